@@ -1,0 +1,16 @@
+"""Proximal operators of ``f(Cx + b)`` and ``g(x) + f(Cx + b)`` for PyProximal."""
+
+from ._composite import CompositeProx, SumCompositeProx
+from ._monotone import LinearMonotone, MonotoneOperator
+from ._result import ConvergenceWarning, Result
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "CompositeProx",
+    "ConvergenceWarning",
+    "LinearMonotone",
+    "MonotoneOperator",
+    "Result",
+    "SumCompositeProx",
+]

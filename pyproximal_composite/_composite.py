@@ -1,0 +1,339 @@
+"""The two classes: PyProximal's interface, and the state kept between calls."""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import fields
+from typing import Any
+
+from pyproximal import ProxOperator
+
+from . import _evaluation, _methods
+from ._arrays import Array, epsilon
+from ._driver import Driver
+from ._host.catalogue import expect_size
+from ._host.functions import Reader, register
+from ._host.pieces import Piece
+from ._inputs import Layout
+from ._options import Options
+from ._problem import Problem
+from ._result import ADVICE, ConvergenceWarning, Result
+from ._stopping import Tolerance
+from ._terms import Assembly, Term, read_terms
+from ._warm import WarmStart
+
+
+class _Composite(ProxOperator):
+    """Everything but the constructors' signatures."""
+
+    def _set_up(self, g: Any, f: Any, C: Any, b: Any, norm: Any, options: Options) -> None:
+        self.g, self.f, self.C, self.b, self.norm = g, f, C, b, norm
+        self.__dict__.update(vars(options))
+        _methods.check_name(options.method)
+        self._cache: dict[Any, Any] = {}
+        self.reset()
+        pieces = self._pieces(Reader(False, self._cache))
+        super().__init__(None, all(piece.function.smooth for piece in pieces))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "_cache": {}}
+
+    def _terms(self) -> list[Term]:
+        return read_terms(self.f, self.C, self.b, self.norm)
+
+    def _pieces(self, reader: Reader) -> list[Piece]:
+        terms = self._terms()
+        pieces = [] if self.g is None else reader.read(self.g, terms[0].node.shape[1], "g")
+        return pieces + [p.after(t.node, t.offset) for t in terms for p in t.pieces(reader)]
+
+    def _open(self, x: Any, name: str) -> tuple[Layout, list[Term]]:
+        terms = self._terms()
+        return Layout(x, [term.dims for term in terms], name), terms
+
+    def reset(self) -> None:
+        """Forget the warm start and the last result."""
+        self.result: Result | None = None
+        self._warm_start: WarmStart | None = None
+        #: Residual and norm of the input of the last converged call.
+        self._accepted = (0.0, 0.0)
+
+    def solve(self, y: Any, tau: Any) -> Result:
+        """Compute the prox as `prox` does, but return all that is known and never warn.
+
+        Parameters
+        ----------
+        y : array
+            Flat, or of shape ``C.dims``. It is neither changed nor kept.
+        tau : float or array
+            A positive step, or one for each entry of `y`, which gives the prox in the metric
+            ``diag(1 / tau)``.
+
+        Returns
+        -------
+        Result
+            Also kept as the attribute ``result``.
+        """
+        layout, terms = self._open(y, "y")
+        return self._solve(layout, terms, layout.step_size(tau))
+
+    def _solve(self, layout: Layout, terms: list[Term], tau: Array) -> Result:
+        reader = Reader(True, self._cache)
+        with layout.space.together():
+            options = Options(*(getattr(self, field.name) for field in fields(Options)))
+            assembly = Assembly(
+                self.g,
+                terms,
+                layout,
+                reader,
+                check_adjoint=options.check_adjoint,
+                separable_g=not isinstance(tau, float),
+                promote=options.method != "km",
+            )
+        problem = Problem(
+            layout.flat,
+            tau,
+            assembly.g,
+            assembly.blocks,
+            layout.space,
+            epsilon(layout.dtype),
+            not reader.subclassed,
+            self._cache,
+        )
+        plan = _methods.plan(problem, options.method)
+        reader.commit()
+
+        start, moved = self._take_warm_start(problem) if options.warm else ([], None)
+        # Letting go of the last result keeps the peak memory of a large volume down.
+        self.result = None
+        callback = options.callback
+        observe = None if callback is None else lambda x: callback(layout.restore(x))
+        outcome = Driver(problem, options, Tolerance(problem, options, moved), observe).run(
+            plan, start
+        )
+
+        x = outcome.progress.x
+        duals = assembly.term_duals(outcome.duals, x, tau)
+        self.result = outcome.result(layout.restore(x), layout.join(duals, terms))
+        if options.warm and outcome.status not in ("infeasible", "diverged"):
+            self._warm_start = WarmStart.after(problem, outcome.duals)
+        if self.result.converged:
+            self._accepted = (self.result.residual, problem.y_norm)
+        return self.result
+
+    def _take_warm_start(self, problem: Problem) -> tuple[list[Array], float | None]:
+        warm, self._warm_start = self._warm_start, None
+        if warm is None or not warm.suits(problem):
+            return [], None
+        return list(warm.duals), warm.distance(problem)
+
+    @staticmethod
+    def _warn_if_missed(result: Result) -> None:
+        if result.status in ADVICE:
+            warnings.warn(ADVICE[result.status], ConvergenceWarning, stacklevel=3)
+
+    def prox(self, y: Any, tau: Any) -> Any:
+        """Return the prox of `y` as a new array of the same shape and floating dtype.
+
+        The arguments are those of `solve`.
+
+        Warns
+        -----
+        ConvergenceWarning
+            Whenever the tolerance is missed. The attribute ``result`` has the figures.
+        """
+        result = self.solve(y, tau)
+        self._warn_if_missed(result)
+        return result.x
+
+    def proxdual(self, y: Any, tau: Any) -> Any:
+        """Return the prox of the convex conjugate, ``y - tau * prox(y / tau, 1 / tau)``.
+
+        The attribute ``result`` describes the inner prox, so the error of the output is at
+        most ``max(tau) * result.error_bound``.
+        """
+        layout, terms = self._open(y, "y")
+        tau, flat = layout.step_size(tau), layout.flat
+        # The subtraction cancels, so the inner result stays in the working precision.
+        result = self._solve(layout.holding(flat / tau), terms, 1 / tau)
+        self._warn_if_missed(result)
+        return layout.restore(flat - tau * layout.flatten(result.x))
+
+    def _assemble(self, x: Any) -> tuple[Layout, Assembly]:
+        layout, terms = self._open(x, "x")
+        reader = Reader(False, self._cache)
+        with layout.space.together():
+            return layout, Assembly(self.g, terms, layout, reader, check_adjoint=self.check_adjoint)
+
+    def __call__(self, x: Any) -> bool | float:
+        """Evaluate the function, by the rules of :class:`pyproximal.Sum`.
+
+        Returns
+        -------
+        bool or float
+            ``False`` if a constraint is violated, ``True`` if all terms are constraints that
+            are met, else the sum of the finite terms. A monotone operator, and a function
+            that defines no value, count as ``0.0``.
+        """
+        layout, parts = self._assemble(x)
+        return _evaluation.evaluate(
+            parts.g, parts.blocks, layout.flat, layout.space, epsilon(layout.dtype), *self._accepted
+        )
+
+    def grad(self, x: Any) -> Any:
+        """Return the gradient if ``hasgrad``, else that of the Moreau envelope.
+
+        ``hasgrad`` is true if every term is ``L2``, ``L2Convolve``, ``Quadratic`` or a Huber
+        function. The envelope has the parameter ``sigmame``, as in PyProximal.
+        """
+        layout, parts = self._assemble(x)
+        if self.hasgrad:
+            return layout.restore(_evaluation.gradient(parts.g, parts.blocks, layout.flat))
+        step = layout.flat - layout.flatten(self.prox(x, self.sigmame))
+        return layout.restore(step / self.sigmame)
+
+
+class CompositeProx(_Composite):
+    r"""Proximal operator of :math:`x \mapsto f(Cx + b)`.
+
+    For a maximal monotone operator :math:`M` in place of :math:`\partial f`, it is the
+    resolvent of :math:`x \mapsto C^H M(Cx + b)`. It is computed to a tolerance, with a proved
+    bound on the error wherever one exists.
+
+    Parameters
+    ----------
+    f : pyproximal.ProxOperator or MonotoneOperator, or a list of them
+        A convex function. With lists, the function is :math:`\sum_i f_i(C_i x + b_i)`.
+    C : linear operator, array or sparse matrix, or a list of them
+        Any PyLops or SciPy operator with an adjoint.
+    b : array or float, or a list of them, optional
+        Offset inside `f`.
+    rtol : float, optional
+        Stop once the error is at most ``atol + rtol * norm(y - x)``. The default proves
+        ``1e-2``, and goes further where that is cheap or where an outer solver needs it.
+    atol : float, optional
+        Absolute part of the tolerance.
+    niter : int, optional
+        Cap on iterations, 100,000 by default. ``rtol=0, niter=N`` asks for a fixed budget,
+        and does not warn.
+    method : str, optional
+        ``"auto"`` picks the fastest valid method. ``"km"`` (the iteration of Adly and Le),
+        ``"accelerated"``, ``"anderson"``, ``"closed_form"``, ``"direct"``, ``"fused"`` and
+        ``"newton"`` force one.
+    mu : float, optional
+        Step of ``"km"``. It converges for ``tau * mu * norm(C)**2 < 2``.
+    alpha : float or callable, optional
+        Relaxation of ``"km"``, in (0, 1], or a function of the iteration ``k = 0, 1, ...``.
+    norm : float, or a list of them, optional
+        An upper bound on the norm of `C`, which saves estimating it.
+    warm : bool, optional
+        Start each call from the dual point of the last.
+    check_adjoint : bool, optional
+        Refuse a `C` whose adjoint fails the dot test. Switch it off for a pair that is
+        unmatched on purpose; there is then no certificate.
+    callback : callable, optional
+        ``callback(x)`` is called after every iteration.
+    show : bool, optional
+        Print the progress towards the tolerance.
+
+    Attributes
+    ----------
+    result : Result or None
+        Outcome of the last call.
+
+    See Also
+    --------
+    SumCompositeProx : The same with a further term ``g(x)``.
+
+    Notes
+    -----
+    The prox is :math:`x = y - \tau C^H v`, where :math:`v` is a fixed point of the map of
+    Adly and Le (arXiv:2502.01664, Theorem 1). Use one object from one thread at a time.
+
+    Examples
+    --------
+    >>> import numpy as np, pylops, pyproximal
+    >>> from pyproximal_composite import CompositeProx
+    >>> tv = CompositeProx(pyproximal.L1(), pylops.FirstDerivative(4, kind="forward"))
+    >>> tv.prox(np.array([0.0, 0.0, 3.0, 3.0]), 1.0).round(6)
+    array([0.5, 0.5, 2.5, 2.5])
+    >>> tv.result.error_bound < 1e-6
+    True
+    """
+
+    def __init__(
+        self,
+        f: Any,
+        C: Any,
+        *,
+        b: Any = None,
+        rtol: float | None = None,
+        atol: float = 0.0,
+        niter: int | None = None,
+        method: str = "auto",
+        mu: float | None = None,
+        alpha: float | Callable[[int], float] | None = None,
+        norm: float | list[float | None] | None = None,
+        warm: bool = True,
+        check_adjoint: bool = True,
+        callback: Callable[[Any], object] | None = None,
+        show: bool = False,
+    ) -> None:
+        options = Options(rtol, atol, niter, method, mu, alpha, warm, check_adjoint, callback, show)
+        self._set_up(None, f, C, b, norm, options)
+
+
+class SumCompositeProx(_Composite):
+    r"""Proximal operator of :math:`x \mapsto g(x) + f(Cx + b)`.
+
+    For maximal monotone operators, it is the resolvent of :math:`M_1 + C^H M_2(C \cdot + b)`.
+
+    Parameters
+    ----------
+    g : pyproximal.ProxOperator or MonotoneOperator
+        A convex function of ``x`` itself, such as bounds.
+    f, C, b, rtol, atol, niter, method, mu, alpha, norm, warm, check_adjoint, callback, show
+        As for :class:`CompositeProx`.
+
+    Examples
+    --------
+    Total variation with an upper bound:
+
+    >>> import numpy as np, pylops, pyproximal
+    >>> from pyproximal_composite import SumCompositeProx
+    >>> D = pylops.FirstDerivative(4, kind="forward")
+    >>> bounded_tv = SumCompositeProx(pyproximal.Box(upper=2.0), pyproximal.L1(), D)
+    >>> bounded_tv.prox(np.array([0.0, 0.0, 3.0, 3.0]), 1.0).round(6)
+    array([0.5, 0.5, 2. , 2. ])
+    """
+
+    def __init__(
+        self,
+        g: Any,
+        f: Any,
+        C: Any,
+        *,
+        b: Any = None,
+        rtol: float | None = None,
+        atol: float = 0.0,
+        niter: int | None = None,
+        method: str = "auto",
+        mu: float | None = None,
+        alpha: float | Callable[[int], float] | None = None,
+        norm: float | list[float | None] | None = None,
+        warm: bool = True,
+        check_adjoint: bool = True,
+        callback: Callable[[Any], object] | None = None,
+        show: bool = False,
+    ) -> None:
+        if g is None:
+            raise TypeError("g must be a PyProximal operator, got None; use CompositeProx")
+        options = Options(rtol, atol, niter, method, mu, alpha, warm, check_adjoint, callback, show)
+        self._set_up(g, f, C, b, norm, options)
+
+
+def _read_nested(reader: Reader, nested: _Composite, size: int, label: str) -> list[Piece]:
+    expect_size(nested._terms()[0].node.shape[1], size, label)
+    return nested._pieces(reader)
+
+
+register(CompositeProx, _read_nested)
+register(SumCompositeProx, _read_nested)

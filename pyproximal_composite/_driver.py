@@ -1,0 +1,120 @@
+"""The only loop: cap, stopping, callback and progress, for every method."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from ._arrays import EPS, Array
+from ._methods.base import Method, Stage
+from ._options import Options
+from ._problem import Problem
+from ._result import Result, Status
+from ._stopping import Progress, Rule
+
+#: A warm start that proves less than ``x = y`` would by now is dropped.
+_WARM_TRIAL = 16
+
+
+@dataclass
+class Outcome:
+    progress: Progress
+    duals: list[Array]
+    method: str
+    status: Status | None
+    niter: int
+
+    def result(self, x: Array, dual: Array) -> Result:
+        assert self.status is not None
+        return Result(
+            x=x,
+            dual=dual,
+            converged=self.status == "converged",
+            status=self.status,
+            niter=self.niter,
+            error_bound=self.progress.error if self.progress.proved else None,
+            residual=self.progress.residual,
+            method=self.method,
+        )
+
+
+class Driver:
+    """Runs the stages of a plan until `rule` is satisfied.
+
+    Parameters
+    ----------
+    observe : callable, optional
+        Gets a copy of the flat `x` after every iteration.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        options: Options,
+        rule: Rule,
+        observe: Callable[[Array], object] | None = None,
+    ) -> None:
+        self._problem, self._options, self._rule, self._observe = problem, options, rule, observe
+        self._done = 0
+        self._shown = 0
+        self._show = options.show and problem.space.rank == 0
+
+    def run(self, plan: list[Stage], start: list[Array]) -> Outcome:
+        """Solve from the duals in `start`. The list is emptied, so that they can be freed."""
+        if self._show:
+            print(f"{'iteration':>9}  {'method':<12}{'error':>12}{'tolerance':>12}{'residual':>12}")
+        best: Outcome | None = None
+        for stage in plan:
+            outcome = self._run_stage(stage, start)
+            if best is not None and best.status == "stalled" and outcome.status != "converged":
+                if best.progress.error < outcome.progress.error and outcome.status != "infeasible":
+                    outcome, best.niter = best, outcome.niter
+                outcome.status = outcome.status or "stalled"
+            best = outcome
+            if outcome.status not in (None, "stalled") or self._done >= self._rule.cap:
+                break
+            start = list(outcome.duals)
+        assert best is not None
+        if self._show:
+            kind = "proved" if best.progress.proved else "estimated"
+            print(f"{best.status} after {best.niter} iterations; the error is {kind}")
+        return best
+
+    def _run_stage(self, stage: Stage, start: list[Array]) -> Outcome:
+        g = self._problem.g
+        on_trial = bool(start) and stage.may_restart and (g is None or g.indicator)
+        method = stage.method(self._problem, self._options, start or None)
+        start.clear()
+        began = self._done
+        end = min(self._rule.cap, began + (stage.budget or self._rule.cap))
+        while True:
+            stride = 1 if self._observe else method.stride(self._rule.stride(self._done - began))
+            self._done += method.advance(min(stride, end - self._done))
+            progress = self._measure(method)
+            status = self._rule.judge(progress, self._done)
+            self._report(method, progress, status)
+            if status is not None or self._done >= end:
+                return Outcome(progress, method.duals(), method.name, status, self._done)
+            if on_trial and self._done - began >= _WARM_TRIAL:
+                on_trial = False
+                if progress.error >= 0.99 * progress.displacement:
+                    del method, progress
+                    method = stage.method(self._problem, self._options, None)
+                    began = self._done
+
+    def _measure(self, method: Method) -> Progress:
+        progress = method.measure()
+        problem = self._problem
+        rounding = problem.underflow
+        if problem.output_precision > EPS:
+            rounding += problem.output_precision / 2 * (problem.y_norm + progress.displacement)
+        progress.error += rounding
+        progress.floor += rounding
+        return progress
+
+    def _report(self, method: Method, progress: Progress, status: Status | None) -> None:
+        if self._observe is not None:
+            with self._problem.space.together():
+                self._observe(progress.x.copy())
+        if self._show and (status is not None or self._done >= 1.5 * self._shown):
+            self._shown = self._done
+            figures = progress.error, self._rule.target(progress), progress.residual
+            print(f"{self._done:9d}  {method.name:<12}" + "".join(f"{v:12.3e}" for v in figures))

@@ -1,0 +1,57 @@
+"""What the methods need to know of a convex function or a monotone operator."""
+
+from abc import ABC, abstractmethod
+
+from .._arrays import Array, inner
+
+
+class Function(ABC):
+    """A convex function, or a maximal monotone operator, on flat vectors.
+
+    Under MPI a value or a gap is this rank's share.
+    """
+
+    #: It is a function, so that momentum is valid. False for other monotone operators.
+    convex = True
+    #: The prox is exact up to rounding.
+    exact = True
+    #: It is finite everywhere and `value` is right. With `exact`, this gives a certificate.
+    finite = True
+    #: It is the indicator of a set.
+    indicator = False
+    #: It is a sum over entries, so `prox` takes one step for each.
+    separable = False
+    #: It does not change with the signs or the order of the entries.
+    symmetric = False
+    #: It is differentiable, and has `gradient`.
+    smooth = False
+    #: It has a meaning for real vectors only.
+    real_only = False
+    #: It has complex parameters, so even a real argument must be taken as complex.
+    complex_parameters = False
+    #: Norm of the constants that the prox adds to its argument; rounding scales with it.
+    magnitude = 0.0
+
+    @abstractmethod
+    def prox(self, a: Array, t: Array) -> Array:
+        """The resolvent with step `t`. It leaves `a` alone; do not write to the result."""
+
+    def value(self, c: Array) -> float:
+        """The value at a point of the domain; 0 for indicators and monotone operators."""
+        return 0.0
+
+    def nearest(self, c: Array) -> Array:
+        """The point of the domain nearest to `c`."""
+        return self.prox(c, 1.0) if self.indicator else c
+
+    def gradient(self, c: Array) -> Array:
+        raise NotImplementedError
+
+    def gap(self, c: Array, z: Array, v: Array) -> tuple[float, float]:
+        """``f(c) - f(z) - <v, c - z>`` for a subgradient `v` at `z`, and its terms' size."""
+        at_c, at_z = self.value(c), self.value(z)
+        return at_c - at_z - inner(v, c - z), abs(at_c) + abs(at_z)
+
+    def rescaled(self, factor: float) -> "Function | None":
+        """A positive multiple in the same class, or None if it needs a wrapper."""
+        return self if self.indicator else None

@@ -1,0 +1,175 @@
+"""Functions built from others in ways that keep the prox exact."""
+
+import math
+from collections.abc import Iterator
+
+from .._arrays import Array, epsilon, inner, is_complex, namespace
+from .base import Function
+
+_SHARED_BY_ALL = ("convex", "exact", "finite", "indicator", "separable", "smooth")
+_SHARED_BY_ANY = ("real_only", "complex_parameters")
+
+
+def _length(constant: Array, size: int) -> float:
+    if isinstance(constant, float | complex):
+        return abs(constant) * math.sqrt(size)
+    return math.sqrt(inner(constant, constant))
+
+
+class Derived(Function):
+    """A function that has the properties common to its parts."""
+
+    def __init__(self, *parts: Function) -> None:
+        for name in _SHARED_BY_ALL:
+            setattr(self, name, all(getattr(part, name) for part in parts))
+        for name in _SHARED_BY_ANY:
+            setattr(self, name, any(getattr(part, name) for part in parts))
+        self.magnitude = sum(part.magnitude for part in parts)
+
+
+class Multiple(Derived):
+    """``factor * f(c)``."""
+
+    def __init__(self, f: Function, factor: float) -> None:
+        super().__init__(f)
+        self.f, self.factor = f, factor
+        self.symmetric = f.symmetric
+
+    def prox(self, a: Array, t: Array) -> Array:
+        return self.f.prox(a, self.factor * t)
+
+    def value(self, c: Array) -> float:
+        return self.factor * self.f.value(c)
+
+    def nearest(self, c: Array) -> Array:
+        return self.f.nearest(c)
+
+    def gradient(self, c: Array) -> Array:
+        return self.factor * self.f.gradient(c)
+
+    def gap(self, c: Array, z: Array, v: Array) -> tuple[float, float]:
+        gap, size = self.f.gap(c, z, v / self.factor)
+        return self.factor * gap, self.factor * size
+
+
+def multiple(f: Function, factor: float) -> Function:
+    return f.rescaled(factor) or Multiple(f, factor)
+
+
+class Shifted(Derived):
+    """``f(scale * c + shift)``, for a non-zero real `scale`."""
+
+    def __init__(self, f: Function, scale: float, shift: Array, size: int) -> None:
+        super().__init__(f)
+        self.f, self.scale, self.shift, self._size = f, scale, shift, size
+        self.complex_parameters |= is_complex(shift)
+        self.magnitude = (f.magnitude + _length(shift, size)) / abs(scale)
+
+    def _inside(self, c: Array) -> Array:
+        return self.scale * c + self.shift
+
+    def prox(self, a: Array, t: Array) -> Array:
+        return (self.f.prox(self._inside(a), self.scale**2 * t) - self.shift) / self.scale
+
+    def value(self, c: Array) -> float:
+        return self.f.value(self._inside(c))
+
+    def nearest(self, c: Array) -> Array:
+        return c if self.finite else (self.f.nearest(self._inside(c)) - self.shift) / self.scale
+
+    def gradient(self, c: Array) -> Array:
+        return self.scale * self.f.gradient(self._inside(c))
+
+    def gap(self, c: Array, z: Array, v: Array) -> tuple[float, float]:
+        return self.f.gap(self._inside(c), self._inside(z), v / self.scale)
+
+    def rescaled(self, factor: float) -> Function:
+        return Shifted(multiple(self.f, factor), self.scale, self.shift, self._size)
+
+
+class Tilted(Derived):
+    """``f(c) + Re <slope, c>``."""
+
+    def __init__(self, f: Function, slope: Array, size: int) -> None:
+        super().__init__(f)
+        self.f, self.slope = f, slope
+        self.indicator = False
+        self.complex_parameters |= is_complex(slope)
+        self._steepness = _length(slope, size)
+
+    def prox(self, a: Array, t: Array) -> Array:
+        return self.f.prox(a - t * self.slope, t)
+
+    def value(self, c: Array) -> float:
+        return self.f.value(c) + inner(c, self.slope + 0 * c)
+
+    def nearest(self, c: Array) -> Array:
+        return self.f.nearest(c)
+
+    def gradient(self, c: Array) -> Array:
+        return self.f.gradient(c) + self.slope
+
+    def gap(self, c: Array, z: Array, v: Array) -> tuple[float, float]:
+        gap, size = self.f.gap(c, z, v - self.slope)
+        return gap, size + self._steepness * math.sqrt(inner(c, c))
+
+
+class Conjugate(Derived):
+    """The convex conjugate of a function, or the inverse of a monotone operator."""
+
+    def __init__(self, f: Function) -> None:
+        super().__init__(f)
+        self.f = f
+        # Its value is known only as a limit, which is too rough for a certificate.
+        self.finite = self.indicator = self.smooth = False
+
+    def prox(self, a: Array, t: Array) -> Array:
+        return a - t * self.f.prox(a / t, 1 / t)
+
+    def _subgradient_near(self, c: Array) -> tuple[Array, Array]:
+        """A point next to `c` in the domain, and a subgradient there."""
+        t = epsilon(c.dtype) ** 0.6
+        v = self.f.prox(c / t, 1 / t)
+        return c - t * v, v
+
+    def value(self, c: Array) -> float:
+        if not self.convex:
+            return 0.0
+        z, v = self._subgradient_near(c)
+        return inner(v, z) - self.f.value(v)
+
+    def nearest(self, c: Array) -> Array:
+        return self._subgradient_near(c)[0] if self.convex else c
+
+
+class Stacked(Derived):
+    """A sum of functions of consecutive slices."""
+
+    def __init__(self, parts: list[Function], slices: list[slice]) -> None:
+        super().__init__(*parts)
+        self.parts, self.slices = parts, slices
+
+    def _each(self) -> Iterator[tuple[Function, slice]]:
+        return zip(self.parts, self.slices, strict=True)
+
+    def prox(self, a: Array, t: Array) -> Array:
+        # Copied at once, since one operator that reuses a buffer may serve several slices.
+        return namespace(a).concatenate(
+            [f.prox(a[s], t if isinstance(t, float) else t[s]).copy() for f, s in self._each()]
+        )
+
+    def value(self, c: Array) -> float:
+        return sum(f.value(c[s]) for f, s in self._each())
+
+    def nearest(self, c: Array) -> Array:
+        return namespace(c).concatenate([f.nearest(c[s]).copy() for f, s in self._each()])
+
+    def gradient(self, c: Array) -> Array:
+        return namespace(c).concatenate([f.gradient(c[s]) for f, s in self._each()])
+
+    def gap(self, c: Array, z: Array, v: Array) -> tuple[float, float]:
+        gaps, sizes = zip(*(f.gap(c[s], z[s], v[s]) for f, s in self._each()), strict=True)
+        return sum(gaps), sum(sizes)
+
+    def rescaled(self, factor: float) -> Function:
+        return Stacked([multiple(f, factor) for f in self.parts], self.slices)

@@ -1,0 +1,117 @@
+"""Functions and operators that are known only by the user's code."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from .._arrays import Array, epsilon, inner, is_complex, namespace
+from .base import Function
+
+
+class Resolvent(Function):
+    """A monotone operator given by a resolvent that may overwrite or return its input."""
+
+    convex = False
+    exact = False
+    finite = False
+
+    def __init__(self, resolvent: Callable[[Array, float], Array], name: str) -> None:
+        self._resolvent = resolvent
+        self._name = name
+
+    def prox(self, a: Array, t: Array) -> Array:
+        z = self._resolvent(a.copy(), float(t))
+        if z is None:
+            raise TypeError(f"the prox of {self._name} returned None")
+        z = namespace(a).asarray(z).ravel()
+        if z.size != a.size:
+            raise ValueError(f"the prox of {self._name} returned {z.size} entries for {a.size}")
+        if is_complex(z) and not is_complex(a):
+            if inner(z.imag, z.imag) > (100 * epsilon(a.dtype)) ** 2 * inner(z, z):
+                raise ValueError(
+                    f"the prox of {self._name} returned complex values for real input; "
+                    "pass a complex y"
+                )
+            return z.real
+        return z
+
+
+class Opaque(Resolvent):
+    """A convex function given by its prox and, perhaps, its value.
+
+    Nothing shows that the two agree, so there is a certificate only if `trusted`.
+    """
+
+    convex = True
+
+    def __init__(
+        self,
+        prox: Callable[[Array, float], Array],
+        evaluate: Callable[[Array], Any] | None,
+        name: str,
+        trusted: bool = False,
+    ) -> None:
+        super().__init__(prox, name)
+        self._evaluate = evaluate
+        self.exact = trusted
+        self.finite = trusted and evaluate is not None
+
+    def _answer(self, c: Array) -> bool | float:
+        if self._evaluate is None:
+            return 0.0
+        answer = self._evaluate(c.copy())
+        if isinstance(answer, bool) or getattr(answer, "dtype", None) == np.bool_:
+            self.indicator = True
+            return bool(answer)
+        return float(np.real(answer))
+
+    def value(self, c: Array) -> float:
+        answer = self._answer(c)
+        return 0.0 if isinstance(answer, bool) or answer == math.inf else answer
+
+    def nearest(self, c: Array) -> Array:
+        answer = self._answer(c)
+        if answer is False or answer == math.inf:
+            return self.prox(c, epsilon(c.dtype))
+        return c
+
+    def gap(self, c: Array, z: Array, v: Array) -> tuple[float, float]:
+        at_c, at_z = self._answer(c), self._answer(z)
+        if self.indicator or math.inf in (at_c, at_z):
+            return math.inf, 0.0
+        if math.isnan(at_c - at_z):
+            raise ValueError(f"the value of {self._name} is not finite: it is NaN")
+        return at_c - at_z - inner(v, c - z), abs(at_c) + abs(at_z)
+
+
+class QuadraticForm(Resolvent):
+    """``<c, A c> / 2 + constant`` for a symmetric positive semidefinite ``A``."""
+
+    convex = True
+    finite = True
+    smooth = True
+
+    def __init__(
+        self,
+        resolvent: Callable[[Array, float], Array],
+        product: Callable[[Array], Array],
+        constant: float,
+    ) -> None:
+        super().__init__(resolvent, "Quadratic")
+        self._product = product
+        self._constant = constant
+
+    def value(self, c: Array) -> float:
+        return inner(c, self._product(c)) / 2 + self._constant
+
+    def gradient(self, c: Array) -> Array:
+        return self._product(c)
+
+
+class Projection(Resolvent):
+    """The indicator of a set given by the user's projection."""
+
+    convex = True
+    indicator = True

@@ -1,0 +1,1 @@
+"""All knowledge of PyProximal's and PyLops' classes, and of their faults."""

@@ -1,0 +1,46 @@
+"""Serial kernels that release the GIL, run side by side on Python threads.
+
+Numba's own threading layers are avoided: one aborts when two threads use it at once, and
+another after a fork.
+"""
+
+import os
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor, wait
+from functools import cache
+from typing import Any, TypeVar
+
+import numba
+
+T = TypeVar("T")
+
+
+def thread_count() -> int:
+    """The number that ``NUMBA_NUM_THREADS`` or ``numba.set_num_threads`` asks for."""
+    try:
+        numba.threading_layer()
+    except ValueError:
+        # Asking for the count would start the layer.
+        return int(numba.config.NUMBA_NUM_THREADS)
+    return int(numba.get_num_threads())
+
+
+@cache
+def _pool() -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(numba.config.NUMBA_NUM_THREADS, "pyproximal-composite")
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_pool.cache_clear)
+
+
+def each(task: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
+    """``task(item)`` for every item, the first on the calling thread."""
+    if len(items) == 1:
+        return [task(items[0])]
+    futures = [_pool().submit(task, item) for item in items[1:]]
+    try:
+        return [task(items[0]), *(future.result() for future in futures)]
+    except BaseException:
+        wait(futures)
+        raise

@@ -1,0 +1,1 @@
+"""Linear maps: their structure, their products, and what probing tells of them."""

@@ -1,0 +1,166 @@
+"""An operator bound to a kind of input, with the facts that are found once."""
+
+import math
+from functools import cached_property
+from typing import Any
+
+from .._arrays import Array, Space, complex_dtype, epsilon, is_complex, namespace
+from .nodes import Node
+from .probing import DEFECT_LIMIT, Probes, estimate_spectrum
+
+
+class LinearMap:
+    """The products of `node` on vectors like `like`, in that precision.
+
+    Over a real domain the adjoint is the real part of the complex one. Only the
+    matrix-free methods call `examine`, so the others never pay for the probes.
+
+    Attributes
+    ----------
+    precision : float
+        Relative rounding error of a product, as measured.
+    norm : float
+        Estimate of the operator norm from above.
+    smallest : float
+        A lower bound on the square root of the eigenvalues of ``C C'``; 0 if none is known.
+    tight : bool
+        Whether ``C C'`` is a positive multiple of the identity.
+    """
+
+    def __init__(
+        self,
+        node: Node,
+        like: Array,
+        space: Space,
+        name: str,
+        *,
+        complex_range: bool = False,
+        norm: float | None = None,
+        check_adjoint: bool = True,
+    ) -> None:
+        self.node = node
+        self.stencil = node.stencil()
+        self.name = name
+        self.domain = space
+        self.range = node.range_space or space
+        self.check_adjoint = check_adjoint
+        self.xp = namespace(like)
+        self.dtype = like.dtype
+        self.range_dtype = complex_dtype(like.dtype) if complex_range else like.dtype
+        self.precision = epsilon(like.dtype)
+        self.norm = self.smallest = 0.0
+        self.tight = False
+        self._given_norm = norm
+        self._examined = False
+
+    @cached_property
+    def matrix(self) -> Any:
+        return self.node.matrix()
+
+    @cached_property
+    def may_be_tight(self) -> bool:
+        """A cheap test of `tight`, which spares most matrices the estimate of their norm."""
+        rows, columns = self.node.shape
+        if self.stencil is not None or self.range.sum(rows) > self.domain.sum(columns):
+            return False
+        if not self.node.explicit:
+            return True
+        v = self.xp.cos(self.xp.arange(rows) * 2.4) + 0.5
+        image = self.node.forward(self.node.adjoint(v))
+        return self.range.dot(v, image) > 0.9999 * self.range.norm(v) * self.range.norm(image)
+
+    def _conform(self, output: Array, dtype: Any) -> Array:
+        if output.dtype == dtype and isinstance(output, self.xp.ndarray):
+            return output
+        return self.xp.asarray(output if dtype.kind == "c" else output.real, dtype=dtype)
+
+    def forward(self, x: Array) -> Array:
+        return self._conform(self.node.forward(x), self.range_dtype)
+
+    def adjoint(self, v: Array) -> Array:
+        return self._conform(self.node.adjoint(v), self.dtype)
+
+    def zeros(self) -> Array:
+        return self.xp.zeros(self.node.shape[0], self.range_dtype)
+
+    def not_finite(self) -> ValueError:
+        return ValueError(f"the operator {self.name} returned values that are not finite (NaN or inf)")
+
+    def examine(self) -> None:
+        """Find the field of the range, the precision and the norm; check the adjoint."""
+        if self._examined:
+            return
+        probes = Probes(self.xp)
+        rows, columns = self.node.shape
+        first, second = (probes.draw(columns, self.dtype, self.domain) for _ in range(2))
+        image = self.node.forward(first)
+        if self.range.max(float(is_complex(image) and bool(image.imag.any()))):
+            self.range_dtype = complex_dtype(self.dtype)
+        images = [self._conform(image, self.range_dtype).copy(), self.forward(second).copy()]
+        if not all(self.range.finite(image) for image in images):
+            raise self.not_finite()
+        defect = self._linearity_defect(first, second, images)
+        for x, image in zip((first, second), images, strict=True):
+            v = probes.draw(rows, self.range_dtype, self.range)
+            defect = max(defect, self._adjoint_defect(x, image, v))
+        self.precision = max(epsilon(self.dtype), defect)
+        if self.stencil is not None:
+            self.norm = self.stencil.norm
+        elif self._given_norm is not None:
+            # A bound that the probe already contradicts is of no use.
+            self.norm = self._given_norm
+            if self.range.norm(images[0]) > 1.001 * self.norm * self.domain.norm(first):
+                self.estimate_norm(v)
+        else:
+            self.estimate_norm(v)
+        self._examined = True
+
+    def _linearity_defect(self, first: Array, second: Array, images: list[Array]) -> float:
+        mismatch = self.forward(first + 0.7 * second) - (images[0] + 0.7 * images[1])
+        size = self.range.norm(images[0]) + self.range.norm(images[1])
+        defect = self.range.norm(mismatch) / size if size else 0.0
+        if defect > DEFECT_LIMIT:
+            raise ValueError(f"the operator {self.name} is not linear (defect {defect:.1e})")
+        return defect
+
+    def _adjoint_defect(self, x: Array, image: Array, v: Array) -> float:
+        try:
+            back = self.adjoint(v)
+        except (NotImplementedError, AttributeError) as error:
+            raise ValueError(f"the operator {self.name} has no adjoint (rmatvec)") from error
+        if not self.domain.finite(back):
+            raise self.not_finite()
+        if not self.check_adjoint:
+            return 0.0
+        # Scaled by the typical size of the products, not by their value, which may be near 0.
+        typical = self.range.norm(image) + self.domain.norm(back)
+        mismatch = abs(self.range.dot(image, v) - self.domain.dot(x, back))
+        defect = mismatch / typical if typical else 0.0
+        if defect > DEFECT_LIMIT:
+            raise ValueError(
+                f"the adjoint of {self.name} does not match its forward product (dot test defect "
+                f"{defect:.1e}). Correct rmatvec, or pass check_adjoint=False to go on "
+                "without a certificate"
+            )
+        return defect
+
+    def estimate_norm(self, start: Array) -> None:
+        smallest, largest, self.tight = estimate_spectrum(
+            lambda v: self.forward(self.adjoint(v)), start, self.range, self.precision
+        )
+        if math.isnan(largest):
+            raise self.not_finite()
+        self.norm = max(self.norm, math.sqrt(largest))
+        self.smallest = math.sqrt(smallest) if self.check_adjoint else 0.0
+
+    def back_off(self, direction: Array) -> bool:
+        """Raise `norm` if `direction` shows it to be too low, and say whether it did."""
+        squared = self.range.dot(direction, direction)
+        if not 0 < squared < math.inf or self.stencil is not None:
+            return False
+        gain = self.range.dot(direction, self.forward(self.adjoint(direction))) / squared
+        if not gain > 1.01 * self.norm**2:
+            return False
+        self.estimate_norm(direction)
+        self.smallest, self.tight = 0.0, False
+        return True

@@ -1,0 +1,66 @@
+"""What a few products reveal of an operator: its field, precision, adjoint and norm."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.linalg import eigvalsh_tridiagonal
+
+from .._arrays import Array, Space
+
+#: A relative defect above this is a fault of the operator; below, it counts as rounding.
+DEFECT_LIMIT = 2e-4
+_LANCZOS_STEPS = 24
+_LANCZOS_MARGIN = 1.05
+
+
+class Probes:
+    """Reproducible random vectors that leave the global random state alone."""
+
+    def __init__(self, xp: Any) -> None:
+        self._xp = xp
+        self._drawn = 0
+
+    def draw(self, size: int, dtype: Any, space: Space) -> Array:
+        self._drawn += 1
+        generator = np.random.default_rng([self._drawn, space.rank])
+        real = np.finfo(dtype).dtype
+        pairs = np.dtype(dtype).kind == "c"
+        return self._xp.asarray(generator.standard_normal(size * (1 + pairs), real).view(dtype))
+
+
+class Spectrum(NamedTuple):
+    #: The smallest eigenvalue if the Krylov space closed, so that all were seen; else 0.
+    smallest: float
+    #: The largest eigenvalue, with a margin if the space did not close.
+    largest: float
+    #: Whether the map is a multiple of the identity.
+    flat: bool = False
+
+
+def estimate_spectrum(
+    product: Callable[[Array], Array], start: Array, space: Space, precision: float
+) -> Spectrum:
+    """The ends of the spectrum of a symmetric positive semidefinite map, by Lanczos."""
+    vector, previous = start / space.norm(start), 0 * start
+    diagonal: list[float] = []
+    couplings = [0.0]
+    closed = False
+    while not closed and len(diagonal) < _LANCZOS_STEPS:
+        image = product(vector)
+        diagonal.append(space.dot(vector, image))
+        image = image - diagonal[-1] * vector - couplings[-1] * previous
+        couplings.append(space.norm(image))
+        if not math.isfinite(couplings[-1]):
+            return Spectrum(0.0, math.nan)
+        closed = couplings[-1] <= max(30 * precision, 1e-10) * max(map(abs, diagonal))
+        if not closed:
+            vector, previous = image / couplings[-1], vector
+    values = eigvalsh_tridiagonal(np.array(diagonal), np.array(couplings[1:-1]))
+    if not closed:
+        return Spectrum(0.0, _LANCZOS_MARGIN * float(values[-1]))
+    # A random start weighs about 1/sqrt(size) on each eigenvector, which hides that much.
+    hidden = 10 * math.sqrt(space.sum(start.size)) * (couplings[-1] + precision * values[-1])
+    smallest, largest = max(float(values[0] - hidden), 0.0), max(float(values[-1]), 0.0)
+    return Spectrum(smallest, largest, len(values) == 1 and largest > 0)

@@ -1,0 +1,101 @@
+"""Solving ``(I + t A) z = a`` for a monotone linear ``A``."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.linalg import lu_factor, lu_solve
+from scipy.sparse.linalg import LinearOperator, gmres, splu
+
+from .._arrays import EPS, Array, epsilon, inner, is_complex
+from .nodes import Node
+from .probing import DEFECT_LIMIT
+
+_KEPT_FACTORS = 4
+
+
+def _is_monotone(matrix: Any) -> bool:
+    slack = 8 * epsilon(matrix.dtype) * float(abs(matrix).sum(axis=1).max())
+    matrix = matrix.astype(np.result_type(matrix.dtype, float))
+    hermitian = (matrix + matrix.T.conj()) / 2
+    if not sp.issparse(matrix):
+        return bool(np.linalg.eigvalsh(hermitian)[0] >= -slack)
+    diagonal = hermitian.diagonal().real
+    if np.all(2 * diagonal - abs(hermitian).sum(axis=1) >= -slack):
+        return True
+    shifted = sp.csc_array(hermitian + slack * sp.eye_array(matrix.shape[0]))
+    try:
+        # Without row exchanges the pivots have the signs of the eigenvalues.
+        factors = splu(shifted, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
+    except RuntimeError:
+        return False
+    unpivoted = np.array_equal(factors.perm_r, factors.perm_c)
+    return unpivoted and bool(np.all(factors.U.diagonal().real > 0))
+
+
+class ShiftedSolver:
+    """LU factors for the last few steps if ``A`` is explicit, GMRES if it is not."""
+
+    def __init__(self, node: Node, name: str) -> None:
+        if node.shape[0] != node.shape[1]:
+            raise ValueError(f"{name} must be square, got shape {node.shape}")
+        self.node = node
+        self._name = name
+        matrix = node.matrix()
+        if matrix is not None:
+            matrix = sp.csr_array(matrix) if sp.issparse(matrix) else matrix
+            matrix = matrix.astype(float) if matrix.dtype.kind in "biu" else matrix
+            if not np.isfinite(matrix.data if sp.issparse(matrix) else matrix).all():
+                raise ValueError(f"{name} is not finite: it holds NaN or inf")
+            if not _is_monotone(matrix):
+                raise self._not_monotone()
+        self._matrix = matrix
+        self._factors: dict[float, Callable[[Array], Array]] = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "_factors": {}}
+
+    def _not_monotone(self) -> ValueError:
+        return ValueError(f"{self._name} is not monotone: A + A' is not positive semidefinite")
+
+    def solve(self, a: Array, t: float) -> Array:
+        a = np.asarray(a)
+        if self._matrix is None:
+            return self._iterate(a, t)
+        solve = self._factors.pop(t, None) or self._factor(t)
+        self._factors[t] = solve
+        if len(self._factors) > _KEPT_FACTORS:
+            del self._factors[next(iter(self._factors))]
+        if is_complex(a) and not is_complex(self._matrix):
+            return solve(a.real) + 1j * solve(a.imag)
+        return solve(a)
+
+    def _factor(self, t: float) -> Callable[[Array], Array]:
+        size = self.node.shape[0]
+        scaled = t * self._matrix.astype(np.result_type(self._matrix.dtype, float))
+        if sp.issparse(scaled):
+            return splu(sp.csc_array(sp.eye_array(size) + scaled)).solve
+        return partial(lu_solve, lu_factor(np.eye(size) + scaled), check_finite=False)
+
+    def _iterate(self, a: Array, t: float) -> Array:
+        if not np.isfinite(a).all():
+            return a
+        image = self.node.forward(a)
+        a = a.astype(np.result_type(a, image, float))
+        shifted = LinearOperator(
+            self.node.shape, lambda z: z + t * self.node.forward(z), dtype=a.dtype
+        )
+        # The attainable residual grows with the size of t A.
+        attainable = epsilon(image.dtype) * np.linalg.norm(a + t * image) + 30 * EPS * np.linalg.norm(a)
+        z, _ = gmres(shifted, a, rtol=0.0, atol=attainable, restart=60, maxiter=50)
+        image = self.node.forward(z)
+        if inner(z, image) < -DEFECT_LIMIT * np.sqrt(inner(z, z) * inner(image, image)):
+            raise self._not_monotone()
+        if np.linalg.norm(z + t * image - a) > 1e3 * attainable:
+            raise ValueError(
+                f"GMRES could not invert I + tau A for {self._name}: check that it is "
+                "monotone, or pass it as a matrix"
+            )
+        return z

@@ -1,0 +1,119 @@
+"""Recognising total variation on a grid, and laying it out for the fused kernel."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..._arrays import is_complex
+from ..._functions.norms import GroupNorm
+from ..._functions.sets import Interval
+from ..._linear.nodes import Stencil, join_stencils
+from ..._problem import Problem
+
+#: Trailing axes are merged into lines of at least this many entries, so that loops vectorise.
+_SHORTEST_LINE = 48
+
+
+@dataclass
+class Grid:
+    """A group norm of one-sided differences.
+
+    Attributes
+    ----------
+    stencil : Stencil
+        The differences, on the axes that remain once the coupled channels are taken off.
+    channels : int
+        Coupled real channels. The parts of a complex number count as two.
+    group : int
+        How many consecutive (difference, channel) rows share a norm.
+    weight : float or numpy.ndarray
+        One number, or a row for each group of rows.
+    """
+
+    stencil: Stencil
+    channels: int
+    group: int
+    weight: float | np.ndarray
+    smoothing: float
+
+    @property
+    def rows(self) -> int:
+        return len(self.stencil.differences) * self.channels
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.stencil.dims)
+
+    @property
+    def largest_coefficient(self) -> float:
+        return max(abs(d.coefficient) for d in self.stencil.differences)
+
+    @property
+    def outer_axes(self) -> int:
+        """How many leading axes index lines; the others lie within a line."""
+        dims = self.stencil.dims
+        return next(
+            (k for k in range(len(dims) - 1, 0, -1) if math.prod(dims[k:]) >= _SHORTEST_LINE), 0
+        )
+
+    def geometry(self, planes: int) -> tuple[np.ndarray, np.ndarray]:
+        """The kernel's table of offsets for a slab, and the 0/1 masks of a line."""
+        dims, outer = (planes, *self.stencil.dims[1:]), self.outer_axes
+        differences = self.stencil.differences
+        table = np.zeros((len(differences), 3), np.int64)
+        masks = np.ones((len(differences) + 1, *dims[outer:]))
+        masks[-1] = 0
+        for b, (axis, forward, *_) in enumerate(differences):
+            sign = 1 if forward else -1
+            if dims[axis] == 1:
+                masks[b] = 0
+            elif axis < outer:
+                table[b] = 0, sign * math.prod(dims[axis + 1 : outer]), dims[axis]
+            else:
+                table[b] = sign * math.prod(dims[axis + 1 :]), 0, dims[axis]
+                np.moveaxis(masks[b], axis - outer, 0)[-1 if forward else 0] = 0
+        return table, masks.reshape(len(masks), -1)
+
+
+def recognise(problem: Problem) -> Grid | None:
+    """The grid of `problem`, or None if the fused kernel does not handle all of it."""
+    if not (problem.plain and problem.uniform_tau and isinstance(problem.y, np.ndarray)):
+        return None
+    if problem.g is not None and not (type(problem.g) is Interval and problem.g.real_only):
+        return None
+    norms = [b.function for b in problem.blocks if type(b.function) is GroupNorm]
+    stencil = join_stencils([b.map.stencil if b.offset is None else None for b in problem.blocks])
+    if stencil is None or len(norms) < len(problem.blocks) or stencil.norm == 0:
+        return None
+    directions = {(d.axis, d.forward) for d in stencil.differences}
+    if len(directions) != len({axis for axis, _ in directions}):
+        return None
+
+    norm, count = norms[0], len(stencil.differences)
+    if len(norms) > 1:
+        # A list of entrywise terms is one stack; their weights may differ.
+        if any(n.group > 1 or n.smooth for n in norms):
+            return None
+        sizes = [block.map.node.shape[0] for block in problem.blocks]
+        norm = GroupNorm(np.concatenate([n.weight * np.ones(s) for n, s in zip(norms, sizes, strict=True)]))
+    if not isinstance(norm.weight, float | np.ndarray):
+        return None
+    if not problem.space.max(float(np.max(norm.weight, initial=0))) > 0:
+        return None
+
+    joint = norm.group % count == 0
+    if not joint and norm.group > 1:
+        return None
+    coupled, dims, leading = norm.group // count if joint else 1, stencil.dims, 0
+    while math.prod(dims[:leading]) < coupled and leading < len(dims):
+        leading += 1
+    if math.prod(dims[:leading]) != coupled or any(axis < leading for axis, _ in directions):
+        return None
+    shifted = tuple(d._replace(axis=d.axis - leading) for d in stencil.differences)
+    channels = coupled * (2 if is_complex(problem.y) else 1)
+    weight = norm.weight
+    if not isinstance(weight, float):
+        weight = weight.astype(float, copy=False).reshape(1 if joint else count, -1)
+    group = channels * (count if joint else 1)
+    return Grid(Stencil(dims[leading:], shifted), channels, group, weight, norm.smoothing)

@@ -1,0 +1,102 @@
+"""Momentum, precision and the certificate around the fused kernel."""
+
+import math
+
+import numpy as np
+
+from ... import _kernels
+from ..._arrays import EPS, Array, epsilon
+from ..._linear.nodes import consecutive_slices
+from ..._options import Options
+from ..._problem import Problem
+from ..._stopping import Progress
+from ..accelerated import momentum
+from ..base import Method
+from .grid import recognise
+
+_SINGLE, _DOUBLE = np.dtype(np.float32), np.dtype(np.float64)
+#: From this size, double-precision data start with iterations in single precision.
+_MIXED_SIZE = 2**15
+#: Those end once a step is within this many roundings of the data.
+_MIXED_MARGIN = 4
+
+
+class Fused(Method):
+    name = "fused"
+
+    @classmethod
+    def obstacle(cls, problem: Problem) -> str | None:
+        if problem.space.max(float(recognise(problem) is None)):
+            return (
+                "L1, L21 or Huber of forward or backward differences, a Box or nothing as g, "
+                "no b, a scalar tau and NumPy data"
+            )
+        return None if _kernels.available() else "Numba (the 'fast' extra)"
+
+    def __init__(self, problem: Problem, options: Options, start: list[Array] | None) -> None:
+        from .engine import Engine
+
+        grid = recognise(problem)
+        assert grid is not None
+        self._problem, self._grid = problem, grid
+        unit = problem.space.max(float(np.max(grid.weight)))
+        reach = problem.tau * unit * grid.largest_coefficient
+        fits_single = 1e-15 < reach < 1e15 and problem.y_norm < 1e15 * reach
+        self._full = problem.y.real.dtype if fits_single else _DOUBLE
+        dtype = _SINGLE if fits_single and problem.size >= _MIXED_SIZE else self._full
+        self._engine = Engine(problem, grid, unit, dtype)
+        if start is not None:
+            self._engine.load(start[0] if len(start) == 1 else np.concatenate(start))
+        self._steps = 0
+        self._move = math.inf
+        self._scale = 1.0
+        self._wants_precision = False
+
+    def stride(self, asked: int) -> int:
+        # A measurement costs several iterations.
+        return max(asked, 4)
+
+    def advance(self, count: int) -> int:
+        engine = self._engine
+        for done in range(0, count, engine.depth):
+            if self._wants_precision and engine.dtype != self._full:
+                engine.use(self._full)
+            batch = range(self._steps + 1, self._steps + 1 + min(engine.depth, count - done))
+            agreement, move = engine.sweep([momentum(steps) for steps in batch])
+            self._steps = 0 if agreement < 0 else batch[-1]
+            self._move = engine.reach * engine.norm * math.sqrt(move)
+            self._wants_precision = self._move < _MIXED_MARGIN * self._rounding(engine.dtype)
+        return count
+
+    def _rounding(self, dtype: np.dtype) -> float:
+        return epsilon(dtype) * self._problem.y_norm
+
+    def measure(self) -> Progress:
+        engine, problem = self._engine, self._problem
+        # Shrunk by the kernel's worst rounding, the dual is surely inside its balls.
+        self._scale = 1 - (6 + self._grid.group / 2) * epsilon(engine.dtype)
+        x, terms = engine.certify(self._scale)
+        displacement = math.sqrt(terms.squared_displacement)
+        gap = terms.value - terms.pairing + engine.smoothing * terms.squared_dual / 2
+        if not math.isfinite(gap + displacement):
+            return Progress(x, math.inf, False, 0.0, math.inf, math.inf, verdict="diverged")
+        x_size = problem.y_norm + displacement
+        dual_reach = engine.reach * engine.norm * math.sqrt(terms.squared_dual)
+        x_rounding = 4 * EPS * (x_size + dual_reach)
+        # Sums of lines, and then of all lines, lose about this much.
+        sum_rounding = (8 + math.sqrt(math.sqrt(problem.size))) * EPS * terms.value
+        error = math.sqrt(engine.reach * (max(gap, 0.0) + sum_rounding)) + x_rounding
+
+        def floor(dtype: np.dtype) -> float:
+            return math.sqrt(epsilon(dtype) * (16 * engine.reach * terms.value + dual_reach * x_size))
+
+        self._wants_precision |= error < 3 * floor(engine.dtype)
+        final = engine.dtype == self._full
+        settled = final and self._move <= epsilon(self._full) * (x_size + dual_reach) / 2
+        residual = self._move * engine.norm * self._grid.largest_coefficient
+        return Progress(x, error, True, floor(self._full), residual, displacement, settled)
+
+    def duals(self) -> list[Array]:
+        v = self._engine.unload(self._scale)
+        sizes = [block.map.node.shape[0] for block in self._problem.blocks]
+        return [v[rows] for rows in consecutive_slices(sizes)]

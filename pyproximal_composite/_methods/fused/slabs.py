@@ -1,0 +1,151 @@
+"""A grid cut along its first axis into slabs, one for each thread of each rank.
+
+A slab has ghost planes on both sides. An iteration spoils one more of them, so a slab runs
+as many iterations as it has ghosts without waiting, and then copies them afresh.
+"""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+
+from ..._arrays import Space
+from .grid import Grid
+
+_ALIGNMENT = 64
+#: Entries that make a thread worth starting, and entries of an iteration that fill a batch.
+_THREAD_ENTRIES = 2**15
+_BATCH_ENTRIES = 2**25
+_DEEPEST = 16
+
+
+def aligned_zeros(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    """Zeros that start on a cache line, so that vector loads do not straddle two."""
+    size = math.prod(shape) * dtype.itemsize
+    raw = np.zeros(size + _ALIGNMENT, np.uint8)
+    start = -raw.ctypes.data % _ALIGNMENT
+    return raw[start : start + size].view(dtype).reshape(shape)
+
+
+@dataclass
+class Slab:
+    """Planes `start` to `stop` of this rank's grid, after `before` ghost planes."""
+
+    start: int
+    stop: int
+    before: int
+    geometry: np.ndarray
+    masks: np.ndarray
+    #: The dual and the extrapolated point, each with a padded row for each row of the grid.
+    state: list[np.ndarray]
+    #: Shape of the lines of ``x`` that an iteration holds at a time.
+    ring: tuple[int, int, int]
+    #: The kernel's ``first``, ``ahead``, ``owned_from`` and ``owned_to``.
+    position: tuple[int, int, int, int]
+
+
+class Slabs:
+    """The slabs of one rank.
+
+    Attributes
+    ----------
+    depth : int
+        Iterations that may run between two calls of `exchange`.
+    plane, line : int
+        Entries in a plane across the first axis, and in one of the kernel's lines.
+    """
+
+    def __init__(self, grid: Grid, space: Space, threads: int, dtype: np.dtype) -> None:
+        self._grid, self._space = grid, space
+        dims = grid.stencil.dims
+        planes, self.plane = dims[0], math.prod(dims[1:])
+        threads = min(threads, grid.size * grid.rows // _THREAD_ENTRIES, planes // 16)
+        threads = max(threads, 1) if grid.outer_axes else 1
+        depth = min(_DEEPEST, _BATCH_ENTRIES // (grid.size * grid.channels) + 1)
+        if threads > 1 or space.ranks > 1:
+            # Ghosts cost time and memory, which volumes can least spare.
+            depth = min(depth, max(planes // (threads * (8 if len(dims) < 3 else 32)), 1))
+        self.depth = int(-space.max(-depth))
+        self._ghosts = self.depth if any(d.axis == 0 for d in grid.stencil.differences) else 0
+        cuts = [planes * k // threads for k in range(threads + 1)]
+        self.slabs = [self._cut(start, stop, dtype) for start, stop in pairwise(cuts)]
+
+    def _cut(self, start: int, stop: int, dtype: np.dtype) -> Slab:
+        grid, space = self._grid, self._space
+        below = self._ghosts if space.rank > 0 else 0
+        before = self._ghosts if start > 0 else below
+        after = self._ghosts if stop < grid.stencil.dims[0] or space.rank < space.ranks - 1 else 0
+        planes = before + stop - start + after
+        geometry, masks = grid.geometry(planes)
+        self.line = masks.shape[1]
+        self._pad = -(-int(np.abs(geometry[:, 0]).max()) // 16) * 16
+        ahead, behind = max(int(geometry[:, 1].max()), 0), max(-int(geometry[:, 1].min()), 0)
+        shape = (grid.rows, planes * self.plane + 2 * self._pad)
+        owned = (n * self.plane // self.line for n in (before, planes - after))
+        return Slab(
+            start,
+            stop,
+            before,
+            geometry,
+            masks,
+            [aligned_zeros(shape, dtype) for _ in range(2)],
+            (grid.channels, ahead + behind + 1, self.line + 2 * self._pad),
+            ((below + start - before) * self.plane, ahead, next(owned), next(owned)),
+        )
+
+    def _planes(self, slab: Slab, start: int, stop: int) -> list[np.ndarray]:
+        """Views of the state on planes `start` to `stop` of this rank's grid."""
+        origin = self._pad + (slab.before - slab.start) * self.plane
+        return [a[:, origin + start * self.plane : origin + stop * self.plane] for a in slab.state]
+
+    def owned(self, slab: Slab) -> list[np.ndarray]:
+        return self._planes(slab, slab.start, slab.stop)
+
+    def span(self, slab: Slab) -> slice:
+        """Where the entries that `slab` owns lie in this rank's flat grid."""
+        return slice(slab.start * self.plane, slab.stop * self.plane)
+
+    def with_ghosts(self, values: np.ndarray) -> np.ndarray:
+        """Rows of values on this rank's grid, extended by the neighbouring ranks' edges."""
+        edge = self._ghosts * self.plane
+        if self._space.ranks == 1 or not edge:
+            return values
+        before, after = self._space.swap_halos(values[:, :edge], values[:, -edge:])
+        return np.concatenate([v for v in (before, values, after) if v is not None], axis=1)
+
+    def _write(self, slab: Slab, start: int, values: Iterable[np.ndarray]) -> None:
+        for ghost, value in zip(self._planes(slab, start, start + self._ghosts), values, strict=True):
+            ghost[:] = value
+
+    def exchange(self) -> None:
+        """Refresh every ghost plane from the slab that owns it."""
+        ghosts = self._ghosts
+        if not ghosts:
+            return
+        for left, right in pairwise(self.slabs):
+            cut = left.stop
+            self._write(left, cut, self._planes(right, cut, cut + ghosts))
+            self._write(right, cut - ghosts, self._planes(left, cut - ghosts, cut))
+        if self._space.ranks > 1:
+            first, last = self.slabs[0], self.slabs[-1]
+            before, after = self._space.swap_halos(
+                np.stack(self._planes(first, 0, ghosts)),
+                np.stack(self._planes(last, last.stop - ghosts, last.stop)),
+            )
+            if before is not None:
+                self._write(first, -ghosts, before)
+            if after is not None:
+                self._write(last, last.stop, after)
+
+    def clear_unpaired(self, slab: Slab) -> None:
+        """Zero the duals of the entries that have no neighbour, as the kernel assumes."""
+        grid, space = self._grid, self._space
+        at_start = slab is self.slabs[0] and space.rank == 0
+        at_end = slab is self.slabs[-1] and space.rank == space.ranks - 1
+        for row, dual in enumerate(self.owned(slab)[0]):
+            axis, forward, *_ = grid.stencil.differences[row // grid.channels]
+            if axis > 0 or (at_end if forward else at_start):
+                edge = (slice(None),) * axis + (-1 if forward else 0,)
+                dual.reshape(-1, *grid.stencil.dims[1:])[edge] = 0

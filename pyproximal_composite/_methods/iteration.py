@@ -1,0 +1,111 @@
+"""What the matrix-free methods share: the start, the safeguard on the norm, infeasibility."""
+
+import math
+from abc import abstractmethod
+
+import numpy as np
+
+from .._arrays import EPS, Array, is_complex
+from .._options import Options
+from .._problem import Problem
+from .._stopping import Progress
+from .base import Method
+from .step import Step, balanced_steps
+
+#: A dual that would still be travelling after this many steps has nowhere to arrive.
+_HORIZON = 1e14
+
+
+class DualIteration(Method):
+    """A method that repeats `Step`. Subclasses say how its outputs are combined.
+
+    Attributes
+    ----------
+    point : list of arrays
+        Where the next step starts.
+    image : list of arrays
+        The output of the last step.
+    """
+
+    #: ``tau * mu * norm(C)^2``.
+    step_factor = 1.0
+
+    def __init__(self, problem: Problem, options: Options, start: list[Array] | None) -> None:
+        for block in problem.blocks:
+            block.examine()
+        self.problem = problem
+        self.options = options
+        self._residual = math.inf
+        self._diverged = False
+        self._begin(start)
+
+    def steps(self) -> list[float]:
+        return balanced_steps(self.problem, self.step_factor)
+
+    def buffers(self) -> list[Array]:
+        return [block.map.zeros() for block in self.problem.blocks]
+
+    def _begin(self, start: list[Array] | None) -> None:
+        self.step = Step(self.problem, self.steps())
+        self.point, self.image = self.buffers(), self.buffers()
+        for index, v in enumerate(start or []):
+            zeros = self.point[index]
+            scaled = (v if is_complex(zeros) else v.real) / self.step.mus[index]
+            self.point[index] = scaled.astype(zeros.dtype, copy=False)
+        self.restart()
+
+    def restart(self) -> None:
+        """Forget everything but `point`."""
+
+    @abstractmethod
+    def iterate(self, last: bool) -> float:
+        """Take one step, passing `last` on to it. Return a number that any NaN would reach."""
+
+    def advance(self, count: int) -> int:
+        # Whatever is not finite is caught below, and named.
+        with np.errstate(over="ignore", invalid="ignore"):
+            for index in range(count):
+                if not math.isfinite(self.iterate(index == count - 1)):
+                    self.step.blame()
+                    self._diverged = True
+                    return index + 1
+        return count
+
+    def measure(self) -> Progress:
+        with np.errstate(over="ignore", invalid="ignore"):
+            if self._diverged:
+                x = self.step.primal(self.image).copy()
+                return Progress(x, math.inf, False, 0.0, math.inf, math.inf, verdict="diverged")
+            progress = self.step.measure(self.image)
+            before, self._residual = self._residual, progress.residual
+            if progress.residual > 0.95 * before and not progress.settled:
+                if self._norm_was_low():
+                    self._restart_with_new_norm(progress)
+                elif progress.residual < 1.05 * before and self._has_no_solution(progress):
+                    progress.verdict = "infeasible"
+        return progress
+
+    def _norm_was_low(self) -> bool:
+        # With too long a step the residual is ruled by the top singular vectors.
+        each = zip(self.problem.blocks, self.step.residuals, strict=True)
+        return self.options.mu is None and any([block.map.back_off(r) for block, r in each])
+
+    def _restart_with_new_norm(self, progress: Progress) -> None:
+        duals = self.duals()
+        exploded = progress.displacement > 10 * self.problem.y_norm
+        self._begin(None if exploded else duals)
+        self.image = [v / mu for v, mu in zip(duals, self.step.mus, strict=True)]
+
+    def _has_no_solution(self, progress: Progress) -> bool:
+        """Whether the residual stays as it is at a dual very far along it."""
+        blocks, r = self.problem.blocks, self.step.residuals
+        if all(block.function.finite for block in blocks) or progress.error < 1e4 * progress.floor:
+            return False
+        if any(block.map.precision > 1e3 * EPS for block in blocks):
+            return False
+        far = [u + _HORIZON * part for u, part in zip(self.image, r, strict=True)]
+        moves = [a - b for a, b in zip(self.step(far, self.buffers()), far, strict=True)]
+        return self.step.dot(moves, r) >= 0.5 * self.step.dot(r, r)
+
+    def duals(self) -> list[Array]:
+        return [mu * u for mu, u in zip(self.step.mus, self.image, strict=True)]

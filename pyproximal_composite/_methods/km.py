@@ -1,0 +1,39 @@
+"""The Krasnoselskii-Mann iteration of Adly and Le (arXiv:2502.01664, Algorithms 1 to 3)."""
+
+from .._arrays import Array, add, multiply, subtract
+from .._inputs import number
+from .._options import Options
+from .._problem import Problem
+from .iteration import DualIteration
+
+DEFAULT_ALPHA = 0.9
+
+
+class KrasnoselskiiMann(DualIteration):
+    """``u <- (1 - alpha_k) u + alpha_k Q(u)``. Valid for any maximal monotone operator."""
+
+    name = "km"
+    step_factor = 1.8
+
+    def __init__(self, problem: Problem, options: Options, start: list[Array] | None) -> None:
+        super().__init__(problem, options, start)
+        self._moves = self.buffers()
+        self._k = 0
+
+    def steps(self) -> list[float]:
+        mu = self.options.mu
+        return super().steps() if mu is None else [mu] * len(self.problem.blocks)
+
+    def relaxation(self, k: int) -> float:
+        alpha = DEFAULT_ALPHA if self.options.alpha is None else self.options.alpha
+        return number(alpha(k), f"alpha({k})") if callable(alpha) else alpha
+
+    def iterate(self, last: bool) -> float:
+        alpha = self.relaxation(self._k)
+        self._k += 1
+        self.image = self.step(self.point, self.image, last)
+        for index, (u, image) in enumerate(zip(self.point, self.image, strict=True)):
+            move = subtract(image, u, self._moves[index])
+            self._moves[index] = multiply(move, alpha, move)
+            self.point[index] = add(u, self._moves[index], u)
+        return self.step.dot(self._moves, self._moves)

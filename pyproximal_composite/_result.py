@@ -1,0 +1,69 @@
+"""What a solve returns, and what it says when it falls short."""
+
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+Status = Literal[
+    "converged",
+    "fixed_budget",
+    "max_iterations",
+    "rounding_floor",
+    "infeasible",
+    "stalled",
+    "diverged",
+]
+
+
+class ConvergenceWarning(UserWarning):
+    """A prox missed its tolerance, or an iteration was given an unsafe parameter."""
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    """Outcome of one resolvent computation.
+
+    Attributes
+    ----------
+    x : numpy.ndarray
+        The computed prox, with the shape and floating dtype of the input.
+    dual : numpy.ndarray
+        The dual point ``v`` in ``M(Cx + b)``, flat. The duals of a list of terms follow
+        one another in the order of the list.
+    converged : bool
+        Whether the tolerance was met.
+    status : str
+        ``"converged"``, ``"fixed_budget"``, ``"max_iterations"``, ``"rounding_floor"``,
+        ``"infeasible"``, ``"stalled"`` or ``"diverged"``.
+    niter : int
+        Iterations run.
+    error_bound : float or None
+        A proved bound on ``norm(x - x*)``, converged or not; ``None`` if there is no proof.
+    residual : float
+        ``norm(Cx + b - z)``, where ``z`` is the point at which the last step evaluated ``M``.
+    method : str
+        Name of the method that produced ``x``.
+    """
+
+    x: Any = field(repr=False)
+    dual: Any = field(repr=False)
+    converged: bool
+    status: Status
+    niter: int
+    error_bound: float | None
+    residual: float
+    method: str
+
+
+# The texts hold no figures, so that Python's default filter shows each once per call site.
+ADVICE: dict[Status, str] = {
+    "max_iterations": "the prox reached its cap on iterations before its tolerance. "
+    "Raise niter, or loosen rtol or atol.",
+    "rounding_floor": "the prox stopped at the rounding floor, above its tolerance. "
+    "Loosen rtol or atol, or use float64 for both the data and C.",
+    "infeasible": "the constraints look infeasible: no x was found with Cx + b in the domain "
+    "of f (and x in that of g). Check the bounds and offsets.",
+    "stalled": "the prox stopped improving before its tolerance. The problem is too "
+    "ill-conditioned for this precision: loosen rtol, or lower the weight.",
+    "diverged": "the iteration diverged. Leave mu and alpha unset, and check that f is "
+    "convex (or monotone) and that C has the right adjoint.",
+}
