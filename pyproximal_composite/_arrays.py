@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cache
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -54,19 +55,9 @@ def total(array: Array) -> float:
     return float(array.sum(dtype=np.float64) if isinstance(array, np.ndarray) else array.sum())
 
 
-def add(a: Array, b: Array, out: Array) -> Array:
-    """``a + b``, written to `out` if that is a NumPy array. Use the return value."""
-    return np.add(a, b, out=out) if isinstance(out, np.ndarray) else a + b
-
-
 def subtract(a: Array, b: Array, out: Array) -> Array:
     """``a - b``, written to `out` if that is a NumPy array. Use the return value."""
     return np.subtract(a, b, out=out) if isinstance(out, np.ndarray) else a - b
-
-
-def multiply(a: Array, b: Array, out: Array) -> Array:
-    """``a * b``, written to `out` if that is a NumPy array. Use the return value."""
-    return np.multiply(a, b, out=out) if isinstance(out, np.ndarray) else a * b
 
 
 class Space:
@@ -104,3 +95,13 @@ class Space:
 
 
 SERIAL = Space()
+
+
+@cache
+def recycle_large_arrays() -> None:
+    """Have the C allocator reuse freed arrays of a few megabytes.
+
+    glibc hands such blocks back to the system, and faulting them in again takes a third of a
+    solve. It stops doing so for sizes up to the largest block that it has seen freed.
+    """
+    np.empty(2**24 + 2**23, np.uint8)

@@ -98,12 +98,12 @@ class _Composite(ProxOperator):
             not reader.subclassed,
             self._cache,
         )
+        start, moved = self._warm_start_for(problem) if options.warm else ([], None)
         plan = _methods.plan(problem, options.method)
         reader.commit()
 
-        start, moved = self._take_warm_start(problem) if options.warm else ([], None)
-        # Letting go of the last result keeps the peak memory of a large volume down.
-        self.result = None
+        # Letting go of the last call's arrays keeps the peak memory of a large volume down.
+        self.result = self._warm_start = None
         callback = options.callback
         observe = None if callback is None else lambda x: callback(layout.restore(x))
         outcome = Driver(problem, options, Tolerance(problem, options, moved), observe).run(
@@ -114,15 +114,16 @@ class _Composite(ProxOperator):
         duals = assembly.term_duals(outcome.duals, x, tau)
         self.result = outcome.result(layout.restore(x), layout.join(duals, terms))
         if options.warm and outcome.status not in ("infeasible", "diverged"):
-            self._warm_start = WarmStart.after(problem, outcome.duals)
+            self._warm_start = WarmStart.after(problem, outcome.duals, outcome.method)
         if self.result.converged:
             self._accepted = (self.result.residual, problem.y_norm)
         return self.result
 
-    def _take_warm_start(self, problem: Problem) -> tuple[list[Array], float | None]:
-        warm, self._warm_start = self._warm_start, None
+    def _warm_start_for(self, problem: Problem) -> tuple[list[Array], float | None]:
+        warm = self._warm_start
         if warm is None or not warm.suits(problem):
             return [], None
+        problem.last_method = warm.method
         return list(warm.duals), warm.distance(problem)
 
     @staticmethod

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from ._arrays import EPS, Array
+from ._arrays import EPS, Array, recycle_large_arrays
 from ._methods.base import Method, Stage
 from ._options import Options
 from ._problem import Problem
@@ -61,6 +61,7 @@ class Driver:
         """Solve from the duals in `start`. The list is emptied, so that they can be freed."""
         if self._show:
             print(f"{'iteration':>9}  {'method':<12}{'error':>12}{'tolerance':>12}{'residual':>12}")
+        recycle_large_arrays()
         best: Outcome | None = None
         for stage in plan:
             outcome = self._run_stage(stage, start)

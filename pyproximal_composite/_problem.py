@@ -48,6 +48,10 @@ class Problem:
         Whether every function is of an exact host type, as the fast paths require.
     cache : dict
         Storage that lasts between calls, for factorisations.
+    notes : dict
+        What a method worked out when it was chosen, for its own use in this call.
+    last_method : str or None
+        The method that left the warm start.
     """
 
     y: Array
@@ -58,6 +62,8 @@ class Problem:
     output_precision: float = 0.0
     plain: bool = True
     cache: dict[Any, Any] = field(default_factory=dict)
+    notes: dict[str, Any] = field(default_factory=dict)
+    last_method: str | None = None
 
     def __post_init__(self) -> None:
         self.y_norm = self.space.norm(self.y)

@@ -26,11 +26,12 @@ class WarmStart:
     sample: Array
     y_norm: float
     tau: float
+    method: str
 
     @classmethod
-    def after(cls, problem: Problem, duals: list[Array]) -> "WarmStart":
+    def after(cls, problem: Problem, duals: list[Array], method: str) -> "WarmStart":
         sample = problem.y[:: _stride(problem.y.size)].copy()
-        return cls(duals, sample, problem.y_norm, problem.largest_tau)
+        return cls(duals, sample, problem.y_norm, problem.largest_tau, method)
 
     def suits(self, problem: Problem) -> bool:
         y = problem.y

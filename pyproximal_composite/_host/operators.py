@@ -30,6 +30,7 @@ class Leaf(Node):
     def __init__(self, operator: Any) -> None:
         self.operator = operator
         self.shape = (int(operator.shape[0]), int(operator.shape[1]))
+        self._keeps_input: dict[str, bool] = {}
 
     @cached_property
     def _real(self) -> bool:
@@ -38,22 +39,24 @@ class Leaf(Node):
             return False
         return not is_complex(self.operator.matvec(np.linspace(1, 2, self.shape[1])))
 
-    def _apply(self, product: Callable[[Array], Array], x: Array) -> Array:
+    def _apply(self, name: str, x: Array) -> Array:
         if is_complex(x) and self._real:
-            return self._apply(product, x.real).copy() + 1j * self._apply(product, x.imag)
-        # The operator gets a copy if it is the user's code, which might overwrite its input.
-        return namespace(x).asarray(product(x.copy() if self._foreign else x)).ravel()
-
-    @cached_property
-    def _foreign(self) -> bool:
-        kind = type(self.operator)
-        return kind is pylops.FunctionOperator or not kind.__module__.startswith("pylops.")
+            return self._apply(name, x.real).copy() + 1j * self._apply(name, x.imag)
+        product = getattr(self.operator, name)
+        if self._keeps_input.get(name):
+            return namespace(x).asarray(product(x)).ravel()
+        # The first call with something to overwrite shows whether the input needs protecting.
+        scratch = x.copy()
+        output = namespace(x).asarray(product(scratch)).ravel()
+        if name not in self._keeps_input and x.any():
+            self._keeps_input[name] = bool((scratch == x).all())
+        return output
 
     def forward(self, x: Array) -> Array:
-        return self._apply(self.operator.matvec, x)
+        return self._apply("matvec", x)
 
     def adjoint(self, v: Array) -> Array:
-        return self._apply(self.operator.rmatvec, v)
+        return self._apply("rmatvec", v)
 
     def signature(self) -> Hashable:
         return id(self.operator)
@@ -75,6 +78,13 @@ class Derivative(Leaf):
     def signature(self) -> Hashable:
         settings = self._dims, self._axis, self._sampling, self._scheme, self.operator.edge
         return id(self.operator), settings
+
+    def _apply(self, name: str, x: Array) -> Array:
+        stencil = self.stencil()
+        if stencil is None or not isinstance(x, np.ndarray):
+            return super()._apply(name, x)
+        # The host's product transposes the array and rounds to its own dtype.
+        return stencil.differences[0].apply(x.reshape(self._dims), name == "rmatvec").ravel()
 
     def stencil(self) -> Stencil | None:
         if type(self.operator) is pylops.SecondDerivative or self._scheme.startswith("centered"):

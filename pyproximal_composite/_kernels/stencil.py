@@ -3,85 +3,145 @@
 The grid is flat and cut into lines. Each pass over a line is a simple loop that vectorises
 and stays in the first-level cache, so one kernel serves any number of axes and channels.
 
-Difference ``b`` pairs entry ``j`` with ``j + offset``. Row ``b`` of `geometry` holds that
-offset if the pair lies within a line (else 0), the offset in lines if it does not (else 0), and
-the length of the axis. Entries with no pair have a zero dual, so that reading across the
-edge of the grid adds nothing. Duals have one row for each difference and channel, with `pad`
-zeros at both ends.
+The dual has a row for each difference and channel, with ``pad`` zeros at both ends. The same
+row of `geometry` holds the difference, the channel, and where the other entry of each pair
+lies: that many entries along the line, or that many lines on. `unpaired` marks the lines of
+each difference that have no such neighbour, and `masks` holds its coefficients along a line,
+with a last row of zeros. An entry with no pair has a zero dual, so reading across the edge of
+the grid adds nothing.
 """
 
 import numpy as np
 from numba import njit
 from numpy.typing import NDArray
 
+DIFFERENCE, CHANNEL, ENTRIES, LINES = range(4)
+_Pair = tuple[NDArray, NDArray, NDArray]
+
 # NaN and infinity keep their meaning.
 _FLAGS = {"contract", "arcp", "reassoc", "nsz", "afn"}
-_inline = njit(inline="always", fastmath=_FLAGS, error_model="numpy")
-# The kernels allocate nothing, and counting references to slices would cost a third of the time.
+# The kernels allocate nothing, so they need not count references to every slice.
+_inline = njit(inline="always")
 _kernel = njit(cache=True, nogil=True, fastmath=_FLAGS, error_model="numpy", _nrt=False)
 
 
 @_inline
-def _line_of(values: NDArray, row: int, start: int, length: int) -> NDArray:
+def _parameters(values: NDArray, row: int, start: int, length: int) -> NDArray:
     """A line of parameters, which are stored as one line if they do not vary."""
     at = 0 if values.shape[1] == length else start
     return values[row, at : at + length]
 
 
 @_inline
-def _primal_line(
-    x: NDArray,
-    source: NDArray,
-    dual: NDArray,
-    channel: int,
-    line: int,
-    pad: int,
-    geometry: NDArray,
-    pulls: NDArray,
-) -> None:
-    """``x = source - C' dual`` on one line of one channel."""
-    length = x.size
-    channels = dual.shape[0] // pulls.size
-    lines = (dual.shape[1] - 2 * pad) // length
-    start = pad + line * length
-    for b in range(pulls.size):
-        row, pull = dual[b * channels + channel], pulls[b]
-        own = row[start : start + length]
-        keep = pull
-        across = start - geometry[b, 0] - geometry[b, 1] * length
-        if not 0 <= line - geometry[b, 1] < lines:
-            keep, across = pull - pull, start
-        other = row[across : across + length]
-        if b == 0:
-            for j in range(length):
-                x[j] = source[j] + (pull * own[j] - keep * other[j])
-        else:
-            for j in range(length):
-                x[j] += pull * own[j] - keep * other[j]
+def _pull(
+    dual: NDArray, row: int, start: int, length: int, geometry: NDArray, pulls: NDArray
+) -> tuple[NDArray, NDArray, float, float]:
+    """The two lines of a row of the dual that act on a line of ``x``, and their weights."""
+    across = start - geometry[row, ENTRIES] - geometry[row, LINES] * length
+    pull = keep = pulls[geometry[row, DIFFERENCE]]
+    if across < 0 or across + length > dual.shape[1]:
+        across, keep = start, pull - pull
+    return dual[row, start : start + length], dual[row, across : across + length], pull, keep
 
 
 @_inline
-def _clip_line(x: NDArray, lower: NDArray, upper: NDArray) -> None:
-    for j in range(x.size):
-        x[j] = min(max(x[j], lower[j]), upper[j])
+def _primal_line(
+    x: NDArray,
+    y: NDArray,
+    lower: NDArray,
+    upper: NDArray,
+    channel: int,
+    at: int,
+    dual: NDArray,
+    start: int,
+    geometry: NDArray,
+    pulls: NDArray,
+) -> None:
+    """``x = clip(y - C' dual)`` on one line, which lies `at` in `y` and at `start` in `dual`."""
+    length, channels = x.size, y.shape[0]
+    source = y[channel, at : at + length]
+    for b in range(0, pulls.size, 2):
+        # Two differences share a pass; an odd one out is paired with itself, at no weight.
+        row, next_row = b * channels + channel, min(b + 1, pulls.size - 1) * channels + channel
+        own, other, pull, keep = _pull(dual, row, start, length, geometry, pulls)
+        own2, other2, pull2, keep2 = _pull(dual, next_row, start, length, geometry, pulls)
+        if next_row == row:
+            pull2 = keep2 = pull - pull
+        if b == 0:
+            for j in range(length):
+                x[j] = pull * own[j] - keep * other[j] + pull2 * own2[j] - keep2 * other2[j] + source[j]
+        else:
+            for j in range(length):
+                x[j] += pull * own[j] - keep * other[j] + pull2 * own2[j] - keep2 * other2[j]
+    if lower.size:
+        least, most = _parameters(lower, channel, at, length), _parameters(upper, channel, at, length)
+        for j in range(length):
+            x[j] = min(max(x[j], least[j]), most[j])
 
 
 @_inline
 def _pair(
-    ring: NDArray, line: int, pad: int, b: int, geometry: NDArray, masks: NDArray
-) -> tuple[NDArray, NDArray, NDArray]:
-    """The lines of ``x`` that difference `b` subtracts, and its coefficients there."""
-    length = masks.shape[1]
-    step = geometry[b, 1]
-    mask = masks[b]
-    if step != 0:
-        position = line // abs(step) % geometry[b, 2]
-        if position == (geometry[b, 2] - 1 if step > 0 else 0):
-            step, mask = 0, masks[masks.shape[0] - 1]
-    start = pad + geometry[b, 0]
-    here = ring[line % ring.shape[0], pad : pad + length]
-    there = ring[(line + step) % ring.shape[0], start : start + length]
-    return here, there, mask
+    rings: NDArray, row: int, line: int, geometry: NDArray, unpaired: NDArray, masks: NDArray
+) -> _Pair:
+    """The lines of ``x`` that a row of the dual subtracts, and its coefficients there."""
+    length, wrap = masks.shape[1], rings.shape[1] - 1
+    pad = (rings.shape[2] - length) >> 1
+    b, channel, step = geometry[row, DIFFERENCE], geometry[row, CHANNEL], geometry[row, LINES]
+    if unpaired[b, line]:
+        b, step = masks.shape[0] - 1, 0
+    start = pad + geometry[row, ENTRIES]
+    here = rings[channel, line & wrap, pad : pad + length]
+    return here, rings[channel, (line + step) & wrap, start : start + length], masks[b]
+
+
+@_inline
+def _start_group(
+    trial: NDArray, squares: NDArray, base: NDArray, pair: _Pair, opens: bool
+) -> None:
+    """A gradient step on one row, kept in `trial` while the squares of its group add up."""
+    here, there, mask = pair
+    for j in range(trial.size):
+        value = base[j] + mask[j] * (there[j] - here[j])
+        trial[j] = value
+        squares[j] = value * value if opens else squares[j] + value * value
+
+
+@_inline
+def _finish_group(
+    first: tuple[NDArray, NDArray, _Pair],
+    second: tuple[NDArray, NDArray, _Pair],
+    factors: NDArray,
+    radius: NDArray,
+    constants: tuple[float, float, float],
+    rows: int,
+) -> None:
+    """Step, project and extrapolate the last two rows of a group of `rows`, in registers.
+
+    If there are earlier rows, `factors` brings their squares and takes back the projection.
+    """
+    old, base, (here, there, mask) = first
+    old2, base2, (here2, there2, mask2) = second
+    shrink, tiny, momentum = constants
+    for j in range(factors.size):
+        value = base[j] + mask[j] * (there[j] - here[j])
+        value2, previous, previous2 = value, old[j], old[j]
+        squares = value * value + tiny
+        if rows > 1:
+            value2, previous2 = base2[j] + mask2[j] * (there2[j] - here2[j]), old2[j]
+            squares += value2 * value2
+        if rows > 2:
+            squares += factors[j]
+        factor = min(shrink, radius[j] / np.sqrt(squares))
+        old[j], base[j] = _extrapolate(value * factor, previous, momentum)
+        if rows > 1:
+            old2[j], base2[j] = _extrapolate(value2 * factor, previous2, momentum)
+        if rows > 2:
+            factors[j] = factor
+
+
+@_inline
+def _extrapolate(new: float, old: float, momentum: float) -> tuple[float, float]:
+    return new, new + momentum * (new - old)
 
 
 @_kernel
@@ -93,86 +153,88 @@ def sweep(
     dual: NDArray,
     point: NDArray,
     geometry: NDArray,
+    unpaired: NDArray,
     pulls: NDArray,
     masks: NDArray,
-    group: int,
     constants: NDArray,
     momenta: NDArray,
     rings: NDArray,
     scratch: NDArray,
     first: int,
     ahead: int,
+    lag: int,
     owned_from: int,
     owned_to: int,
 ) -> tuple[float, float]:
     """Run one iteration for each of `momenta`, in place, in one pass over memory.
 
-    Each iteration trails the one before by a few lines. `first` is the position of this slab
-    in `y`, the bounds and `radii`. `group` consecutive rows of the dual share a ball.
+    Each iteration computes ``x`` `ahead` lines in front of the dual, into its own ring of
+    lines, and trails the one before by `lag`. `first` is the position of this slab in `y`,
+    the bounds and `radii`. `scratch` has two lines for each row of the dual.
     `constants` holds the shrink factor of Huber's function and a tiny number.
 
     Returns
     -------
     agreement, move : float
-        ``<new - point, new - old>`` and ``|new - point|^2`` of the last iteration, over the
+        A multiple of ``<new - point, new - old>``, and ``|new - point|^2`` of the last iteration, over the
         owned lines.
     """
-    length = masks.shape[1]
-    pad = (rings.shape[3] - length) // 2
-    lines = (dual.shape[1] - 2 * pad) // length
-    channels = y.shape[0]
-    lag = rings.shape[2] - 1
-    shrink, tiny = constants[0], constants[1]
-    factors = scratch[group]
+    length, lines, group = masks.shape[1], unpaired.shape[1], dual.shape[0] // radii.shape[0]
+    pad, wrap = (rings.shape[3] - length) >> 1, rings.shape[2] - 1
+    trials, starts, factors = scratch[0], scratch[1], scratch[0, group - 1]
     agreement = move = 0.0
     for front in range(lines + ahead + lag * (momenta.size - 1)):
         for level in range(momenta.size):
             line = front - lag * level
             if 0 <= line < lines:
-                at = first + line * length
-                for c in range(channels):
-                    x = rings[level, c, line % (lag + 1), pad : pad + length]
-                    _primal_line(x, y[c, at : at + length], point, c, line, pad, geometry, pulls)
-                    if lower.size:
-                        _clip_line(x, _line_of(lower, c, at, length), _line_of(upper, c, at, length))
+                at, start = first + line * length, pad + line * length
+                for c in range(y.shape[0]):
+                    x = rings[level, c, line & wrap, pad : pad + length]
+                    _primal_line(x, y, lower, upper, c, at, point, start, geometry, pulls)
             line -= ahead
             if not 0 <= line < lines:
                 continue
-            start = pad + line * length
-            momentum = momenta[level]
-            for head in range(0, dual.shape[0], group):
-                for member in range(group):
-                    b, c = divmod(head + member, channels)
-                    here, there, mask = _pair(rings[level, c], line, pad, b, geometry, masks)
-                    base, trial = point[head + member, start : start + length], scratch[member]
-                    if member == 0:
-                        for j in range(length):
-                            value = base[j] + mask[j] * (there[j] - here[j])
-                            trial[j] = value
-                            factors[j] = value * value + tiny
-                    else:
-                        for j in range(length):
-                            value = base[j] + mask[j] * (there[j] - here[j])
-                            trial[j] = value
-                            factors[j] += value * value
-                radius = _line_of(radii, head // group, first + line * length, length)
+            start, ring = pad + line * length, rings[level]
+            stop, momentum = start + length, momenta[level]
+            numbers = constants[0], constants[1], momentum
+            measured = level == momenta.size - 1 and owned_from <= line < owned_to
+            for row in range(dual.shape[0] if measured else 0):
+                base, saved = point[row, start:stop], starts[row]
                 for j in range(length):
-                    factors[j] = min(shrink, radius[j] / np.sqrt(factors[j]))
-                for member in range(group):
-                    old = dual[head + member, start : start + length]
-                    base, trial = point[head + member, start : start + length], scratch[member]
-                    if level == momenta.size - 1 and owned_from <= line < owned_to:
-                        line_agreement = line_move = tiny - tiny
-                        for j in range(length):
-                            new = trial[j] * factors[j]
-                            line_agreement += (new - base[j]) * (new - old[j])
-                            line_move += (new - base[j]) * (new - base[j])
-                        agreement += line_agreement
-                        move += line_move
+                    saved[j] = base[j]
+            for ball in range(radii.shape[0]):
+                head = ball * group
+                for row in range(head, head + group - 2):
+                    pair = _pair(ring, row, line, geometry, unpaired, masks)
+                    # Constant arguments give each loop a body without branches.
+                    if row == head:
+                        _start_group(trials[0], factors, point[row, start:stop], pair, True)
+                    else:
+                        _start_group(trials[row - head], factors, point[row, start:stop], pair, False)
+                radius = _parameters(radii, ball, first + line * length, length)
+                row, row2 = head + max(group - 2, 0), head + group - 1
+                pair = _pair(ring, row, line, geometry, unpaired, masks)
+                pair2 = _pair(ring, row2, line, geometry, unpaired, masks)
+                one = dual[row, start:stop], point[row, start:stop], pair
+                two = dual[row2, start:stop], point[row2, start:stop], pair2
+                if group == 1:
+                    _finish_group(one, two, factors, radius, numbers, 1)
+                elif group == 2:
+                    _finish_group(one, two, factors, radius, numbers, 2)
+                else:
+                    _finish_group(one, two, factors, radius, numbers, 3)
+                for row in range(head, head + group - 2):
+                    old, base, trial = dual[row, start:stop], point[row, start:stop], trials[row - head]
                     for j in range(length):
-                        new = trial[j] * factors[j]
-                        base[j] = new + momentum * (new - old[j])
-                        old[j] = new
+                        old[j], base[j] = _extrapolate(trial[j] * factors[j], old[j], momentum)
+            for row in range(dual.shape[0] if measured else 0):
+                new, base, saved = dual[row, start:stop], point[row, start:stop], starts[row]
+                line_agreement = line_move = momentum - momentum
+                for j in range(length):
+                    line_agreement += (new[j] - saved[j]) * (base[j] - new[j])
+                    line_move += (new[j] - saved[j]) * (new[j] - saved[j])
+                agreement += line_agreement
+                move += line_move
     return agreement, move
 
 
@@ -184,15 +246,16 @@ def certify(
     radii: NDArray,
     dual: NDArray,
     geometry: NDArray,
+    unpaired: NDArray,
     pulls: NDArray,
     masks: NDArray,
-    group: int,
     smoothing: float,
     rings: NDArray,
-    scratch: NDArray,
+    squares: NDArray,
     out: NDArray,
     first: int,
     ahead: int,
+    lag: int,
     owned_from: int,
     owned_to: int,
 ) -> tuple[float, float, float, float]:
@@ -203,48 +266,43 @@ def certify(
     value, pairing, squared_dual, squared_displacement : float
         ``f(Cx)``, ``<dual, Cx>``, ``|dual|^2`` and ``|x - y|^2`` over the owned lines.
     """
-    length = masks.shape[1]
-    pad = (rings.shape[2] - length) // 2
-    lines = (dual.shape[1] - 2 * pad) // length
-    channels = y.shape[0]
+    length, lines, group = masks.shape[1], unpaired.shape[1], dual.shape[0] // radii.shape[0]
+    pad, wrap = (rings.shape[2] - length) >> 1, rings.shape[1] - 1
+    half_curvature = 0.5 / smoothing if smoothing > 0 else 0.0
     value = pairing = squared_dual = squared_displacement = 0.0
-    for line in range(lines + ahead):
-        if line < lines:
-            at = first + line * length
-            for c in range(channels):
-                x, source = rings[c, line % rings.shape[1], pad : pad + length], y[c, at : at + length]
-                _primal_line(x, source, dual, c, line, pad, geometry, pulls)
-                if lower.size:
-                    _clip_line(x, _line_of(lower, c, at, length), _line_of(upper, c, at, length))
-                if owned_from <= line < owned_to:
-                    target, partial = out[c, at : at + length], 0.0
+    for front in range(max(owned_from - lag, 0), owned_to + ahead):
+        if front < lines:
+            at, start = first + front * length, pad + front * length
+            for c in range(y.shape[0]):
+                x = rings[c, front & wrap, pad : pad + length]
+                _primal_line(x, y, lower, upper, c, at, dual, start, geometry, pulls)
+                if owned_from <= front < owned_to:
+                    source, target, partial = y[c, at : at + length], out[c, at : at + length], 0.0
                     for j in range(length):
                         target[j] = x[j]
                         partial += (x[j] - source[j]) * (x[j] - source[j])
                     squared_displacement += partial
-        done = line - ahead
-        if not owned_from <= done < owned_to:
+        line = front - ahead
+        if line < owned_from:
             continue
-        start = pad + done * length
-        for head in range(0, dual.shape[0], group):
+        start = pad + line * length
+        for ball in range(radii.shape[0]):
             for j in range(length):
-                scratch[j] = 0.0
-            for member in range(group):
-                b, c = divmod(head + member, channels)
-                here, there, mask = _pair(rings[c], done, pad, b, geometry, masks)
-                own = dual[head + member, start : start + length]
+                squares[j] = 0.0
+            for row in range(ball * group, (ball + 1) * group):
+                here, there, mask = _pair(rings, row, line, geometry, unpaired, masks)
+                own = dual[row, start : start + length]
                 line_pairing = line_dual = 0.0
                 for j in range(length):
                     difference, entry = mask[j] * (there[j] - here[j]), np.float64(own[j])
-                    scratch[j] += difference * difference
+                    squares[j] += difference * difference
                     line_pairing += entry * difference
                     line_dual += entry * entry
                 pairing += line_pairing
                 squared_dual += line_dual
-            radius, partial = _line_of(radii, head // group, first + done * length, length), 0.0
-            half_curvature = 0.5 / smoothing if smoothing > 0 else 0.0
+            radius, partial = _parameters(radii, ball, first + line * length, length), 0.0
             for j in range(length):
-                size = np.sqrt(scratch[j])
+                size = np.sqrt(squares[j])
                 capped = min(size, smoothing)
                 partial += radius[j] * (size - capped + half_curvature * capped * capped)
             value += partial

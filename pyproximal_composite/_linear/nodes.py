@@ -22,6 +22,19 @@ class Difference(NamedTuple):
     #: Samples along the axis, over all ranks.
     length: int
 
+    def apply(self, grid: np.ndarray, adjoint: bool) -> np.ndarray:
+        head, tail = ((slice(None),) * self.axis + (s,) for s in (slice(-1), slice(1, None)))
+        paired = head if self.forward else tail
+        output = np.zeros_like(grid)
+        if adjoint:
+            output[tail] = grid[paired]
+            output[head] -= grid[paired]
+        else:
+            np.subtract(grid[tail], grid[head], out=output[paired])
+        if self.coefficient != 1:
+            output *= self.coefficient
+        return output
+
 
 class Stencil(NamedTuple):
     """A stack of one-sided differences on one grid."""

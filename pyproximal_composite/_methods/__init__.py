@@ -5,13 +5,17 @@ from .accelerated import Accelerated
 from .anderson import Anderson
 from .base import Method, Stage
 from .closed_form import ClosedForm
+from .direct import Direct
 from .fused import Fused
 from .km import KrasnoselskiiMann
+from .newton import Newton
 
 #: ``method="auto"`` takes the first that applies.
 METHODS: tuple[type[Method], ...] = (
+    Direct,
     Fused,
     ClosedForm,
+    Newton,
     Accelerated,
     Anderson,
     KrasnoselskiiMann,

@@ -4,14 +4,18 @@ The step is forward-backward splitting on the dual problem, so Beck and Teboulle
 applies, here with O'Donoghue and Candes' gradient restart.
 """
 
-from .._arrays import add, multiply, subtract
+from .._arrays import subtract
 from .._problem import Problem
 from .iteration import DualIteration
+
+#: The restart test costs three passes over the dual, so large problems take it less often.
+_LARGE_SIZE = 2**14
+_RESTART_PERIOD = 8
 
 
 def momentum(steps: int) -> float:
     """The weight of the extrapolation that follows this many steps since a restart."""
-    return (steps - 1) / (steps + 2)
+    return steps / (steps + 3)
 
 
 class Accelerated(DualIteration):
@@ -23,19 +27,24 @@ class Accelerated(DualIteration):
 
     def restart(self) -> None:
         self._steps = 0
-        self._spare = self.buffers()
+        self.image = [u.copy() for u in self.point]
 
     def iterate(self, last: bool) -> float:
-        previous = self.image
-        self.image = self.step(self.point, self._spare, last)
-        pairs = range(len(previous))
-        descent = [subtract(self.image[i], self.point[i], self.point[i]) for i in pairs]
-        self._spare = [subtract(self.image[i], previous[i], previous[i]) for i in pairs]
-        agreement = self.step.dot(descent, self._spare)
-        self._steps = 1 if agreement < 0 else self._steps + 1
-        weight = momentum(self._steps)
-        self.point = [
-            add(self.image[i], multiply(self._spare[i], weight, descent[i]), descent[i])
-            for i in pairs
-        ]
-        return agreement
+        self._steps += 1
+        tested = self.problem.size < _LARGE_SIZE or self._steps % _RESTART_PERIOD == 0
+        start = [u.copy() for u in self.point] if tested else []
+        self.step(self.point, last)
+        # Two sets of arrays trade roles, so that every pass is in place.
+        previous, self.image = self.image, self.point
+        self.point = [subtract(u, old, old) for u, old in zip(self.image, previous, strict=True)]
+        if tested:
+            moves = [subtract(u, old, old) for u, old in zip(self.image, start, strict=True)]
+            witness = self.step.dot(moves, self.point)
+            if witness < 0:
+                self._steps = 0
+        else:
+            witness = self.step.dot(self.point, self.point)
+        for index, u in enumerate(self.image):
+            self.point[index] *= momentum(self._steps)
+            self.point[index] += u
+        return witness

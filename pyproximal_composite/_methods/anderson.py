@@ -43,7 +43,7 @@ class Anderson(DualIteration):
         ]
 
     def iterate(self, last: bool) -> float:
-        self.image = self.step(self.point, self.buffers(), last)
+        self.image = self.image_of(self.point, last)
         image = self._join(self.image)
         move = image - self._join(self.point)
         length = self.problem.space.norm(move)

@@ -19,6 +19,5 @@ class ClosedForm(DualIteration):
         return None if block.map.tight else "C C' to be a multiple of the identity"
 
     def iterate(self, last: bool) -> float:
-        self.image = self.step(self.point, self.image, last)
-        self.point = [u.copy() for u in self.image]
+        self.point = self.image = self.image_of(self.point, last)
         return self.step.dot(self.image, self.image)

@@ -36,7 +36,7 @@ class DualIteration(Method):
         self.problem = problem
         self.options = options
         self._residual = math.inf
-        self._diverged = False
+        self._diverged = self._unstable = False
         self._begin(start)
 
     def steps(self) -> list[float]:
@@ -54,6 +54,12 @@ class DualIteration(Method):
             self.point[index] = scaled.astype(zeros.dtype, copy=False)
         self.restart()
 
+    def image_of(self, u: list[Array], last: bool = False) -> list[Array]:
+        """One step that leaves `u` as it is."""
+        image = [part.copy() for part in u]
+        self.step(image, last)
+        return image
+
     def restart(self) -> None:
         """Forget everything but `point`."""
 
@@ -62,6 +68,9 @@ class DualIteration(Method):
         """Take one step, passing `last` on to it. Return a number that any NaN would reach."""
 
     def advance(self, count: int) -> int:
+        if self._unstable:
+            self._unstable = False
+            self._begin(None)
         # Whatever is not finite is caught below, and named.
         with np.errstate(over="ignore", invalid="ignore"):
             for index in range(count):
@@ -80,7 +89,7 @@ class DualIteration(Method):
             before, self._residual = self._residual, progress.residual
             if progress.residual > 0.95 * before and not progress.settled:
                 if self._norm_was_low():
-                    self._restart_with_new_norm(progress)
+                    self._unstable = True
                 elif progress.residual < 1.05 * before and self._has_no_solution(progress):
                     progress.verdict = "infeasible"
         return progress
@@ -90,12 +99,6 @@ class DualIteration(Method):
         each = zip(self.problem.blocks, self.step.residuals, strict=True)
         return self.options.mu is None and any([block.map.back_off(r) for block, r in each])
 
-    def _restart_with_new_norm(self, progress: Progress) -> None:
-        duals = self.duals()
-        exploded = progress.displacement > 10 * self.problem.y_norm
-        self._begin(None if exploded else duals)
-        self.image = [v / mu for v, mu in zip(duals, self.step.mus, strict=True)]
-
     def _has_no_solution(self, progress: Progress) -> bool:
         """Whether the residual stays as it is at a dual very far along it."""
         blocks, r = self.problem.blocks, self.step.residuals
@@ -104,7 +107,7 @@ class DualIteration(Method):
         if any(block.map.precision > 1e3 * EPS for block in blocks):
             return False
         far = [u + _HORIZON * part for u, part in zip(self.image, r, strict=True)]
-        moves = [a - b for a, b in zip(self.step(far, self.buffers()), far, strict=True)]
+        moves = [a - b for a, b in zip(self.image_of(far), far, strict=True)]
         return self.step.dot(moves, r) >= 0.5 * self.step.dot(r, r)
 
     def duals(self) -> list[Array]:

@@ -1,6 +1,6 @@
 """The Krasnoselskii-Mann iteration of Adly and Le (arXiv:2502.01664, Algorithms 1 to 3)."""
 
-from .._arrays import Array, add, multiply, subtract
+from .._arrays import Array
 from .._inputs import number
 from .._options import Options
 from .._problem import Problem
@@ -17,7 +17,6 @@ class KrasnoselskiiMann(DualIteration):
 
     def __init__(self, problem: Problem, options: Options, start: list[Array] | None) -> None:
         super().__init__(problem, options, start)
-        self._moves = self.buffers()
         self._k = 0
 
     def steps(self) -> list[float]:
@@ -31,9 +30,8 @@ class KrasnoselskiiMann(DualIteration):
     def iterate(self, last: bool) -> float:
         alpha = self.relaxation(self._k)
         self._k += 1
-        self.image = self.step(self.point, self.image, last)
-        for index, (u, image) in enumerate(zip(self.point, self.image, strict=True)):
-            move = subtract(image, u, self._moves[index])
-            self._moves[index] = multiply(move, alpha, move)
-            self.point[index] = add(u, self._moves[index], u)
-        return self.step.dot(self._moves, self._moves)
+        self.image = self.image_of(self.point, last)
+        moves = [alpha * (image - u) for u, image in zip(self.point, self.image, strict=True)]
+        for index, move in enumerate(moves):
+            self.point[index] += move
+        return self.step.dot(moves, moves)

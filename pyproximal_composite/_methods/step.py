@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from .._arrays import Array, add, inner, namespace, subtract
+from .._arrays import Array, inner, namespace, subtract
 from .._problem import Block, Problem
 from .._stopping import Progress
 
@@ -29,7 +29,6 @@ class Step:
     def __init__(self, problem: Problem, mus: list[float]) -> None:
         self.problem = problem
         self.mus = mus
-        self._arguments = [block.map.zeros() for block in problem.blocks]
         self._x = namespace(problem.y).zeros_like(problem.y)
         #: The outputs of the last step's C', g, C and f, to name the source of a NaN.
         self._trace: list[tuple[Array, Block | None, bool]] = []
@@ -50,7 +49,9 @@ class Step:
         pull = None
         for block, mu, part in zip(problem.blocks, self.mus, u, strict=True):
             back = block.map.adjoint(part)
-            self._trace.append((back, block, False))
+            # A view of `u` would later show faults that are not the operator's.
+            if not (isinstance(back, np.ndarray) and np.may_share_memory(back, part)):
+                self._trace.append((back, block, False))
             if pull is None and isinstance(back, np.ndarray):
                 pull = np.multiply(back, mu * problem.tau, out=self._x)
             elif pull is None:
@@ -65,21 +66,20 @@ class Step:
             self._trace.append((x, None, True))
         return x
 
-    def __call__(self, u: list[Array], out: list[Array], last: bool = False) -> list[Array]:
-        """One step, into the buffers `out`. Only after a `last` step can `measure` follow."""
+    def __call__(self, u: list[Array], last: bool = False) -> None:
+        """Replace `u` by its image, in place. Only after a `last` step can `measure` follow."""
         x = self.primal(u)
-        images, self._points = [], []
+        self._points = []
         for index, block in enumerate(self.problem.blocks):
             c = block.map.forward(x)
-            a = add(u[index], c, self._arguments[index])
+            u[index] += c
             if block.offset is not None:
-                a += block.offset
-            z = block.function.prox(a, 1 / self.mus[index]).astype(a.dtype, copy=False)
+                u[index] += block.offset
+            z = block.function.prox(u[index], 1 / self.mus[index]).astype(c.dtype, copy=False)
             self._trace += [(c, block, False), (z, block, True)]
             if last:
                 self._points.append(z.copy())
-            images.append(subtract(a, z, out[index]))
-        return images
+            u[index] -= z
 
     def blame(self) -> None:
         """Name what first gave a NaN or inf in the last step; return if nothing did."""

@@ -41,7 +41,7 @@ class Engine:
         Precision of the iterations.
     """
 
-    def __init__(self, problem: Problem, grid: Grid, unit: float, dtype: np.dtype) -> None:
+    def __init__(self, problem: Problem, grid: Grid, unit: float, dtype: np.dtype, boost: float) -> None:
         self._grid, self._space, self._unit = grid, problem.space, unit
         self._complex, self._real_dtype = is_complex(problem.y), problem.y.real.dtype
         differences, largest = grid.stencil.differences, grid.largest_coefficient
@@ -57,7 +57,7 @@ class Engine:
             self._bounds = [self._rows(b, grid.channels) for b in (problem.g.lower, problem.g.upper)]
         self._radii = self._rows(grid.weight / unit, grid.rows // grid.group)
         self._x = np.empty(self._y.shape, self._real_dtype)
-        self.use(dtype)
+        self.use(dtype, boost)
 
     def _planar(self, flat: np.ndarray) -> np.ndarray:
         """A row for each real channel of each block."""
@@ -82,13 +82,14 @@ class Engine:
     def depth(self) -> int:
         return self._slabs.depth
 
-    def use(self, dtype: np.dtype) -> None:
-        """Make `dtype` the precision of the iterations."""
-        self.dtype = dtype
+    def use(self, dtype: np.dtype, boost: float) -> None:
+        """Iterate in the precision `dtype`, with ``tau * mu * norm(C)^2 = boost``."""
+        self.dtype, self.boost = dtype, boost
         with np.errstate(over="ignore"):
             self._data = self._operands(dtype, dtype)
         self._sweep_buffers = {}
-        coefficients = np.append(self._signed / (self.norm**2 * self.reach), 0)[:, None]
+        self._step = boost / (self.norm**2 * self.reach)
+        coefficients = np.append(self._step * self._signed, 0)[:, None]
         for slab in self._slabs.slabs:
             for index, old in enumerate(slab.state):
                 if old.dtype != dtype:
@@ -97,7 +98,7 @@ class Engine:
             masks = aligned_zeros(slab.masks.shape, dtype)
             masks[:] = slab.masks * coefficients
             rings = aligned_zeros((self.depth, *slab.ring), dtype)
-            scratch = aligned_zeros((self._grid.group + 1, self._slabs.line), dtype)
+            scratch = aligned_zeros((2, self._grid.rows, self._slabs.line), dtype)
             self._sweep_buffers[slab.start] = masks, rings, scratch
 
     def _operands(self, y_dtype: np.dtype, dtype: np.dtype) -> list[np.ndarray]:
@@ -123,7 +124,7 @@ class Engine:
         """Up to `depth` iterations; returns the kernel's sums over the whole grid."""
         weights = np.array(momenta, self.dtype)
         pulls = (self.reach * self._signed).astype(self.dtype)
-        shrink = 1 / (1 + self.smoothing / (self.norm**2 * self.reach))
+        shrink = 1 / (1 + self.smoothing * self._step)
         constants = np.array([shrink, np.finfo(self.dtype).tiny], self.dtype)
 
         def run(slab: Slab) -> tuple[float, float]:
@@ -132,9 +133,9 @@ class Engine:
                 *self._data,
                 *slab.state,
                 slab.geometry,
+                slab.unpaired,
                 pulls,
                 masks,
-                self._grid.group,
                 constants,
                 weights,
                 rings,
@@ -156,9 +157,9 @@ class Engine:
                 *data,
                 slab.state[0],
                 slab.geometry,
+                slab.unpaired,
                 scale * self.reach * self._signed,
                 slab.masks * coefficients,
-                self._grid.group,
                 self.smoothing,
                 aligned_zeros(slab.ring, _DOUBLE),
                 aligned_zeros((self._slabs.line,), _DOUBLE),

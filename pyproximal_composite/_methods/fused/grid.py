@@ -12,7 +12,7 @@ from ..._linear.nodes import Stencil, join_stencils
 from ..._problem import Problem
 
 #: Trailing axes are merged into lines of at least this many entries, so that loops vectorise.
-_SHORTEST_LINE = 48
+_SHORTEST_LINE = 200
 
 
 @dataclass
@@ -57,23 +57,24 @@ class Grid:
             (k for k in range(len(dims) - 1, 0, -1) if math.prod(dims[k:]) >= _SHORTEST_LINE), 0
         )
 
-    def geometry(self, planes: int) -> tuple[np.ndarray, np.ndarray]:
-        """The kernel's table of offsets for a slab, and the 0/1 masks of a line."""
+    def tables(self, planes: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The kernel's ``geometry``, ``unpaired`` and (0 or 1) ``masks`` for a slab."""
         dims, outer = (planes, *self.stencil.dims[1:]), self.outer_axes
-        differences = self.stencil.differences
-        table = np.zeros((len(differences), 3), np.int64)
-        masks = np.ones((len(differences) + 1, *dims[outer:]))
+        count = len(self.stencil.differences)
+        unpaired = np.zeros((count, *dims[:outer]), bool)
+        masks = np.ones((count + 1, *dims[outer:]))
         masks[-1] = 0
-        for b, (axis, forward, *_) in enumerate(differences):
-            sign = 1 if forward else -1
-            if dims[axis] == 1:
-                masks[b] = 0
-            elif axis < outer:
-                table[b] = 0, sign * math.prod(dims[axis + 1 : outer]), dims[axis]
+        geometry = []
+        for b, (axis, forward, *_) in enumerate(self.stencil.differences):
+            direction, edge = (1, -1) if forward else (-1, 0)
+            if axis < outer:
+                offsets = 0, direction * math.prod(dims[axis + 1 : outer])
+                unpaired[b].swapaxes(axis, 0)[edge] = True
             else:
-                table[b] = sign * math.prod(dims[axis + 1 :]), 0, dims[axis]
-                np.moveaxis(masks[b], axis - outer, 0)[-1 if forward else 0] = 0
-        return table, masks.reshape(len(masks), -1)
+                offsets = direction * math.prod(dims[axis + 1 :]), 0
+                masks[b].swapaxes(axis - outer, 0)[edge] = 0
+            geometry += [(b, channel, *offsets) for channel in range(self.channels)]
+        return np.array(geometry), unpaired.reshape(count, -1), masks.reshape(count + 1, -1)
 
 
 def recognise(problem: Problem) -> Grid | None:

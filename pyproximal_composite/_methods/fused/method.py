@@ -19,6 +19,9 @@ _SINGLE, _DOUBLE = np.dtype(np.float32), np.dtype(np.float64)
 _MIXED_SIZE = 2**15
 #: Those end once a step is within this many roundings of the data.
 _MIXED_MARGIN = 4
+#: Momentum is proved for a step factor of 1 and stable on quadratics up to 4/3. The longer step
+#: saves an eighth of the iterations, and is given up if the steps ever grow.
+_BOOST = 1.3
 
 
 class Fused(Method):
@@ -44,27 +47,31 @@ class Fused(Method):
         fits_single = 1e-15 < reach < 1e15 and problem.y_norm < 1e15 * reach
         self._full = problem.y.real.dtype if fits_single else _DOUBLE
         dtype = _SINGLE if fits_single and problem.size >= _MIXED_SIZE else self._full
-        self._engine = Engine(problem, grid, unit, dtype)
+        self._engine = Engine(problem, grid, unit, dtype, _BOOST)
         if start is not None:
             self._engine.load(start[0] if len(start) == 1 else np.concatenate(start))
         self._steps = 0
-        self._move = math.inf
+        self._move = self._first_move = 0.0
         self._scale = 1.0
+        self._budget = options.niter if options.fixed_budget and not options.show else None
         self._wants_precision = False
 
     def stride(self, asked: int) -> int:
-        # A measurement costs several iterations.
-        return max(asked, 4)
+        # A measurement costs several iterations, and a fixed budget needs only the last.
+        return self._budget or max(asked, 4)
 
     def advance(self, count: int) -> int:
         engine = self._engine
         for done in range(0, count, engine.depth):
             if self._wants_precision and engine.dtype != self._full:
-                engine.use(self._full)
+                engine.use(self._full, engine.boost)
             batch = range(self._steps + 1, self._steps + 1 + min(engine.depth, count - done))
             agreement, move = engine.sweep([momentum(steps) for steps in batch])
             self._steps = 0 if agreement < 0 else batch[-1]
             self._move = engine.reach * engine.norm * math.sqrt(move)
+            self._first_move = self._first_move or self._move
+            if engine.boost > 1 and self._move > 2 * self._first_move:
+                engine.use(engine.dtype, 1.0)
             self._wants_precision = self._move < _MIXED_MARGIN * self._rounding(engine.dtype)
         return count
 
@@ -93,7 +100,7 @@ class Fused(Method):
         self._wants_precision |= error < 3 * floor(engine.dtype)
         final = engine.dtype == self._full
         settled = final and self._move <= epsilon(self._full) * (x_size + dual_reach) / 2
-        residual = self._move * engine.norm * self._grid.largest_coefficient
+        residual = self._move * engine.norm * self._grid.largest_coefficient / engine.boost
         return Progress(x, error, True, floor(self._full), residual, displacement, settled)
 
     def duals(self) -> list[Array]:

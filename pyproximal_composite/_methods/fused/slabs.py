@@ -37,13 +37,14 @@ class Slab:
     stop: int
     before: int
     geometry: np.ndarray
+    unpaired: np.ndarray
     masks: np.ndarray
     #: The dual and the extrapolated point, each with a padded row for each row of the grid.
     state: list[np.ndarray]
     #: Shape of the lines of ``x`` that an iteration holds at a time.
     ring: tuple[int, int, int]
-    #: The kernel's ``first``, ``ahead``, ``owned_from`` and ``owned_to``.
-    position: tuple[int, int, int, int]
+    #: The kernel's ``first``, ``ahead``, ``lag``, ``owned_from`` and ``owned_to``.
+    position: tuple[int, ...]
 
 
 class Slabs:
@@ -78,10 +79,11 @@ class Slabs:
         before = self._ghosts if start > 0 else below
         after = self._ghosts if stop < grid.stencil.dims[0] or space.rank < space.ranks - 1 else 0
         planes = before + stop - start + after
-        geometry, masks = grid.geometry(planes)
+        geometry, unpaired, masks = grid.tables(planes)
         self.line = masks.shape[1]
-        self._pad = -(-int(np.abs(geometry[:, 0]).max()) // 16) * 16
-        ahead, behind = max(int(geometry[:, 1].max()), 0), max(-int(geometry[:, 1].min()), 0)
+        entries, lines = geometry[:, 2].tolist(), geometry[:, 3].tolist()
+        self._pad = -(-max(map(abs, entries)) // 16) * 16
+        ahead, lag = max(*lines, 0), max(*lines, 0) - min(*lines, 0)
         shape = (grid.rows, planes * self.plane + 2 * self._pad)
         owned = (n * self.plane // self.line for n in (before, planes - after))
         return Slab(
@@ -89,10 +91,11 @@ class Slabs:
             stop,
             before,
             geometry,
+            unpaired,
             masks,
             [aligned_zeros(shape, dtype) for _ in range(2)],
-            (grid.channels, ahead + behind + 1, self.line + 2 * self._pad),
-            ((below + start - before) * self.plane, ahead, next(owned), next(owned)),
+            (grid.channels, 1 << lag.bit_length(), self.line + 2 * self._pad),
+            ((below + start - before) * self.plane, ahead, lag, *owned),
         )
 
     def _planes(self, slab: Slab, start: int, stop: int) -> list[np.ndarray]:

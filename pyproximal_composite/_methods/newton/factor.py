@@ -1,0 +1,104 @@
+"""Ordering and factoring a sparse symmetric pattern, with its fill known beforehand."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.linalg import LinAlgError, lapack
+from scipy.sparse.csgraph import reverse_cuthill_mckee
+from scipy.sparse.linalg import splu
+
+Solve = Callable[[np.ndarray], np.ndarray]
+
+#: Entries that a factor may have, beyond a narrow band.
+FILL_LIMIT = 60_000_000
+NARROW = 16
+
+
+def dense_cholesky(matrix: np.ndarray) -> Solve:
+    """Factor a symmetric C-ordered matrix in place, from its upper triangle."""
+    factor, failed = lapack.dpotrf(matrix.T, lower=1, clean=0, overwrite_a=1)
+    if failed:
+        raise LinAlgError
+    return lambda right: lapack.dpotrs(factor, right, lower=1)[0]
+
+
+def _widths(pattern: Any, position: np.ndarray | None) -> np.ndarray:
+    """How far each row reaches to the left of the diagonal. The diagonal must be stored."""
+    columns = pattern.indices if position is None else position[pattern.indices]
+    rows = np.arange(pattern.shape[0]) if position is None else position
+    return rows - np.minimum.reduceat(columns, pattern.indptr[:-1])
+
+
+class Ordering:
+    """LAPACK's band routines after reverse Cuthill-McKee, or SuperLU if the band is ragged.
+
+    Attributes
+    ----------
+    flops : float
+        Work of a factorisation, in operations at the speed of dense algebra; infinite if the
+        fill is too large.
+    """
+
+    def __init__(self, pattern: Any) -> None:
+        self.size = size = pattern.shape[0]
+        pattern = sp.csr_array(abs(pattern) + sp.eye_array(size, format="csr"))
+        widths = _widths(pattern, None)
+        self._order: Any = slice(None)
+        self._position = None
+        if widths.max() > NARROW:
+            order = reverse_cuthill_mckee(pattern, symmetric_mode=True)
+            position = np.argsort(order)
+            reordered = _widths(pattern, position)
+            if reordered.sum() < widths.sum():
+                self._order, self._position, widths = order, position, reordered
+        self.width = int(widths.max())
+        band, envelope = size * float(self.width) ** 2, float(np.sum(widths.astype(float) ** 2))
+        # The envelope bounds the fill; SuperLU's own ordering seldom does worse.
+        ragged = 10 * envelope + 5e4 * size
+        self.banded = self.width <= NARROW or (size * self.width <= FILL_LIMIT and band <= ragged)
+        self.flops = band if self.banded else ragged if widths.sum() <= FILL_LIMIT else np.inf
+
+    def pack(self, matrix: Any, definite: bool) -> Any:
+        """`matrix`, which lies within the pattern, in the storage that `factor` takes."""
+        if not self.banded:
+            return sp.csc_array(matrix)
+        entries = matrix.tocoo()
+        rows, columns, values = entries.row, entries.col, entries.data
+        if self._position is not None:
+            rows, columns = self._position[rows], self._position[columns]
+        if definite:
+            lower = rows >= columns
+            rows, columns, values = rows[lower], columns[lower], values[lower]
+        diagonal = 0 if definite else 2 * self.width
+        band = np.zeros((diagonal + self.width + 1, self.size), order="F")
+        band[diagonal + rows - columns, columns] = values
+        return band
+
+    def factor(self, packed: Any, diagonal: np.ndarray | float, definite: bool) -> Solve:
+        """Factor the packed matrix plus `diagonal`. Raises `LinAlgError` if that fails."""
+        diagonal = np.broadcast_to(diagonal, self.size)
+        if not self.banded:
+            matrix = sp.csc_array(packed + sp.diags_array(diagonal))
+            options = {"SymmetricMode": True}
+            try:
+                return splu(matrix, "MMD_AT_PLUS_A", 0.0 if definite else 0.1, options=options).solve
+            except RuntimeError as error:
+                raise LinAlgError from error
+        band, width = packed.copy(order="F"), self.width
+        band[0 if definite else 2 * width] += diagonal[self._order]
+        if not definite:
+            band, pivots, failed = lapack.dgbtrf(band, width, width, overwrite_ab=1)
+            solve = lambda right: lapack.dgbtrs(band, width, width, right, pivots)[0]  # noqa: E731
+        elif width == 1:
+            main, off, failed = lapack.dpttrf(band[0], band[1, :-1])
+            solve = lambda right: lapack.dpttrs(main, off, right)[0]  # noqa: E731
+        else:
+            band, failed = lapack.dpbtrf(band, lower=1, overwrite_ab=1)
+            solve = lambda right: lapack.dpbtrs(band, right, lower=1)[0]  # noqa: E731
+        if failed:
+            raise LinAlgError
+        if self._position is None:
+            return solve
+        return lambda right: solve(right[self._order])[self._position]

@@ -1,0 +1,121 @@
+"""Mehrotra's predictor-corrector method on a `Program`."""
+
+import numpy as np
+from scipy.linalg import LinAlgError
+
+from ..._arrays import inner
+from .program import Point, Program, length
+from .systems import PairSolve
+
+#: A refinement that changes a direction by more than this shows the factorisation to be poor.
+_POOR = 1e-2
+#: With no entry of D below this, the normal equations need no refinement.
+_WELL_CONDITIONED = 1e-10
+
+
+def _indices(mask: np.ndarray) -> np.ndarray | slice:
+    return slice(None) if mask.all() else np.flatnonzero(mask)
+
+
+class Interior:
+    """The iterate: ``d``, ``p``, and a slack and a price for each finite bound of ``p``.
+
+    The lower bounds come first, then the upper ones.
+    """
+
+    def __init__(self, program: Program) -> None:
+        self._program = program
+        low, high, e = program.low, program.high, program.e
+        has_low, has_high = np.isfinite(low), np.isfinite(high)
+        self._lows, self._highs = _indices(has_low), _indices(has_high)
+        self._split = int(has_low.sum())
+        #: Whether the normal equations have proved too ill-conditioned.
+        self.unreduced = False
+
+        # The size of the first plain step sets the scale of the start.
+        pushed = np.where(e > 0, high > 0, low < 0) & (e != 0)
+        scale = length(e[pushed]) / np.sqrt(max(pushed.sum(), 1)) or 1.0
+        self.price = np.maximum(-self._gather(e), 0) + scale
+        one_sided = scale**2 / (np.where(pushed, 0, np.abs(e)) + scale)
+        self.p = np.where(has_low == has_high, 0.0, np.where(has_low, one_sided, -one_sided))
+        self.slack = self._gather(self.p) - np.concatenate([low[self._lows], -high[self._highs]])
+        self.d = np.zeros(program.A.shape[1])
+        self._before = self.slack, self.price
+
+    def _gather(self, values: np.ndarray) -> np.ndarray:
+        return np.concatenate([values[self._lows], -values[self._highs]])
+
+    def _scatter(self, values: np.ndarray, signed: bool = True) -> np.ndarray:
+        total = np.zeros_like(self.p)
+        total[self._lows] = values[: self._split]
+        if signed:
+            total[self._highs] -= values[self._split :]
+        else:
+            total[self._highs] += values[self._split :]
+        return total
+
+    @property
+    def point(self) -> Point:
+        return Point(self.d, np.clip(self.p, self._program.low, self._program.high))
+
+    @property
+    def complementarity(self) -> float:
+        return inner(self.slack, self.price)
+
+    def sides(self) -> np.ndarray:
+        """-1 or 1 for a dual bound for its lower or upper limit, else 0.
+
+        Of a slack and its price, the one that will vanish is the one that falls faster.
+        """
+        slack, price = self._before
+        return -self._scatter(self.slack * price < self.price * slack)
+
+    def _refined(
+        self, solve: PairSolve, D: np.ndarray, a: np.ndarray, b: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, bool]:
+        program = self._program
+        dx, dp = solve(a, b)
+        if D.min() > _WELL_CONDITIONED:
+            return dx, dp, True
+        ex, ep = solve(a - dx - program.transpose @ dp, b - program.A @ dx + D * dp)
+        return dx + ex, dp + ep, length(ex) <= _POOR * length(dx)
+
+    def _reach(self, slack_change: np.ndarray, price_change: np.ndarray) -> float:
+        """The longest step that keeps slacks and prices positive."""
+        falls = (slack_change / self.slack).min(initial=0), (price_change / self.price).min(initial=0)
+        return 1 / max(-min(falls), 1e-3)
+
+    def step(self) -> float:
+        """Take one step and return its length. Raises `LinAlgError` if it cannot."""
+        program, system = self._program, self._program.system
+        ratio = self.price / self.slack
+        D = program.curvature + self._scatter(ratio, signed=False)
+        a = -(self.d + program.transpose @ self.p)
+        b = program.curvature * self.p - program.e - program.A @ self.d
+        if self.unreduced:
+            solve = system.unreduced(D)
+        else:
+            solve = system.reduced(D, 0.0 if system.narrow else 1.0)
+
+        slack_change = self._gather(solve(a, b)[1])
+        price_change = -self.price - ratio * slack_change
+        reach = min(self._reach(slack_change, price_change), 1.0)
+        now = self.complementarity
+        then = inner(self.slack + reach * slack_change, self.price + reach * price_change)
+        centre = now / self.slack.size * (then / now) ** 3 if now else 0.0
+        pressure = (centre - reach * slack_change * price_change) / self.slack
+
+        dx, dp, sound = self._refined(solve, D, a, b - self._scatter(pressure))
+        if system.narrow and not (sound or self.unreduced):
+            self.unreduced = True
+            return self.step()
+        slack_change = self._gather(dp)
+        price_change = pressure - self.price - ratio * slack_change
+        reach = min(0.995 * self._reach(slack_change, price_change), 1.0)
+        if not np.isfinite(reach + length(dx) + length(dp)):
+            raise LinAlgError
+        self._before = self.slack, self.price
+        self.d, self.p = self.d + reach * dx, self.p + reach * dp
+        self.slack = self.slack + reach * slack_change
+        self.price = self.price + reach * price_change
+        return reach

@@ -1,0 +1,175 @@
+"""When Newton steps pay, and the order in which they are tried."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.linalg import LinAlgError
+
+from ..._arrays import Array, inner, is_complex
+from ..._options import Options
+from ..._problem import Block, Problem
+from ..._result import Status
+from ..._stopping import Progress
+from ..accelerated import Accelerated
+from ..base import Method, Stage
+from .active_set import active_set
+from .interior import Interior
+from .program import Point, Program
+from .rows import has_rows
+
+#: A matrix-free operator with at most this many entries may be read column by column.
+_TINY_ENTRIES = 2**17
+#: Beyond this size the factor of a grid with several axes is not worth even estimating.
+_LARGEST_GRID = 2**18
+_INTERIOR_STEPS = 200
+_WARM_STEPS, _FINISH_STEPS = 20, 4
+#: A point within this many times the rounding floor is final.
+_NEAR_FLOOR = 3
+_FALLBACK_ITERATIONS = 1000
+
+
+def _has_real_matrix(block: Block) -> bool:
+    linear = block.map
+    rows, columns = linear.node.shape
+    if block.function.complex_parameters or is_complex(block.offset):
+        return False
+    if linear.stencil is not None and len({d.axis for d in linear.stencil.differences}) > 1:
+        return rows <= _LARGEST_GRID
+    if linear.matrix is not None:
+        return not is_complex(linear.matrix)
+    if max(rows, columns) * columns > _TINY_ENTRIES or not linear.check_adjoint:
+        return False
+    block.examine()
+    return linear.range_dtype.kind != "c" and linear.precision < 1e-14
+
+
+def _program(problem: Problem) -> Program:
+    if "program" not in problem.notes:
+        problem.notes["program"] = Program(problem)
+    return problem.notes["program"]
+
+
+def _head_start(program: Program) -> int:
+    """First-order iterations that cost a third of an interior-point solve, by a fixed model."""
+    A = program.A
+    product = A.size * (1.0 if sp.issparse(A) else 0.2)
+    first_order = 25e3 + 2 * product + 5 * sum(A.shape)
+    newton = 200e3 + program.system.flops / 30 + 14 * product + 120 * sum(A.shape)
+    return int(5 * newton / first_order)
+
+
+class Newton(Method):
+    """An iteration is one factorisation."""
+
+    name = "newton"
+
+    @classmethod
+    def obstacle(cls, problem: Problem) -> str | None:
+        local = isinstance(problem.y, np.ndarray) and problem.space.ranks == 1
+        if not (local and problem.plain and all(map(has_rows, problem.functions))):
+            return "L1, Box, Huber or L2 as f and g, and NumPy data"
+        if is_complex(problem.y) or not all(map(_has_real_matrix, problem.blocks)):
+            return "real data, and a real C that is a matrix, built of derivatives, or tiny"
+        if any(block.map.matrix is None for block in problem.blocks):
+            return None
+        if _program(problem).empty:
+            return "a function that is not zero"
+        return None if _program(problem).system.flops < np.inf else "a factor that fits in memory"
+
+    @classmethod
+    def stages(cls, problem: Problem) -> list[Stage]:
+        # A first-order method goes first for as long as that costs little beside Newton's.
+        if any(block.map.matrix is None for block in problem.blocks):
+            lead = 200 + 2 * problem.y.size
+        else:
+            lead = _head_start(_program(problem))
+        first = [Stage(Accelerated, lead)] if lead > 150 and problem.last_method != cls.name else []
+        return [*first, Stage(cls, may_restart=False), Stage(Accelerated, _FALLBACK_ITERATIONS)]
+
+    def __init__(self, problem: Problem, options: Options, start: list[Array] | None) -> None:
+        self._program = program = _program(problem)
+        self._to_the_end = options.rtol is None and options.atol == 0
+        self._point = Point(np.zeros(problem.y.size), np.zeros_like(program.e))
+        self._progress = program.assess(self._point)
+        self._verdict: Status | None = None
+        self._interior: Interior | None = None
+        self._steps = self._run(start and list(start))
+
+    def _offer(self, point: Point) -> bool:
+        """Keep `point` if it is the best so far, or at the floor; say if it is at the floor."""
+        progress = self._program.assess(point)
+        final = progress.error <= _NEAR_FLOOR * progress.floor
+        if final or progress.error < self._progress.error:
+            self._point, self._progress = point, progress
+        return final
+
+    def _is_final(self) -> bool:
+        return self._progress.error <= _NEAR_FLOOR * self._progress.floor
+
+    def _try_faces(
+        self, start: Point, sides: np.ndarray, limit: int, unreduced: bool = False
+    ) -> Iterator[None]:
+        with suppress(LinAlgError):
+            for point in active_set(self._program, start, sides, limit, unreduced):
+                if point is not None and self._offer(point):
+                    self._verdict = "rounding_floor"
+                yield
+
+    def _run(self, start: list[Array] | None) -> Iterator[None]:
+        """Yields after each factorisation."""
+        program = self._program
+        if self._is_final():
+            return
+        if start:
+            p = program.from_duals(start)
+            near = 1e-12 * np.abs(p)
+            sides = (p + near >= program.high) * 1 - (p - near <= program.low)
+            yield from self._try_faces(Point(-(program.transpose @ p), p), sides, _WARM_STEPS)
+        interior = self._interior = Interior(program)
+        tried_at, idle = np.inf, 0
+        for _ in range(_INTERIOR_STEPS):
+            before = interior.complementarity
+            interior.step()
+            gap, squared_displacement = interior.complementarity, inner(interior.d, interior.d)
+            if program.certifies_infeasibility(interior.point.p):
+                self._verdict = "infeasible"
+            # The error is about the root of the gap, so early points are not worth assessing.
+            late = gap <= 1e-6 * squared_displacement or gap <= 1e4 * self._progress.floor**2
+            if late:
+                self._offer(interior.point)
+            yield
+            exhausted = late and gap <= max(1e-2 * self._progress.floor**2, 1e-16 * squared_displacement)
+            if exhausted or gap <= min(1e-10 * squared_displacement, 1e-4 * tried_at):
+                tried_at = gap
+                yield from self._try_faces(
+                    interior.point, interior.sides(), _FINISH_STEPS, interior.unreduced
+                )
+            idle = idle + 1 if gap > 0.99 * before else 0
+            if exhausted or idle >= (3 if late else 20):
+                return
+
+    def stride(self, asked: int) -> int:
+        # The last digits take only a few more steps, so the automatic rule has them all.
+        return _INTERIOR_STEPS if self._to_the_end else 1
+
+    def advance(self, count: int) -> int:
+        done = 0
+        with np.errstate(all="ignore"):
+            while done < count and self._verdict is None:
+                try:
+                    next(self._steps)
+                    done += 1
+                except (StopIteration, LinAlgError):
+                    self._verdict = "rounding_floor" if self._is_final() else "stalled"
+        return max(done, 1)
+
+    def measure(self) -> Progress:
+        if self._interior is not None and self._verdict != "rounding_floor":
+            self._offer(self._interior.point)
+        return replace(self._progress, settled=self._verdict == "rounding_floor", verdict=self._verdict)
+
+    def duals(self) -> list[Array]:
+        return self._program.to_duals(self._point.p)

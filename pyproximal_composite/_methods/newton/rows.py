@@ -1,0 +1,63 @@
+"""Entrywise piecewise linear-quadratic functions, described by their conjugates."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._functions.base import Function
+from ..._functions.calculus import Shifted, Stacked
+from ..._functions.norms import GroupNorm, SquaredNorm
+from ..._functions.sets import Interval
+
+
+class Rows(NamedTuple):
+    """``sum_k max_{low_k <= v <= high_k} v (c[entry_k] - target_k) - curvature_k v^2 / 2``.
+
+    An entry with two different finite bounds has two rows, and one that is free has none.
+    """
+
+    entry: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+    target: np.ndarray
+    curvature: np.ndarray
+
+
+def _where(mask: np.ndarray, *columns: np.ndarray | float) -> Rows:
+    return Rows(np.flatnonzero(mask), *(np.broadcast_to(c, mask.shape)[mask] for c in columns))
+
+
+def join(parts: list[Rows], starts: list[int]) -> Rows:
+    moved = [part._replace(entry=part.entry + s) for part, s in zip(parts, starts, strict=True)]
+    return moved[0] if len(moved) == 1 else Rows(*map(np.concatenate, zip(*moved, strict=True)))
+
+
+def has_rows(f: Function) -> bool:
+    if type(f) is Shifted:
+        return has_rows(f.f) and not f.complex_parameters
+    if type(f) is Stacked:
+        return all(map(has_rows, f.parts))
+    return type(f) in (Interval, SquaredNorm) or (type(f) is GroupNorm and f.group == 1)
+
+
+def rows_of(f: Function, size: int) -> Rows:
+    """The rows of a function that `has_rows`."""
+    if isinstance(f, Stacked):
+        parts = [rows_of(p, s.stop - s.start) for p, s in zip(f.parts, f.slices, strict=True)]
+        return join(parts, [s.start for s in f.slices])
+    if isinstance(f, Shifted):
+        entry, low, high, target, curvature = rows_of(f.f, size)
+        low, high = (f.scale * low, f.scale * high)[:: 1 if f.scale > 0 else -1]
+        target = (target - np.broadcast_to(f.shift, size)[entry]) / f.scale
+        return Rows(entry, low, high, target, curvature / f.scale**2)
+    if isinstance(f, Interval):
+        lower, upper = (np.broadcast_to(b, size).astype(float) for b in (f.lower, f.upper))
+        equal = lower == upper
+        above = _where(np.isfinite(upper), np.where(equal, -np.inf, 0.0), np.inf, upper, 0.0)
+        return join([above, _where(np.isfinite(lower) & ~equal, -np.inf, 0.0, lower, 0.0)], [0, 0])
+    assert isinstance(f, GroupNorm | SquaredNorm)
+    weight = np.broadcast_to(f.weight, size).astype(float)
+    inverse = 1 / np.where(weight > 0, weight, 1)
+    if isinstance(f, SquaredNorm):
+        return _where(weight > 0, -np.inf, np.inf, 0.0, inverse)
+    return _where(weight > 0, -weight, weight, 0.0, f.smoothing * inverse)

@@ -1,0 +1,164 @@
+"""The linear systems of a Newton step, ``dx + A' dp = a`` and ``A dx - D dp = b``.
+
+``D`` is diagonal and non-negative; an infinite entry pins that entry of ``dp`` to zero.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.linalg import LinAlgError, blas
+
+from .factor import FILL_LIMIT, NARROW, Ordering, Solve, dense_cholesky
+
+PairSolve = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
+
+_PINNED = 1e100
+#: Added to D. Eliminating dp divides by D, so it needs more than eliminating dx does.
+_DUAL_RIDGE, _PRIMAL_RIDGE = 1e-14, 1e-10
+#: Weight of the first block of the unreduced system, so that pivoting prefers the entries of A.
+_BALANCE = 1e-7
+
+
+class System(ABC):
+    """Factorisations for one matrix ``A`` with rows of unit length.
+
+    Attributes
+    ----------
+    flops : float
+        Estimated work of one factorisation; infinite if it would not fit.
+    """
+
+    flops: float
+    #: Whether `unreduced` is affordable.
+    narrow = False
+
+    def __init__(self, A: Any) -> None:
+        self.A = A
+        self.transpose = sp.csr_array(A.T) if sp.issparse(A) else A.T
+        #: The free rows of the last active-set solve, and its factorisation.
+        self.kept: tuple[np.ndarray, PairSolve] | None = None
+
+    @abstractmethod
+    def _reduced(self, D: np.ndarray, ridge: float) -> PairSolve: ...
+
+    def unreduced(self, D: np.ndarray) -> PairSolve:
+        """LU of both equations at once, which does not square the condition number."""
+        raise NotImplementedError
+
+    def reduced(self, D: np.ndarray, ridge: float = 1.0) -> PairSolve:
+        """Cholesky of the normal equations, with as many ridges as it takes, from `ridge` up."""
+        while True:
+            try:
+                return self._reduced(D, ridge)
+            except LinAlgError:
+                if ridge > 1e8:
+                    raise
+                ridge = max(100 * ridge, 1.0)
+
+    def _without_dx(self, solve: Solve) -> PairSolve:
+        def pair(a: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            dp = solve(self.A @ a - b)
+            return a - self.transpose @ dp, dp
+
+        return pair
+
+    def _without_dp(self, solve: Solve, weights: np.ndarray) -> PairSolve:
+        def pair(a: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            dx = solve(a + self.transpose @ (weights * b))
+            return dx, weights * (self.A @ dx - b)
+
+        return pair
+
+
+class DenseSystem(System):
+    """Eliminates whichever unknown leaves the smaller matrix, counting free rows only."""
+
+    def __init__(self, A: np.ndarray) -> None:
+        super().__init__(A)
+        rows, columns = A.shape
+        self.flops = rows**3 / 3 if rows <= columns else columns**2 * (rows + columns / 3)
+        if min(A.shape) ** 2 > FILL_LIMIT:
+            self.flops = np.inf
+
+    @cached_property
+    def _gram(self) -> np.ndarray:
+        return self.A @ self.A.T
+
+    def _reduced(self, D: np.ndarray, ridge: float) -> PairSolve:
+        free = np.flatnonzero(D < _PINNED)
+        rows, columns = self.A.shape
+        if free.size > columns:
+            weights = 1 / (D + max(ridge, 1e-3) * _PRIMAL_RIDGE)
+            matrix = blas.dsyrk(1.0, (self.A[free] * np.sqrt(weights[free, None])).T, lower=1).T
+            matrix.flat[:: columns + 1] += 1
+            return self._without_dp(dense_cholesky(matrix), weights)
+        if free.size == 0:
+            return self._without_dx(np.zeros_like)
+        if rows <= 2 * columns:
+            matrix = self._gram.copy() if free.size == rows else self._gram[free].take(free, axis=1)
+        else:
+            matrix = self.A[free] @ self.A[free].T
+        matrix.flat[:: free.size + 1] += D[free] + ridge * _DUAL_RIDGE
+        solve = dense_cholesky(matrix)
+
+        def spread(right: np.ndarray) -> np.ndarray:
+            dp = np.zeros(rows)
+            dp[free] = solve(right[free])
+            return dp
+
+        return self._without_dx(spread)
+
+
+class SparseSystem(System):
+    """Eliminates whichever unknown leaves the factorisation with less work."""
+
+    def __init__(self, A: Any) -> None:
+        super().__init__(A)
+        self.flops, self._on_dual = np.inf, True
+        # One dense row fills A'A, and one dense column fills AA'; count before multiplying.
+        sides = {True: (A, self.transpose), False: (self.transpose, A)}
+        counts = {k: float(np.sum(np.diff(b.indptr) ** 2.0)) for k, (_, b) in sides.items()}
+        for on_dual in sorted(sides, key=lambda k: counts[k] * (1 if k else 1.5)):
+            if counts[on_dual] > FILL_LIMIT or self.narrow or counts[on_dual] > self.flops:
+                continue
+            first, second = sides[on_dual]
+            ordering = Ordering(abs(first) @ abs(second))
+            flops = ordering.flops + (0 if on_dual else 100 * counts[on_dual])
+            if flops < self.flops:
+                self.flops, self._on_dual, self._ordering = flops, on_dual, ordering
+                self.narrow = ordering.width <= NARROW
+
+    @cached_property
+    def _gram(self) -> Any:
+        return self._ordering.pack(self.A @ self.transpose, definite=True)
+
+    def _reduced(self, D: np.ndarray, ridge: float) -> PairSolve:
+        if self._on_dual:
+            diagonal = np.minimum(D, _PINNED) + ridge * _DUAL_RIDGE
+            return self._without_dx(self._ordering.factor(self._gram, diagonal, definite=True))
+        weights = 1 / (D + max(ridge, 1e-3) * _PRIMAL_RIDGE)
+        weighted = self.A.copy()
+        weighted.data *= np.repeat(weights, np.diff(weighted.indptr))
+        packed = self._ordering.pack(self.transpose @ weighted, definite=True)
+        return self._without_dp(self._ordering.factor(packed, 1.0, definite=True), weights)
+
+    @cached_property
+    def _whole(self) -> tuple[Ordering, Any]:
+        matrix = sp.block_array([[None, self.transpose], [self.A, None]], format="csr")
+        ordering = Ordering(matrix)
+        return ordering, ordering.pack(matrix, definite=False)
+
+    def unreduced(self, D: np.ndarray) -> PairSolve:
+        (ordering, packed), columns = self._whole, self.A.shape[1]
+        lower = -(np.minimum(D, _PINNED) + 1e-30) / _BALANCE
+        solve = ordering.factor(packed, np.append(np.full(columns, _BALANCE), lower), definite=False)
+
+        def pair(a: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            both = solve(np.append(_BALANCE * a, b))
+            return both[:columns], both[columns:] / _BALANCE
+
+        return pair
