@@ -8,6 +8,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 from pylops.utils.backend import get_array_module
+from scipy.linalg.blas import dgemv
 
 #: A NumPy, CuPy or JAX array. The three share no static type.
 Array: TypeAlias = Any
@@ -53,6 +54,19 @@ def inner(a: Array, b: Array) -> float:
 def total(array: Array) -> float:
     """Sum of this process's entries, in double precision on NumPy."""
     return float(array.sum(dtype=np.float64) if isinstance(array, np.ndarray) else array.sum())
+
+
+def matvec(matrix: Any, x: Array) -> Array:
+    """``matrix @ x``, on the BLAS that SciPy's factorisations use.
+
+    NumPy ships another copy, and two pools of spinning threads slow each other tenfold.
+    """
+    if type(matrix) is type(x) is np.ndarray and matrix.dtype.char == x.dtype.char == "d":
+        if matrix.flags.c_contiguous:
+            return dgemv(1.0, matrix.T, x, trans=1)
+        if matrix.flags.f_contiguous:
+            return dgemv(1.0, matrix, x)
+    return matrix @ x
 
 
 def subtract(a: Array, b: Array, out: Array) -> Array:

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from .._arrays import Array, Space, namespace
+from .._arrays import Array, Space, matvec, namespace
 
 
 class Difference(NamedTuple):
@@ -94,7 +94,7 @@ class Matrix(Node):
     def _apply(self, matrix: Any, x: Array) -> Array:
         if sp.issparse(matrix) and not isinstance(x, np.ndarray):
             return namespace(x).asarray(matrix @ np.asarray(x))
-        return matrix @ x
+        return matvec(matrix, x)
 
     def forward(self, x: Array) -> Array:
         return self._apply(self.entries, x)
@@ -107,7 +107,7 @@ class Matrix(Node):
     def signature(self) -> Hashable:
         probe = namespace(self.entries).asarray(_fingerprint_probe(self.shape[1]))
         with np.errstate(invalid="ignore"):
-            return self.shape, hash((self.entries @ probe).tobytes())
+            return self.shape, hash(matvec(self.entries, probe).tobytes())
 
     def matrix(self) -> Any:
         usable = isinstance(self.entries, np.ndarray) or sp.issparse(self.entries)

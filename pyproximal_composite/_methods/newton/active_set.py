@@ -26,8 +26,8 @@ def _solve_on_face(program: Program, start: Point, free: np.ndarray, unreduced: 
     d, p = start
     before = np.inf
     for _ in range(_REFINEMENTS):
-        b = np.where(free, program.curvature * p - program.e - program.A @ d, 0.0)
-        dx, dp = solve(-(d + program.transpose @ p), b)
+        b = np.where(free, program.curvature * p - program.e - program.forward(d), 0.0)
+        dx, dp = solve(-(d + program.adjoint(p)), b)
         d, p = d + dx, np.where(free, p + dp, p)
         change = length(dx)
         if change <= 1e-7 * length(d) or change > 0.5 * before:
@@ -46,7 +46,7 @@ def active_set(program: Program, start: Point, sides: np.ndarray, limit: int, un
     for _ in range(limit):
         held = np.where(sides < 0, low, np.where(sides > 0, high, np.clip(start.p, low, high)))
         start = d, p = _solve_on_face(program, Point(start.d, held), sides == 0, unreduced)
-        c = program.e + program.A @ d - program.curvature * p
+        c = program.e + program.forward(d) - program.curvature * p
         margin = 4 * program.resolution + 1e-14 * np.abs(d).max()
         released = sides * c < -margin
         below, above = p < low - margin, p > high + margin

@@ -77,7 +77,7 @@ class Interior:
         dx, dp = solve(a, b)
         if D.min() > _WELL_CONDITIONED:
             return dx, dp, True
-        ex, ep = solve(a - dx - program.transpose @ dp, b - program.A @ dx + D * dp)
+        ex, ep = solve(a - dx - program.adjoint(dp), b - program.forward(dx) + D * dp)
         return dx + ex, dp + ep, length(ex) <= _POOR * length(dx)
 
     def _reach(self, slack_change: np.ndarray, price_change: np.ndarray) -> float:
@@ -90,8 +90,8 @@ class Interior:
         program, system = self._program, self._program.system
         ratio = self.price / self.slack
         D = program.curvature + self._scatter(ratio, signed=False)
-        a = -(self.d + program.transpose @ self.p)
-        b = program.curvature * self.p - program.e - program.A @ self.d
+        a = -(self.d + program.adjoint(self.p))
+        b = program.curvature * self.p - program.e - program.forward(self.d)
         if self.unreduced:
             solve = system.unreduced(D)
         else:

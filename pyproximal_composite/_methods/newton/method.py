@@ -127,7 +127,7 @@ class Newton(Method):
             p = program.from_duals(start)
             near = 1e-12 * np.abs(p)
             sides = (p + near >= program.high) * 1 - (p - near <= program.low)
-            yield from self._try_faces(Point(-(program.transpose @ p), p), sides, _WARM_STEPS)
+            yield from self._try_faces(Point(-program.adjoint(p), p), sides, _WARM_STEPS)
         interior = self._interior = Interior(program)
         tried_at, idle = np.inf, 0
         for _ in range(_INTERIOR_STEPS):

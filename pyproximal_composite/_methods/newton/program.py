@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from ..._arrays import EPS, inner
+from ..._arrays import EPS, inner, matvec
 from ..._linear.map import LinearMap
 from ..._linear.nodes import consecutive_slices, stack_matrices
 from ..._problem import Problem
@@ -90,7 +90,7 @@ class Program:
         if problem.cache.get("newton", (None,))[0] != key or any(m.matrix is None for m in maps):
             problem.cache["newton"] = key, _scale(problem, rows.entry, self._metric)
         self.system, lengths, moduli = problem.cache["newton"][1]
-        self.A, self.transpose = self.system.A, self.system.transpose
+        self.A, self.forward, self.adjoint = self.system.A, self.system.forward, self.system.adjoint
 
         offsets = np.zeros(self._slices[-1].stop)
         for block, where in zip(problem.blocks, self._slices, strict=False):
@@ -99,7 +99,7 @@ class Program:
         self._to_dual = tau * lengths
         self.low, self.high = rows.low * self._to_dual, rows.high * self._to_dual
         self.curvature = rows.curvature / (lengths * self._to_dual)
-        self.e = self.A @ (self._y / self._metric) + constant
+        self.e = self.forward(self._y / self._metric) + constant
         self._moduli, self._lengths = moduli, lengths
         self._curved = bool(self.curvature.any())
         # The bounds of g are met exactly by clipping; any other constraint rules out a proof.
@@ -107,7 +107,7 @@ class Program:
         self._proved = all(block.function.finite for block in problem.blocks)
         self._unbounded = np.flatnonzero((self.high - self.low == np.inf) & (self.curvature == 0))
         #: The rounding error of each entry of ``e``.
-        self.resolution = 2 * EPS * (moduli @ np.abs(self._y / self._metric) + np.abs(constant))
+        self.resolution = 2 * EPS * (matvec(moduli, np.abs(self._y / self._metric)) + np.abs(constant))
 
     def from_duals(self, duals: list[np.ndarray]) -> np.ndarray:
         problem, duals = self._problem, [v.real.astype(float) for v in duals]
@@ -132,12 +132,12 @@ class Program:
         if g is not None and self._clipped:
             x = g.nearest(x)
             d = (x - self._y) / self._metric
-        c = self.e + self.A @ d
-        pull = self.transpose @ p
+        c = self.e + self.forward(d)
+        pull = self.adjoint(p)
         pull_length, p_length = length(pull), length(p)
         rounding = 4 * EPS * (self._problem.y_norm + length(d) + p_length)
         mismatch = length(d + pull) + rounding
-        resolution = self.resolution + 2 * EPS * (self._moduli @ np.abs(d))
+        resolution = self.resolution + 2 * EPS * matvec(self._moduli, np.abs(d))
         residual = np.clip(c - self.curvature * p, self.low - p, self.high - p)
         if self._proved:
             gap = self._gap(c, p)
@@ -170,4 +170,4 @@ class Program:
         ray[self._unbounded] = p[self._unbounded]
         violation = inner(ray, self.e) - inner(np.abs(ray), 10 * self.resolution)
         # A feasible d has <ray, e + A d> <= 0, so |d| >= violation / |A' ray|.
-        return violation > 0 and length(self.transpose @ ray) <= 1e-10 * length(ray)
+        return violation > 0 and length(self.adjoint(ray)) <= 1e-10 * length(ray)

@@ -12,6 +12,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import LinAlgError, blas
 
+from ..._arrays import matvec
 from .factor import FILL_LIMIT, NARROW, Ordering, Solve, dense_cholesky
 
 PairSolve = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
@@ -42,6 +43,12 @@ class System(ABC):
         #: The free rows of the last active-set solve, and its factorisation.
         self.kept: tuple[np.ndarray, PairSolve] | None = None
 
+    def forward(self, x: np.ndarray) -> np.ndarray:
+        return matvec(self.A, x)
+
+    def adjoint(self, p: np.ndarray) -> np.ndarray:
+        return matvec(self.transpose, p)
+
     @abstractmethod
     def _reduced(self, D: np.ndarray, ridge: float) -> PairSolve: ...
 
@@ -61,17 +68,22 @@ class System(ABC):
 
     def _without_dx(self, solve: Solve) -> PairSolve:
         def pair(a: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            dp = solve(self.A @ a - b)
-            return a - self.transpose @ dp, dp
+            dp = solve(self.forward(a) - b)
+            return a - self.adjoint(dp), dp
 
         return pair
 
     def _without_dp(self, solve: Solve, weights: np.ndarray) -> PairSolve:
         def pair(a: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            dx = solve(a + self.transpose @ (weights * b))
-            return dx, weights * (self.A @ dx - b)
+            dx = solve(a + self.adjoint(weights * b))
+            return dx, weights * (self.forward(dx) - b)
 
         return pair
+
+
+def _row_products(rows: np.ndarray) -> np.ndarray:
+    """The upper triangle of ``rows @ rows.T``."""
+    return blas.dsyrk(1.0, rows.T, trans=1, lower=1).T
 
 
 class DenseSystem(System):
@@ -86,7 +98,7 @@ class DenseSystem(System):
 
     @cached_property
     def _gram(self) -> np.ndarray:
-        return self.A @ self.A.T
+        return _row_products(self.A)
 
     def _reduced(self, D: np.ndarray, ridge: float) -> PairSolve:
         free = np.flatnonzero(D < _PINNED)
@@ -101,7 +113,7 @@ class DenseSystem(System):
         if rows <= 2 * columns:
             matrix = self._gram.copy() if free.size == rows else self._gram[free].take(free, axis=1)
         else:
-            matrix = self.A[free] @ self.A[free].T
+            matrix = _row_products(self.A[free])
         matrix.flat[:: free.size + 1] += D[free] + ridge * _DUAL_RIDGE
         solve = dense_cholesky(matrix)
 
