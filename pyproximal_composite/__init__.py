@@ -1,6 +1,7 @@
 """Proximal operators of ``f(Cx + b)`` and ``g(x) + f(Cx + b)`` for PyProximal."""
 
 from ._composite import CompositeProx, SumCompositeProx
+from ._lure import LureSystem
 from ._monotone import LinearMonotone, MonotoneOperator
 from ._result import ConvergenceWarning, Result
 
@@ -10,6 +11,7 @@ __all__ = [
     "CompositeProx",
     "ConvergenceWarning",
     "LinearMonotone",
+    "LureSystem",
     "MonotoneOperator",
     "Result",
     "SumCompositeProx",

@@ -82,6 +82,8 @@ class Space:
 
     rank = 0
     ranks = 1
+    #: Whether each rank holds different entries.
+    scattered = False
 
     def sum(self, local: Any) -> Any:
         return local

@@ -8,10 +8,11 @@ from typing import Any
 from pyproximal import ProxOperator
 
 from . import _evaluation, _methods
-from ._arrays import Array, epsilon
+from ._arrays import SERIAL, Array, Space, epsilon
 from ._driver import Driver
 from ._host.catalogue import expect_size
 from ._host.functions import Reader, register
+from ._host.operators import is_distributed
 from ._host.pieces import Piece
 from ._inputs import Layout
 from ._options import Options
@@ -25,14 +26,29 @@ from ._warm import WarmStart
 class _Composite(ProxOperator):
     """Everything but the constructors' signatures."""
 
-    def _set_up(self, g: Any, f: Any, C: Any, b: Any, norm: Any, options: Options) -> None:
+    def _set_up(self, g: Any, f: Any, C: Any, b: Any, norm: Any, *options: Any) -> None:
         self.g, self.f, self.C, self.b, self.norm = g, f, C, b, norm
-        self.__dict__.update(vars(options))
-        _methods.check_name(options.method)
         self._cache: dict[Any, Any] = {}
         self.reset()
-        pieces = self._pieces(Reader(False, self._cache))
-        super().__init__(None, all(piece.function.smooth for piece in pieces))
+        ranks = self._ranks()
+        with (ranks or SERIAL).together():
+            self.__dict__.update(vars(Options(*options)))
+            _methods.check_name(self.method)
+        # How a distributed operator's output is split shows only once there is an input.
+        smooth = not ranks and all(
+            p.function.smooth for p in self._pieces(Reader(False, self._cache))
+        )
+        super().__init__(None, smooth)
+
+    def _ranks(self) -> Space | None:
+        """The ranks that `C` is spread over, if it is from pylops-mpi."""
+        operators = self.C if isinstance(self.C, list | tuple) else [self.C]
+        distributed = next(filter(is_distributed, operators), None)
+        if distributed is None:
+            return None
+        from ._distributed import Ranks
+
+        return Ranks(distributed.base_comm)
 
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "_cache": {}}
@@ -46,6 +62,12 @@ class _Composite(ProxOperator):
         return pieces + [p.after(t.node, t.offset) for t in terms for p in t.pieces(reader)]
 
     def _open(self, x: Any, name: str) -> tuple[Layout, list[Term]]:
+        if ranks := self._ranks():
+            from ._distributed import open_distributed
+
+            return open_distributed(
+                x, name, (self.f, self.C, self.b, self.norm), ranks, self._cache
+            )
         terms = self._terms()
         return Layout(x, [term.dims for term in terms], name), terms
 
@@ -112,7 +134,7 @@ class _Composite(ProxOperator):
 
         x = outcome.progress.x
         duals = assembly.term_duals(outcome.duals, x, tau)
-        self.result = outcome.result(layout.restore(x), layout.join(duals, terms))
+        self.result = outcome.result(layout.restore(x), layout.join(duals))
         if options.warm and outcome.status not in ("infeasible", "diverged"):
             self._warm_start = WarmStart.after(problem, outcome.duals, outcome.method)
         if self.result.converged:
@@ -278,8 +300,8 @@ class CompositeProx(_Composite):
         callback: Callable[[Any], object] | None = None,
         show: bool = False,
     ) -> None:
-        options = Options(rtol, atol, niter, method, mu, alpha, warm, check_adjoint, callback, show)
-        self._set_up(None, f, C, b, norm, options)
+        options = rtol, atol, niter, method, mu, alpha, warm, check_adjoint, callback, show
+        self._set_up(None, f, C, b, norm, *options)
 
 
 class SumCompositeProx(_Composite):
@@ -327,8 +349,8 @@ class SumCompositeProx(_Composite):
     ) -> None:
         if g is None:
             raise TypeError("g must be a PyProximal operator, got None; use CompositeProx")
-        options = Options(rtol, atol, niter, method, mu, alpha, warm, check_adjoint, callback, show)
-        self._set_up(g, f, C, b, norm, options)
+        options = rtol, atol, niter, method, mu, alpha, warm, check_adjoint, callback, show
+        self._set_up(g, f, C, b, norm, *options)
 
 
 def _read_nested(reader: Reader, nested: _Composite, size: int, label: str) -> list[Piece]:

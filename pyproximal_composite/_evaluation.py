@@ -1,15 +1,14 @@
 """The value and the gradient of a sum of blocks."""
 
-from ._arrays import Array, Space, epsilon
+from ._arrays import Array, Space
 from ._functions.base import Function
 from ._problem import Block
 
 
-def _value_if_feasible(function: Function, c: Array, space: Space, slack: float) -> float | None:
-    if function.finite:
-        return space.sum(function.value(c))
-    inside = function.nearest(c)
-    return space.sum(function.value(inside)) if space.norm(c - inside) <= slack else None
+def _distance_and_value(function: Function, c: Array, space: Space) -> tuple[float, float]:
+    """How far `c` is from the domain, and the value at the nearest point of it."""
+    inside = function.nearest(c).copy()
+    return space.norm(c - inside), space.sum(function.value(inside))
 
 
 def evaluate(
@@ -27,26 +26,28 @@ def evaluate(
     converged solve left. `last_scale` is the norm of that solve's input, whose rounding
     errors remain in an output that is itself near zero.
     """
-    precision = max(precision, epsilon(x.dtype))
     relative = max(8 * precision, 1e-9)
     x_slack = relative * space.norm(x) + 8 * precision * last_scale
-    values = [] if g is None else [_value_if_feasible(g, x, space, x_slack)]
-    for block in blocks:
-        if block.function.finite:
-            # No probes here: solvers evaluate every term, whichever method will run.
-            c = block.map.node.forward(x)
-            c, slack = c if block.offset is None else c + block.offset, 0.0
-        else:
-            block.examine()
-            c = block.argument(x)
-            rounding = block.map.norm * x_slack + relative * block.map.range.norm(c)
-            slack = rounding * max(1.0, 8 * block.map.precision / relative) + 2 * last_residual
-        values.append(_value_if_feasible(block.function, c, block.map.range, slack))
-    if None in values:
+    distance, total = (0.0, 0.0) if g is None else _distance_and_value(g, x, space)
+    if distance > x_slack:
         return False
+    for block in blocks:
+        linear = block.map
+        if block.function.real_only:
+            block.examine()
+        # Solvers evaluate every term, whichever method will run, so probes are a last resort.
+        c = linear.forward(x) if block.function.real_only else linear.node.forward(x)
+        c = c if block.offset is None else c + block.offset
+        distance, value = _distance_and_value(block.function, c, linear.range)
+        if distance > 2 * last_residual:
+            block.examine()
+            rounding = linear.norm * x_slack + relative * linear.range.norm(c)
+            if distance > rounding * max(1.0, 8 * linear.precision / relative) + 2 * last_residual:
+                return False
+        total += value
     if all(f.indicator for f in [block.function for block in blocks] + ([g] if g else [])):
         return True
-    return sum(value for value in values if value is not None)
+    return total
 
 
 def gradient(g: Function | None, blocks: list[Block], x: Array) -> Array:

@@ -45,6 +45,8 @@ def as_array(value: Any, name: str) -> Array:
         raise TypeError(f"{name} is a traced JAX array; call the prox outside jit, grad and vmap")
     elif namespace(value) is not np:
         array = value
+    elif kind.__module__.startswith("pylops_mpi."):
+        raise TypeError(f"{name} is distributed, so C must be an operator from pylops-mpi")
     elif hasattr(value, "to_numpy"):
         array = np.asarray(value.to_numpy())
     else:
@@ -58,10 +60,17 @@ def as_array(value: Any, name: str) -> Array:
     return array
 
 
+def _local_entries(value: Any) -> Any:
+    """This rank's part of a distributed parameter; anything else as it is."""
+    if hasattr(value, "distarrays"):
+        return np.concatenate([_local_entries(part).ravel() for part in value.distarrays])
+    return getattr(value, "local_array", value)
+
+
 def entries(value: Any, size: int | None, name: str, *, infinite: bool = False) -> Array:
     """A Python scalar, or a flat array of `size` entries (of any size if that is None)."""
     if not isinstance(value, float):
-        value = as_array(value, name).ravel()
+        value = as_array(_local_entries(value), name).ravel()
         if value.size == 1:
             value = value.item()
         elif size is not None and value.size != size:
@@ -149,7 +158,10 @@ class Layout:
             return tau
         return namespace(self.flat).asarray(tau, dtype=self.flat.real.dtype)
 
-    def join(self, duals: list[Array], terms: list[Any]) -> Any:
+    def check(self, pieces: list[Any], term: int | None) -> None:
+        """Refuse the pieces of a term, or of g, if they cannot act on this kind of array."""
+
+    def join(self, duals: list[Array]) -> Any:
         """The duals of the terms as the one flat array that a `Result` shows."""
         dual = duals[0] if len(duals) == 1 else namespace(duals[0]).concatenate(duals)
         real = np.finfo(self.dtype).dtype

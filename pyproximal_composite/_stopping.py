@@ -83,14 +83,14 @@ class Tolerance:
         return self._options.atol + rtol * progress.displacement
 
     def judge(self, progress: Progress, done: int) -> Status | None:
+        if progress.verdict in ("diverged", "infeasible"):
+            return progress.verdict
         last = done >= self.cap
         at_floor = self._at_floor(progress, done)
         met = progress.error <= self.target(progress) or self._excused(progress, at_floor)
         if self._options.fixed_budget:
             if progress.verdict is None and not last:
                 return None
-            if progress.verdict in ("diverged", "infeasible"):
-                return progress.verdict
             return "converged" if met else "fixed_budget"
         if met:
             self._met_at = done if self._met_at is None else self._met_at

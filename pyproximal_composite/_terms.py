@@ -44,7 +44,9 @@ def _one_each(value: Any, count: int, name: str) -> list[Any]:
 def split_terms(f: Any, C: Any, b: Any, norm: Any) -> list[tuple[Any, Any, Any, Any, str]]:
     """The arguments as one ``(f, C, b, norm, suffix for messages)`` for each term."""
     if not isinstance(f, list | tuple):
-        if isinstance(C, list | tuple) and any(is_operator(c) or getattr(c, "ndim", 1) > 1 for c in C):
+        if isinstance(C, list | tuple) and any(
+            is_operator(c) or getattr(c, "ndim", 1) > 1 for c in C
+        ):
             raise TypeError("C is a list, so f must be a list of the same length")
         return [(f, C, b, norm, "")]
     if not f:
@@ -56,15 +58,16 @@ def split_terms(f: Any, C: Any, b: Any, norm: Any) -> list[tuple[Any, Any, Any, 
     return list(zip(f, _one_each(C, count, "C"), offsets, norms, suffixes, strict=True))
 
 
+def make_term(f: Any, C: Any, b: Any, norm: Any, suffix: str, node: Node) -> Term:
+    offset = None if b is None else entries(b, node.shape[0], f"b{suffix}")
+    return Term(
+        f, C, node, offset, None if norm is None else number(norm, "norm", zero=True), suffix
+    )
+
+
 def read_terms(f: Any, C: Any, b: Any, norm: Any) -> list[Term]:
-    terms = []
-    for function, operator, offset, bound, suffix in split_terms(f, C, b, norm):
-        node = read_operator(operator, f"C{suffix}")
-        if offset is not None:
-            offset = entries(offset, node.shape[0], f"b{suffix}")
-        if bound is not None:
-            bound = number(bound, "norm", zero=True)
-        terms.append(Term(function, operator, node, offset, bound, suffix))
+    split = split_terms(f, C, b, norm)
+    terms = [make_term(*term, read_operator(term[1], f"C{term[4]}")) for term in split]
     columns = [term.node.shape[1] for term in terms]
     if len(set(columns)) > 1:
         raise ValueError(f"the operators in C have shapes with different column counts: {columns}")
@@ -106,10 +109,12 @@ class Assembly:
             return piece.operator is None and (piece.function.separable or not separable_g)
 
         g_pieces = [] if g is None else reader.read(g, size, "g")
+        layout.check(g_pieces, None)
         direct = min(filter(fits_g, g_pieces), key=lambda p: p.function.finite, default=None)
         self.g: Function | None = None if direct is None else direct.function
         for index, term in enumerate(terms):
             pieces = term.pieces(reader)
+            layout.check(pieces, index)
             on_x = is_identity(term.node) and term.offset is None and len(pieces) == 1
             if promote and on_x and self.g is None and len(terms) > 1:
                 function = pieces[0].function
@@ -141,14 +146,17 @@ class Assembly:
         slot = ("map", name, len(self.blocks), like.dtype, type(like))
         signature = (node.signature(), complex_range, norm, self._check_adjoint)
         if self._cache.get(slot, (None,))[0] != signature:
-            self._cache[slot] = signature, LinearMap(
-                node,
-                like,
-                self._layout.space,
-                name,
-                complex_range=complex_range,
-                norm=norm,
-                check_adjoint=self._check_adjoint,
+            self._cache[slot] = (
+                signature,
+                LinearMap(
+                    node,
+                    like,
+                    self._layout.space,
+                    name,
+                    complex_range=complex_range,
+                    norm=norm,
+                    check_adjoint=self._check_adjoint,
+                ),
             )
         self.blocks.append(Block(function, self._cache[slot][1], offset))
 
@@ -164,8 +172,10 @@ class Assembly:
                     v = v.real
             joined[index] = v if joined[index] is None else joined[index] + v
         if self._promoted is not None:
-            pulls = (b.map.adjoint(v) + 0 for b, v in zip(self.blocks, duals, strict=True))
-            joined[self._promoted] = (self._layout.flat - x) / tau - sum(pulls)
+            pull = sum(b.map.node.adjoint(v) for b, v in zip(self.blocks, duals, strict=True))
+            joined[self._promoted] = (self._layout.flat - x) / tau - (
+                pull if is_complex(x) else pull.real
+            )
         xp = namespace(x)
         return [
             xp.zeros(term.node.shape[0], x.dtype) if v is None else v

@@ -75,7 +75,8 @@ class Shifted(Derived):
         return self.f.value(self._inside(c))
 
     def nearest(self, c: Array) -> Array:
-        return c if self.finite else (self.f.nearest(self._inside(c)) - self.shift) / self.scale
+        inside = self._inside(c)
+        return c + (self.f.nearest(inside) - inside) / self.scale
 
     def gradient(self, c: Array) -> Array:
         return self.scale * self.f.gradient(self._inside(c))

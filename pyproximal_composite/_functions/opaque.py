@@ -63,7 +63,7 @@ class Opaque(Resolvent):
             return 0.0
         answer = self._evaluate(c.copy())
         if isinstance(answer, bool) or getattr(answer, "dtype", None) == np.bool_:
-            self.indicator = True
+            self.indicator, self.finite = True, False
             return bool(answer)
         return float(np.real(answer))
 

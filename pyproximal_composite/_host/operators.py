@@ -138,7 +138,8 @@ def _scaled(operator: Any) -> Node:
 
 def _power(operator: Any) -> Node:
     part, exponent = operator.args
-    return reduce(nodes.compose, [_read(part)] * int(exponent), nodes.Slice(part.shape[1]))
+    identity: Node = nodes.Slice(int(part.shape[1]))
+    return reduce(nodes.compose, [_read(part)] * int(exponent), identity)
 
 
 def _block_diagonal(operator: Any) -> Node:
@@ -154,6 +155,8 @@ _READERS: dict[type, Callable[[Any], Node]] = {
     pylops.Gradient: lambda op: _read(op.Op),
     pylops.Laplacian: lambda op: _read(op.Op),
     pylops.Block: lambda op: _read(op.Op),
+    # Its cache answers for any input that is merely close to a stored one.
+    pylops.MemoizeOperator: lambda op: _read(op.Op),
     pylops.Diagonal: _diagonal,
     pylops.Identity: lambda op: nodes.Slice(int(op.shape[0])) if op.mode == "same" else Leaf(op),
     pylops.MatrixMult: lambda op: Leaf(op) if op.reshape else _matrix(op.A, "the matrix"),
@@ -181,6 +184,11 @@ def is_operator(value: Any) -> bool:
     return isinstance(value, pylops.LinearOperator | SciPyOperator)
 
 
+def is_distributed(value: Any) -> bool:
+    """Whether `value` is of a class from pylops-mpi, found without importing it."""
+    return any(base.__module__.startswith("pylops_mpi.") for base in type(value).__mro__)
+
+
 def read_operator(operator: Any, name: str, *, copy: bool = False) -> Node:
     """The tree of a PyLops or SciPy operator, an array or a sparse matrix."""
     if is_operator(operator):
@@ -188,6 +196,8 @@ def read_operator(operator: Any, name: str, *, copy: bool = False) -> Node:
     array = isinstance(operator, np.ndarray | list | tuple) or namespace(operator) is not np
     if array or sp.issparse(operator):
         return _matrix(operator, name, copy)
+    if is_distributed(operator):
+        raise TypeError(f"{name} is distributed, which only C of the two prox classes may be")
     raise TypeError(
         f"{name} must be a PyLops or SciPy linear operator, an array or a sparse matrix, "
         f"got {type(operator).__name__}"

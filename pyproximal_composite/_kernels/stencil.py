@@ -69,12 +69,21 @@ def _primal_line(
             pull2 = keep2 = pull - pull
         if b == 0:
             for j in range(length):
-                x[j] = pull * own[j] - keep * other[j] + pull2 * own2[j] - keep2 * other2[j] + source[j]
+                x[j] = (
+                    pull * own[j]
+                    - keep * other[j]
+                    + pull2 * own2[j]
+                    - keep2 * other2[j]
+                    + source[j]
+                )
         else:
             for j in range(length):
                 x[j] += pull * own[j] - keep * other[j] + pull2 * own2[j] - keep2 * other2[j]
     if lower.size:
-        least, most = _parameters(lower, channel, at, length), _parameters(upper, channel, at, length)
+        least, most = (
+            _parameters(lower, channel, at, length),
+            _parameters(upper, channel, at, length),
+        )
         for j in range(length):
             x[j] = min(max(x[j], least[j]), most[j])
 
@@ -95,9 +104,7 @@ def _pair(
 
 
 @_inline
-def _start_group(
-    trial: NDArray, squares: NDArray, base: NDArray, pair: _Pair, opens: bool
-) -> None:
+def _start_group(trial: NDArray, squares: NDArray, base: NDArray, pair: _Pair, opens: bool) -> None:
     """A gradient step on one row, kept in `trial` while the squares of its group add up."""
     here, there, mask = pair
     for j in range(trial.size):
@@ -176,8 +183,8 @@ def sweep(
     Returns
     -------
     agreement, move : float
-        A multiple of ``<new - point, new - old>``, and ``|new - point|^2`` of the last iteration, over the
-        owned lines.
+        A multiple of ``<new - point, new - old>``, and ``|new - point|^2``, of the last
+        iteration over the owned lines.
     """
     length, lines, group = masks.shape[1], unpaired.shape[1], dual.shape[0] // radii.shape[0]
     pad, wrap = (rings.shape[3] - length) >> 1, rings.shape[2] - 1
@@ -210,7 +217,9 @@ def sweep(
                     if row == head:
                         _start_group(trials[0], factors, point[row, start:stop], pair, True)
                     else:
-                        _start_group(trials[row - head], factors, point[row, start:stop], pair, False)
+                        _start_group(
+                            trials[row - head], factors, point[row, start:stop], pair, False
+                        )
                 radius = _parameters(radii, ball, first + line * length, length)
                 row, row2 = head + max(group - 2, 0), head + group - 1
                 pair = _pair(ring, row, line, geometry, unpaired, masks)
@@ -224,7 +233,11 @@ def sweep(
                 else:
                     _finish_group(one, two, factors, radius, numbers, 3)
                 for row in range(head, head + group - 2):
-                    old, base, trial = dual[row, start:stop], point[row, start:stop], trials[row - head]
+                    old, base, trial = (
+                        dual[row, start:stop],
+                        point[row, start:stop],
+                        trials[row - head],
+                    )
                     for j in range(length):
                         old[j], base[j] = _extrapolate(trial[j] * factors[j], old[j], momentum)
             for row in range(dual.shape[0] if measured else 0):

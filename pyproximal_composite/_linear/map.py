@@ -84,7 +84,9 @@ class LinearMap:
         return self.xp.zeros(self.node.shape[0], self.range_dtype)
 
     def not_finite(self) -> ValueError:
-        return ValueError(f"the operator {self.name} returned values that are not finite (NaN or inf)")
+        return ValueError(
+            f"the operator {self.name} returned values that are not finite (NaN or inf)"
+        )
 
     def examine(self) -> None:
         """Find the field of the range, the precision and the norm; check the adjoint."""
@@ -117,6 +119,8 @@ class LinearMap:
 
     def _linearity_defect(self, first: Array, second: Array, images: list[Array]) -> float:
         mismatch = self.forward(first + 0.7 * second) - (images[0] + 0.7 * images[1])
+        if not self.range.finite(mismatch):
+            raise self.not_finite()
         size = self.range.norm(images[0]) + self.range.norm(images[1])
         defect = self.range.norm(mismatch) / size if size else 0.0
         if defect > DEFECT_LIMIT:

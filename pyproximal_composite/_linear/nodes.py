@@ -45,7 +45,9 @@ class Stencil(NamedTuple):
     @property
     def norm(self) -> float:
         """The operator norm, or a bound on it if an axis has differences of both kinds."""
-        gains = (d.coefficient * math.sin(math.pi / 2 * (1 - 1 / d.length)) for d in self.differences)
+        gains = (
+            d.coefficient * math.sin(math.pi / 2 * (1 - 1 / d.length)) for d in self.differences
+        )
         return 2 * math.hypot(*gains)
 
 
@@ -153,7 +155,7 @@ class Combination(Node):
         return type(self).__name__, *(part.signature() for part in self.parts)
 
     def matrix(self) -> Any:
-        matrices = [part.matrix() if self.explicit else None for part in self.parts]
+        matrices: list[Any] = [part.matrix() if self.explicit else None for part in self.parts]
         if any(matrix is None for matrix in matrices):
             return None
         # Products and sums of single-precision entries must not round.

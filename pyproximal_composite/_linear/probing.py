@@ -6,8 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import eigvalsh_tridiagonal
+from scipy.sparse.linalg import LinearOperator, eigsh
 
 from .._arrays import Array, Space
+from .nodes import Node
 
 #: A relative defect above this is a fault of the operator; below, it counts as rounding.
 DEFECT_LIMIT = 2e-4
@@ -24,10 +26,23 @@ class Probes:
 
     def draw(self, size: int, dtype: Any, space: Space) -> Array:
         self._drawn += 1
-        generator = np.random.default_rng([self._drawn, space.rank])
+        generator = np.random.default_rng([self._drawn, space.rank * space.scattered])
         real = np.finfo(dtype).dtype
         pairs = np.dtype(dtype).kind == "c"
         return self._xp.asarray(generator.standard_normal(size * (1 + pairs), real).view(dtype))
+
+
+def least_eigenvalue(node: Node) -> float:
+    """The smallest eigenvalue of a real symmetric operator, or 0 if it is lost in rounding."""
+    size = node.shape[0]
+    if size <= 1000:
+        columns = np.column_stack([node.forward(column).copy() for column in np.eye(size)])
+        least, most = np.linalg.eigvalsh(columns)[[0, -1]]
+    else:
+        operator = LinearOperator(node.shape, node.forward, dtype=float)
+        start = np.random.default_rng(0).standard_normal(size)
+        least, most = eigsh(operator, 2, which="BE", v0=start, ncv=40, tol=1e-2)[0]
+    return float(least) if abs(least) > 1e-15 * abs(most) else 0.0
 
 
 class Spectrum(NamedTuple):

@@ -88,7 +88,9 @@ class ShiftedSolver:
             self.node.shape, lambda z: z + t * self.node.forward(z), dtype=a.dtype
         )
         # The attainable residual grows with the size of t A.
-        attainable = epsilon(image.dtype) * np.linalg.norm(a + t * image) + 30 * EPS * np.linalg.norm(a)
+        attainable = epsilon(image.dtype) * np.linalg.norm(
+            a + t * image
+        ) + 30 * EPS * np.linalg.norm(a)
         z, _ = gmres(shifted, a, rtol=0.0, atol=attainable, restart=60, maxiter=50)
         image = self.node.forward(z)
         if inner(z, image) < -DEFECT_LIMIT * np.sqrt(inner(z, z) * inner(image, image)):

@@ -15,7 +15,8 @@ class Method(ABC):
     Parameters
     ----------
     start : list of arrays, optional
-        A dual for each block. It may be any finite point, and must be neither changed nor kept.
+        A dual for each block. It may be any finite point. The arrays must be neither changed
+        nor kept, but the list may be emptied.
     """
 
     name: ClassVar[str]

@@ -34,4 +34,5 @@ class KrasnoselskiiMann(DualIteration):
         moves = [alpha * (image - u) for u, image in zip(self.point, self.image, strict=True)]
         for index, move in enumerate(moves):
             self.point[index] += move
-        return self.step.dot(moves, moves)
+        self.squared_change = self.step.dot(moves, moves)
+        return self.squared_change

@@ -4,12 +4,21 @@ import math
 
 import numpy as np
 
-from .._arrays import Array, inner, namespace, subtract
+from .._arrays import Array, epsilon, inner, namespace, subtract
 from .._problem import Block, Problem
 from .._stopping import Progress
 
 #: Rounding errors are taken as this many units of precision, times the sizes involved.
 _ROUNDING = 4
+
+
+def shrinkage(reach: float, pull: float, precision: float) -> float:
+    """``|C| |v| / |C'v|``, which stands in for the condition number where there is no proof.
+
+    It is capped, since a dual may also lie in the null space of a well-conditioned ``C'``.
+    """
+    most = precision ** (-1 / 3)
+    return most if reach > most * pull else max(reach / (pull or 1.0), 1.0)
 
 
 def balanced_steps(problem: Problem, factor: float = 1.0) -> list[float]:
@@ -50,8 +59,8 @@ class Step:
         for block, mu, part in zip(problem.blocks, self.mus, u, strict=True):
             back = block.map.adjoint(part)
             # A view of `u` would later show faults that are not the operator's.
-            if not (isinstance(back, np.ndarray) and np.may_share_memory(back, part)):
-                self._trace.append((back, block, False))
+            is_view = isinstance(back, np.ndarray) and np.may_share_memory(back, part)
+            self._trace.append((back[:0] if is_view else back, block, False))
             if pull is None and isinstance(back, np.ndarray):
                 pull = np.multiply(back, mu * problem.tau, out=self._x)
             elif pull is None:
@@ -103,7 +112,8 @@ class Step:
         certifiable = problem.g is None or (problem.g.exact and problem.g.convex)
         certifiable &= all(block.map.check_adjoint for block in problem.blocks)
         proved = certifiable and all(b.function.exact and b.function.finite for b in problem.blocks)
-        x_size = problem.y_norm + displacement + (problem.g.magnitude if problem.g else 0.0)
+        g_size = math.sqrt(space.sum(problem.g.magnitude**2)) if problem.g else 0.0
+        x_size = problem.y_norm + displacement + g_size
 
         self.residuals = []
         gap = gap_rounding = x_rounding = residual = scaled_residual = dual_reach = 0.0
@@ -113,10 +123,11 @@ class Step:
             self._trace.append((c, block, False))
             self.residuals.append(c - z)
             squares = [inner(a, a) for a in (self.residuals[-1], part, c)]
+            squares[2] += block.function.magnitude**2
             sums = block.function.gap(c, z, mu * part) if proved else (0.0, 0.0)
             r2, u2, c2, block_gap, gap_size = over.sum(np.array([*squares, *sums])).tolist()
             unit = _ROUNDING * linear.precision
-            c_size = linear.norm * x_size + math.sqrt(c2) + block.function.magnitude
+            c_size = linear.norm * x_size + math.sqrt(c2)
             v_norm = mu * math.sqrt(u2)
             gap += block_gap
             gap_rounding += unit * (gap_size + v_norm * c_size)
@@ -124,16 +135,13 @@ class Step:
             residual += r2
             scaled_residual += r2 / (linear.norm or 1.0) ** 2
             dual_reach += (tau * linear.norm * v_norm) ** 2
-        x_rounding += _ROUNDING * float(np.finfo(x.dtype).eps) * x_size
+        x_rounding += _ROUNDING * epsilon(x.dtype) * x_size
         residual, scaled_residual = math.sqrt(residual), math.sqrt(scaled_residual)
         if not math.isfinite(residual + displacement + dual_reach):
             self.blame()
             return Progress(x, math.inf, False, 0.0, math.inf, math.inf, verdict="diverged")
 
-        # How much the dual's directions shrink under C' stands in for the conditioning.
-        conditioning = max(1.0, math.sqrt(dual_reach) / max(self._pull_norm, x_rounding, 1e-300))
-        if any(b.map.norm == 0 for b in problem.blocks):
-            conditioning = 1.0
+        conditioning = shrinkage(math.sqrt(dual_reach), self._pull_norm, epsilon(x.dtype))
         error, floor = conditioning * scaled_residual, conditioning * x_rounding
         if proved := proved and math.isfinite(gap):
             error = math.sqrt(tau * (max(gap, 0.0) + gap_rounding)) + x_rounding
@@ -142,7 +150,9 @@ class Step:
         if stretch is not None:
             by_residual = stretch * (scaled_residual + x_rounding) + x_rounding
             least = (stretch + 1) * x_rounding
-            error, floor = (min(error, by_residual), min(floor, least)) if proved else (by_residual, least)
+            error, floor = (
+                (min(error, by_residual), min(floor, least)) if proved else (by_residual, least)
+            )
             proved = True
         settled = scaled_residual <= x_rounding / _ROUNDING
         return Progress(x, error, proved, floor, residual, displacement, settled)
@@ -154,6 +164,9 @@ class Step:
         if others or problem.g or not (problem.uniform_tau and block.function.exact):
             return None
         # The dual at hand would contradict the bound if the operator had since been changed.
-        if not linear.smallest or 2 * self._pull_norm < math.sqrt(dual_reach) * linear.smallest / linear.norm:
+        if (
+            not linear.smallest
+            or 2 * self._pull_norm < math.sqrt(dual_reach) * linear.smallest / linear.norm
+        ):
             return None
         return linear.norm / linear.smallest

@@ -4,6 +4,7 @@ Everything is in units where the largest coefficient of the stencil and the larg
 are 1. The dual is then ``p = v / max(weight)``, and ``x = y - reach * C' p``.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -41,11 +42,21 @@ class Engine:
         Precision of the iterations.
     """
 
-    def __init__(self, problem: Problem, grid: Grid, unit: float, dtype: np.dtype, boost: float) -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        grid: Grid,
+        unit: float,
+        dtype: np.dtype,
+        boost: float,
+        start: list[np.ndarray] | None,
+    ) -> None:
         self._grid, self._space, self._unit = grid, problem.space, unit
         self._complex, self._real_dtype = is_complex(problem.y), problem.y.real.dtype
         differences, largest = grid.stencil.differences, grid.largest_coefficient
-        self._signed = np.array([d.coefficient * (2 * d.forward - 1) for d in differences]) / largest
+        self._signed = (
+            np.array([d.coefficient * (2 * d.forward - 1) for d in differences]) / largest
+        )
         self.reach = problem.tau * unit * largest
         self.norm = grid.stencil.norm / largest
         self.smoothing = grid.smoothing / largest
@@ -54,8 +65,17 @@ class Engine:
         self._y = self._slabs.with_ghosts(self._planar(problem.y))
         self._bounds = [np.empty((0, 0))] * 2
         if isinstance(problem.g, Interval):
-            self._bounds = [self._rows(b, grid.channels) for b in (problem.g.lower, problem.g.upper)]
+            self._bounds = [
+                self._rows(b, grid.channels) for b in (problem.g.lower, problem.g.upper)
+            ]
         self._radii = self._rows(grid.weight / unit, grid.rows // grid.group)
+        # The last call's dual goes before the rest is allocated, to keep the peak memory down.
+        if start:
+            self._load(start.pop() if len(start) == 1 else np.concatenate(start))
+        for slab in self._slabs.slabs:
+            slab.state.append(aligned_zeros(slab.state[0].shape, dtype))
+            if start is not None:
+                slab.state[1][:] = slab.state[0]
         self._x = np.empty(self._y.shape, self._real_dtype)
         self.use(dtype, boost)
 
@@ -74,9 +94,11 @@ class Engine:
         return joined.ravel()
 
     def _rows(self, value: Any, rows: int) -> np.ndarray:
-        if isinstance(value, float):
+        scalar, space = isinstance(value, float), self._space
+        if space.max(value if scalar else math.inf) == -space.max(-value if scalar else math.inf):
             return np.full((rows, self._slabs.line), value)
-        return self._slabs.with_ghosts(np.ascontiguousarray(value, float).reshape(rows, -1))
+        whole = np.broadcast_to(np.ravel(value), rows * self._grid.size).reshape(rows, -1)
+        return self._slabs.with_ghosts(np.ascontiguousarray(whole, float))
 
     @property
     def depth(self) -> int:
@@ -105,7 +127,7 @@ class Engine:
         parameters = (a.astype(dtype, copy=False) for a in (*self._bounds, self._radii))
         return [_read_only(a) for a in (self._y.astype(y_dtype, copy=False), *parameters)]
 
-    def load(self, v: np.ndarray) -> None:
+    def _load(self, v: np.ndarray) -> None:
         """Start from the dual `v`."""
         rows, slabs = self._planar(v), self._slabs
 
@@ -115,7 +137,6 @@ class Engine:
                 np.multiply(rows[:, slabs.span(slab)], 1 / self._unit, out=owned[0])
             np.clip(owned[0], -1, 1, out=owned[0])
             slabs.clear_unpaired(slab)
-            owned[1][:] = owned[0]
 
         threads.each(load, slabs.slabs)
         slabs.exchange()

@@ -11,8 +11,9 @@ from ..._functions.sets import Interval
 from ..._linear.nodes import Stencil, join_stencils
 from ..._problem import Problem
 
-#: Trailing axes are merged into lines of at least this many entries, so that loops vectorise.
-_SHORTEST_LINE = 200
+#: Trailing axes are merged into long lines, which spread the fixed cost of a pass. The first
+#: axis, which threads and ranks divide, joins them only if they would be very short.
+_LONG_LINE, _SHORTEST_LINE = 200, 48
 
 
 @dataclass
@@ -36,6 +37,7 @@ class Grid:
     group: int
     weight: float | np.ndarray
     smoothing: float
+    distributed: bool
 
     @property
     def rows(self) -> int:
@@ -53,9 +55,10 @@ class Grid:
     def outer_axes(self) -> int:
         """How many leading axes index lines; the others lie within a line."""
         dims = self.stencil.dims
-        return next(
-            (k for k in range(len(dims) - 1, 0, -1) if math.prod(dims[k:]) >= _SHORTEST_LINE), 0
-        )
+        for axes in range(len(dims) - 1, 1, -1):
+            if math.prod(dims[axes:]) >= _LONG_LINE:
+                return axes
+        return int(self.distributed or math.prod(dims[1:]) >= _SHORTEST_LINE)
 
     def tables(self, planes: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The kernel's ``geometry``, ``unpaired`` and (0 or 1) ``masks`` for a slab."""
@@ -97,10 +100,10 @@ def recognise(problem: Problem) -> Grid | None:
         if any(n.group > 1 or n.smooth for n in norms):
             return None
         sizes = [block.map.node.shape[0] for block in problem.blocks]
-        norm = GroupNorm(np.concatenate([n.weight * np.ones(s) for n, s in zip(norms, sizes, strict=True)]))
+        norm = GroupNorm(
+            np.concatenate([n.weight * np.ones(s) for n, s in zip(norms, sizes, strict=True)])
+        )
     if not isinstance(norm.weight, float | np.ndarray):
-        return None
-    if not problem.space.max(float(np.max(norm.weight, initial=0))) > 0:
         return None
 
     joint = norm.group % count == 0
@@ -111,10 +114,15 @@ def recognise(problem: Problem) -> Grid | None:
         leading += 1
     if math.prod(dims[:leading]) != coupled or any(axis < leading for axis, _ in directions):
         return None
+    distributed = problem.space.ranks > 1
+    if distributed and len(dims) == 1:
+        return None
     shifted = tuple(d._replace(axis=d.axis - leading) for d in stencil.differences)
     channels = coupled * (2 if is_complex(problem.y) else 1)
     weight = norm.weight
     if not isinstance(weight, float):
         weight = weight.astype(float, copy=False).reshape(1 if joint else count, -1)
     group = channels * (count if joint else 1)
-    return Grid(Stencil(dims[leading:], shifted), channels, group, weight, norm.smoothing)
+    return Grid(
+        Stencil(dims[leading:], shifted), channels, group, weight, norm.smoothing, distributed
+    )

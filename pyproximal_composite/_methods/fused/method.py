@@ -29,10 +29,11 @@ class Fused(Method):
 
     @classmethod
     def obstacle(cls, problem: Problem) -> str | None:
-        if problem.space.max(float(recognise(problem) is None)):
+        grid, space = recognise(problem), problem.space
+        if space.max(float(grid is None)) or not (grid and space.max(float(np.max(grid.weight)))):
             return (
                 "L1, L21 or Huber of forward or backward differences, a Box or nothing as g, "
-                "no b, a scalar tau and NumPy data"
+                "a weight above zero, no b, a scalar tau and NumPy data"
             )
         return None if _kernels.available() else "Numba (the 'fast' extra)"
 
@@ -47,9 +48,7 @@ class Fused(Method):
         fits_single = 1e-15 < reach < 1e15 and problem.y_norm < 1e15 * reach
         self._full = problem.y.real.dtype if fits_single else _DOUBLE
         dtype = _SINGLE if fits_single and problem.size >= _MIXED_SIZE else self._full
-        self._engine = Engine(problem, grid, unit, dtype, _BOOST)
-        if start is not None:
-            self._engine.load(start[0] if len(start) == 1 else np.concatenate(start))
+        self._engine = Engine(problem, grid, unit, dtype, _BOOST, start)
         self._steps = 0
         self._move = self._first_move = 0.0
         self._scale = 1.0
@@ -95,7 +94,9 @@ class Fused(Method):
         error = math.sqrt(engine.reach * (max(gap, 0.0) + sum_rounding)) + x_rounding
 
         def floor(dtype: np.dtype) -> float:
-            return math.sqrt(epsilon(dtype) * (16 * engine.reach * terms.value + dual_reach * x_size))
+            return math.sqrt(
+                epsilon(dtype) * (16 * engine.reach * terms.value + dual_reach * x_size)
+            )
 
         self._wants_precision |= error < 3 * floor(engine.dtype)
         final = engine.dtype == self._full

@@ -39,7 +39,7 @@ class Slab:
     geometry: np.ndarray
     unpaired: np.ndarray
     masks: np.ndarray
-    #: The dual and the extrapolated point, each with a padded row for each row of the grid.
+    #: The dual and, while iterating, the extrapolated point, each with a padded row for each row of the grid.
     state: list[np.ndarray]
     #: Shape of the lines of ``x`` that an iteration holds at a time.
     ring: tuple[int, int, int]
@@ -93,7 +93,7 @@ class Slabs:
             geometry,
             unpaired,
             masks,
-            [aligned_zeros(shape, dtype) for _ in range(2)],
+            [aligned_zeros(shape, dtype)],
             (grid.channels, 1 << lag.bit_length(), self.line + 2 * self._pad),
             ((below + start - before) * self.plane, ahead, lag, *owned),
         )
@@ -119,7 +119,9 @@ class Slabs:
         return np.concatenate([v for v in (before, values, after) if v is not None], axis=1)
 
     def _write(self, slab: Slab, start: int, values: Iterable[np.ndarray]) -> None:
-        for ghost, value in zip(self._planes(slab, start, start + self._ghosts), values, strict=True):
+        for ghost, value in zip(
+            self._planes(slab, start, start + self._ghosts), values, strict=True
+        ):
             ghost[:] = value
 
     def exchange(self) -> None:

@@ -36,7 +36,9 @@ def _solve_on_face(program: Program, start: Point, free: np.ndarray, unreduced: 
     return Point(d, p)
 
 
-def active_set(program: Program, start: Point, sides: np.ndarray, limit: int, unreduced: bool) -> Iterator[Point | None]:
+def active_set(
+    program: Program, start: Point, sides: np.ndarray, limit: int, unreduced: bool
+) -> Iterator[Point | None]:
     """Yield None after each step, and at last the solution if it is found within `limit` steps.
 
     `sides` is -1 or 1 for a dual on its lower or upper bound, and 0 for a free one.
@@ -50,7 +52,7 @@ def active_set(program: Program, start: Point, sides: np.ndarray, limit: int, un
         margin = 4 * program.resolution + 1e-14 * np.abs(d).max()
         released = sides * c < -margin
         below, above = p < low - margin, p > high + margin
-        changes = np.count_nonzero(released | below | above)
+        changes = int(np.count_nonzero(released | below | above))
         if changes == 0:
             yield Point(d, np.clip(p, low, high))
             return

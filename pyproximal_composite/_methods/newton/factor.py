@@ -83,7 +83,9 @@ class Ordering:
             matrix = sp.csc_array(packed + sp.diags_array(diagonal))
             options = {"SymmetricMode": True}
             try:
-                return splu(matrix, "MMD_AT_PLUS_A", 0.0 if definite else 0.1, options=options).solve
+                return splu(
+                    matrix, "MMD_AT_PLUS_A", 0.0 if definite else 0.1, options=options
+                ).solve
             except RuntimeError as error:
                 raise LinAlgError from error
         band, width = packed.copy(order="F"), self.width

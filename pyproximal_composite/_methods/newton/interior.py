@@ -23,14 +23,14 @@ class Interior:
     The lower bounds come first, then the upper ones.
     """
 
-    def __init__(self, program: Program) -> None:
+    def __init__(self, program: Program, unreduced: bool) -> None:
         self._program = program
         low, high, e = program.low, program.high, program.e
         has_low, has_high = np.isfinite(low), np.isfinite(high)
         self._lows, self._highs = _indices(has_low), _indices(has_high)
         self._split = int(has_low.sum())
         #: Whether the normal equations have proved too ill-conditioned.
-        self.unreduced = False
+        self.unreduced = unreduced
 
         # The size of the first plain step sets the scale of the start.
         pushed = np.where(e > 0, high > 0, low < 0) & (e != 0)
@@ -82,7 +82,10 @@ class Interior:
 
     def _reach(self, slack_change: np.ndarray, price_change: np.ndarray) -> float:
         """The longest step that keeps slacks and prices positive."""
-        falls = (slack_change / self.slack).min(initial=0), (price_change / self.price).min(initial=0)
+        falls = (
+            (slack_change / self.slack).min(initial=0),
+            (price_change / self.price).min(initial=0),
+        )
         return 1 / max(-min(falls), 1e-3)
 
     def step(self) -> float:

@@ -128,27 +128,35 @@ class Newton(Method):
             near = 1e-12 * np.abs(p)
             sides = (p + near >= program.high) * 1 - (p - near <= program.low)
             yield from self._try_faces(Point(-program.adjoint(p), p), sides, _WARM_STEPS)
-        interior = self._interior = Interior(program)
+        with suppress(LinAlgError):
+            yield from self._follow_path(unreduced=False)
+        if not self._is_final() and not (self._interior and self._interior.unreduced):
+            yield from self._follow_path(unreduced=True)
+
+    def _follow_path(self, unreduced: bool) -> Iterator[None]:
+        program = self._program
+        interior = self._interior = Interior(program, unreduced)
         tried_at, idle = np.inf, 0
         for _ in range(_INTERIOR_STEPS):
-            before = interior.complementarity
+            before, error = interior.complementarity, self._progress.error
             interior.step()
-            gap, squared_displacement = interior.complementarity, inner(interior.d, interior.d)
+            gap, scale = interior.complementarity, inner(interior.d, interior.d)
             if program.certifies_infeasibility(interior.point.p):
                 self._verdict = "infeasible"
             # The error is about the root of the gap, so early points are not worth assessing.
-            late = gap <= 1e-6 * squared_displacement or gap <= 1e4 * self._progress.floor**2
-            if late:
-                self._offer(interior.point)
+            late = gap <= max(1e-6 * scale, 1e4 * self._progress.floor**2)
+            final = late and self._offer(interior.point)
             yield
-            exhausted = late and gap <= max(1e-2 * self._progress.floor**2, 1e-16 * squared_displacement)
-            if exhausted or gap <= min(1e-10 * squared_displacement, 1e-4 * tried_at):
+            improving = self._progress.error < 0.5 * error
+            closed = gap <= max(1e-2 * self._progress.floor**2, 1e-16 * scale)
+            exhausted = late and closed and (final or not improving)
+            if exhausted or gap < min(1e-10 * scale, 1e-4 * tried_at):
                 tried_at = gap
                 yield from self._try_faces(
                     interior.point, interior.sides(), _FINISH_STEPS, interior.unreduced
                 )
-            idle = idle + 1 if gap > 0.99 * before else 0
-            if exhausted or idle >= (3 if late else 20):
+            idle = 0 if improving or gap < 0.99 * before else idle + 1
+            if exhausted or idle >= (5 if late else 20):
                 return
 
     def stride(self, asked: int) -> int:
@@ -169,7 +177,9 @@ class Newton(Method):
     def measure(self) -> Progress:
         if self._interior is not None and self._verdict != "rounding_floor":
             self._offer(self._interior.point)
-        return replace(self._progress, settled=self._verdict == "rounding_floor", verdict=self._verdict)
+        return replace(
+            self._progress, settled=self._verdict == "rounding_floor", verdict=self._verdict
+        )
 
     def duals(self) -> list[Array]:
         return self._program.to_duals(self._point.p)

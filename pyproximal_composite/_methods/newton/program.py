@@ -11,6 +11,7 @@ from ..._linear.map import LinearMap
 from ..._linear.nodes import consecutive_slices, stack_matrices
 from ..._problem import Problem
 from ..._stopping import Progress
+from ..step import shrinkage
 from .rows import join, rows_of
 from .systems import DenseSystem, SparseSystem, System
 
@@ -85,7 +86,12 @@ class Program:
         self._metric = 1.0 if problem.uniform_tau else np.sqrt(problem.tau.astype(float) / tau)
 
         maps = [block.map for block in problem.blocks]
-        key = (maps, self._sizes, hash(rows.entry.tobytes()), hash(np.asarray(self._metric).tobytes()))
+        key = (
+            maps,
+            self._sizes,
+            hash(rows.entry.tobytes()),
+            hash(np.asarray(self._metric).tobytes()),
+        )
         # A matrix read by products may have changed unseen, so it is read again.
         if problem.cache.get("newton", (None,))[0] != key or any(m.matrix is None for m in maps):
             problem.cache["newton"] = key, _scale(problem, rows.entry, self._metric)
@@ -107,7 +113,9 @@ class Program:
         self._proved = all(block.function.finite for block in problem.blocks)
         self._unbounded = np.flatnonzero((self.high - self.low == np.inf) & (self.curvature == 0))
         #: The rounding error of each entry of ``e``.
-        self.resolution = 2 * EPS * (matvec(moduli, np.abs(self._y / self._metric)) + np.abs(constant))
+        self.resolution = (
+            2 * EPS * (matvec(moduli, np.abs(self._y / self._metric)) + np.abs(constant))
+        )
 
     def from_duals(self, duals: list[np.ndarray]) -> np.ndarray:
         problem, duals = self._problem, [v.real.astype(float) for v in duals]
@@ -145,18 +153,25 @@ class Program:
             error = math.sqrt(max(gap, 0.0) + gap_rounding) + mismatch
             floor = math.sqrt(gap_rounding) + rounding
         else:
-            conditioning = max(1.0, p_length / max(pull_length, rounding, 1e-300))
+            conditioning = shrinkage(p_length, pull_length, EPS)
             error = conditioning * length(residual) + mismatch
             floor = conditioning * length(resolution[(p != 0) | (residual != 0)]) + rounding
         return Progress(
-            x, error, self._proved, floor, length(residual * self._lengths), length(self._metric * d)
+            x,
+            error,
+            self._proved,
+            floor,
+            length(residual * self._lengths),
+            length(self._metric * d),
         )
 
     def _gap(self, c: np.ndarray, p: np.ndarray) -> float:
         best = np.where(c > 0, self.high, self.low)
         if self._curved:
             curved = self.curvature > 0
-            best[curved] = np.clip(c[curved] / self.curvature[curved], self.low[curved], self.high[curved])
+            best[curved] = np.clip(
+                c[curved] / self.curvature[curved], self.low[curved], self.high[curved]
+            )
         # These rows are met, so their best dual is zero whatever sign rounding gave to c.
         best[self._unbounded] = 0
         terms = (best - p) * (c - self.curvature * (best + p) / 2)

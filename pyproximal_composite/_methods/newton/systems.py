@@ -5,12 +5,12 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.linalg import LinAlgError, blas
+from scipy.linalg import LinAlgError, blas, lapack
 
 from ..._arrays import matvec
 from .factor import FILL_LIMIT, NARROW, Ordering, Solve, dense_cholesky
@@ -22,6 +22,10 @@ _PINNED = 1e100
 _DUAL_RIDGE, _PRIMAL_RIDGE = 1e-14, 1e-10
 #: Weight of the first block of the unreduced system, so that pivoting prefers the entries of A.
 _BALANCE = 1e-7
+#: Its ridge, which dependent rows need, and the one for a band, whose singular values go lower.
+_UNREDUCED_RIDGE, _BAND_RIDGE = 1e-18, 1e-30
+#: Rows with at least this D can be eliminated without loss.
+_LOOSE = 1e-4
 
 
 class System(ABC):
@@ -34,7 +38,7 @@ class System(ABC):
     """
 
     flops: float
-    #: Whether `unreduced` is affordable.
+    #: Whether it is a narrow band, where `unreduced` costs little more than `reduced`.
     narrow = False
 
     def __init__(self, A: Any) -> None:
@@ -52,9 +56,14 @@ class System(ABC):
     @abstractmethod
     def _reduced(self, D: np.ndarray, ridge: float) -> PairSolve: ...
 
+    @abstractmethod
     def unreduced(self, D: np.ndarray) -> PairSolve:
         """LU of both equations at once, which does not square the condition number."""
-        raise NotImplementedError
+
+    @staticmethod
+    def _balanced(solve: Solve, a: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        both = solve(np.append(_BALANCE * a, b))
+        return both[: a.size], both[a.size :] / _BALANCE
 
     def reduced(self, D: np.ndarray, ridge: float = 1.0) -> PairSolve:
         """Cholesky of the normal equations, with as many ridges as it takes, from `ridge` up."""
@@ -124,6 +133,27 @@ class DenseSystem(System):
 
         return self._without_dx(spread)
 
+    def unreduced(self, D: np.ndarray) -> PairSolve:
+        tight, columns = np.flatnonzero(D < _LOOSE), self.A.shape[1]
+        if (tight.size + columns) ** 2 > FILL_LIMIT:
+            raise LinAlgError
+        weights = np.where(D < _LOOSE, 0.0, 1 / np.maximum(D, _LOOSE))
+        upper = np.triu(_row_products(self.transpose * np.sqrt(weights)))
+        corner = _BALANCE * (np.eye(columns) + upper + np.triu(upper, 1).T)
+        lower = np.diag(-(D[tight] + _UNREDUCED_RIDGE) / _BALANCE)
+        factor, pivots, failed = lapack.dgetrf(np.block([[corner, self.A[tight].T], [self.A[tight], lower]]))
+        if failed:
+            raise LinAlgError
+
+        def pair(a: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            a = a + self.adjoint(weights * b)
+            dx, held = self._balanced(lambda right: lapack.dgetrs(factor, pivots, right)[0], a, b[tight])
+            dp = weights * (self.forward(dx) - b)
+            dp[tight] = held
+            return dx, dp
+
+        return pair
+
 
 class SparseSystem(System):
     """Eliminates whichever unknown leaves the factorisation with less work."""
@@ -162,15 +192,13 @@ class SparseSystem(System):
     def _whole(self) -> tuple[Ordering, Any]:
         matrix = sp.block_array([[None, self.transpose], [self.A, None]], format="csr")
         ordering = Ordering(matrix)
+        if ordering.flops == np.inf:
+            raise LinAlgError
         return ordering, ordering.pack(matrix, definite=False)
 
     def unreduced(self, D: np.ndarray) -> PairSolve:
-        (ordering, packed), columns = self._whole, self.A.shape[1]
-        lower = -(np.minimum(D, _PINNED) + 1e-30) / _BALANCE
+        (ordering, packed), (rows, columns) = self._whole, self.A.shape
+        ridge = _BAND_RIDGE if self.narrow and rows <= columns else _UNREDUCED_RIDGE
+        lower = -(np.minimum(D, _PINNED) + ridge) / _BALANCE
         solve = ordering.factor(packed, np.append(np.full(columns, _BALANCE), lower), definite=False)
-
-        def pair(a: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            both = solve(np.append(_BALANCE * a, b))
-            return both[:columns], both[columns:] / _BALANCE
-
-        return pair
+        return partial(self._balanced, solve)

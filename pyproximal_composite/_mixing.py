@@ -1,0 +1,65 @@
+"""Anderson acceleration with a safeguard that keeps the plain iteration's convergence.
+
+Each extrapolation is a jump away from the plain iteration, and the n-th accepted jump is at
+most ``const / n^1.1`` long. The jumps are thus summable, and a Fejer-monotone iteration with
+summable errors still converges. A jump that makes the next move longer is taken back.
+"""
+
+import math
+
+import numpy as np
+
+from ._arrays import Array, inner, namespace
+
+_JUMP_LIMIT = 1e8
+#: Entries that each of the two histories may hold, and the range of their depth.
+_HISTORY_ENTRIES = 2**20
+_DEPTHS = (5, 30)
+
+
+class Mixer:
+    """Chooses the next point of a fixed-point iteration on flat vectors."""
+
+    def __init__(self) -> None:
+        self._first_length = self._length = 0.0
+        self._jumps = 0
+        self.forget()
+
+    def forget(self) -> None:
+        """Drop the history, as when the map changes."""
+        self._images: list[Array] = []
+        self._moves: list[Array] = []
+        self._fallback: Array | None = None
+
+    def __call__(self, point: Array, image: Array) -> Array:
+        """The next point, given that the map took `point` to `image`."""
+        move = image - point
+        length = math.sqrt(inner(move, move))
+        fallback, self._fallback = self._fallback, None
+        if fallback is not None and length > self._length:
+            self.forget()
+            return fallback
+        self._length, self._first_length = length, self._first_length or length
+        depth = min(max(_HISTORY_ENTRIES // move.size, _DEPTHS[0]), _DEPTHS[1])
+        self._images = [*self._images[-depth:], image]
+        self._moves = [*self._moves[-depth:], move]
+        if len(self._moves) == 1 or not math.isfinite(length):
+            return image
+        jump = self._jump()
+        allowed = _JUMP_LIMIT * self._first_length / (self._jumps + 1) ** 1.1
+        if not math.sqrt(inner(jump, jump)) <= allowed:
+            return image
+        self._jumps, self._fallback = self._jumps + 1, image
+        return image + jump
+
+    def _jump(self) -> Array:
+        """The change that mixes past images so as to make the mixed move shortest."""
+        xp = namespace(self._moves[0])
+        moves, images = xp.stack(self._moves), xp.stack(self._images)
+        changes = moves[1:] - moves[:-1]
+        gram, right = (changes.conj() @ changes.T).real, (changes.conj() @ moves[-1]).real
+        limits = np.finfo(gram.dtype)
+        scale = xp.sqrt(xp.diagonal(gram)) + float(limits.tiny) ** 0.25
+        ridge = 100 * float(limits.eps) * xp.eye(len(gram), dtype=gram.dtype)
+        weights = xp.linalg.solve(gram / scale / scale[:, None] + ridge, right / scale) / scale
+        return weights @ (images[:-1] - images[1:])

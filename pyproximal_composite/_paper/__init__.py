@@ -1,0 +1,1 @@
+"""The machinery behind `pyproximal_composite.paper`."""

@@ -1,0 +1,53 @@
+"""The ends of the spectrum of ``E = CC'``, accurately."""
+
+from typing import Any
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator, eigsh
+
+from .._arrays import SERIAL
+from .._host.operators import read_operator
+from .._linear.map import LinearMap
+
+_DENSE_ROWS = 1000
+
+
+def _product(linear: LinearMap, v: np.ndarray) -> np.ndarray:
+    return linear.forward(linear.adjoint(v.astype(linear.range_dtype))).copy()
+
+
+def dense_gram(linear: LinearMap) -> np.ndarray:
+    if linear.range_dtype != linear.dtype:
+        raise ValueError("C is complex, so y must be complex too for CC' to be a matrix")
+    return np.column_stack([_product(linear, v) for v in np.eye(linear.node.shape[0])])
+
+
+def gram_range(C: Any, definite: bool = False) -> tuple[float, float]:
+    """The smallest and the largest eigenvalue. `definite` demands that both be positive."""
+    node = read_operator(C, "C")
+    rows, columns = node.shape
+    linear = LinearMap(node, np.zeros(0), SERIAL, "C")
+    linear.examine()
+    if linear.range_dtype.kind == "c":
+        linear = LinearMap(node, np.zeros(0, complex), SERIAL, "C", complex_range=True)
+    if rows <= _DENSE_ROWS:
+        smallest, *_, largest = np.linalg.eigvalsh(dense_gram(linear))[[0, -1]]
+    else:
+        start = np.random.default_rng(0).standard_normal(rows)
+
+        def top(shift: float, sign: float) -> float:
+            def product(v: np.ndarray) -> np.ndarray:
+                return shift * v + sign * _product(linear, v)
+
+            operator = LinearOperator((rows, rows), product, dtype=linear.dtype)
+            return float(eigsh(operator, 1, which="LA", v0=start, ncv=40, tol=1e-9)[0][0])
+
+        largest = top(0.0, 1.0)
+        singular = rows > columns or linear.stencil is not None
+        smallest = 0.0 if singular else 2 * largest - top(2 * largest, -1.0)
+    resolution = 10 * rows * linear.precision if rows <= _DENSE_ROWS else 1e-8
+    if smallest <= resolution * largest:
+        smallest = 0.0
+    if definite and smallest == 0:
+        raise ValueError("E = CC' is not positive definite, so no step gives a linear rate")
+    return float(smallest), float(largest)
