@@ -141,13 +141,17 @@ class DenseSystem(System):
         upper = np.triu(_row_products(self.transpose * np.sqrt(weights)))
         corner = _BALANCE * (np.eye(columns) + upper + np.triu(upper, 1).T)
         lower = np.diag(-(D[tight] + _UNREDUCED_RIDGE) / _BALANCE)
-        factor, pivots, failed = lapack.dgetrf(np.block([[corner, self.A[tight].T], [self.A[tight], lower]]))
+        factor, pivots, failed = lapack.dgetrf(
+            np.block([[corner, self.A[tight].T], [self.A[tight], lower]])
+        )
         if failed:
             raise LinAlgError
 
         def pair(a: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             a = a + self.adjoint(weights * b)
-            dx, held = self._balanced(lambda right: lapack.dgetrs(factor, pivots, right)[0], a, b[tight])
+            dx, held = self._balanced(
+                lambda right: lapack.dgetrs(factor, pivots, right)[0], a, b[tight]
+            )
             dp = weights * (self.forward(dx) - b)
             dp[tight] = held
             return dx, dp
@@ -200,5 +204,7 @@ class SparseSystem(System):
         (ordering, packed), (rows, columns) = self._whole, self.A.shape
         ridge = _BAND_RIDGE if self.narrow and rows <= columns else _UNREDUCED_RIDGE
         lower = -(np.minimum(D, _PINNED) + ridge) / _BALANCE
-        solve = ordering.factor(packed, np.append(np.full(columns, _BALANCE), lower), definite=False)
+        solve = ordering.factor(
+            packed, np.append(np.full(columns, _BALANCE), lower), definite=False
+        )
         return partial(self._balanced, solve)
