@@ -269,7 +269,7 @@ class CompositeProx(_Composite):
     Notes
     -----
     The prox is :math:`x = y - \tau C^H v`, where :math:`v` is a fixed point of the map of
-    Adly and Le (arXiv:2502.01664, Theorem 1). Use one object from one thread at a time.
+    Adly and Le (arXiv:2502.01664, Theorem 5). Use one object from one thread at a time.
 
     Examples
     --------

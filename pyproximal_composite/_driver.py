@@ -30,8 +30,8 @@ class Outcome:
             converged=self.status == "converged",
             status=self.status,
             niter=self.niter,
-            error_bound=self.progress.error if self.progress.proved else None,
-            residual=self.progress.residual,
+            error_bound=float(self.progress.error) if self.progress.proved else None,
+            residual=float(self.progress.residual),
             method=self.method,
         )
 

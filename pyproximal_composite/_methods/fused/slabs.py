@@ -39,7 +39,7 @@ class Slab:
     geometry: np.ndarray
     unpaired: np.ndarray
     masks: np.ndarray
-    #: The dual and, while iterating, the extrapolated point, each with a padded row for each row of the grid.
+    #: The dual and, while iterating, the extrapolated point, with padded rows.
     state: list[np.ndarray]
     #: Shape of the lines of ``x`` that an iteration holds at a time.
     ring: tuple[int, int, int]

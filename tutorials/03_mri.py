@@ -1,0 +1,65 @@
+r"""
+Undersampled MRI
+================
+
+A scanner measures a fifth of the Fourier coefficients of a complex image. We recover it from
+
+.. math:: \min_x \; \frac12 \|RFx - d\|^2 + \sigma_1 \mathrm{TV}(x) + \sigma_2 \|Wx\|_1,
+
+with both penalties in one prox. The image is the phantom of Shepp and Logan (1974) from
+scikit-image, given a smooth phase; the measurements are simulated.
+"""
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pylops
+import pyproximal
+from pyproximal.optimization.primal import ProximalGradient
+from skimage.data import shepp_logan_phantom
+from skimage.metrics import peak_signal_noise_ratio as psnr
+from skimage.transform import resize
+
+from pyproximal_composite import CompositeProx
+
+rng = np.random.default_rng(0)
+n = 128
+rows, columns = np.mgrid[-1 : 1 : n * 1j, -1 : 1 : n * 1j]
+magnitude = resize(shepp_logan_phantom(), (n, n))
+image = magnitude * np.exp(1j * (rows + columns**2))
+
+# %%
+# Low frequencies are sampled densely, and high ones at random.
+
+frequency = np.hypot(*np.meshgrid(np.fft.fftfreq(n), np.fft.fftfreq(n)))
+mask = rng.random((n, n)) < 0.05 + np.exp(-((frequency / 0.22) ** 2))
+F = pylops.signalprocessing.FFT2D((n, n))
+A = pylops.Restriction(n * n, np.flatnonzero(mask), dtype=complex) @ F
+A.forceflat = True  # PyProximal's solvers work on flat vectors.
+d = A @ image.ravel() + 0.005 * rng.standard_normal(2 * mask.sum()).view(complex)
+zero_filled = A.rmatvec(d)
+
+# %%
+# Lists give a sum of terms. The operators may keep their default real dtype: they are applied to
+# the real and the imaginary part, and the norms couple the two.
+
+G = pylops.Gradient((n, n), kind="forward")
+W = pylops.signalprocessing.DWT2D((n, n), wavelet="db2", level=3)
+prior = CompositeProx([pyproximal.L21(2, 2e-3), pyproximal.L1(3e-4)], [G, W])
+
+x = ProximalGradient(pyproximal.L2(A, d), prior, zero_filled, tau=1.0, niter=50, acceleration="fista")
+print(f"{mask.mean():.0%} of the coefficients; last prox: {prior.result}")
+
+_, panels = plt.subplots(1, 4, figsize=(12, 3.3), layout="constrained")
+panels[0].imshow(np.fft.fftshift(mask), cmap="gray")
+panels[0].set_title("samples")
+for axes, name, estimate in zip(panels[1:], ("zero-filled", "TV + wavelets"), (zero_filled, x), strict=False):
+    modulus = np.abs(estimate).reshape(n, n)
+    title = f"{name}: {psnr(magnitude, modulus, data_range=1):.1f} dB"
+    print(title)
+    axes.imshow(modulus, cmap="gray", vmin=0, vmax=0.6)
+    axes.set_title(title)
+panels[3].imshow(np.where(magnitude > 0.05, np.angle(x).reshape(n, n), np.nan), cmap="viridis")
+panels[3].set_title("recovered phase")
+for axes in panels:
+    axes.set_axis_off()
+plt.show()

@@ -1,0 +1,45 @@
+"""Deblur a photograph with FISTA, total variation and bounds, and save ``deblurred.png``.
+
+The photograph is scikit-image's "camera" (CC0, Lav Varshney).
+"""
+
+import time
+
+import numpy as np
+import pylops
+import pyproximal
+from matplotlib.figure import Figure
+from pyproximal.optimization.primal import ProximalGradient
+from skimage.data import camera
+from skimage.metrics import peak_signal_noise_ratio as psnr
+
+from pyproximal_composite import SumCompositeProx
+
+clean = camera() / 255
+window = np.exp(-(np.arange(-7, 8) ** 2) / (2 * 2.0**2))
+kernel = np.outer(window, window) / window.sum() ** 2
+convolve = pylops.signalprocessing.Convolve2D(clean.shape, kernel, offset=(7, 7))
+# Dividing by the blur of a white picture keeps the border from fading to black.
+blur = pylops.Diagonal(1 / (convolve @ np.ones(clean.shape))) @ convolve
+blurred = blur @ clean + 0.005 * np.random.default_rng(0).standard_normal(clean.shape)
+
+prior = SumCompositeProx(
+    pyproximal.Box(0.0, 1.0), pyproximal.L21(2, 2e-4), pylops.Gradient(clean.shape, kind="forward")
+)
+misfit = pyproximal.L2(blur, blurred.ravel())
+
+print("Deblurring; the first run also compiles the kernel ...")
+began = time.perf_counter()
+restored = ProximalGradient(misfit, prior, blurred.ravel(), tau=0.9, niter=120, acceleration="fista")
+restored = restored.reshape(clean.shape)
+print(f"120 FISTA steps took {time.perf_counter() - began:.1f} s, with the {prior.result.method!r} method")
+
+figure = Figure(figsize=(9, 5), layout="constrained")
+for axes, name, image in zip(figure.subplots(1, 2), ("before", "after"), (blurred, restored), strict=True):
+    title = f"PSNR {name}: {psnr(clean, image, data_range=1):.2f} dB"
+    print(title)
+    axes.imshow(image, cmap="gray", vmin=0, vmax=1)
+    axes.set_title(title)
+    axes.set_axis_off()
+figure.savefig("deblurred.png", dpi=100)
+print("Saved deblurred.png")
