@@ -23,6 +23,22 @@ from ._terms import Assembly, Term, read_terms
 from ._warm import WarmStart
 
 
+def _observer(
+    callback: Callable[[Any], object] | None, layout: Layout
+) -> Callable[[Array], None] | None:
+    """What the driver calls with each flat iterate. One rank's callback involves them all."""
+    if not layout.space.max(callback is not None):
+        return None
+
+    def observe(flat: Array) -> None:
+        x = layout.restore(flat)
+        with layout.space.together():
+            if callback is not None:
+                callback(x)
+
+    return observe
+
+
 class _Composite(ProxOperator):
     """Everything but the constructors' signatures."""
 
@@ -58,6 +74,7 @@ class _Composite(ProxOperator):
 
     def _pieces(self, reader: Reader) -> list[Piece]:
         terms = self._terms()
+        reader.shapes += [shape for term in terms for shape in term.shapes]
         pieces = [] if self.g is None else reader.read(self.g, terms[0].node.shape[1], "g")
         return pieces + [p.after(t.node, t.offset) for t in terms for p in t.pieces(reader)]
 
@@ -97,40 +114,53 @@ class _Composite(ProxOperator):
         layout, terms = self._open(y, "y")
         return self._solve(layout, terms, layout.step_size(tau))
 
-    def _solve(self, layout: Layout, terms: list[Term], tau: Array) -> Result:
-        reader = Reader(True, self._cache)
+    def _pose(
+        self, layout: Layout, terms: list[Term], tau: Array, reader: Reader
+    ) -> tuple[Problem, Assembly]:
         with layout.space.together():
-            options = Options(*(getattr(self, field.name) for field in fields(Options)))
             assembly = Assembly(
                 self.g,
                 terms,
                 layout,
                 reader,
-                check_adjoint=options.check_adjoint,
+                check_adjoint=self.check_adjoint,
                 separable_g=not isinstance(tau, float),
-                promote=options.method != "km",
+                promote=self.method != "km",
             )
-        problem = Problem(
-            layout.flat,
-            tau,
-            assembly.g,
-            assembly.blocks,
-            layout.space,
-            epsilon(layout.dtype),
-            not reader.subclassed,
-            self._cache,
-        )
+        for block in assembly.blocks:
+            block.map.recheck()
+        precision, plain = epsilon(layout.dtype), not reader.subclassed
+        g, blocks = assembly.g, assembly.blocks
+        return Problem(
+            layout.flat, tau, g, blocks, layout.space, precision, plain, self._cache
+        ), assembly
+
+    def _solve(self, layout: Layout, terms: list[Term], tau: Array) -> Result:
+        with layout.space.together():
+            options = Options(
+                **{field.name: getattr(self, field.name) for field in fields(Options)}
+            )
+        options.check_shared(layout.space)
+        reader = Reader(True, self._cache)
+        problem, assembly = self._pose(layout, terms, tau, reader)
         start, moved = self._warm_start_for(problem) if options.warm else ([], None)
         plan = _methods.plan(problem, options.method)
         reader.commit()
 
         # Letting go of the last call's arrays keeps the peak memory of a large volume down.
         self.result = self._warm_start = None
-        callback = options.callback
-        observe = None if callback is None else lambda x: callback(layout.restore(x))
-        outcome = Driver(problem, options, Tolerance(problem, options, moved), observe).run(
-            plan, start
-        )
+        observe, rule = _observer(options.callback, layout), Tolerance(problem, options, moved)
+        outcome = Driver(problem, options, rule, observe).run(plan, start)
+        floored = outcome.status == "rounding_floor" and outcome.niter < rule.cap
+        if floored and rule.wants_double_precision(outcome.progress):
+            tau = tau if isinstance(tau, float) else tau.astype(float)
+            problem, assembly = self._pose(
+                layout.in_double_precision(), terms, tau, Reader(False, self._cache)
+            )
+            driver = Driver(
+                problem, options, Tolerance(problem, options, moved), observe, outcome.niter
+            )
+            outcome = driver.run(_methods.plan(problem, options.method), outcome.duals)
 
         x = outcome.progress.x
         duals = assembly.term_duals(outcome.duals, x, tau)
@@ -171,7 +201,7 @@ class _Composite(ProxOperator):
         """Return the prox of the convex conjugate, ``y - tau * prox(y / tau, 1 / tau)``.
 
         The attribute ``result`` describes the inner prox, so the error of the output is at
-        most ``max(tau) * result.error_bound``.
+        most ``max(tau) * result.error_bound``, plus its own rounding to the dtype of `y`.
         """
         layout, terms = self._open(y, "y")
         tau, flat = layout.step_size(tau), layout.flat
@@ -208,7 +238,8 @@ class _Composite(ProxOperator):
         function. The envelope has the parameter ``sigmame``, as in PyProximal.
         """
         layout, parts = self._assemble(x)
-        if self.hasgrad:
+        functions = [block.function for block in parts.blocks] + ([parts.g] if parts.g else [])
+        if self.hasgrad and all(function.smooth for function in functions):
             return layout.restore(_evaluation.gradient(parts.g, parts.blocks, layout.flat))
         step = layout.flat - layout.flatten(self.prox(x, self.sigmame))
         return layout.restore(step / self.sigmame)
@@ -239,8 +270,8 @@ class CompositeProx(_Composite):
         and does not warn.
     method : str, optional
         ``"auto"`` picks the fastest valid method. ``"km"`` (the iteration of Adly and Le),
-        ``"accelerated"``, ``"anderson"``, ``"closed_form"``, ``"direct"``, ``"fused"`` and
-        ``"newton"`` force one.
+        ``"accelerated"``, ``"anderson"``, ``"closed_form"``, ``"direct"``, ``"fused"``,
+        ``"linear"`` and ``"newton"`` force one.
     mu : float, optional
         Step of ``"km"``. It converges for ``tau * mu * norm(C)**2 < 2``.
     alpha : float or callable, optional

@@ -1,7 +1,7 @@
 """The only loop: cap, stopping, callback and progress, for every method."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from ._arrays import EPS, Array, recycle_large_arrays
 from ._methods.base import Method, Stage
@@ -10,7 +10,7 @@ from ._problem import Problem
 from ._result import Result, Status
 from ._stopping import Progress, Rule
 
-#: A warm start that proves less than ``x = y`` would by now is dropped.
+#: A warm start is dropped if by now ``x`` is drifting back to ``y``, and proves no more than that.
 _WARM_TRIAL = 16
 
 
@@ -43,6 +43,8 @@ class Driver:
     ----------
     observe : callable, optional
         Gets a copy of the flat `x` after every iteration.
+    done : int, optional
+        Iterations already spent on this problem.
     """
 
     def __init__(
@@ -51,9 +53,10 @@ class Driver:
         options: Options,
         rule: Rule,
         observe: Callable[[Array], object] | None = None,
+        done: int = 0,
     ) -> None:
         self._problem, self._options, self._rule, self._observe = problem, options, rule, observe
-        self._done = 0
+        self._done = done
         self._shown = 0
         self._show = options.show and problem.space.rank == 0
 
@@ -65,12 +68,14 @@ class Driver:
         best: Outcome | None = None
         for stage in plan:
             outcome = self._run_stage(stage, start)
-            if best is not None and best.status == "stalled" and outcome.status != "converged":
-                if best.progress.error < outcome.progress.error and outcome.status != "infeasible":
-                    outcome, best.niter = best, outcome.niter
+            finished = outcome.status not in (None, "stalled") or self._done >= self._rule.cap
+            if best is not None and best.status == "stalled":
                 outcome.status = outcome.status or "stalled"
+            decided = outcome.status in ("converged", "infeasible")
+            if best is not None and not decided and best.progress.error < outcome.progress.error:
+                outcome = replace(best, status=outcome.status, niter=outcome.niter)
             best = outcome
-            if outcome.status not in (None, "stalled") or self._done >= self._rule.cap:
+            if finished:
                 break
             start = list(outcome.duals)
         assert best is not None
@@ -82,21 +87,29 @@ class Driver:
     def _run_stage(self, stage: Stage, start: list[Array]) -> Outcome:
         g = self._problem.g
         on_trial = bool(start) and stage.may_restart and (g is None or g.indicator)
+        on_trial &= not self._options.fixed_budget
         method = stage.method(self._problem, self._options, start or None)
         start.clear()
-        began = self._done
+        began, first_displacement = self._done, 0.0
         end = min(self._rule.cap, began + (stage.budget or self._rule.cap))
         while True:
             stride = 1 if self._observe else method.stride(self._rule.stride(self._done - began))
             self._done += method.advance(min(stride, end - self._done))
             progress = self._measure(method)
             status = self._rule.judge(progress, self._done)
+            if (
+                stage.tentative
+                and not (progress.proved or progress.settled)
+                and self._done < self._rule.cap
+            ):
+                status = None
             self._report(method, progress, status)
+            first_displacement = first_displacement or progress.displacement
             if status is not None or self._done >= end:
                 return Outcome(progress, method.duals(), method.name, status, self._done)
             if on_trial and self._done - began >= _WARM_TRIAL:
                 on_trial = False
-                if progress.error >= 0.99 * progress.displacement:
+                if progress.displacement <= min(1.01 * progress.error, 0.9 * first_displacement):
                     del method, progress
                     method = stage.method(self._problem, self._options, None)
                     began = self._done
@@ -112,9 +125,8 @@ class Driver:
         return progress
 
     def _report(self, method: Method, progress: Progress, status: Status | None) -> None:
-        if self._observe is not None:
-            with self._problem.space.together():
-                self._observe(progress.x.copy())
+        if self._observe:
+            self._observe(progress.x.copy())
         if self._show and (status is not None or self._done >= 1.5 * self._shown):
             self._shown = self._done
             figures = progress.error, self._rule.target(progress), progress.residual

@@ -56,7 +56,7 @@ def as_array(value: Any, name: str) -> Array:
     if array.dtype.kind in "biu":
         return array.astype(float)
     if array.dtype.kind not in "fc":
-        raise TypeError(f"{name} must hold numbers, got dtype {array.dtype}")
+        raise TypeError(f"{name} must hold numbers of a NumPy type, got dtype {array.dtype}")
     return array
 
 
@@ -71,6 +71,9 @@ def entries(value: Any, size: int | None, name: str, *, infinite: bool = False) 
     """A Python scalar, or a flat array of `size` entries (of any size if that is None)."""
     if not isinstance(value, float):
         value = as_array(_local_entries(value), name).ravel()
+        if isinstance(value, np.ndarray):
+            # Single-precision parameters would round products that the certificate takes as exact.
+            value = value.astype(complex if is_complex(value) else float, copy=False)
         if value.size == 1:
             value = value.item()
         elif size is not None and value.size != size:
@@ -82,6 +85,15 @@ def entries(value: Any, size: int | None, name: str, *, infinite: bool = False) 
     if not valid:
         raise ValueError(f"{name} is not finite: it holds NaN" + ("" if infinite else " or inf"))
     return value
+
+
+def check_axes(value: Any, shapes: list[tuple[int, ...]], name: str) -> None:
+    """Refuse an array that is one of `shapes` transposed, which flattening would scramble."""
+    if getattr(value, "ndim", 0) > 1 and hasattr(value, "shape"):
+        given = [n for n in value.shape if n > 1]
+        known = [[n for n in shape if n > 1] for shape in shapes]
+        if given not in known and sorted(given) in map(sorted, known):
+            raise ValueError(f"{name} has shape {value.shape}, with the axes of C in another order")
 
 
 def anywhere(condition: Any) -> bool:
@@ -122,7 +134,7 @@ class Layout:
         if array.size != size or (array.ndim > 1 and shaped and array.shape not in shaped):
             expected = " or ".join(dict.fromkeys(map(str, [(size,), *shaped])))
             raise ValueError(f"{name} has shape {array.shape}, but C expects shape {expected}")
-        self._shape = array.shape
+        self._dims, self._shape = dims, array.shape
         self._hold(array.ravel(), size)
 
     def _hold(self, flat: Array, size: int) -> None:
@@ -146,6 +158,11 @@ class Layout:
         """The inverse of `restore`."""
         return value.ravel()
 
+    def in_double_precision(self) -> "Layout":
+        other = copy.copy(self)
+        other.flat = self.flat.astype(np.result_type(self.flat.dtype, float))
+        return other
+
     def holding(self, flat: Array) -> "Layout":
         """This layout with other entries, whose dtype its results keep."""
         other = copy.copy(self)
@@ -153,6 +170,7 @@ class Layout:
         return other
 
     def step_size(self, tau: Any) -> Array:
+        check_axes(tau, [*self._dims, self._shape], "tau")
         tau = step_size(tau, self.flat.size)
         if isinstance(tau, float):
             return tau

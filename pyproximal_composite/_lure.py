@@ -168,7 +168,7 @@ class LureSystem:
         x0 : array
             The starting point.
         rtol : float, optional
-            Stop once the residual is at most this, relative to the forces at the start.
+            Stop once the residual is at most this, relative to the forces that balance there.
         niter : int, optional
             Cap on resolvents.
 
@@ -179,25 +179,26 @@ class LureSystem:
         """
         x = _real_vector(x0, self._n, "x0")
         rtol, niter = number(rtol, "rtol"), count(niter, "niter")
-        resolvent, mixer = CompositeProx(self._M, self._C, rtol=1e-2 * rtol), Mixer()
+        resolvent, mixer = CompositeProx(self._M, self._C, rtol=10 * rtol), Mixer()
         force = self._force(x)
         nudge = np.random.default_rng(0).standard_normal(self._n) * 1e-3 * (np.abs(x).max() or 1.0)
         slope = _norm(self._force(x + nudge) - force) / _norm(nudge)
         step, growth = 0.5 / slope if slope else 1.0, 1.0
-        floor, scale, start, reach = 100 * EPS * slope * _norm(x), _norm(force), x, 0.0
+        start, reach = x, 0.0
 
         for done in range(1, niter + 1):
             solve = resolvent.solve(x - step * force, step)
             trial_force, reaction = self._force(solve.x), self._output.adjoint(solve.dual)
             residual = _norm(trial_force + reaction)
             moved, change = _norm(solve.x - x), step * _norm(trial_force - force)
+            # The start lends a scale to an equilibrium at the origin, where the forces vanish.
+            floor = 32 * EPS * slope * max(_norm(solve.x), 1e-12 * _norm(start))
             if change > 0.9 * moved > 0 and residual > floor:
                 step *= min(0.5, 0.7 * moved / change)
                 mixer.forget()
                 continue
-            if not reach:
-                scale, reach = max(scale, _norm(reaction)), 1e12 * (moved + _norm(x))
-            if _solved(solve) and residual <= rtol * scale + floor:
+            reach = reach or 1e10 * (moved + _norm(x))
+            if _solved(solve) and residual <= rtol * _norm(reaction) + floor:
                 return Equilibrium(solve.x, -solve.dual, True, residual, done)
             if not _solved(solve) or _norm(solve.x - start) > reach:
                 break
@@ -258,7 +259,7 @@ class LureSystem:
 
     def _stepper(self) -> CompositeProx:
         if is_identity(self._P):
-            return CompositeProx(self._M, self._C, rtol=1e-6)
+            return CompositeProx(self._M, self._C, rtol=1e-4)
         # B is the adjoint of C in the inner product of P, which gives the resolvent in that metric.
         C = pylops.FunctionOperator(self._output.forward, self._B.forward, self._m, self._n)
-        return CompositeProx(self._M, C, rtol=1e-6, check_adjoint=False)
+        return CompositeProx(self._M, C, rtol=1e-4, check_adjoint=False)

@@ -9,12 +9,12 @@ import math
 
 import numpy as np
 
-from ._arrays import Array, inner, namespace
+from ._arrays import Array, inner, is_complex, namespace
 
 _JUMP_LIMIT = 1e8
-#: Entries that each of the two histories may hold, and the range of their depth.
-_HISTORY_ENTRIES = 2**20
-_DEPTHS = (5, 30)
+#: The history is as deep as this many operations on it allow, within a range.
+_WORK = 2_000_000
+_DEPTHS = (5, 100)
 
 
 class Mixer:
@@ -37,10 +37,11 @@ class Mixer:
         length = math.sqrt(inner(move, move))
         fallback, self._fallback = self._fallback, None
         if fallback is not None and length > self._length:
-            self.forget()
+            # The failed jump stays in the history, where its length makes it a good secant.
+            self._images, self._moves = [*self._images, image], [*self._moves, move]
             return fallback
         self._length, self._first_length = length, self._first_length or length
-        depth = min(max(_HISTORY_ENTRIES // move.size, _DEPTHS[0]), _DEPTHS[1])
+        depth = min(max(math.isqrt(_WORK // move.size), _DEPTHS[0]), _DEPTHS[1], 2 * move.size)
         self._images = [*self._images[-depth:], image]
         self._moves = [*self._moves[-depth:], move]
         if len(self._moves) == 1 or not math.isfinite(length):
@@ -56,10 +57,10 @@ class Mixer:
         """The change that mixes past images so as to make the mixed move shortest."""
         xp = namespace(self._moves[0])
         moves, images = xp.stack(self._moves), xp.stack(self._images)
-        changes = moves[1:] - moves[:-1]
-        gram, right = (changes.conj() @ changes.T).real, (changes.conj() @ moves[-1]).real
-        limits = np.finfo(gram.dtype)
-        scale = xp.sqrt(xp.diagonal(gram)) + float(limits.tiny) ** 0.25
-        ridge = 100 * float(limits.eps) * xp.eye(len(gram), dtype=gram.dtype)
-        weights = xp.linalg.solve(gram / scale / scale[:, None] + ridge, right / scale) / scale
-        return weights @ (images[:-1] - images[1:])
+        changes, last = moves[1:] - moves[:-1], moves[-1]
+        if is_complex(last):
+            changes, last = (xp.concatenate([a.real, a.imag], axis=-1) for a in (changes, last))
+        limits = np.finfo(last.dtype)
+        scale = xp.sqrt((changes**2).sum(axis=1)) + float(limits.tiny) ** 0.25
+        weights = xp.linalg.lstsq(changes.T / scale, last, rcond=100 * float(limits.eps))[0]
+        return (weights / scale) @ (images[:-1] - images[1:])

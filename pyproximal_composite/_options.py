@@ -1,11 +1,13 @@
 """The keyword options of the two classes, checked."""
 
+import zlib
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from ._arrays import Space
 from ._inputs import count, number
 
 
@@ -43,6 +45,14 @@ class Options:
                 raise TypeError(f"{name} must be True or False, got {getattr(self, name)!r}")
         if self.method != "km" and (self.mu is not None or self.alpha is not None):
             raise ValueError(f'mu and alpha belong to method="km", but method is {self.method!r}')
+
+    def check_shared(self, space: Space) -> None:
+        """Refuse settings that would take the ranks down different branches."""
+        if space.ranks > 1:
+            settings = self.rtol, self.atol, self.niter, self.method, self.warm, self.check_adjoint
+            digest = zlib.crc32(repr(settings).encode())
+            if space.max(digest) != -space.max(-digest):
+                raise ValueError("rtol, atol, niter, method and warm must be the same on all ranks")
 
     @property
     def fixed_budget(self) -> bool:

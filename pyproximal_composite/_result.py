@@ -39,7 +39,7 @@ class Result:
     error_bound : float or None
         A proved bound on ``norm(x - x*)``, converged or not; ``None`` if there is no proof.
     residual : float
-        ``norm(Cx + b - z)``, where ``z`` is the point at which the last step evaluated ``M``.
+        How far ``Cx + b`` is from a point at which ``dual`` lies in ``M``, as the last step saw it.
     method : str
         Name of the method that produced ``x``.
     """
@@ -57,13 +57,14 @@ class Result:
 # The texts hold no figures, so that Python's default filter shows each once per call site.
 ADVICE: dict[Status, str] = {
     "max_iterations": "the prox reached its cap on iterations before its tolerance. "
-    "Raise niter, or loosen rtol or atol.",
+    "Raise niter, or loosen rtol or atol; if you set mu, keep tau * mu * norm(C)**2 below 2.",
     "rounding_floor": "the prox stopped at the rounding floor, above its tolerance. "
     "Loosen rtol or atol, or use float64 for both the data and C.",
     "infeasible": "the constraints look infeasible: no x was found with Cx + b in the domain "
     "of f (and x in that of g). Check the bounds and offsets.",
     "stalled": "the prox stopped improving before its tolerance. The problem is too "
-    "ill-conditioned for this precision: loosen rtol, or lower the weight.",
+    "ill-conditioned for this precision: loosen rtol, rescale the rows of C, or try "
+    'method="accelerated".',
     "diverged": "the iteration diverged. Leave mu and alpha unset, and check that f is "
     "convex (or monotone) and that C has the right adjoint.",
 }

@@ -4,17 +4,18 @@ import math
 from dataclasses import dataclass
 from typing import Protocol
 
+import numpy as np
+
 from ._arrays import EPS, Array, epsilon
 from ._options import Options
 from ._problem import Problem
 from ._result import Status
 
 DEFAULT_CAP = 100_000
-#: What the automatic rule demands, relative to ``norm(y - x)``, with and without a proof.
-_AUTO_PROVED = 1e-2
-_AUTO_ESTIMATED = 1e-6
-#: An estimate is not pessimistic as a proof is, so it aims this far below its target.
-_ESTIMATE_MARGIN = 1e-2
+#: What the automatic rule demands, relative to ``norm(y - x)``.
+_AUTO_RTOL = 1e-2
+#: An error judged by the residual has none of the gap's pessimism, so it must be this much lower.
+_RESIDUAL_MARGIN = 1e-4
 #: Iterations that a call may spend beyond the point where its tolerance is met.
 _EXTRA_ITERATIONS = 200
 #: Problems with up to this many primal and dual entries go on towards the rounding floor.
@@ -39,6 +40,12 @@ class Progress:
     settled: bool = False
     #: Why the method cannot go on, if it cannot.
     verdict: Status | None = None
+    #: Whether a duality gap stands behind `error`, and not just the residual.
+    by_gap: bool = True
+
+    @classmethod
+    def diverged(cls, x: Array) -> "Progress":
+        return cls(x, math.inf, False, 0.0, math.inf, math.inf, verdict="diverged")
 
 
 class Rule(Protocol):
@@ -73,21 +80,24 @@ class Tolerance:
 
     def stride(self, done: int) -> int:
         if self._options.fixed_budget:
-            return max(7 * done, 4)
+            return max(15 * done, 8)
         return max(1, min(done, 8), done // 5)
 
     def target(self, progress: Progress) -> float:
-        rtol = self._options.rtol
-        if rtol is None:
-            rtol = _AUTO_PROVED if progress.proved else _AUTO_ESTIMATED
+        rtol = _AUTO_RTOL if self._options.rtol is None else self._options.rtol
         return self._options.atol + rtol * progress.displacement
+
+    def _margin(self, progress: Progress) -> float:
+        trusted = progress.proved and (progress.by_gap or self._options.rtol is not None)
+        return 1.0 if trusted else _RESIDUAL_MARGIN
 
     def judge(self, progress: Progress, done: int) -> Status | None:
         if progress.verdict in ("diverged", "infeasible"):
             return progress.verdict
         last = done >= self.cap
         at_floor = self._at_floor(progress, done)
-        met = progress.error <= self.target(progress) or self._excused(progress, at_floor)
+        margin = 1.0 if at_floor or (last and progress.proved) else self._margin(progress)
+        met = progress.error <= margin * self.target(progress) or self._excused(progress, at_floor)
         if self._options.fixed_budget:
             if progress.verdict is None and not last:
                 return None
@@ -118,17 +128,28 @@ class Tolerance:
             return True
         if self._options.rtol is not None and progress.displacement > 8 * EPS * scale:
             return False
-        return at_floor and progress.error <= 4 * math.sqrt(self._precision) * scale
+        # The floor of double precision, and the rounding of the output. That of single-precision
+        # iterations is too high to excuse.
+        return at_floor and progress.error <= (4 * math.sqrt(EPS) + self._precision) * scale
 
     def _aim(self, progress: Progress) -> tuple[float, int]:
         """The error worth going on for once the tolerance is met, and the budget for that."""
-        margin = 1.0 if progress.proved else _ESTIMATE_MARGIN
-        if self._options.rtol is not None:
-            return margin * self.target(progress), _EXTRA_ITERATIONS + (self._met_at or 0)
         atol = self._options.atol
+        if self._options.rtol is not None:
+            return math.inf, 0
         if self._problem.size <= _SMALL_SIZE:
             # Calls with nearby inputs hand their progress on, so each needs less.
             in_sequence = self._moved is not None and self._moved < 0.1 * progress.displacement
             budget = _SMALL_WORK // (self._problem.size + 2000)
             return atol, _EXTRA_ITERATIONS if in_sequence else budget
-        return atol + margin * (self._moved or math.inf), _EXTRA_ITERATIONS
+        return atol + math.sqrt(self._margin(progress)) * (
+            self._moved or math.inf
+        ), _EXTRA_ITERATIONS
+
+    def wants_double_precision(self, progress: Progress) -> bool:
+        """Whether single-precision iterations, not the output's rounding, set the floor."""
+        y = self._problem.y
+        if not isinstance(y, np.ndarray) or epsilon(y.dtype) == EPS:
+            return False
+        rounding = self._precision * self._problem.y_norm
+        return self._options.rtol is None or self.target(progress) > rounding

@@ -8,7 +8,7 @@ from ._functions.base import Function
 from ._host.functions import Reader
 from ._host.operators import domain_shape, is_operator, read_operator
 from ._host.pieces import Piece
-from ._inputs import Layout, entries, number
+from ._inputs import Layout, check_axes, entries, number
 from ._linear.map import LinearMap
 from ._linear.nodes import Node, Slice, is_identity
 from ._problem import Block
@@ -28,6 +28,10 @@ class Term:
     @property
     def dims(self) -> tuple[int, ...]:
         return domain_shape(self.operator, self.node)
+
+    @property
+    def shapes(self) -> list[tuple[int, ...]]:
+        return [self.dims, tuple(map(int, getattr(self.operator, "dimsd", ())))]
 
     def pieces(self, reader: Reader) -> list[Piece]:
         return reader.read(self.f, self.node.shape[0], f"f{self.suffix}")
@@ -59,6 +63,7 @@ def split_terms(f: Any, C: Any, b: Any, norm: Any) -> list[tuple[Any, Any, Any, 
 
 
 def make_term(f: Any, C: Any, b: Any, norm: Any, suffix: str, node: Node) -> Term:
+    check_axes(b, [tuple(getattr(C, "dimsd", ()))], f"b{suffix}")
     offset = None if b is None else entries(b, node.shape[0], f"b{suffix}")
     return Term(
         f, C, node, offset, None if norm is None else number(norm, "norm", zero=True), suffix
@@ -104,6 +109,7 @@ class Assembly:
         self._sources: list[tuple[int | None, Node | None]] = []
         self._promoted: int | None = None
         size = layout.flat.size
+        reader.shapes = [shape for term in terms for shape in term.shapes]
 
         def fits_g(piece: Piece) -> bool:
             return piece.operator is None and (piece.function.separable or not separable_g)

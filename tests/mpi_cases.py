@@ -146,12 +146,26 @@ def bad_input_on_one_rank():
             "b has",
         ),
         (lambda: CompositeProx(pp.L1(), G, callback=complain).prox(good, 1.0), "callback"),
+        (
+            lambda: CompositeProx(pp.L1(), G, rtol=0.1 + guilty, niter=RANKS - 1).prox(good, 1.0),
+            "same on all|niter",
+        ),
         (lambda: CompositeProx(pp.Euclidean(), G).prox(good, 1.0), "different ranks"),
         (lambda: CompositeProx(pp.L1(), pylops.Gradient(dims)).prox(good, 1.0), "pylops-mpi"),
     ]:
         with pytest.raises((TypeError, ValueError), match=cause):
             action()
     compare(P, CompositeProx(pp.L1(0.1), pylops.Gradient(dims, kind="forward")), good, y, FUSED)
+
+
+def one_rank_reports():
+    given, seen = scatter(rng.standard_normal((8, 6))), []
+    G = pylops_mpi.MPIGradient((8, 6), kind="forward")
+    for options in ({"callback": seen.append if RANK == 0 else None}, {"show": RANK == 0}):
+        assert (
+            CompositeProx(pp.L1(0.2), G, rtol=0, niter=40, **options).solve(given, 1.0).niter == 40
+        )
+    assert len(seen) == (40 if RANK == 0 else 0)
 
 
 def nothing_is_gathered():
@@ -173,6 +187,7 @@ if __name__ == "__main__":
         other_operators,
         inside_proximal_gradient,
         bad_input_on_one_rank,
+        one_rank_reports,
         nothing_is_gathered,
     ):
         case()

@@ -153,3 +153,52 @@ def test_a_constraint_on_an_ill_conditioned_operator_is_not_passed_early():
     result = P.solve(y, 1.0)
     assert norm(result.x - y.mean()) > 0.1
     assert not result.converged
+
+
+@pytest.mark.parametrize("method", ["auto", "accelerated"])
+@pytest.mark.parametrize(("offset", "weight"), [(1e3, 0.1), (0.0, 1e-5)])
+def test_single_precision_does_not_excuse_a_missed_tolerance(offset, weight, method):
+    y = (photograph(256)[:190, :190] + offset).astype("f4")
+    f, G = pp.L21(2, weight), gradient(y.shape)
+    result = CompositeProx(f, G, method=method).solve(y, 1.0)
+    exact = CompositeProx(f, G, rtol=3e-3).solve(y.astype(float) - offset, 1.0)
+    assert result.converged
+    assert result.x.dtype == np.float32
+    assert norm(result.x - offset - exact.x) <= result.error_bound + exact.error_bound
+    assert result.error_bound <= 1e-2 * norm(y - result.x)
+
+
+@pytest.mark.parametrize(
+    "build", [pp.L1, lambda w: pp.L2(sigma=w), lambda w: pp.L2(q=w), lambda w: 0.3 * pp.L1(w)]
+)
+def test_single_precision_parameters_do_not_spoil_the_bound(build, rng):
+    weights, y = rng.uniform(0.5, 1, 50).astype("f4"), 3 * rng.standard_normal(50)
+    result = CompositeProx(build(weights), pylops.Identity(50)).solve(y, 0.7)
+    assert norm(result.x - build(weights.astype(float)).prox(y.copy(), 0.7)) <= result.error_bound
+
+
+def test_a_residual_that_proves_a_bound_is_still_held_to_the_strict_figure(rng):
+    A, b = rng.standard_normal((3, 5000)) * [[10], [1], [1]], rng.standard_normal(3)
+    x = CompositeProx(pp.Box(b, b), opaque(A)).prox(rng.standard_normal(5000), 1.0)
+    assert_allclose(A @ x, b, atol=1e-3)
+
+
+def test_a_loose_tolerance_on_a_constraint_is_not_passed_early():
+    y = -(np.linspace(-1, 1, 400) ** 2)
+    P = CompositeProx(
+        pp.Box(lower=0.0), opaque(pylops.SecondDerivative(400)), rtol=1e-2, niter=20_000
+    )
+    result = P.solve(y, 1.0)
+    assert not result.converged or norm(result.x - y.mean()) <= 1e-2 * norm(y - result.x)
+
+
+@pytest.mark.parametrize("length", [1e-7, 1e-9])
+@pytest.mark.parametrize("n", [2, 1500])
+def test_a_faint_row_is_met_or_reported(n, length, rng):
+    rows, y = np.append(length, np.ones(n - 1)), np.append(50, rng.standard_normal(n - 1))
+    f = pp.Box(-rows, rows)
+    assert norm(CompositeProx(f, np.diag(rows), rtol=1e-4).prox(y, 1.0) - np.clip(y, -1, 1)) < 1e-4
+    result = CompositeProx(f, opaque(pylops.Diagonal(rows)), method="accelerated", niter=500).solve(
+        y, 1.0
+    )
+    assert result.status == "max_iterations"

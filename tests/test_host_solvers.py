@@ -91,7 +91,7 @@ def find(name, modules):
 
 def steps(name):
     # The host's Anderson step divides 0 by 0 once the iterates agree exactly.
-    return 14 if name == "AndersonProximalGradient" else 150
+    return 22 if name == "AndersonProximalGradient" else 150
 
 
 def first(output):
@@ -163,7 +163,7 @@ def test_fista_deblurring_needs_no_tuning(weight):
     kernel = np.outer(window, window) / window.sum() ** 2
     blur = pylops.signalprocessing.Convolve2D(clean.shape, kernel, offset=(3, 3))
     data = blur.matvec(clean.ravel()) + 0.01 * np.random.default_rng(0).standard_normal(clean.size)
-    fit, cap = pp.L2(blur, data), 600
+    fit, cap = pp.L2(blur, data), 400
     tv = pp.TV(clean.shape, weight)
 
     def history(**options):
@@ -179,7 +179,7 @@ def test_fista_deblurring_needs_no_tuning(weight):
         )
         return np.array(costs)
 
-    exact, default = history(rtol=0, niter=600), history()
+    exact, default = history(rtol=0, niter=int(50 + 6000 * weight)), history()
     optimum = min(exact.min(), default.min())
     needed, taken = (np.argmax(costs <= optimum * (1 + 1e-5)) for costs in (exact, default))
     assert 0 < taken <= 1.5 * needed < cap

@@ -302,3 +302,45 @@ def test_importing_loads_neither_kernels_nor_mpi():
         "print([m for m in sys.modules if '_kernels.' in m or m.startswith('mpi4py')])"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "[]"
+
+
+def test_a_replaced_matrix_is_not_mistaken_for_the_old_one(rng):
+    A, y = rng.standard_normal((8, 5)), rng.standard_normal(5)
+    P = CompositeProx(pp.L21(2, 0.1), A)
+    expected = P.prox(y, 1.0)
+    P.C = A.copy()
+    A *= 3
+    assert_allclose(P.prox(y, 1.0), expected, atol=1e-6)
+
+
+def test_a_matrix_free_operator_changed_in_place_loses_its_old_proof(rng):
+    diagonal, y = np.ones(500), np.append(5, rng.standard_normal(499))
+    C = pylops.FunctionOperator(diagonal.__mul__, diagonal.__mul__, 500, 500)
+    P = CompositeProx(pp.Box(upper=0.0), C, rtol=1e-3, warm=False, niter=50)
+    assert P.solve(y, 1.0).error_bound < 1e-10
+    diagonal[0] = 1e-3
+    result = P.solve(y, 1.0)
+    assert not result.converged
+    assert result.error_bound is None or result.error_bound >= norm(result.x - np.minimum(y, 0))
+
+
+def test_transposed_parameters_are_refused():
+    y, C, wrong = np.ones((4, 3)), difference((4, 3)), np.arange(1.0, 13).reshape(3, 4)
+    for action in (
+        lambda: CompositeProx(pp.L1(), C).prox(y, wrong),
+        lambda: CompositeProx(pp.L1(), C, b=wrong),
+        lambda: CompositeProx(2.0 * pp.L1(wrong), C),
+        lambda: SumCompositeProx(pp.Box(0, wrong), pp.L1(), C),
+    ):
+        with pytest.raises(ValueError, match="another order"):
+            action()
+    assert_allclose(CompositeProx(pp.L1(wrong.T), C).prox(y, wrong.T), y)
+
+
+@pytest.mark.parametrize("method", ["auto", "accelerated"])
+def test_a_fixed_budget_keeps_its_warm_start_under_a_heavy_weight(method):
+    y = photograph(32)
+    P = CompositeProx(pp.L21(2, 200.0), gradient(y.shape), method=method, rtol=0, niter=40)
+    for _ in range(20):
+        x = P.prox(y, 1.0)
+    assert norm(x - y.mean()) < 1e-2 * norm(y - y.mean())

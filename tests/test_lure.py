@@ -164,3 +164,22 @@ def test_bad_systems(arguments, cause):
 def test_bad_simulations(x0, t, cause):
     with pytest.raises(ValueError, match=cause):
         LureSystem(1e3 * ONE, ONE, ONE, pp.L1()).simulate(x0, t)
+
+
+def test_the_tolerance_does_not_grow_with_the_distance_of_the_start():
+    found = LureSystem(lambda x: x - [2, 0.3], EYE, EYE, pp.L1()).equilibrium([1e10, -1e10])
+    assert found.converged
+    assert_allclose(found.x, [1, 0], atol=1e-9)
+
+
+def test_an_equilibrium_at_the_origin_where_all_forces_vanish():
+    found = LureSystem(ROTATION, EYE, EYE, pp.Box(-1, 1)).equilibrium([0.5, 0.2])
+    assert found.converged
+    assert norm(found.x) < 1e-12
+
+
+@pytest.mark.filterwarnings("ignore::pyproximal_composite.ConvergenceWarning")
+def test_a_very_stiff_system_is_solved_or_reported():
+    system = LureSystem(lambda x: [1e9, 1] * (x - [1, 5]), EYE, EYE, pp.L1())
+    found = system.equilibrium([0, 0], niter=500)
+    assert not found.converged or np.allclose(found.x, [1, 4], atol=1e-4)

@@ -30,7 +30,8 @@ def skew(rng, n):
 
 
 @pytest.mark.parametrize("seed", range(20))
-def test_skew_problems(seed):
+@pytest.mark.parametrize(("form", "method"), [("dense", "linear"), ("resolvent", "anderson")])
+def test_skew_problems(seed, form, method):
     rng = np.random.default_rng(seed)
     m, n = rng.integers(2, 30, 2)
     A, C, y, lam = (
@@ -39,9 +40,9 @@ def test_skew_problems(seed):
         rng.standard_normal(n),
         10 ** rng.uniform(-2, 1),
     )
-    P = CompositeProx(LinearMonotone(A), C)
+    P = CompositeProx(FORMS[form](A), C)
     assert_allclose(P.prox(y, lam), np.linalg.solve(np.eye(n) + lam * C.T @ A @ C, y), atol=1e-6)
-    assert (P.result.method, P.result.error_bound) == ("anderson", None)
+    assert (P.result.method, P.result.error_bound) == (method, None)
     assert_allclose(P.result.dual, A @ C @ P.result.x, atol=1e-5)
 
 
@@ -62,6 +63,21 @@ def test_as_f_as_g_and_in_a_list(form, method, rng):
             atol=1e-7,
         )
         assert P.result.error_bound is None
+
+
+@pytest.mark.parametrize(("form", "rows"), [("resolvent", 60), ("sparse", 200)])
+@pytest.mark.parametrize("lam", [1.0, 100.0])
+def test_a_stiff_skew_operator_on_a_tall_matrix(form, rows, lam, rng):
+    A, C, y = (
+        skew(rng, rows),
+        rng.standard_normal((rows, rows // 2)),
+        rng.standard_normal(rows // 2),
+    )
+    x = CompositeProx(FORMS[form](A), C, b=0.5, niter=1000).prox(y, lam)
+    expected = np.linalg.solve(
+        np.eye(y.size) + lam * C.T @ A @ C, y - lam * C.T @ A.sum(axis=1) / 2
+    )
+    assert_allclose(x, expected, atol=1e-8)
 
 
 def test_complex_operators(rng):

@@ -155,3 +155,39 @@ def test_a_large_matrix_free_operator_is_never_read_by_columns(rng):
     )
     assert (result.method, result.status) == ("accelerated", "max_iterations")
     assert C.matvec_count < 400
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize(
+    ("f", "C"),
+    [(pp.Box(-0.1, 0.1), difference(3000)), (pp.Box(0.0, np.inf), pylops.SecondDerivative(3000))],
+)
+def test_shape_constraints_whose_duals_dwarf_the_data(f, C, seed):
+    y = np.cumsum(np.random.default_rng(seed).standard_normal(3000))
+    result = CompositeProx(f, C).solve(y, 1.0)
+    c, v = C.matvec(result.x), result.dual
+    assert result.converged
+    assert result.niter < 60
+    assert norm(result.x - y + C.rmatvec(v)) < 1e-7 * norm(y)
+    assert_allclose(f.prox(c + v, 1.0), c, atol=1e-7)
+
+
+def test_a_huge_bound_is_no_bound():
+    P = CompositeProx(pp.Box(-1, np.finfo(float).max), np.array([[1.0, 2], [3, 1]]))
+    assert_allclose(P.prox(np.array([-3.0, -3]), 1.0), [-0.2, -0.4])
+
+
+def test_a_cap_just_after_the_hand_over_keeps_the_better_point(rng):
+    y, C = np.cumsum(rng.standard_normal(100)), pylops.SecondDerivative(100)
+    results = [
+        CompositeProx(pp.L1(10.0), opaque(C), rtol=0, niter=n).solve(y, 1.0) for n in (400, 401)
+    ]
+    assert results[1].error_bound <= results[0].error_bound
+
+
+def test_a_weight_that_drops_to_zero(rng):
+    f, y = pp.L1(1e3), np.cumsum(rng.standard_normal(100))
+    P = CompositeProx(f, opaque(pylops.SecondDerivative(100)))
+    assert P.solve(y, 1.0).method == "newton"
+    f.sigma = 0.0
+    assert_allclose(P.prox(y, 1.0), y)

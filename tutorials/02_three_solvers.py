@@ -41,14 +41,18 @@ def record(name):
 
 misfit = pyproximal.L2(A, d)
 primal.ProximalGradient(misfit, prior, x0, tau=1.0, niter=150, callback=record("forward-backward"))
-x = primal.ProximalGradient(misfit, prior, x0, tau=1.0, niter=150, acceleration="fista", callback=record("FISTA"))
+x = primal.ProximalGradient(
+    misfit, prior, x0, tau=1.0, niter=150, acceleration="fista", callback=record("FISTA")
+)
 
 # %%
 # **Douglas-Rachford** needs the prox of the misfit too. That is another composite, and unlike
 # the ten LSQR steps of ``L2(A, d)`` it is solved to a proved accuracy.
 
 misfit_prox = CompositeProx(pyproximal.L2(b=d), A)
-primal.DouglasRachfordSplitting(misfit_prox, prior, x0, tau=30.0, niter=60, callback=record("Douglas-Rachford"))
+primal.DouglasRachfordSplitting(
+    misfit_prox, prior, x0, tau=30.0, niter=60, callback=record("Douglas-Rachford")
+)
 
 # %%
 # **Proximal point** takes the prox of the whole objective. It needs few steps, each of them
@@ -57,12 +61,14 @@ primal.DouglasRachfordSplitting(misfit_prox, prior, x0, tau=30.0, niter=60, call
 primal.ProximalPoint(objective, x0, tau=30.0, niter=7, callback=record("proximal point"))
 
 # %%
-# All head for the same objective. For a blur, the two gradient methods have the cheapest steps.
+# All head for the same objective. For a blur, gradient steps are the cheapest.
 
 for name, history in costs.items():
     print(f"{name:17} objective {history[-1]:.5f} after {len(history)} steps")
 restored = x.reshape(clean.shape)
-print(f"PSNR {psnr(clean, x0.reshape(clean.shape)):.1f} dB before, {psnr(clean, restored):.1f} dB after")
+print(
+    f"PSNR {psnr(clean, x0.reshape(clean.shape)):.1f} dB before, {psnr(clean, restored):.1f} dB after"
+)
 
 best = min(min(history) for history in costs.values())
 _, (left, middle, right) = plt.subplots(1, 3, figsize=(11, 3.6), layout="constrained")

@@ -32,9 +32,9 @@ image = magnitude * np.exp(1j * (rows + columns**2))
 
 frequency = np.hypot(*np.meshgrid(np.fft.fftfreq(n), np.fft.fftfreq(n)))
 mask = rng.random((n, n)) < 0.05 + np.exp(-((frequency / 0.22) ** 2))
-F = pylops.signalprocessing.FFT2D((n, n))
+F = pylops.signalprocessing.FFT2D((n, n)) @ pylops.Identity(n * n)  # flat, for the solver
 A = pylops.Restriction(n * n, np.flatnonzero(mask), dtype=complex) @ F
-A.forceflat = True  # PyProximal's solvers work on flat vectors.
+
 d = A @ image.ravel() + 0.005 * rng.standard_normal(2 * mask.sum()).view(complex)
 zero_filled = A.rmatvec(d)
 
@@ -46,13 +46,17 @@ G = pylops.Gradient((n, n), kind="forward")
 W = pylops.signalprocessing.DWT2D((n, n), wavelet="db2", level=3)
 prior = CompositeProx([pyproximal.L21(2, 2e-3), pyproximal.L1(3e-4)], [G, W])
 
-x = ProximalGradient(pyproximal.L2(A, d), prior, zero_filled, tau=1.0, niter=50, acceleration="fista")
+x = ProximalGradient(
+    pyproximal.L2(A, d), prior, zero_filled, tau=1.0, niter=50, acceleration="fista"
+)
 print(f"{mask.mean():.0%} of the coefficients; last prox: {prior.result}")
 
 _, panels = plt.subplots(1, 4, figsize=(12, 3.3), layout="constrained")
 panels[0].imshow(np.fft.fftshift(mask), cmap="gray")
 panels[0].set_title("samples")
-for axes, name, estimate in zip(panels[1:], ("zero-filled", "TV + wavelets"), (zero_filled, x), strict=False):
+for axes, name, estimate in zip(
+    panels[1:], ("zero-filled", "TV + wavelets"), (zero_filled, x), strict=False
+):
     modulus = np.abs(estimate).reshape(n, n)
     title = f"{name}: {psnr(magnitude, modulus, data_range=1):.1f} dB"
     print(title)

@@ -41,7 +41,10 @@ def shadows():
 
 def project(x):
     return np.concatenate(
-        [np.bincount(left, x * (1 - share), bins) + np.bincount(left + 1, x * share, bins) for left, share in shadows()]
+        [
+            np.bincount(left, x * (1 - share), bins) + np.bincount(left + 1, x * share, bins)
+            for left, share in shadows()
+        ]
     )
 
 
@@ -59,7 +62,14 @@ d = R @ phantom.ravel() + 0.2 * np.random.default_rng(0).standard_normal(views *
 
 G = pylops.Gradient((n, n), kind="forward")
 prior = SumCompositeProx(pyproximal.Box(lower=0.0), pyproximal.L21(2, 0.6), G)
-x = ProximalGradient(pyproximal.L2(R, d), prior, np.zeros(n * n), tau=1 / (n * views), niter=300, acceleration="fista")
+x = ProximalGradient(
+    pyproximal.L2(R, d),
+    prior,
+    np.zeros(n * n),
+    tau=1 / (n * views),
+    niter=300,
+    acceleration="fista",
+)
 
 _, panels = plt.subplots(1, 3, figsize=(10, 3.6), layout="constrained")
 panels[0].imshow(d.reshape(views, bins), cmap="gray", aspect="auto")

@@ -40,7 +40,9 @@ G = pylops.Gradient(model.shape, sampling=(1.0, 0.5), kind="forward")
 prior = SumCompositeProx(bounds, pyproximal.L21(2, 0.006), G)
 
 step = 0.95 / abs((A.H @ A).eigs(1, symmetric=True, tol=1e-2)[0])
-blocky = ProximalGradient(pyproximal.L2(A, d), prior, background.ravel(), tau=step, niter=150, acceleration="fista")
+blocky = ProximalGradient(
+    pyproximal.L2(A, d), prior, background.ravel(), tau=step, niter=150, acceleration="fista"
+)
 
 laplacian = pylops.Laplacian(model.shape)
 smooth = pylops.optimization.leastsquares.regularized_inversion(
@@ -50,7 +52,9 @@ smooth = pylops.optimization.leastsquares.regularized_inversion(
 figure, panels = plt.subplots(1, 4, figsize=(13, 3.8), sharey=True, layout="constrained")
 panels[0].imshow(d.reshape(model.shape), cmap="gray", aspect="auto")
 panels[0].set(title="data", xlabel="trace", ylabel="time sample")
-for axes, (name, m) in zip(panels[1:], {"true": model, "smooth": smooth, "blocky": blocky}.items(), strict=True):
+for axes, (name, m) in zip(
+    panels[1:], {"true": model, "smooth": smooth, "blocky": blocky}.items(), strict=True
+):
     error = np.sqrt(np.mean((np.exp(m.ravel() - model.ravel()) - 1) ** 2))
     title = name if m is model else f"{name}: {error:.1%} RMS error"
     if m is not model:

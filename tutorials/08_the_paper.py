@@ -32,7 +32,10 @@ with warnings.catch_warnings():
         print(f"lam = {lam}")
         for mu in mus:
             run = paper.algorithm2(M, C, y, lam, mu, alpha=0.7, niter=500, tol=1e-3)
-            print(f"  mu {mu:<6g} {run.niter:3} steps  x = {run.x.round(2)}  error <= {run.error_bound:.1e}")
+            outcome = f"x = {run.x.round(2)}  error <= {run.error_bound:.1e}"
+            print(
+                f"  mu {mu:<6g} {run.niter:3} steps  {outcome}"
+            )
 
 # %%
 # The effect of the step and the relaxation
@@ -71,7 +74,9 @@ for choose in (paper.paper_mu, paper.best_mu):
     paper.algorithm1(strong, wide, y, 1.0, mu, alpha=0.9, niter=120, tol=0, callback=duals.append)
     observed = np.linalg.norm(np.array(duals) - limit, axis=1)
     rate = 1 - 0.9 * (1 - paper.contraction_factor(wide, 1.0, mu))
-    print(f"{choose.__name__}: predicted rate {rate:.4f}, observed {observed[-1] / observed[-2]:.4f}")
+    print(
+        f"{choose.__name__}: predicted rate {rate:.4f}, observed {observed[-1] / observed[-2]:.4f}"
+    )
     (line,) = left.semilogy(observed, label=choose.__name__)
     left.semilogy(np.linalg.norm(limit) * rate ** np.arange(1, 121), "--", color=line.get_color())
 left.set(title="observed, and the bound (dashed)", xlabel="iteration", ylabel="error of v")

@@ -46,7 +46,9 @@ for name, case in cases.items():
     flows, times = equilibrium(*case, 6.0)
     print(f"{name:21} flows {flows.round(2)}, times {times.round(2)}")
     axes.plot(demands, [equilibrium(*case, demand)[1].min() for demand in demands], label=name)
-axes.set(title="The shortcut slows everyone at middling demand", xlabel="demand", ylabel="travel time")
+axes.set(
+    title="The shortcut slows everyone at middling demand", xlabel="demand", ylabel="travel time"
+)
 axes.legend()
 
 # %%
@@ -67,7 +69,9 @@ for step in np.diff(t):
     explicit.append(x - step * (spring @ x + 0.15 * C.T @ np.sign(C @ x)))
 explicit, late = np.array(explicit), t > 11
 
-print(f"sticks at {path.x[-1, 0]:.3f}; at rest the speed is at most {np.abs(path.x[late, 1]).max():.0e}")
+print(
+    f"sticks at {path.x[-1, 0]:.3f}, moving at most at {np.abs(path.x[late, 1]).max():.0e}"
+)
 print(f"the explicit scheme still moves at up to {np.abs(explicit[late, 1]).max():.0e}")
 
 _, (left, right) = plt.subplots(1, 2, figsize=(10, 3.6), layout="constrained")

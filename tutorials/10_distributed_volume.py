@@ -49,7 +49,9 @@ if clean.rank == 0:
     print(P.result)
     print(f"RMS error {errors[0]:.3f} before, {errors[1]:.3f} after, on {clean.size} ranks")
     figure = Figure(figsize=(8, 4.2), layout="constrained")
-    for axes, name, x in zip(figure.subplots(1, 2), ("noisy", "denoised"), (noisy, denoised), strict=True):
+    for axes, name, x in zip(
+        figure.subplots(1, 2), ("noisy", "denoised"), (noisy, denoised), strict=True
+    ):
         axes.imshow(x.local_array[-1], cmap="gray", vmin=0, vmax=1)
         axes.set_title(f"{name}, the last plane of rank 0")
         axes.set_axis_off()

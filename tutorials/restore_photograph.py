@@ -30,12 +30,18 @@ misfit = pyproximal.L2(blur, blurred.ravel())
 
 print("Deblurring; the first run also compiles the kernel ...")
 began = time.perf_counter()
-restored = ProximalGradient(misfit, prior, blurred.ravel(), tau=0.9, niter=120, acceleration="fista")
+restored = ProximalGradient(
+    misfit, prior, blurred.ravel(), tau=0.9, niter=120, acceleration="fista"
+)
 restored = restored.reshape(clean.shape)
-print(f"120 FISTA steps took {time.perf_counter() - began:.1f} s, with the {prior.result.method!r} method")
+print(
+    f"FISTA took {time.perf_counter() - began:.1f} s; prox method: {prior.result.method}"
+)
 
 figure = Figure(figsize=(9, 5), layout="constrained")
-for axes, name, image in zip(figure.subplots(1, 2), ("before", "after"), (blurred, restored), strict=True):
+for axes, name, image in zip(
+    figure.subplots(1, 2), ("before", "after"), (blurred, restored), strict=True
+):
     title = f"PSNR {name}: {psnr(clean, image, data_range=1):.2f} dB"
     print(title)
     axes.imshow(image, cmap="gray", vmin=0, vmax=1)

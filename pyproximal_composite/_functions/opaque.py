@@ -38,6 +38,15 @@ class Resolvent(Function):
         return z
 
 
+class AffineResolvent(Resolvent):
+    """The resolvent of ``c -> matrix c + constant``, which belongs to the object `owner`."""
+
+    def __init__(self, owner: Any, name: str, matrix: Any, constant: Array) -> None:
+        super().__init__(owner.resolvent, name)
+        self.owner, self.matrix, self.constant = owner, matrix, constant
+        self.complex_parameters = is_complex(matrix) or is_complex(constant)
+
+
 class Opaque(Resolvent):
     """A convex function given by its prox and, perhaps, its value.
 

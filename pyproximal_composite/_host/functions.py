@@ -7,9 +7,10 @@ import pyproximal
 from pyproximal import ProxOperator
 
 from .._arrays import Array
-from .._functions.opaque import Opaque, Resolvent
-from .._monotone import MonotoneOperator
-from .catalogue import CATALOGUE, REFUSED
+from .._functions.opaque import AffineResolvent, Opaque, Resolvent
+from .._inputs import check_axes
+from .._monotone import LinearMonotone, MonotoneOperator
+from .catalogue import CATALOGUE, REFUSED, expect_size
 from .pieces import Piece
 from .wrappers import WRAPPERS
 
@@ -43,6 +44,8 @@ class Reader:
 
     Attributes
     ----------
+    shapes : list of tuple
+        The shapes of the operators' inputs and outputs, which array parameters may have.
     subclassed : bool
         Whether a subclass was met, which rules out the fast paths.
     """
@@ -50,6 +53,7 @@ class Reader:
     def __init__(self, advance: bool, cache: dict[Any, Any]) -> None:
         self.cache = cache
         self.subclassed = False
+        self.shapes: list[tuple[int, ...]] = []
         self._advance = advance
         self._schedules: dict[int, tuple[Any, int]] = {}
 
@@ -67,12 +71,16 @@ class Reader:
         kind = type(f).__name__
         # The host's private classes are its algebra; what they wrap supplies the name.
         label = name if type(f) in WRAPPERS and kind[0] == "_" else f"{name} ({kind.lstrip('_')})"
+        if type(f) is LinearMonotone:
+            expect_size(f._size, size, label)
+            if f._solver.matrix is not None:
+                return [Piece(AffineResolvent(f, label, f._solver.matrix, f._q))]
         if isinstance(f, MonotoneOperator):
             return [Piece(Resolvent(f.resolvent, label))]
         if isinstance(f, type) or not (hasattr(f, "prox") or hasattr(f, "proxdual")):
             raise TypeError(
                 f"{name} must be an instance of a PyProximal operator or a MonotoneOperator, "
-                f"got {f.__name__ if isinstance(f, type) else type(f).__name__}"
+                f"got {f'the class {f.__name__} itself' if isinstance(f, type) else kind}"
             )
         base = next((cls for cls in type(f).__mro__ if cls in _READERS or cls in REFUSED), None)
         if base is None or not _inherits(f, base, "prox"):
@@ -80,6 +88,8 @@ class Reader:
         if base in REFUSED:
             raise ValueError(f"{label} {REFUSED[base]}")
         if _inherits(f, base, "__call__"):
+            for parameter in ("sigma", "g", "b", "q", "v", "lower", "upper", "center"):
+                check_axes(getattr(f, parameter, None), self.shapes, f"{parameter} of {label}")
             self.subclassed |= type(f) is not base
             return _READERS[base](self, f, size, label)
         if issubclass(base, _SOUND_PROX):

@@ -81,7 +81,7 @@ class Derivative(Leaf):
 
     def _apply(self, name: str, x: Array) -> Array:
         stencil = self.stencil()
-        if stencil is None or not isinstance(x, np.ndarray):
+        if stencil is None:
             return super()._apply(name, x)
         # The host's product transposes the array and rounds to its own dtype.
         return stencil.differences[0].apply(x.reshape(self._dims), name == "rmatvec").ravel()
@@ -115,20 +115,20 @@ class Derivative(Leaf):
         return sp.kron(band, sp.eye_array(math.prod(after)), format="csr")
 
 
-def _matrix(entries: Any, name: str, copy: bool = False) -> Node:
-    entries = sp.csr_array(entries) if sp.issparse(entries) else as_array(entries, name)
+def _matrix(source: Any, name: str, copy: bool = False) -> Node:
+    entries = sp.csr_array(source) if sp.issparse(source) else as_array(source, name)
     if entries.ndim != 2 or 0 in entries.shape:
         raise ValueError(f"{name} must be a non-empty 2-D matrix, got shape {entries.shape}")
-    if entries.dtype.kind in "biu":
-        entries = entries.astype(float)
-    return nodes.Matrix(entries.copy() if copy else entries)
+    if entries.dtype.char not in "fdFD":
+        entries = entries.astype(complex if is_complex(entries) else float)
+    return nodes.Matrix(entries.copy()) if copy else nodes.Matrix(entries, source)
 
 
 def _diagonal(operator: Any) -> Node:
     if not isinstance(operator.diag, np.ndarray):
         return Leaf(operator)
-    diagonal = np.broadcast_to(operator.diag, operator.dims).ravel()
-    return _matrix(sp.diags_array(as_array(diagonal, "the diagonal")), "the diagonal")
+    diagonal = as_array(np.broadcast_to(operator.diag, operator.dims).flatten(), "the diagonal")
+    return _matrix(sp.diags_array(diagonal), "the diagonal", copy=True)
 
 
 def _scaled(operator: Any) -> Node:

@@ -8,12 +8,14 @@ from .._arrays import Array, Space, complex_dtype, epsilon, is_complex, namespac
 from .nodes import Node
 from .probing import DEFECT_LIMIT, Probes, estimate_spectrum
 
+_FAINT = 1e-3
+
 
 class LinearMap:
     """The products of `node` on vectors like `like`, in that precision.
 
-    Over a real domain the adjoint is the real part of the complex one. Only the
-    matrix-free methods call `examine`, so the others never pay for the probes.
+    Over a real domain the adjoint is the real part of the complex one. The probes wait
+    for `examine`, so that methods which read the structure never pay for them.
 
     Attributes
     ----------
@@ -23,6 +25,8 @@ class LinearMap:
         Estimate of the operator norm from above.
     smallest : float
         A lower bound on the square root of the eigenvalues of ``C C'``; 0 if none is known.
+    row_gains : array or None
+        Factors that lift rows far shorter than the rest into view; None if there are none.
     tight : bool
         Whether ``C C'`` is a positive multiple of the identity.
     """
@@ -50,6 +54,8 @@ class LinearMap:
         self.precision = epsilon(like.dtype)
         self.norm = self.smallest = 0.0
         self.tight = False
+        self.row_gains: Array | None = None
+        self._witness: tuple[Array, Array] | None = None
         self._given_norm = norm
         self._examined = False
 
@@ -92,6 +98,7 @@ class LinearMap:
         """Find the field of the range, the precision and the norm; check the adjoint."""
         if self._examined:
             return
+        self.norm = 0.0
         probes = Probes(self.xp)
         rows, columns = self.node.shape
         first, second = (probes.draw(columns, self.dtype, self.domain) for _ in range(2))
@@ -115,7 +122,29 @@ class LinearMap:
                 self.estimate_norm(v)
         else:
             self.estimate_norm(v)
+        self._find_faint_rows(images)
+        if self.smallest and not self.node.explicit:
+            self._witness = first, images[0]
         self._examined = True
+
+    def recheck(self) -> None:
+        """Examine again an operator that was changed unseen, if a proof rests on the old facts."""
+        if self._witness is not None:
+            x, image = self._witness
+            if not self.range.norm(self.forward(x) - image) <= self.precision * self.range.norm(
+                image
+            ):
+                self._witness, self._examined = None, False
+                self.examine()
+
+    def _find_faint_rows(self, images: list[Array]) -> None:
+        """A random input comes out of each row at about that row's length."""
+        lengths = self.xp.maximum(abs(images[0]), abs(images[1]))
+        faint = _FAINT * self.range.norm(lengths) / math.sqrt(self.range.sum(lengths.size))
+        self.row_gains = None
+        if self.stencil is None and self.range.max(bool(((lengths < faint) & (lengths > 0)).any())):
+            gains = faint / self.xp.clip(lengths, faint * math.sqrt(self.precision), faint)
+            self.row_gains = self.xp.where(lengths > 0, gains, 1)
 
     def _linearity_defect(self, first: Array, second: Array, images: list[Array]) -> float:
         mismatch = self.forward(first + 0.7 * second) - (images[0] + 0.7 * images[1])

@@ -22,9 +22,15 @@ class Difference(NamedTuple):
     #: Samples along the axis, over all ranks.
     length: int
 
-    def apply(self, grid: np.ndarray, adjoint: bool) -> np.ndarray:
+    def apply(self, grid: Array, adjoint: bool) -> Array:
         head, tail = ((slice(None),) * self.axis + (s,) for s in (slice(-1), slice(1, None)))
         paired = head if self.forward else tail
+        if not isinstance(grid, np.ndarray):
+            xp, edge = namespace(grid), (1, 1) if adjoint else (0, 1) if self.forward else (1, 0)
+            widths = [edge if axis == self.axis else (0, 0) for axis in range(grid.ndim)]
+            if adjoint:
+                return -self.coefficient * xp.diff(xp.pad(grid[paired], widths), axis=self.axis)
+            return self.coefficient * xp.pad(grid[tail] - grid[head], widths)
         output = np.zeros_like(grid)
         if adjoint:
             output[tail] = grid[paired]
@@ -88,8 +94,10 @@ class Matrix(Node):
 
     explicit = True
 
-    def __init__(self, entries: Any) -> None:
+    def __init__(self, entries: Any, source: object = None) -> None:
         self.entries = entries
+        #: The user's object, which `entries` may be a view of.
+        self._source = source
         self.shape = entries.shape
         self._transpose = entries.T
 
@@ -109,7 +117,7 @@ class Matrix(Node):
     def signature(self) -> Hashable:
         probe = namespace(self.entries).asarray(_fingerprint_probe(self.shape[1]))
         with np.errstate(invalid="ignore"):
-            return self.shape, hash(matvec(self.entries, probe).tobytes())
+            return id(self._source), self.shape, hash(matvec(self.entries, probe).tobytes())
 
     def matrix(self) -> Any:
         usable = isinstance(self.entries, np.ndarray) or sp.issparse(self.entries)

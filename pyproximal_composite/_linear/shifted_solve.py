@@ -51,7 +51,7 @@ class ShiftedSolver:
                 raise ValueError(f"{name} is not finite: it holds NaN or inf")
             if not _is_monotone(matrix):
                 raise self._not_monotone()
-        self._matrix = matrix
+        self.matrix = matrix
         self._factors: dict[float, Callable[[Array], Array]] = {}
 
     def __getstate__(self) -> dict[str, Any]:
@@ -62,19 +62,19 @@ class ShiftedSolver:
 
     def solve(self, a: Array, t: float) -> Array:
         a = np.asarray(a)
-        if self._matrix is None:
+        if self.matrix is None:
             return self._iterate(a, t)
         solve = self._factors.pop(t, None) or self._factor(t)
         self._factors[t] = solve
         if len(self._factors) > _KEPT_FACTORS:
             del self._factors[next(iter(self._factors))]
-        if is_complex(a) and not is_complex(self._matrix):
+        if is_complex(a) and not is_complex(self.matrix):
             return solve(a.real) + 1j * solve(a.imag)
         return solve(a)
 
     def _factor(self, t: float) -> Callable[[Array], Array]:
         size = self.node.shape[0]
-        scaled = t * self._matrix.astype(np.result_type(self._matrix.dtype, float))
+        scaled = t * self.matrix.astype(np.result_type(self.matrix.dtype, float))
         if sp.issparse(scaled):
             return splu(sp.csc_array(sp.eye_array(size) + scaled)).solve
         return partial(lu_solve, lu_factor(np.eye(size) + scaled), check_finite=False)

@@ -8,6 +8,7 @@ from .closed_form import ClosedForm
 from .direct import Direct
 from .fused import Fused
 from .km import KrasnoselskiiMann
+from .linear import Linear
 from .newton import Newton
 
 #: ``method="auto"`` takes the first that applies.
@@ -17,6 +18,7 @@ METHODS: tuple[type[Method], ...] = (
     ClosedForm,
     Newton,
     Accelerated,
+    Linear,
     Anderson,
     KrasnoselskiiMann,
 )

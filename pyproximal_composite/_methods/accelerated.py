@@ -4,13 +4,16 @@ The step is forward-backward splitting on the dual problem, so Beck and Teboulle
 applies, here with O'Donoghue and Candes' gradient restart.
 """
 
-from .._arrays import subtract
+import numpy as np
+
+from .._arrays import inner, subtract
 from .._problem import Problem
 from .iteration import DualIteration
 
 #: The restart test costs three passes over the dual, so large problems take it less often.
 _LARGE_SIZE = 2**14
-_RESTART_PERIOD = 8
+_RESTART_PERIOD = 16
+_PIECE = 8000
 
 
 def momentum(steps: int) -> float:
@@ -36,15 +39,28 @@ class Accelerated(DualIteration):
         self.step(self.point, last)
         # Two sets of arrays trade roles, so that every pass is in place.
         previous, self.image = self.image, self.point
-        self.point = [subtract(u, old, old) for u, old in zip(self.image, previous, strict=True)]
-        if tested:
-            moves = [subtract(u, old, old) for u, old in zip(self.image, start, strict=True)]
-            witness = self.step.dot(moves, self.point)
-            if witness < 0:
-                self._steps = 0
-        else:
-            witness = self.step.dot(self.point, self.point)
-        for index, u in enumerate(self.image):
-            self.point[index] *= momentum(self._steps)
-            self.point[index] += u
+        self.point = previous
+        if not tested:
+            return self._extrapolate()
+        moves = [subtract(u, old, old) for u, old in zip(self.image, start, strict=True)]
+        changes = [u - old for u, old in zip(self.image, previous, strict=True)]
+        if self.step.dot(moves, changes) < 0:
+            self._steps = 0
+        return self._extrapolate()
+
+    def _extrapolate(self) -> float:
+        """Turn `point`, which holds the previous image, into the next point."""
+        weight, witness = momentum(self._steps), 0.0
+        for index, (block, u) in enumerate(zip(self.problem.blocks, self.image, strict=True)):
+            old, squares = self.point[index], 0.0
+            if not isinstance(u, np.ndarray):
+                squares, self.point[index] = inner(u, u), u + weight * (u - old)
+            # Piece by piece, the four passes stay in the cache.
+            for at in range(0, u.size if isinstance(u, np.ndarray) else 0, _PIECE):
+                new, piece = u[at : at + _PIECE], old[at : at + _PIECE]
+                np.subtract(new, piece, out=piece)
+                squares += inner(piece, piece)
+                piece *= weight
+                piece += new
+            witness += block.map.range.sum(squares)
         return witness

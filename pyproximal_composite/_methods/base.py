@@ -57,3 +57,5 @@ class Stage(NamedTuple):
     budget: int | None = None
     #: Whether a start that turns out worse than none may be dropped.
     may_restart: bool = True
+    #: Whether a verdict without proof is left to the next stage.
+    tentative: bool = False

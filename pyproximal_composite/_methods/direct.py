@@ -99,7 +99,7 @@ class Direct(Method):
         if not applies:
             return (
                 "L1 of one forward or backward derivative, no b, a scalar tau, real NumPy data, "
-                "and as g nothing, or a Box or L1 with scalar parameters"
+                "and as g nothing, or a Box, L1, Huber or L2 with scalar parameters"
             )
         return None if _kernels.available() else "Numba (the 'fast' extra)"
 

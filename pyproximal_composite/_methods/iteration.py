@@ -10,6 +10,7 @@ from .._options import Options
 from .._problem import Problem
 from .._stopping import Progress
 from .base import Method
+from .certificate import Measurement, measure
 from .step import Step, balanced_steps
 
 #: A dual that would still be travelling after this many steps has nowhere to arrive.
@@ -84,27 +85,28 @@ class DualIteration(Method):
         with np.errstate(over="ignore", invalid="ignore"):
             if self._diverged:
                 x = self.step.primal(self.image).copy()
-                return Progress(x, math.inf, False, 0.0, math.inf, math.inf, verdict="diverged")
-            progress = self.step.measure(self.image)
+                return Progress.diverged(x)
+            found = measure(self.step, self.image)
+            progress = found.progress
             before, self._residual = self._residual, progress.residual
             if progress.residual > 0.95 * before and not progress.settled:
-                if self._norm_was_low():
+                if self._norm_was_low(found.residuals):
                     self._unstable = True
-                elif progress.residual < 1.05 * before and self._has_no_solution(progress):
+                elif progress.residual < 1.05 * before and self._has_no_solution(found):
                     progress.verdict = "infeasible"
         return progress
 
-    def _norm_was_low(self) -> bool:
+    def _norm_was_low(self, residuals: list[Array]) -> bool:
         # With too long a step the residual is ruled by the top singular vectors.
-        each = zip(self.problem.blocks, self.step.residuals, strict=True)
+        each = zip(self.problem.blocks, residuals, strict=True)
         return self.options.mu is None and any([block.map.back_off(r) for block, r in each])
 
-    def _has_no_solution(self, progress: Progress) -> bool:
+    def _has_no_solution(self, found: Measurement) -> bool:
         """Whether the residual stays as it is at a dual very far along it."""
-        blocks, r = self.problem.blocks, self.step.residuals
+        blocks, (progress, r, faint) = self.problem.blocks, found
         if all(block.function.finite for block in blocks) or progress.error < 1e4 * progress.floor:
             return False
-        if any(block.map.precision > 1e3 * EPS for block in blocks):
+        if faint or any(block.map.precision > 1e3 * EPS for block in blocks):
             return False
         far = [u + _HORIZON * part for u, part in zip(self.image, r, strict=True)]
         moves = [a - b for a, b in zip(self.image_of(far), far, strict=True)]

@@ -14,6 +14,7 @@ class KrasnoselskiiMann(DualIteration):
 
     name = "km"
     step_factor = 1.8
+    largest_alpha = 1.0
 
     def __init__(self, problem: Problem, options: Options, start: list[Array] | None) -> None:
         super().__init__(problem, options, start)
@@ -25,7 +26,10 @@ class KrasnoselskiiMann(DualIteration):
 
     def relaxation(self, k: int) -> float:
         alpha = DEFAULT_ALPHA if self.options.alpha is None else self.options.alpha
-        return number(alpha(k), f"alpha({k})") if callable(alpha) else alpha
+        value = number(alpha(k), f"alpha({k})") if callable(alpha) else alpha
+        if value > self.largest_alpha:
+            raise ValueError(f"alpha({k}) must be in (0, 1], got {value}")
+        return value
 
     def iterate(self, last: bool) -> float:
         alpha = self.relaxation(self._k)

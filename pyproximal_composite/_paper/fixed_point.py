@@ -15,6 +15,7 @@ from .._functions.calculus import multiple
 from .._host.functions import Reader
 from .._inputs import Layout, count, entries, number
 from .._methods.base import Stage
+from .._methods.certificate import measure
 from .._methods.km import KrasnoselskiiMann
 from .._methods.step import Step
 from .._options import Options
@@ -29,6 +30,8 @@ Alpha = float | Callable[[int], float]
 
 class _Iteration(KrasnoselskiiMann):
     """Reports the scaled dual in place of ``x``, and its last change in place of the error."""
+
+    largest_alpha = math.inf
 
     def measure(self) -> Progress:
         change = math.sqrt(self.squared_change / self.step.mus[0])
@@ -163,6 +166,6 @@ class FixedPoint:
             if not float(namespace(u).abs(u).max()) < 1e100:
                 return Progress(x, math.inf, False, 0.0, math.inf, math.inf)
             step(image, last=True)
-            progress = step.measure(image)
+            progress = measure(step, image).progress
         error = progress.error + self.problem.space.norm(x - progress.x) + self.output_rounding
         return replace(progress, x=x, error=error)

@@ -31,7 +31,7 @@ def gram_range(C: Any, definite: bool = False) -> tuple[float, float]:
     if linear.range_dtype.kind == "c":
         linear = LinearMap(node, np.zeros(0, complex), SERIAL, "C", complex_range=True)
     if rows <= _DENSE_ROWS:
-        smallest, *_, largest = np.linalg.eigvalsh(dense_gram(linear))[[0, -1]]
+        smallest, largest = np.linalg.eigvalsh(dense_gram(linear))[[0, -1]]
     else:
         start = np.random.default_rng(0).standard_normal(rows)
 

@@ -52,7 +52,9 @@ class Fused(Method):
         self._steps = 0
         self._move = self._first_move = 0.0
         self._scale = 1.0
-        self._budget = options.niter if options.fixed_budget and not options.show else None
+        self._budget = (
+            options.niter if options.fixed_budget and not problem.space.max(options.show) else None
+        )
         self._wants_precision = False
 
     def stride(self, asked: int) -> int:
@@ -85,7 +87,7 @@ class Fused(Method):
         displacement = math.sqrt(terms.squared_displacement)
         gap = terms.value - terms.pairing + engine.smoothing * terms.squared_dual / 2
         if not math.isfinite(gap + displacement):
-            return Progress(x, math.inf, False, 0.0, math.inf, math.inf, verdict="diverged")
+            return Progress.diverged(x)
         x_size = problem.y_norm + displacement
         dual_reach = engine.reach * engine.norm * math.sqrt(terms.squared_dual)
         x_rounding = 4 * EPS * (x_size + dual_reach)

@@ -20,10 +20,11 @@ def _indices(mask: np.ndarray) -> np.ndarray | slice:
 class Interior:
     """The iterate: ``d``, ``p``, and a slack and a price for each finite bound of ``p``.
 
-    The lower bounds come first, then the upper ones.
+    The lower bounds come first, then the upper ones. The duals of constraints start `headroom`
+    times above the data: a start far too high costs a step or two, and one too low costs hundreds.
     """
 
-    def __init__(self, program: Program, unreduced: bool) -> None:
+    def __init__(self, program: Program, unreduced: bool, headroom: float) -> None:
         self._program = program
         low, high, e = program.low, program.high, program.e
         has_low, has_high = np.isfinite(low), np.isfinite(high)
@@ -36,11 +37,21 @@ class Interior:
         pushed = np.where(e > 0, high > 0, low < 0) & (e != 0)
         scale = length(e[pushed]) / np.sqrt(max(pushed.sum(), 1)) or 1.0
         self.price = np.maximum(-self._gather(e), 0) + scale
-        one_sided = scale**2 / (np.where(pushed, 0, np.abs(e)) + scale)
+        one_sided = headroom * scale**2 / (np.where(pushed, 0, np.abs(e)) + scale)
         self.p = np.where(has_low == has_high, 0.0, np.where(has_low, one_sided, -one_sided))
         self.slack = self._gather(self.p) - np.concatenate([low[self._lows], -high[self._highs]])
         self.d = np.zeros(program.A.shape[1])
         self._before = self.slack, self.price
+        self._short_steps = 0
+        self._one_sided, self._ceiling = np.flatnonzero(has_low != has_high), 3 * headroom * scale
+
+    @property
+    def outgrown(self) -> bool:
+        """Whether the start has proved too low."""
+        return (
+            self._short_steps >= 2
+            and np.abs(self.p[self._one_sided]).max(initial=0) > self._ceiling
+        )
 
     def _gather(self, values: np.ndarray) -> np.ndarray:
         return np.concatenate([values[self._lows], -values[self._highs]])
@@ -88,8 +99,8 @@ class Interior:
         )
         return 1 / max(-min(falls), 1e-3)
 
-    def step(self) -> float:
-        """Take one step and return its length. Raises `LinAlgError` if it cannot."""
+    def step(self) -> None:
+        """Take one step. Raises `LinAlgError` if it cannot."""
         program, system = self._program, self._program.system
         ratio = self.price / self.slack
         D = program.curvature + self._scatter(ratio, signed=False)
@@ -121,4 +132,4 @@ class Interior:
         self.d, self.p = self.d + reach * dx, self.p + reach * dp
         self.slack = self.slack + reach * slack_change
         self.price = self.price + reach * price_change
-        return reach
+        self._short_steps = self._short_steps + 1 if reach < 0.3 else 0

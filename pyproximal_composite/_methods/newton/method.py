@@ -18,17 +18,19 @@ from ..base import Method, Stage
 from .active_set import active_set
 from .interior import Interior
 from .program import Point, Program
-from .rows import has_rows
+from .rows import has_rows, rows_of
 
 #: A matrix-free operator with at most this many entries may be read column by column.
 _TINY_ENTRIES = 2**17
 #: Beyond this size the factor of a grid with several axes is not worth even estimating.
 _LARGEST_GRID = 2**18
 _INTERIOR_STEPS = 200
+_HEADROOMS = (1.0, 1e5, 1e9, 1e13)
 _WARM_STEPS, _FINISH_STEPS = 20, 4
 #: A point within this many times the rounding floor is final.
 _NEAR_FLOOR = 3
-_FALLBACK_ITERATIONS = 1000
+#: Entries times iterations that the first-order method may spend if Newton steps stall.
+_FALLBACK_WORK = 10**8
 
 
 def _has_real_matrix(block: Block) -> bool:
@@ -36,8 +38,9 @@ def _has_real_matrix(block: Block) -> bool:
     rows, columns = linear.node.shape
     if block.function.complex_parameters or is_complex(block.offset):
         return False
-    if linear.stencil is not None and len({d.axis for d in linear.stencil.differences}) > 1:
-        return rows <= _LARGEST_GRID
+    axes = {d.axis for d in linear.stencil.differences} if linear.stencil else set()
+    if len(axes) > 1 and rows > _LARGEST_GRID:
+        return False
     if linear.matrix is not None:
         return not is_complex(linear.matrix)
     if max(rows, columns) * columns > _TINY_ENTRIES or not linear.check_adjoint:
@@ -73,10 +76,10 @@ class Newton(Method):
             return "L1, Box, Huber or L2 as f and g, and NumPy data"
         if is_complex(problem.y) or not all(map(_has_real_matrix, problem.blocks)):
             return "real data, and a real C that is a matrix, built of derivatives, or tiny"
+        if not any(rows_of(b.function, b.map.node.shape[0]).entry.size for b in problem.blocks):
+            return "an f that is not zero"
         if any(block.map.matrix is None for block in problem.blocks):
             return None
-        if _program(problem).empty:
-            return "a function that is not zero"
         return None if _program(problem).system.flops < np.inf else "a factor that fits in memory"
 
     @classmethod
@@ -86,8 +89,13 @@ class Newton(Method):
             lead = 200 + 2 * problem.y.size
         else:
             lead = _head_start(_program(problem))
-        first = [Stage(Accelerated, lead)] if lead > 150 and problem.last_method != cls.name else []
-        return [*first, Stage(cls, may_restart=False), Stage(Accelerated, _FALLBACK_ITERATIONS)]
+        first = (
+            [Stage(Accelerated, lead, tentative=True)]
+            if lead > 150 and problem.last_method != cls.name
+            else []
+        )
+        fallback = Stage(Accelerated, max(_FALLBACK_WORK // int(problem.size), 100))
+        return [*first, Stage(cls, may_restart=False), fallback]
 
     def __init__(self, problem: Problem, options: Options, start: list[Array] | None) -> None:
         self._program = program = _program(problem)
@@ -135,9 +143,12 @@ class Newton(Method):
 
     def _follow_path(self, unreduced: bool) -> Iterator[None]:
         program = self._program
-        interior = self._interior = Interior(program, unreduced)
+        headrooms = list(_HEADROOMS)
+        interior = self._interior = Interior(program, unreduced, headrooms.pop(0))
         tried_at, idle = np.inf, 0
         for _ in range(_INTERIOR_STEPS):
+            if headrooms and interior.outgrown:
+                interior = self._interior = Interior(program, interior.unreduced, headrooms.pop(0))
             before, error = interior.complementarity, self._progress.error
             interior.step()
             gap, scale = interior.complementarity, inner(interior.d, interior.d)

@@ -11,7 +11,7 @@ from ..._linear.map import LinearMap
 from ..._linear.nodes import consecutive_slices, stack_matrices
 from ..._problem import Problem
 from ..._stopping import Progress
-from ..step import shrinkage
+from ..certificate import shrinkage
 from .rows import join, rows_of
 from .systems import DenseSystem, SparseSystem, System
 
@@ -28,6 +28,7 @@ class _Scaled(NamedTuple):
     #: Length of each row before it was scaled to 1.
     lengths: np.ndarray
     moduli: Any
+    empty_rows: np.ndarray
 
 
 def length(a: np.ndarray) -> float:
@@ -55,12 +56,13 @@ def _scale(problem: Problem, entry: np.ndarray, metric: Any) -> _Scaled:
     else:
         A = A * metric
     lengths = np.sqrt((A * A).sum(axis=1))
-    lengths[lengths == 0] = 1
+    empty = np.flatnonzero(lengths == 0)
+    lengths[empty] = 1
     if sp.issparse(A):
         A.data /= np.repeat(lengths, np.diff(A.indptr))
-        return _Scaled(SparseSystem(A), lengths, abs(A))
+        return _Scaled(SparseSystem(A), lengths, abs(A), empty)
     A /= lengths[:, None]
-    return _Scaled(DenseSystem(A), lengths, abs(A))
+    return _Scaled(DenseSystem(A), lengths, abs(A), empty)
 
 
 class Program:
@@ -79,9 +81,6 @@ class Program:
         parts = list(map(rows_of, problem.functions, self._sizes))
         rows = join(parts, [s.start for s in self._slices])
         self._entry = rows.entry
-        self.empty = rows.entry.size == 0
-        if self.empty:
-            return
         tau = problem.largest_tau
         self._metric = 1.0 if problem.uniform_tau else np.sqrt(problem.tau.astype(float) / tau)
 
@@ -95,7 +94,7 @@ class Program:
         # A matrix read by products may have changed unseen, so it is read again.
         if problem.cache.get("newton", (None,))[0] != key or any(m.matrix is None for m in maps):
             problem.cache["newton"] = key, _scale(problem, rows.entry, self._metric)
-        self.system, lengths, moduli = problem.cache["newton"][1]
+        self.system, lengths, moduli, empty = problem.cache["newton"][1]
         self.A, self.forward, self.adjoint = self.system.A, self.system.forward, self.system.adjoint
 
         offsets = np.zeros(self._slices[-1].stop)
@@ -106,6 +105,10 @@ class Program:
         self.low, self.high = rows.low * self._to_dual, rows.high * self._to_dual
         self.curvature = rows.curvature / (lengths * self._to_dual)
         self.e = self.forward(self._y / self._metric) + constant
+        # An empty row that sits on its bound would leave the feasible set with no interior.
+        empty = empty[self.e[empty] == 0]
+        inwards = (self.high[empty] == 0) * 1.0 - (self.low[empty] == 0)
+        self.e[empty] = inwards * np.abs(self.e).max()
         self._moduli, self._lengths = moduli, lengths
         self._curved = bool(self.curvature.any())
         # The bounds of g are met exactly by clipping; any other constraint rules out a proof.
@@ -185,4 +188,5 @@ class Program:
         ray[self._unbounded] = p[self._unbounded]
         violation = inner(ray, self.e) - inner(np.abs(ray), 10 * self.resolution)
         # A feasible d has <ray, e + A d> <= 0, so |d| >= violation / |A' ray|.
-        return violation > 0 and length(self.adjoint(ray)) <= 1e-10 * length(ray)
+        reach = 1e7 * (self._problem.y_norm + length(self.e[self.e * ray > 0]))
+        return violation > reach * length(self.adjoint(ray))

@@ -9,6 +9,9 @@ from ..._functions.calculus import Shifted, Stacked
 from ..._functions.norms import GroupNorm, SquaredNorm
 from ..._functions.sets import Interval
 
+#: No valid input reaches a bound beyond this, and its square would overflow.
+_FAR = 1e150
+
 
 class Rows(NamedTuple):
     """``sum_k max_{low_k <= v <= high_k} v (c[entry_k] - target_k) - curvature_k v^2 / 2``.
@@ -53,8 +56,8 @@ def rows_of(f: Function, size: int) -> Rows:
     if isinstance(f, Interval):
         lower, upper = (np.broadcast_to(b, size).astype(float) for b in (f.lower, f.upper))
         equal = lower == upper
-        above = _where(np.isfinite(upper), np.where(equal, -np.inf, 0.0), np.inf, upper, 0.0)
-        return join([above, _where(np.isfinite(lower) & ~equal, -np.inf, 0.0, lower, 0.0)], [0, 0])
+        above = _where(upper < _FAR, np.where(equal, -np.inf, 0.0), np.inf, upper, 0.0)
+        return join([above, _where((lower > -_FAR) & ~equal, -np.inf, 0.0, lower, 0.0)], [0, 0])
     assert isinstance(f, GroupNorm | SquaredNorm)
     weight = np.broadcast_to(f.weight, size).astype(float)
     inverse = 1 / np.where(weight > 0, weight, 1)

@@ -44,7 +44,7 @@ class System(ABC):
     def __init__(self, A: Any) -> None:
         self.A = A
         self.transpose = sp.csr_array(A.T) if sp.issparse(A) else A.T
-        #: The free rows of the last active-set solve, and its factorisation.
+        #: D of the last active-set solve, and its factorisation.
         self.kept: tuple[np.ndarray, PairSolve] | None = None
 
     def forward(self, x: np.ndarray) -> np.ndarray:
