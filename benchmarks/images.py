@@ -93,7 +93,7 @@ def isotropic(report: Report) -> None:
 def heavy(report: Report) -> None:
     for size in [512] + [LARGE] * report.large:
         problem = Denoising(pp.L21(2, 0.5), photograph(size=size), 5e-4 if size == LARGE else 2e-4)
-        ours, host = problem.ours(1e-3, 450), problem.host(1e-3, 530)
+        ours, host = problem.ours(1e-3, 130), problem.host(1e-3, 530)
         title = f"Isotropic TV, camera {size}², weight 0.5, error 1e-03"
         if size == 512:
             report.goal(

@@ -164,9 +164,8 @@ def trend_filtering(report: Report) -> None:
         for n in (10**3, 10**4, 10**5, 10**6):
             y, D = _trend(n, order)
             result, seconds = clock(lambda D=D, y=y: CompositeProx(pp.L1(1e4), D).solve(y, 1.0))
-            costs.append(
-                f"{duration(seconds)} ({result.niter} steps{'' if result.converged else ', missed'})"
-            )
+            outcome = "" if result.converged else ", missed"
+            costs.append(f"{duration(seconds)} ({result.niter} steps{outcome})")
         report.figure(
             f"Trend filtering, order {order}, weight 1e4, at 1e3, 1e4, 1e5 and 1e6 samples",
             ", ".join(costs),

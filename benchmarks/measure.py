@@ -6,6 +6,7 @@ import statistics
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -77,7 +78,7 @@ class Race:
         """The fewest iterations that reach `target`, by secant steps on a power law."""
         count, tries, counts = guess, [], []
         while True:
-            x, seconds = clock(lambda count=count: run(count))
+            x, seconds = clock(partial(run, count))
             error = self.error(x)
             tries.append((seconds, error))
             counts.append(count)
@@ -87,7 +88,7 @@ class Race:
             better = math.ceil(count * (max(error, target / 10) / (0.98 * target)) ** (1 / slope))
             if error <= target and (better >= 0.95 * count or len(tries) > 6):
                 return Entry(
-                    name, median_time(lambda: run(count), seconds), error, count, tries=tries
+                    name, median_time(partial(run, count), seconds), error, count, tries=tries
                 )
             if len(tries) > 9:
                 return Entry(name, seconds, error, count, False, tries)
@@ -101,7 +102,7 @@ class Race:
         settings: Sequence[Any],
         patience: float = 5.0,
     ) -> Entry:
-        """The first of ever costlier `settings` to reach `target`, or to take `patience` seconds."""
+        """The first of ever costlier `settings` to reach `target` or take `patience` seconds."""
         tries = []
         for setting in settings:
             x, seconds = clock(lambda setting=setting: run(setting))

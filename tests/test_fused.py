@@ -138,6 +138,28 @@ def test_the_dual_is_feasible_and_the_bound_is_its_gap(channels, rng):
     assert result.error_bound**2 == pytest.approx(f(c) - result.dual @ c, rel=1e-6)
 
 
+@pytest.mark.parametrize(
+    ("dims", "ndim", "C", "dtype"),
+    [
+        ((201, 190), 2, gradient((201, 190)), "f8"),
+        ((201, 190), 1, pylops.Gradient((201, 190), 2.0, kind="backward"), "c8"),
+        ((3, 180, 181), 6, stack((3, 180, 181), 1, 2), "f4"),
+    ],
+)
+def test_a_coarse_start_brings_a_heavy_weight_closer(dims, ndim, C, dtype, rng, monkeypatch):
+    from pyproximal_composite._methods.fused import coarse
+
+    y = (np.linspace(0, 1, dims[-1]) + 0.1 * rng.standard_normal(dims)).astype(dtype)
+
+    def solve(niter):
+        return CompositeProx(pp.L21(ndim, 1.0), C, rtol=0, niter=niter).solve(y, 1.0)
+
+    started = solve(80)
+    monkeypatch.setattr(coarse, "_HEAVY", np.inf)
+    cold, exact = solve(80), solve(3000)
+    assert norm(started.x - exact.x) < min(norm(cold.x - exact.x) / 2, started.error_bound)
+
+
 def test_double_precision_takes_over_for_a_tight_tolerance(rng):
     G = gradient((128, 128))
     x = np.kron(rng.integers(0, 4, (32, 32)), np.ones((4, 4))).ravel() + 1000

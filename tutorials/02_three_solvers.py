@@ -67,7 +67,7 @@ for name, history in costs.items():
     print(f"{name:17} objective {history[-1]:.5f} after {len(history)} steps")
 restored = x.reshape(clean.shape)
 print(
-    f"PSNR {psnr(clean, x0.reshape(clean.shape)):.1f} dB before, {psnr(clean, restored):.1f} dB after"
+# All head for the same objective. For a blur, gradient steps are the cheapest.
 )
 
 best = min(min(history) for history in costs.values())

@@ -33,9 +33,7 @@ with warnings.catch_warnings():
         for mu in mus:
             run = paper.algorithm2(M, C, y, lam, mu, alpha=0.7, niter=500, tol=1e-3)
             outcome = f"x = {run.x.round(2)}  error <= {run.error_bound:.1e}"
-            print(
-                f"  mu {mu:<6g} {run.niter:3} steps  {outcome}"
-            )
+            print(f"  mu {mu:<6g} {run.niter:3} steps  {outcome}")
 
 # %%
 # The effect of the step and the relaxation

@@ -69,9 +69,7 @@ for step in np.diff(t):
     explicit.append(x - step * (spring @ x + 0.15 * C.T @ np.sign(C @ x)))
 explicit, late = np.array(explicit), t > 11
 
-print(
-    f"sticks at {path.x[-1, 0]:.3f}, moving at most at {np.abs(path.x[late, 1]).max():.0e}"
-)
+print(f"sticks at {path.x[-1, 0]:.3f}, moving at most at {np.abs(path.x[late, 1]).max():.0e}")
 print(f"the explicit scheme still moves at up to {np.abs(explicit[late, 1]).max():.0e}")
 
 _, (left, right) = plt.subplots(1, 2, figsize=(10, 3.6), layout="constrained")

@@ -34,9 +34,7 @@ restored = ProximalGradient(
     misfit, prior, blurred.ravel(), tau=0.9, niter=120, acceleration="fista"
 )
 restored = restored.reshape(clean.shape)
-print(
-    f"FISTA took {time.perf_counter() - began:.1f} s; prox method: {prior.result.method}"
-)
+print(f"FISTA took {time.perf_counter() - began:.1f} s; prox method: {prior.result.method}")
 
 figure = Figure(figsize=(9, 5), layout="constrained")
 for axes, name, image in zip(

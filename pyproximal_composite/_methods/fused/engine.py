@@ -49,7 +49,7 @@ class Engine:
         unit: float,
         dtype: np.dtype,
         boost: float,
-        start: list[np.ndarray] | None,
+        start: list[np.ndarray],
     ) -> None:
         self._grid, self._space, self._unit = grid, problem.space, unit
         self._complex, self._real_dtype = is_complex(problem.y), problem.y.real.dtype
@@ -70,11 +70,11 @@ class Engine:
             ]
         self._radii = self._rows(grid.weight / unit, grid.rows // grid.group)
         # The last call's dual goes before the rest is allocated, to keep the peak memory down.
-        if start:
+        if warm := bool(start):
             self._load(start.pop() if len(start) == 1 else np.concatenate(start))
         for slab in self._slabs.slabs:
             slab.state.append(aligned_zeros(slab.state[0].shape, dtype))
-            if start is not None:
+            if warm:
                 slab.state[1][:] = slab.state[0]
         self._x = np.empty(self._y.shape, self._real_dtype)
         self.use(dtype, boost)

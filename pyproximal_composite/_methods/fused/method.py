@@ -38,6 +38,7 @@ class Fused(Method):
         return None if _kernels.available() else "Numba (the 'fast' extra)"
 
     def __init__(self, problem: Problem, options: Options, start: list[Array] | None) -> None:
+        from .coarse import coarse_start
         from .engine import Engine
 
         grid = recognise(problem)
@@ -48,6 +49,7 @@ class Fused(Method):
         fits_single = 1e-15 < reach < 1e15 and problem.y_norm < 1e15 * reach
         self._full = problem.y.real.dtype if fits_single else _DOUBLE
         dtype = _SINGLE if fits_single and problem.size >= _MIXED_SIZE else self._full
+        start = start or coarse_start(problem, grid, dtype, _BOOST, options.niter)
         self._engine = Engine(problem, grid, unit, dtype, _BOOST, start)
         self._steps = 0
         self._move = self._first_move = 0.0

@@ -1,0 +1,90 @@
+"""A starting dual from the same problem on a coarser grid. Importing this imports Numba.
+
+A heavy weight makes wide flat regions, and an iteration carries news only one sample further.
+On a grid of half the size it travels twice as far, for a quarter of the work or less.
+"""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from ..._linear.nodes import Difference, Stencil
+from ..._problem import Problem
+from ..accelerated import momentum
+from .engine import Engine
+from .grid import Grid
+
+_SMALLEST_GRID, _SHORTEST_AXIS = 2**13, 16
+#: A weight counts as heavy from this many times the typical difference of the data.
+_HEAVY = 1.5
+_STEPS_PER_HEAVINESS, _MOST_STEPS = 35, 400
+
+
+def _halve(values: np.ndarray, axis: int) -> np.ndarray:
+    values = values.swapaxes(axis, 0)
+    pairs = values[0::2].copy()
+    pairs[: len(values) // 2] += values[1::2]
+    pairs[: len(values) // 2] /= 2
+    return pairs.swapaxes(axis, 0)
+
+
+def _refine(
+    dual: np.ndarray, difference: Difference, axes: set[int], dims: tuple[int, ...]
+) -> np.ndarray:
+    """A flux is interpolated along its own axis and repeated across the others."""
+    for axis in axes:
+        dual = np.repeat(dual, 2, axis + 1)
+        if axis == difference.axis:
+            along = dual.swapaxes(axis + 1, 0)[:: 1 if difference.forward else -1]
+            along[2::2] += along[1:-1:2]
+            along[0::2] /= 2
+    return dual[(slice(None), *map(slice, dims))]
+
+
+def _solve_coarser(
+    problem: Problem, grid: Grid, dtype: np.dtype, boost: float, steps: int
+) -> list[np.ndarray]:
+    dims, differences = grid.stencil
+    axes = {d.axis for d in differences}
+    if grid.size < _SMALLEST_GRID or min(dims[axis] for axis in axes) < _SHORTEST_AXIS:
+        return []
+    y = problem.y.reshape(-1, *dims)
+    for axis in axes:
+        y = _halve(y, axis + 1)
+    halved = (
+        d._replace(coefficient=d.coefficient / 2, length=y.shape[d.axis + 1]) for d in differences
+    )
+    coarse = replace(problem, y=y.ravel(), g=None)
+    coarse_grid = replace(grid, stencil=Stencil(y.shape[1:], tuple(halved)))
+    start = _solve_coarser(coarse, coarse_grid, dtype, boost, steps)
+    engine = Engine(coarse, coarse_grid, float(grid.weight), dtype, boost, start)
+    for done in range(0, steps, engine.depth):
+        engine.sweep([momentum(k + 1) for k in range(done, min(done + engine.depth, steps))])
+    duals = engine.unload(1.0).reshape(len(differences), *y.shape)
+    refined = np.empty((len(differences), len(y), *dims), duals.dtype)
+    for index, difference in enumerate(differences):
+        refined[index] = _refine(duals[index], difference, axes, dims)
+    return [refined.ravel()]
+
+
+def coarse_start(
+    problem: Problem, grid: Grid, dtype: np.dtype, boost: float, cap: int | None
+) -> list[np.ndarray]:
+    """A list with the starting dual, or an empty one if a coarser grid would not pay."""
+    dims, differences = grid.stencil
+    if (
+        grid.distributed
+        or not isinstance(grid.weight, float)
+        or len({d.axis for d in differences}) < 2
+    ):
+        return []
+    stride = math.prod(dims[differences[-1].axis + 1 :])
+    sample = np.s_[:: problem.y.size // 4093 + 1]
+    changes = np.abs(problem.y[stride:][sample] - problem.y[:-stride][sample])
+    typical = math.sqrt(np.mean(changes.astype(float) ** 2)) if changes.size else 0.0
+    reach = problem.tau * grid.weight * grid.largest_coefficient
+    if not 0 < _HEAVY * typical < reach:
+        return []
+    steps = int(min(_STEPS_PER_HEAVINESS * reach / typical, _MOST_STEPS, cap or _MOST_STEPS))
+    return _solve_coarser(problem, grid, dtype, boost, steps)
