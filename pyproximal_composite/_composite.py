@@ -166,7 +166,8 @@ class _Composite(ProxOperator):
         duals = assembly.term_duals(outcome.duals, x, tau)
         self.result = outcome.result(layout.restore(x), layout.join(duals))
         if options.warm and outcome.status not in ("infeasible", "diverged"):
-            self._warm_start = WarmStart.after(problem, outcome.duals, outcome.method)
+            niter = 0 if moved is None else outcome.niter
+            self._warm_start = WarmStart.after(problem, outcome.duals, outcome.method, niter)
         if self.result.converged:
             self._accepted = (self.result.residual, problem.y_norm)
         return self.result
@@ -175,7 +176,7 @@ class _Composite(ProxOperator):
         warm = self._warm_start
         if warm is None or not warm.suits(problem):
             return [], None
-        problem.last_method = warm.method
+        problem.last_method, problem.last_niter = warm.method, warm.niter
         return list(warm.duals), warm.distance(problem)
 
     @staticmethod

@@ -52,6 +52,8 @@ class Problem:
         What a method worked out when it was chosen, for its own use in this call.
     last_method : str or None
         The method that left the warm start.
+    last_niter : int
+        The iterations that it took, if it was warm-started itself.
     """
 
     y: Array
@@ -64,6 +66,7 @@ class Problem:
     cache: dict[Any, Any] = field(default_factory=dict)
     notes: dict[str, Any] = field(default_factory=dict)
     last_method: str | None = None
+    last_niter: int = 0
 
     def __post_init__(self) -> None:
         self.y_norm = self.space.norm(self.y)

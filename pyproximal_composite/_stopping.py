@@ -81,6 +81,9 @@ class Tolerance:
     def stride(self, done: int) -> int:
         if self._options.fixed_budget:
             return max(15 * done, 8)
+        if done == 0 and self._moved:
+            # Inside a solver each call needs about as many iterations as the last.
+            return min(max(self._problem.last_niter * 7 // 8, 1), 64)
         return max(1, min(done, 8), done // 5)
 
     def target(self, progress: Progress) -> float:

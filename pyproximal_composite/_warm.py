@@ -27,11 +27,13 @@ class WarmStart:
     y_norm: float
     tau: float
     method: str
+    #: Iterations of the last call if that was warm too, and so a guide to the next; else 0.
+    niter: int
 
     @classmethod
-    def after(cls, problem: Problem, duals: list[Array], method: str) -> "WarmStart":
+    def after(cls, problem: Problem, duals: list[Array], method: str, niter: int) -> "WarmStart":
         sample = problem.y[:: _stride(problem.y.size)].copy()
-        return cls(duals, sample, problem.y_norm, problem.largest_tau, method)
+        return cls(duals, sample, problem.y_norm, problem.largest_tau, method, niter)
 
     def suits(self, problem: Problem) -> bool:
         y = problem.y

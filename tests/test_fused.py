@@ -168,3 +168,4 @@ def test_double_precision_takes_over_for_a_tight_tolerance(rng):
     result = CompositeProx(pp.L1(1 / 8), G, rtol=1e-5).solve(y, 1.0)
     assert result.converged
     assert norm(result.x - x) < 1e-7
+    assert norm(CompositeProx(pp.L1(1 / 8), G, rtol=0, niter=600).prox(y, 1.0) - x) < 1e-7

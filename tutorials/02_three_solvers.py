@@ -66,9 +66,7 @@ primal.ProximalPoint(objective, x0, tau=30.0, niter=7, callback=record("proximal
 for name, history in costs.items():
     print(f"{name:17} objective {history[-1]:.5f} after {len(history)} steps")
 restored = x.reshape(clean.shape)
-print(
-# All head for the same objective. For a blur, gradient steps are the cheapest.
-)
+print(f"PSNR {psnr(clean, x0.reshape(clean.shape)):.1f} dB, then {psnr(clean, restored):.1f} dB")
 
 best = min(min(history) for history in costs.values())
 _, (left, middle, right) = plt.subplots(1, 3, figsize=(11, 3.6), layout="constrained")

@@ -17,8 +17,8 @@ from .grid import recognise
 _SINGLE, _DOUBLE = np.dtype(np.float32), np.dtype(np.float64)
 #: From this size, double-precision data start with iterations in single precision.
 _MIXED_SIZE = 2**15
-#: Those end once a step is within this many roundings of the data.
-_MIXED_MARGIN = 4
+#: Those end once a step is within this many roundings of the data, sooner if it stops shrinking.
+_LAST_ROUNDINGS, _STUCK_ROUNDINGS = 0.4, 8
 #: Momentum is proved for a step factor of 1 and stable on quadratics up to 4/3. The longer step
 #: saves an eighth of the iterations, and is given up if the steps ever grow.
 _BOOST = 1.3
@@ -71,15 +71,17 @@ class Fused(Method):
             batch = range(self._steps + 1, self._steps + 1 + min(engine.depth, count - done))
             agreement, move = engine.sweep([momentum(steps) for steps in batch])
             self._steps = 0 if agreement < 0 else batch[-1]
-            self._move = engine.reach * engine.norm * math.sqrt(move)
+            before, self._move = (
+                self._move or math.inf,
+                engine.reach * engine.norm * math.sqrt(move),
+            )
             self._first_move = self._first_move or self._move
             if engine.boost > 1 and self._move > 2 * self._first_move:
                 engine.use(engine.dtype, 1.0)
-            self._wants_precision = self._move < _MIXED_MARGIN * self._rounding(engine.dtype)
+            roundings = self._move / (epsilon(engine.dtype) * self._problem.y_norm or math.inf)
+            stuck = self._move > 0.95 * before
+            self._wants_precision = roundings < (_STUCK_ROUNDINGS if stuck else _LAST_ROUNDINGS)
         return count
-
-    def _rounding(self, dtype: np.dtype) -> float:
-        return epsilon(dtype) * self._problem.y_norm
 
     def measure(self) -> Progress:
         engine, problem = self._engine, self._problem
@@ -99,7 +101,7 @@ class Fused(Method):
 
         def floor(dtype: np.dtype) -> float:
             return math.sqrt(
-                epsilon(dtype) * (16 * engine.reach * terms.value + dual_reach * x_size)
+                epsilon(dtype) * (16 * engine.reach * terms.value + dual_reach * x_size / 16)
             )
 
         self._wants_precision |= error < 3 * floor(engine.dtype)

@@ -17,7 +17,7 @@ from ..accelerated import Accelerated
 from ..base import Method, Stage
 from .active_set import active_set
 from .interior import Interior
-from .program import Point, Program
+from .program import Point, Program, length
 from .rows import has_rows, rows_of
 
 #: A matrix-free operator with at most this many entries may be read column by column.
@@ -99,7 +99,8 @@ class Newton(Method):
 
     def __init__(self, problem: Problem, options: Options, start: list[Array] | None) -> None:
         self._program = program = _program(problem)
-        self._to_the_end = options.rtol is None and options.atol == 0
+        # The last digits take only a few more steps, so the automatic rule has them all.
+        self._rtol, self._atol = options.rtol or 0.0, options.atol
         self._point = Point(np.zeros(problem.y.size), np.zeros_like(program.e))
         self._progress = program.assess(self._point)
         self._verdict: Status | None = None
@@ -171,8 +172,13 @@ class Newton(Method):
                 return
 
     def stride(self, asked: int) -> int:
-        # The last digits take only a few more steps, so the automatic rule has them all.
-        return _INTERIOR_STEPS if self._to_the_end else 1
+        return _INTERIOR_STEPS
+
+    def _worth_measuring(self) -> bool:
+        interior = self._interior
+        if interior is None:
+            return False
+        return interior.complementarity < 4 * (self._rtol * length(interior.d) + self._atol) ** 2
 
     def advance(self, count: int) -> int:
         done = 0
@@ -181,6 +187,8 @@ class Newton(Method):
                 try:
                     next(self._steps)
                     done += 1
+                    if self._worth_measuring():
+                        break
                 except (StopIteration, LinAlgError):
                     self._verdict = "rounding_floor" if self._is_final() else "stalled"
         return max(done, 1)
