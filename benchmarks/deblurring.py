@@ -131,9 +131,10 @@ class Deblurring:
 
     def tuned_primal_dual(self) -> Entry:
         entries: list[Entry] = []
-        for tau, balance in [(0.01, 3), (0.003, 3), (0.03, 3), (0.01, 10), (0.01, 1)]:
-            steps = (tau / self.weight**0.75 / 3, balance * self.weight**0.5)
-            patience = fastest(entries).seconds if entries else 6.0
+        # A wider search on a smaller picture put the best steps among these.
+        for factor, balance in [(1, 1), (2, 0.5), (0.5, 1)]:
+            steps = (factor * 0.03 / self.weight**0.77, balance)
+            patience = fastest(entries).seconds if entries else 12.0
             setting = "tau {:.2g}, gradient scaled by {:.2g}".format(*steps)
             entries.append(
                 self.entry("PrimalDual", setting, self.primal_dual(*steps), 10_000, patience)
@@ -143,12 +144,12 @@ class Deblurring:
 
 def run(report: Report) -> None:
     cases = [
-        (256, 0.001, False, [12, 16, 22, 30]),
-        (256, 0.001, True, [12, 16, 22, 30]),
-        (256, 0.01, False, [80, 110, 150]),
+        (256, 0.001, False, [16, 20, 25]),
+        (256, 0.001, True, [16, 20, 25]),
+        (256, 0.01, False, [90, 110, 135]),
         (256, 0.05, False, [400, 560]),
     ]
-    for size, weight, periodic, budgets in cases + [(810, 0.001, True, [16, 22])] * report.large:
+    for size, weight, periodic, budgets in cases + [(810, 0.001, True, [20, 25])] * report.large:
         problem = Deblurring(size, weight, periodic)
         blur = "periodic blur by FFT" if periodic else "`Convolve2D`"
         title = f"FISTA deblurring, {size}², {blur}, weight {weight}, objective within 1e-04"

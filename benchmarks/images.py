@@ -62,7 +62,10 @@ class Denoising(Race):
 
 def isotropic(report: Report) -> None:
     # Starting guesses only save tries; the search corrects them.
-    guesses = {1e-3: (64, 75, 700), 1e-4: (190, 220, 5600)}
+    guesses = {
+        "camera": {1e-3: (64, 75, 700), 1e-4: (190, 220, 6300)},
+        "astronaut": {1e-3: (58, 68, 594), 1e-4: (168, 196, 4818)},
+    }
     cases = [("camera", 512, (1e-3, 1e-4)), ("astronaut", 512, (1e-3, 1e-4))]
     for name, size, targets in cases + [("camera", LARGE, (1e-3,))] * report.large:
         problem = Denoising(pp.L21(2, 0.1), photograph(name, size), min(targets) / 2)
@@ -70,7 +73,9 @@ def isotropic(report: Report) -> None:
             ours, host, chambolle = entries = [
                 contender(target, guess)
                 for contender, guess in zip(
-                    (problem.ours, problem.host, problem.chambolle), guesses[target], strict=True
+                    (problem.ours, problem.host, problem.chambolle),
+                    guesses[name][target],
+                    strict=True,
                 )
             ]
             title = f"Isotropic TV, {name} {size}², weight 0.1, error {target:.0e}"
