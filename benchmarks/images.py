@@ -63,8 +63,8 @@ class Denoising(Race):
 def isotropic(report: Report) -> None:
     # Starting guesses only save tries; the search corrects them.
     guesses = {
-        "camera": {1e-3: (64, 75, 700), 1e-4: (190, 220, 6300)},
-        "astronaut": {1e-3: (58, 68, 594), 1e-4: (168, 196, 4818)},
+        "camera": {1e-3: (52, 75, 700), 1e-4: (152, 220, 6300)},
+        "astronaut": {1e-3: (48, 68, 594), 1e-4: (136, 196, 4818)},
     }
     cases = [("camera", 512, (1e-3, 1e-4)), ("astronaut", 512, (1e-3, 1e-4))]
     for name, size, targets in cases + [("camera", LARGE, (1e-3,))] * report.large:
@@ -98,7 +98,7 @@ def isotropic(report: Report) -> None:
 def heavy(report: Report) -> None:
     for size in [512] + [LARGE] * report.large:
         problem = Denoising(pp.L21(2, 0.5), photograph(size=size), 5e-4 if size == LARGE else 2e-4)
-        ours, host = problem.ours(1e-3, 130), problem.host(1e-3, 530)
+        ours, host = problem.ours(1e-3, 112), problem.host(1e-3, 530)
         title = f"Isotropic TV, camera {size}², weight 0.5, error 1e-03"
         if size == 512:
             report.goal(
@@ -115,7 +115,7 @@ def anisotropic(report: Report) -> None:
     ladder = [8, 12, 16, 20, 25, 32, 40, 50, 64, 80, 128, 200]
     for size in [512] + [LARGE] * report.large:
         problem = Denoising(pp.L1(0.1), photograph(size=size), 5e-5)
-        y, ours, peers = problem.y, problem.ours(1e-4, 240), []
+        y, ours, peers = problem.y, problem.ours(1e-4, 192), []
         for method in methods:
 
             def run(n: int, method: str = method, y: np.ndarray = y) -> np.ndarray:
@@ -147,7 +147,7 @@ def anisotropic(report: Report) -> None:
         return prox_tv.tvgen(problem.y, [0.1] * 3, [1, 2, 3], [1] * 3, n_threads=2, max_iters=n)
 
     entries = [
-        problem.ours(1e-4, 200),
+        problem.ours(1e-4, 140),
         problem.by_settings("prox_tv.tvgen", run_volume, 1e-4, [35, 100, 200, 400]),
     ]
     report.race("Anisotropic TV, 64³, weight 0.1, error 1e-04", entries)

@@ -51,7 +51,7 @@ class _UsersOwn(pp.ProxOperator):
 
 
 def general_path(report: Report) -> None:
-    for size, niter, rounds in [(512, 100, 3)] + [(LARGE, 30, 1)] * report.large:
+    for size, niter, rounds in [(512, 100, 5)] + [(LARGE, 30, 1)] * report.large:
         y, f = photograph(size=size).ravel(), pp.L21(2, 0.1)
         G = pylops.Gradient((size, size), kind="forward")
         hidden = pylops.FunctionOperator(G.matvec, G.rmatvec, *G.shape)

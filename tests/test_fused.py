@@ -160,6 +160,24 @@ def test_a_coarse_start_brings_a_heavy_weight_closer(dims, ndim, C, dtype, rng, 
     assert norm(started.x - exact.x) < min(norm(cold.x - exact.x) / 2, started.error_bound)
 
 
+def test_the_cycle_of_steps_is_stable_on_every_quadratic():
+    from pyproximal_composite._methods.fused.schedule import CYCLE
+
+    for curvature in np.linspace(1e-3, 1, 200):
+        for momentum in np.linspace(0, 1, 21):
+            gains = [1 - factor * curvature for factor in CYCLE]
+            steps = [np.array([[g * (1 + momentum), -g * momentum], [1, 0]]) for g in gains]
+            assert np.abs(np.linalg.eigvals(np.linalg.multi_dot(steps[::-1]))).max() < 1
+
+
+def test_unstable_steps_are_given_up(rng, monkeypatch):
+    from pyproximal_composite._methods.fused import schedule
+
+    monkeypatch.setattr(schedule, "CYCLE", (2.0,) * 4)
+    P = CompositeProx(pp.L21(2, 0.5), gradient((40, 60)), rtol=1e-2, niter=2000)
+    assert P.solve(rng.standard_normal((40, 60)), 1.0).converged
+
+
 def test_double_precision_takes_over_for_a_tight_tolerance(rng):
     G = gradient((128, 128))
     x = np.kron(rng.integers(0, 4, (32, 32)), np.ones((4, 4))).ravel() + 1000

@@ -104,11 +104,13 @@ def _pair(
 
 
 @_inline
-def _start_group(trial: NDArray, squares: NDArray, base: NDArray, pair: _Pair, opens: bool) -> None:
+def _start_group(
+    trial: NDArray, squares: NDArray, base: NDArray, pair: _Pair, step: float, opens: bool
+) -> None:
     """A gradient step on one row, kept in `trial` while the squares of its group add up."""
     here, there, mask = pair
     for j in range(trial.size):
-        value = base[j] + mask[j] * (there[j] - here[j])
+        value = base[j] + step * mask[j] * (there[j] - here[j])
         trial[j] = value
         squares[j] = value * value if opens else squares[j] + value * value
 
@@ -119,7 +121,7 @@ def _finish_group(
     second: tuple[NDArray, NDArray, _Pair],
     factors: NDArray,
     radius: NDArray,
-    constants: tuple[float, float, float],
+    constants: tuple[float, float, float, float],
     rows: int,
 ) -> None:
     """Step, project and extrapolate the last two rows of a group of `rows`, in registers.
@@ -128,13 +130,13 @@ def _finish_group(
     """
     old, base, (here, there, mask) = first
     old2, base2, (here2, there2, mask2) = second
-    shrink, tiny, momentum = constants
+    step, momentum, shrink, tiny = constants
     for j in range(factors.size):
-        value = base[j] + mask[j] * (there[j] - here[j])
+        value = base[j] + step * mask[j] * (there[j] - here[j])
         value2, previous, previous2 = value, old[j], old[j]
         squares = value * value + tiny
         if rows > 1:
-            value2, previous2 = base2[j] + mask2[j] * (there2[j] - here2[j]), old2[j]
+            value2, previous2 = base2[j] + step * mask2[j] * (there2[j] - here2[j]), old2[j]
             squares += value2 * value2
         if rows > 2:
             squares += factors[j]
@@ -163,8 +165,7 @@ def sweep(
     unpaired: NDArray,
     pulls: NDArray,
     masks: NDArray,
-    constants: NDArray,
-    momenta: NDArray,
+    schedule: NDArray,
     rings: NDArray,
     scratch: NDArray,
     first: int,
@@ -173,12 +174,12 @@ def sweep(
     owned_from: int,
     owned_to: int,
 ) -> tuple[float, float]:
-    """Run one iteration for each of `momenta`, in place, in one pass over memory.
+    """Run one iteration for each row of `schedule`, in place, in one pass over memory.
 
     Each iteration computes ``x`` `ahead` lines in front of the dual, into its own ring of
     lines, and trails the one before by `lag`. `first` is the position of this slab in `y`,
     the bounds and `radii`. `scratch` has two lines for each row of the dual.
-    `constants` holds the shrink factor of Huber's function and a tiny number.
+    A row of `schedule` is the step, the momentum, Huber's shrink factor and a tiny number.
 
     Returns
     -------
@@ -190,8 +191,8 @@ def sweep(
     pad, wrap = (rings.shape[3] - length) >> 1, rings.shape[2] - 1
     trials, starts, factors = scratch[0], scratch[1], scratch[0, group - 1]
     agreement = move = 0.0
-    for front in range(lines + ahead + lag * (momenta.size - 1)):
-        for level in range(momenta.size):
+    for front in range(lines + ahead + lag * (schedule.shape[0] - 1)):
+        for level in range(schedule.shape[0]):
             line = front - lag * level
             if 0 <= line < lines:
                 at, start = first + line * length, pad + line * length
@@ -202,9 +203,9 @@ def sweep(
             if not 0 <= line < lines:
                 continue
             start, ring = pad + line * length, rings[level]
-            stop, momentum = start + length, momenta[level]
-            numbers = constants[0], constants[1], momentum
-            measured = level == momenta.size - 1 and owned_from <= line < owned_to
+            stop, step, momentum = start + length, schedule[level, 0], schedule[level, 1]
+            numbers = step, momentum, schedule[level, 2], schedule[level, 3]
+            measured = level == schedule.shape[0] - 1 and owned_from <= line < owned_to
             for row in range(dual.shape[0] if measured else 0):
                 base, saved = point[row, start:stop], starts[row]
                 for j in range(length):
@@ -215,10 +216,10 @@ def sweep(
                     pair = _pair(ring, row, line, geometry, unpaired, masks)
                     # Constant arguments give each loop a body without branches.
                     if row == head:
-                        _start_group(trials[0], factors, point[row, start:stop], pair, True)
+                        _start_group(trials[0], factors, point[row, start:stop], pair, step, True)
                     else:
                         _start_group(
-                            trials[row - head], factors, point[row, start:stop], pair, False
+                            trials[row - head], factors, point[row, start:stop], pair, step, False
                         )
                 radius = _parameters(radii, ball, first + line * length, length)
                 row, row2 = head + max(group - 2, 0), head + group - 1

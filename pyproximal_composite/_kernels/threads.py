@@ -40,7 +40,12 @@ def each(task: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
         return [task(items[0])]
     futures = [_pool().submit(task, item) for item in items[1:]]
     try:
-        return [task(items[0]), *(future.result() for future in futures)]
+        outputs = [task(items[0])]
+        # On a busy machine a worker may not even have woken by now.
+        pending = zip(futures, items[1:], strict=True)
+        return outputs + [
+            task(item) if future.cancel() else future.result() for future, item in pending
+        ]
     except BaseException:
-        wait(futures)
+        wait([future for future in futures if not future.cancel()])
         raise

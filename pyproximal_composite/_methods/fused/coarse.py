@@ -11,14 +11,14 @@ import numpy as np
 
 from ..._linear.nodes import Difference, Stencil
 from ..._problem import Problem
-from ..accelerated import momentum
 from .engine import Engine
 from .grid import Grid
+from .schedule import batches
 
 _SMALLEST_GRID, _SHORTEST_AXIS = 2**13, 16
 #: A weight counts as heavy from this many times the typical difference of the data.
 _HEAVY = 1.5
-_STEPS_PER_HEAVINESS, _MOST_STEPS = 35, 400
+_STEPS_PER_HEAVINESS, _MOST_STEPS = 30, 400
 
 
 def _halve(values: np.ndarray, axis: int) -> np.ndarray:
@@ -42,9 +42,7 @@ def _refine(
     return dual[(slice(None), *map(slice, dims))]
 
 
-def _solve_coarser(
-    problem: Problem, grid: Grid, dtype: np.dtype, boost: float, steps: int
-) -> list[np.ndarray]:
+def _solve_coarser(problem: Problem, grid: Grid, dtype: np.dtype, steps: int) -> list[np.ndarray]:
     dims, differences = grid.stencil
     axes = {d.axis for d in differences}
     if grid.size < _SMALLEST_GRID or min(dims[axis] for axis in axes) < _SHORTEST_AXIS:
@@ -57,10 +55,12 @@ def _solve_coarser(
     )
     coarse = replace(problem, y=y.ravel(), g=None)
     coarse_grid = replace(grid, stencil=Stencil(y.shape[1:], tuple(halved)))
-    start = _solve_coarser(coarse, coarse_grid, dtype, boost, steps)
-    engine = Engine(coarse, coarse_grid, float(grid.weight), dtype, boost, start)
-    for done in range(0, steps, engine.depth):
-        engine.sweep([momentum(k + 1) for k in range(done, min(done + engine.depth, steps))])
+    start = _solve_coarser(coarse, coarse_grid, dtype, steps)
+    engine = Engine(coarse, coarse_grid, float(grid.weight), dtype, start)
+    done = 0
+    for factors, _ in batches(steps, engine.depth, bold=True):
+        engine.sweep(factors, done)
+        done += len(factors)
     duals = engine.unload(1.0).reshape(len(differences), *y.shape)
     refined = np.empty((len(differences), len(y), *dims), duals.dtype)
     for index, difference in enumerate(differences):
@@ -69,7 +69,7 @@ def _solve_coarser(
 
 
 def coarse_start(
-    problem: Problem, grid: Grid, dtype: np.dtype, boost: float, cap: int | None
+    problem: Problem, grid: Grid, dtype: np.dtype, cap: int | None
 ) -> list[np.ndarray]:
     """A list with the starting dual, or an empty one if a coarser grid would not pay."""
     dims, differences = grid.stencil
@@ -87,4 +87,4 @@ def coarse_start(
     if not 0 < _HEAVY * typical < reach:
         return []
     steps = int(min(_STEPS_PER_HEAVINESS * reach / typical, _MOST_STEPS, cap or _MOST_STEPS))
-    return _solve_coarser(problem, grid, dtype, boost, steps)
+    return _solve_coarser(problem, grid, dtype, steps)

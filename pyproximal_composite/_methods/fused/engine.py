@@ -13,8 +13,9 @@ from ..._arrays import complex_dtype, is_complex
 from ..._functions.sets import Interval
 from ..._kernels import stencil, threads
 from ..._problem import Problem
+from ..accelerated import momentum
 from .grid import Grid
-from .slabs import Slab, Slabs, aligned_zeros
+from .slabs import Slab, Slabs, aligned, aligned_zeros
 
 _DOUBLE = np.dtype(np.float64)
 
@@ -48,7 +49,6 @@ class Engine:
         grid: Grid,
         unit: float,
         dtype: np.dtype,
-        boost: float,
         start: list[np.ndarray],
     ) -> None:
         self._grid, self._space, self._unit = grid, problem.space, unit
@@ -77,7 +77,7 @@ class Engine:
             if warm:
                 slab.state[1][:] = slab.state[0]
         self._x = np.empty(self._y.shape, self._real_dtype)
-        self.use(dtype, boost)
+        self.use(dtype)
 
     def _planar(self, flat: np.ndarray) -> np.ndarray:
         """A row for each real channel of each block."""
@@ -104,19 +104,17 @@ class Engine:
     def depth(self) -> int:
         return self._slabs.depth
 
-    def use(self, dtype: np.dtype, boost: float) -> None:
-        """Iterate in the precision `dtype`, with ``tau * mu * norm(C)^2 = boost``."""
-        self.dtype, self.boost = dtype, boost
+    def use(self, dtype: np.dtype) -> None:
+        """Iterate in the precision `dtype`."""
+        self.dtype = dtype
         with np.errstate(over="ignore"):
             self._data = self._operands(dtype, dtype)
         self._sweep_buffers = {}
-        self._step = boost / (self.norm**2 * self.reach)
+        self._step = 1 / (self.norm**2 * self.reach)
         coefficients = np.append(self._step * self._signed, 0)[:, None]
         for slab in self._slabs.slabs:
             for index, old in enumerate(slab.state):
-                if old.dtype != dtype:
-                    slab.state[index] = aligned_zeros(old.shape, dtype)
-                    slab.state[index][:] = old
+                slab.state[index] = aligned(old, dtype)
             masks = aligned_zeros(slab.masks.shape, dtype)
             masks[:] = slab.masks * coefficients
             rings = aligned_zeros((self.depth, *slab.ring), dtype)
@@ -124,8 +122,8 @@ class Engine:
             self._sweep_buffers[slab.start] = masks, rings, scratch
 
     def _operands(self, y_dtype: np.dtype, dtype: np.dtype) -> list[np.ndarray]:
-        parameters = (a.astype(dtype, copy=False) for a in (*self._bounds, self._radii))
-        return [_read_only(a) for a in (self._y.astype(y_dtype, copy=False), *parameters)]
+        parameters = (aligned(a, dtype) for a in (*self._bounds, self._radii))
+        return [_read_only(a) for a in (aligned(self._y, y_dtype), *parameters)]
 
     def _load(self, v: np.ndarray) -> None:
         """Start from the dual `v`."""
@@ -141,12 +139,14 @@ class Engine:
         threads.each(load, slabs.slabs)
         slabs.exchange()
 
-    def sweep(self, momenta: list[float]) -> tuple[float, float]:
-        """Up to `depth` iterations; returns the kernel's sums over the whole grid."""
-        weights = np.array(momenta, self.dtype)
+    def sweep(self, factors: list[float], steps: int) -> tuple[float, float]:
+        """An iteration for each step factor, `steps` after a restart. Returns the kernel's sums."""
+        tiny, damping = np.finfo(self.dtype).tiny, self.smoothing * self._step
+        rows = [
+            (s, momentum(k), 1 / (1 + s * damping), tiny) for k, s in enumerate(factors, steps + 1)
+        ]
+        schedule = np.array(rows, self.dtype)
         pulls = (self.reach * self._signed).astype(self.dtype)
-        shrink = 1 / (1 + self.smoothing * self._step)
-        constants = np.array([shrink, np.finfo(self.dtype).tiny], self.dtype)
 
         def run(slab: Slab) -> tuple[float, float]:
             masks, rings, scratch = self._sweep_buffers[slab.start]
@@ -157,8 +157,7 @@ class Engine:
                 slab.unpaired,
                 pulls,
                 masks,
-                constants,
-                weights,
+                schedule,
                 rings,
                 scratch,
                 *slab.position,

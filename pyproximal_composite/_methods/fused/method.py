@@ -10,18 +10,15 @@ from ..._linear.nodes import consecutive_slices
 from ..._options import Options
 from ..._problem import Problem
 from ..._stopping import Progress
-from ..accelerated import momentum
 from ..base import Method
 from .grid import recognise
+from .schedule import CYCLE, batches
 
 _SINGLE, _DOUBLE = np.dtype(np.float32), np.dtype(np.float64)
 #: From this size, double-precision data start with iterations in single precision.
 _MIXED_SIZE = 2**15
 #: Those end once a step is within this many roundings of the data, sooner if it stops shrinking.
 _LAST_ROUNDINGS, _STUCK_ROUNDINGS = 0.4, 8
-#: Momentum is proved for a step factor of 1 and stable on quadratics up to 4/3. The longer step
-#: saves an eighth of the iterations, and is given up if the steps ever grow.
-_BOOST = 1.3
 
 
 class Fused(Method):
@@ -49,10 +46,12 @@ class Fused(Method):
         fits_single = 1e-15 < reach < 1e15 and problem.y_norm < 1e15 * reach
         self._full = problem.y.real.dtype if fits_single else _DOUBLE
         dtype = _SINGLE if fits_single and problem.size >= _MIXED_SIZE else self._full
-        start = start or coarse_start(problem, grid, dtype, _BOOST, options.niter)
-        self._engine = Engine(problem, grid, unit, dtype, _BOOST, start)
-        self._steps = 0
-        self._move = self._first_move = 0.0
+        start = start or coarse_start(problem, grid, dtype, options.niter)
+        self._engine = Engine(problem, grid, unit, dtype, start)
+        self._steps = self._done = 0
+        self._move, self._bold = math.inf, True
+        #: An earlier iteration and its move, which later moves must beat.
+        self._mark = (0, math.inf)
         self._scale = 1.0
         self._budget = (
             options.niter if options.fixed_budget and not problem.space.max(options.show) else None
@@ -61,27 +60,33 @@ class Fused(Method):
 
     def stride(self, asked: int) -> int:
         # A measurement costs several iterations, and a fixed budget needs only the last.
-        return self._budget or max(asked, 4)
+        return self._budget or len(CYCLE) * max(round(asked / len(CYCLE)), 1)
 
     def advance(self, count: int) -> int:
         engine = self._engine
-        for done in range(0, count, engine.depth):
-            if self._wants_precision and engine.dtype != self._full:
-                engine.use(self._full, engine.boost)
-            batch = range(self._steps + 1, self._steps + 1 + min(engine.depth, count - done))
-            agreement, move = engine.sweep([momentum(steps) for steps in batch])
-            self._steps = 0 if agreement < 0 else batch[-1]
-            before, self._move = (
-                self._move or math.inf,
-                engine.reach * engine.norm * math.sqrt(move),
-            )
-            self._first_move = self._first_move or self._move
-            if engine.boost > 1 and self._move > 2 * self._first_move:
-                engine.use(engine.dtype, 1.0)
-            roundings = self._move / (epsilon(engine.dtype) * self._problem.y_norm or math.inf)
-            stuck = self._move > 0.95 * before
-            self._wants_precision = roundings < (_STUCK_ROUNDINGS if stuck else _LAST_ROUNDINGS)
+        end = self._done + count
+        while self._done < end:
+            for factors, whole in batches(end - self._done, engine.depth, self._bold):
+                if self._wants_precision and engine.dtype != self._full:
+                    engine.use(self._full)
+                agreement, move = engine.sweep(factors, self._steps)
+                self._steps, self._done = self._steps + len(factors), self._done + len(factors)
+                if whole:
+                    self._steps *= agreement >= 0
+                    if self._note(engine.reach * engine.norm * math.sqrt(move) / factors[-1]):
+                        break
         return count
+
+    def _note(self, move: float) -> bool:
+        """Take in the length of a step, and say whether it ends the bold steps."""
+        rounding = epsilon(self._engine.dtype) * self._problem.y_norm
+        stuck, self._move = move > 0.95 * self._move, move
+        self._wants_precision = move < (_STUCK_ROUNDINGS if stuck else _LAST_ROUNDINGS) * rounding
+        (then, earlier), was_bold = self._mark, self._bold
+        if then == 0 or self._done >= 2 * then + 16:
+            self._bold &= move < earlier
+            self._mark = self._done, move
+        return was_bold != self._bold
 
     def measure(self) -> Progress:
         engine, problem = self._engine, self._problem
@@ -107,7 +112,7 @@ class Fused(Method):
         self._wants_precision |= error < 3 * floor(engine.dtype)
         final = engine.dtype == self._full
         settled = final and self._move <= epsilon(self._full) * (x_size + dual_reach) / 2
-        residual = self._move * engine.norm * self._grid.largest_coefficient / engine.boost
+        residual = self._move * engine.norm * self._grid.largest_coefficient
         return Progress(x, error, True, floor(self._full), residual, displacement, settled)
 
     def duals(self) -> list[Array]:

@@ -29,6 +29,15 @@ def aligned_zeros(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
     return raw[start : start + size].view(dtype).reshape(shape)
 
 
+def aligned(values: np.ndarray, dtype: np.dtype) -> np.ndarray:
+    """`values` in `dtype`; if that takes a copy, the copy is aligned."""
+    if values.dtype == dtype:
+        return values
+    copy = aligned_zeros(values.shape, dtype)
+    copy[:] = values
+    return copy
+
+
 @dataclass
 class Slab:
     """Planes `start` to `stop` of this rank's grid, after `before` ghost planes."""
