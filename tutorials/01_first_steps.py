@@ -4,7 +4,7 @@ First steps: denoising a photograph
 
 Total-variation denoising is one prox:
 
-.. math:: \min_x \; \frac12 \|x - y\|^2 + \sigma \|Gx\|_{2,1},
+.. math:: \min_x \; \frac{1}{2} \|x - y\|^2 + \sigma \|Gx\|_{2,1},
 
 where :math:`G` is the gradient. The photographs come with scikit-image: "camera" (CC0, Lav
 Varshney) and "astronaut" (NASA, public domain).

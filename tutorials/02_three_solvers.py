@@ -4,7 +4,7 @@ One deblurring problem, three solvers
 
 We minimise
 
-.. math:: \frac12 \|Ax - d\|^2 + \sigma\, \mathrm{TV}(x) \quad \text{subject to } 0 \le x \le 1
+.. math:: \frac{1}{2} \|Ax - d\|^2 + \sigma\, \mathrm{TV}(x) \quad \text{subject to } 0 \le x \le 1
 
 with three of PyProximal's solvers. None of them needs an inner iteration count. The photograph
 is scikit-image's "camera" (CC0, Lav Varshney).

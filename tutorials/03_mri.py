@@ -4,7 +4,7 @@ Undersampled MRI
 
 A scanner measures a fifth of the Fourier coefficients of a complex image. We recover it from
 
-.. math:: \min_x \; \frac12 \|RFx - d\|^2 + \sigma_1 \mathrm{TV}(x) + \sigma_2 \|Wx\|_1,
+.. math:: \min_x \; \frac{1}{2} \|RFx - d\|^2 + \sigma_1 \mathrm{TV}(x) + \sigma_2 \|Wx\|_1,
 
 with both penalties in one prox. The image is the phantom of Shepp and Logan (1974) from
 scikit-image, given a smooth phase; the measurements are simulated.

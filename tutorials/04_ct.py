@@ -5,7 +5,7 @@ Sparse-view CT
 Twenty-four projections are too few for least squares. Total variation and non-negativity fill
 in what is missing:
 
-.. math:: \min_{x \ge 0} \; \frac12 \|Rx - d\|^2 + \sigma\, \mathrm{TV}(x).
+.. math:: \min_{x \ge 0} \; \frac{1}{2} \|Rx - d\|^2 + \sigma\, \mathrm{TV}(x).
 
 The object is the phantom of Shepp and Logan (1974) from scikit-image; the projections are
 simulated.

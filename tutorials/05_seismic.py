@@ -6,7 +6,7 @@ A seismic section is a wavelet convolved with the vertical derivative of the log
 :math:`m` of acoustic impedance. It lacks the low and the high frequencies. A smooth background
 model supplies the low ones, and a blocky prior the high ones:
 
-.. math:: \min_{l \le m \le u} \; \frac12 \|Am - d\|^2 + \sigma\, \mathrm{TV}(m).
+.. math:: \min_{l \le m \le u} \; \frac{1}{2} \|Am - d\|^2 + \sigma\, \mathrm{TV}(m).
 
 The earth model is synthetic: folded layers, cut by a fault.
 """

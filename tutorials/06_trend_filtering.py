@@ -4,7 +4,7 @@ Trend filtering and change points
 
 Penalising the :math:`k`-th difference of a series,
 
-.. math:: \min_x \; \frac12 \|x - y\|^2 + \sigma \|D_k x\|_1,
+.. math:: \min_x \; \frac{1}{2} \|x - y\|^2 + \sigma \|D_k x\|_1,
 
 fits a piecewise polynomial of degree :math:`k - 1` and finds its break points. Both series come
 with statsmodels and are in the public domain: the yearly flow of the Nile at Aswan (analysed by

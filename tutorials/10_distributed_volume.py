@@ -4,7 +4,7 @@ A distributed volume
 
 We denoise a volume that no rank holds whole, with
 
-.. math:: \min_{0 \le x \le 1} \; \frac12 \|x - y\|^2 + \sigma\, \mathrm{TV}(x).
+.. math:: \min_{0 \le x \le 1} \; \frac{1}{2} \|x - y\|^2 + \sigma\, \mathrm{TV}(x).
 
 The volume is synthetic. The gallery does not run this script; start it with::
 
