@@ -6,7 +6,7 @@ applies, here with O'Donoghue and Candes' gradient restart.
 
 import numpy as np
 
-from .._arrays import inner, subtract
+from .._arrays import Array, inner, subtract
 from .._problem import Problem
 from .iteration import DualIteration
 
@@ -19,6 +19,21 @@ _PIECE = 8000
 def momentum(steps: int) -> float:
     """The weight of the extrapolation that follows this many steps since a restart."""
     return steps / (steps + 3)
+
+
+def _extrapolated(new: Array, old: Array, weight: float) -> tuple[Array, float]:
+    """``new + weight * (new - old)``, in `old` on NumPy, and a sum that any NaN would reach."""
+    if not isinstance(new, np.ndarray):
+        return new + weight * (new - old), inner(new, new)
+    squares = 0.0
+    # Piece by piece, the four passes stay in the cache.
+    for at in range(0, new.size, _PIECE):
+        source, piece = new[at : at + _PIECE], old[at : at + _PIECE]
+        np.subtract(source, piece, out=piece)
+        squares += inner(piece, piece)
+        piece *= weight
+        piece += source
+    return old, squares
 
 
 class Accelerated(DualIteration):
@@ -52,15 +67,6 @@ class Accelerated(DualIteration):
         """Turn `point`, which holds the previous image, into the next point."""
         weight, witness = momentum(self._steps), 0.0
         for index, (block, u) in enumerate(zip(self.problem.blocks, self.image, strict=True)):
-            old, squares = self.point[index], 0.0
-            if not isinstance(u, np.ndarray):
-                squares, self.point[index] = inner(u, u), u + weight * (u - old)
-            # Piece by piece, the four passes stay in the cache.
-            for at in range(0, u.size if isinstance(u, np.ndarray) else 0, _PIECE):
-                new, piece = u[at : at + _PIECE], old[at : at + _PIECE]
-                np.subtract(new, piece, out=piece)
-                squares += inner(piece, piece)
-                piece *= weight
-                piece += new
+            self.point[index], squares = _extrapolated(u, self.point[index], weight)
             witness += block.map.range.sum(squares)
         return witness

@@ -49,6 +49,10 @@ def _has_real_matrix(block: Block) -> bool:
     return linear.range_dtype.kind != "c" and linear.precision < 1e-14
 
 
+def _at_floor(progress: Progress) -> bool:
+    return progress.error <= _NEAR_FLOOR * progress.floor
+
+
 def _program(problem: Problem) -> Program:
     if "program" not in problem.notes:
         problem.notes["program"] = Program(problem)
@@ -110,13 +114,10 @@ class Newton(Method):
     def _offer(self, point: Point) -> bool:
         """Keep `point` if it is the best so far, or at the floor; say if it is at the floor."""
         progress = self._program.assess(point)
-        final = progress.error <= _NEAR_FLOOR * progress.floor
+        final = _at_floor(progress)
         if final or progress.error < self._progress.error:
             self._point, self._progress = point, progress
         return final
-
-    def _is_final(self) -> bool:
-        return self._progress.error <= _NEAR_FLOOR * self._progress.floor
 
     def _try_faces(
         self, start: Point, sides: np.ndarray, limit: int, unreduced: bool = False
@@ -130,7 +131,7 @@ class Newton(Method):
     def _run(self, start: list[Array] | None) -> Iterator[None]:
         """Yields after each factorisation."""
         program = self._program
-        if self._is_final():
+        if _at_floor(self._progress):
             return
         if start:
             p = program.from_duals(start)
@@ -139,7 +140,7 @@ class Newton(Method):
             yield from self._try_faces(Point(-program.adjoint(p), p), sides, _WARM_STEPS)
         with suppress(LinAlgError):
             yield from self._follow_path(unreduced=False)
-        if not self._is_final() and not (self._interior and self._interior.unreduced):
+        if not _at_floor(self._progress) and not (self._interior and self._interior.unreduced):
             yield from self._follow_path(unreduced=True)
 
     def _follow_path(self, unreduced: bool) -> Iterator[None]:
@@ -190,7 +191,7 @@ class Newton(Method):
                     if self._worth_measuring():
                         break
                 except (StopIteration, LinAlgError):
-                    self._verdict = "rounding_floor" if self._is_final() else "stalled"
+                    self._verdict = "rounding_floor" if _at_floor(self._progress) else "stalled"
         return max(done, 1)
 
     def measure(self) -> Progress:
