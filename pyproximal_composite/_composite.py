@@ -7,16 +7,17 @@ from typing import Any
 
 from pyproximal import ProxOperator
 
-from . import _evaluation, _methods
-from ._arrays import SERIAL, Array, Space, epsilon
+from . import _methods
+from ._backends.arrays import SERIAL, Array, Space, epsilon
 from ._driver import Driver
 from ._host.catalogue import expect_size
 from ._host.functions import Reader, register
 from ._host.operators import is_distributed
-from ._host.pieces import Piece
 from ._inputs import Layout
+from ._model import evaluation as _evaluation
+from ._model.model import Piece
+from ._model.problem import Problem
 from ._options import Options
-from ._problem import Problem
 from ._result import ADVICE, ConvergenceWarning, Result
 from ._stopping import Tolerance
 from ._terms import Assembly, Term, read_terms
@@ -62,7 +63,7 @@ class _Composite(ProxOperator):
         distributed = next(filter(is_distributed, operators), None)
         if distributed is None:
             return None
-        from ._distributed import Ranks
+        from ._backends.mpi import Ranks
 
         return Ranks(distributed.base_comm)
 
@@ -80,7 +81,7 @@ class _Composite(ProxOperator):
 
     def _open(self, x: Any, name: str) -> tuple[Layout, list[Term]]:
         if ranks := self._ranks():
-            from ._distributed import open_distributed
+            from ._backends.mpi import open_distributed
 
             return open_distributed(
                 x, name, (self.f, self.C, self.b, self.norm), ranks, self._cache

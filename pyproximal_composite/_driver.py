@@ -3,10 +3,10 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
-from ._arrays import EPS, Array, recycle_large_arrays
+from ._backends.arrays import EPS, Array, recycle_large_arrays
 from ._methods.base import Method, Stage
+from ._model.problem import Problem
 from ._options import Options
-from ._problem import Problem
 from ._result import Result, Status
 from ._stopping import Progress, Rule
 

@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 import pylops
 
-from ._arrays import EPS, SERIAL
+from ._backends.arrays import EPS, SERIAL
 from ._composite import CompositeProx
 from ._host.operators import is_operator, read_operator
 from ._inputs import as_array, count, entries, number
-from ._linear.nodes import Node, Slice, compose, is_identity
-from ._linear.probing import least_eigenvalue
 from ._mixing import Mixer
+from ._model.linear.nodes import Node, Slice, compose, is_identity
+from ._model.linear.probing import least_eigenvalue
 from ._monotone import LinearMonotone, MonotoneOperator
 from ._result import ADVICE, ConvergenceWarning, Result
 

@@ -5,10 +5,10 @@ from typing import Any
 
 from pyproximal import ProxOperator
 
-from ._arrays import Array, namespace
+from ._backends.arrays import Array, namespace
 from ._host.operators import read_operator
 from ._inputs import as_array, entries, number
-from ._linear.shifted_solve import ShiftedSolver
+from ._model.linear.shifted_solve import ShiftedSolver
 
 
 class MonotoneOperator(ProxOperator):

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ._arrays import Space
+from ._backends.arrays import Space
 from ._inputs import count, number
 
 

@@ -6,9 +6,9 @@ from typing import Protocol
 
 import numpy as np
 
-from ._arrays import EPS, Array, epsilon
+from ._backends.arrays import EPS, Array, epsilon
+from ._model.problem import Problem
 from ._options import Options
-from ._problem import Problem
 from ._result import Status
 
 DEFAULT_CAP = 100_000

@@ -3,15 +3,15 @@
 from dataclasses import dataclass
 from typing import Any
 
-from ._arrays import Array, is_complex, namespace
-from ._functions.base import Function
+from ._backends.arrays import Array, is_complex, namespace
 from ._host.functions import Reader
 from ._host.operators import domain_shape, is_operator, read_operator
-from ._host.pieces import Piece
 from ._inputs import Layout, check_axes, entries, number
-from ._linear.map import LinearMap
-from ._linear.nodes import Node, Slice, is_identity
-from ._problem import Block
+from ._model.functions.base import Function
+from ._model.linear.map import LinearMap
+from ._model.linear.nodes import Node, Slice, is_identity
+from ._model.model import Piece
+from ._model.problem import Block
 
 
 @dataclass

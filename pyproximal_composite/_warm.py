@@ -3,8 +3,8 @@
 import math
 from dataclasses import dataclass
 
-from ._arrays import Array, is_complex, namespace
-from ._problem import Problem
+from ._backends.arrays import Array, is_complex, namespace
+from ._model.problem import Problem
 
 _SAMPLES = 2**14
 #: After a larger change of scale, the old dual's rounding errors would swamp the new one.

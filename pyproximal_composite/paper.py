@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from ._arrays import EPS, Array
+from ._backends.arrays import EPS, Array
 from ._composite import CompositeProx
 from ._inputs import as_array, number
 from ._paper.fixed_point import Alpha, FixedPoint

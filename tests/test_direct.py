@@ -62,7 +62,7 @@ def test_a_g_that_varies_is_left_to_other_methods(g, rng):
 
 
 def test_a_wrong_guess_at_a_cut_is_caught(monkeypatch):
-    from pyproximal_composite._kernels import threads
+    from pyproximal_composite._backends import threads
 
     monkeypatch.setattr(threads, "thread_count", lambda: 2)
     # The middle steps up, but the pull of the ends flattens it.
@@ -72,7 +72,7 @@ def test_a_wrong_guess_at_a_cut_is_caught(monkeypatch):
 
 
 def test_the_scan_gives_way_before_it_turns_quadratic():
-    from pyproximal_composite._kernels import chain
+    from pyproximal_composite._methods.direct import kernel as chain
 
     y = np.linspace(0, 3, 200_000) ** 2
     y.flags.writeable = False

@@ -109,7 +109,7 @@ def test_is_not_chosen_for_what_it_cannot_do(f, C, options, rng):
 @pytest.mark.parametrize("kind", ["forward", "backward"])
 @pytest.mark.parametrize("dims", [(150, 400), (70, 30, 31), (50, 5, 200)])
 def test_threads_and_batches_change_nothing(dims, kind, rng, monkeypatch):
-    from pyproximal_composite._kernels import threads
+    from pyproximal_composite._backends import threads
     from pyproximal_composite._methods.fused import slabs
 
     y = rng.standard_normal(dims).astype("f4")

@@ -12,7 +12,7 @@ from oracles import opaque
 from pyproximal.optimization import primal
 
 from pyproximal_composite import CompositeProx, LinearMonotone, MonotoneOperator, SumCompositeProx
-from pyproximal_composite._linear import shifted_solve
+from pyproximal_composite._model.linear import shifted_solve
 
 FORMS = {
     "dense": LinearMonotone,

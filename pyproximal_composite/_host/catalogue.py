@@ -17,18 +17,19 @@ import pyproximal as host
 import scipy.sparse as sp
 from pyproximal.proximal.Simplex import _Simplex, _Simplex_cuda, _Simplex_numba
 
-from .._arrays import Array, inner, is_complex, namespace
-from .._functions import norms, sets
-from .._functions.base import Function
-from .._functions.calculus import Shifted, Tilted
-from .._functions.opaque import Projection, QuadraticForm
-from .._inputs import anywhere, entries
-from .._linear.convolution import PaddedConvolution
-from .._linear.nodes import Matrix, Node
-from .._linear.probing import DEFECT_LIMIT
-from .._linear.shifted_solve import ShiftedSolver
+from pyproximal_composite._backends.arrays import Array, inner, is_complex, namespace
+from pyproximal_composite._inputs import anywhere, entries
+from pyproximal_composite._model.functions import norms, sets
+from pyproximal_composite._model.functions.base import Function
+from pyproximal_composite._model.functions.calculus import Shifted, Tilted
+from pyproximal_composite._model.functions.opaque import Projection, QuadraticForm
+from pyproximal_composite._model.linear.convolution import PaddedConvolution
+from pyproximal_composite._model.linear.nodes import Matrix, Node
+from pyproximal_composite._model.linear.probing import DEFECT_LIMIT
+from pyproximal_composite._model.linear.shifted_solve import ShiftedSolver
+from pyproximal_composite._model.model import Piece
+
 from .operators import forward_gradient, read_operator
-from .pieces import Piece
 
 if TYPE_CHECKING:
     from .functions import Reader

@@ -6,12 +6,13 @@ from typing import Any
 import pyproximal
 from pyproximal import ProxOperator
 
-from .._arrays import Array
-from .._functions.opaque import AffineResolvent, Opaque, Resolvent
-from .._inputs import check_axes
-from .._monotone import LinearMonotone, MonotoneOperator
+from pyproximal_composite._backends.arrays import Array
+from pyproximal_composite._inputs import check_axes
+from pyproximal_composite._model.functions.opaque import AffineResolvent, Opaque, Resolvent
+from pyproximal_composite._model.model import Piece
+from pyproximal_composite._monotone import LinearMonotone, MonotoneOperator
+
 from .catalogue import CATALOGUE, REFUSED, expect_size
-from .pieces import Piece
 from .wrappers import WRAPPERS
 
 _READERS = {**CATALOGUE, **WRAPPERS}

@@ -8,11 +8,12 @@ import pylops_mpi
 import pyproximal
 from pylops_mpi import proximal
 
-from .._linear.nodes import Difference, Stencil
+from pyproximal_composite._model.linear.nodes import Difference, Stencil
+from pyproximal_composite._model.model import Piece
+
 from .catalogue import CATALOGUE
 from .functions import Reader, register
 from .operators import Leaf
-from .pieces import Piece
 from .wrappers import WRAPPERS
 
 

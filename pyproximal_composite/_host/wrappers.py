@@ -13,12 +13,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pyproximal as host
 
-from .._functions.calculus import Conjugate, Shifted, Stacked, multiple
-from .._functions.norms import GroupNorm, SquaredNorm
-from .._inputs import entries
-from .._linear.nodes import Node, Scaled, Slice, consecutive_slices
+from pyproximal_composite._inputs import entries
+from pyproximal_composite._model.functions.calculus import Conjugate, Shifted, Stacked, multiple
+from pyproximal_composite._model.functions.norms import GroupNorm, SquaredNorm
+from pyproximal_composite._model.linear.nodes import Node, Scaled, Slice, consecutive_slices
+from pyproximal_composite._model.model import Piece
+
 from .catalogue import expect_size, operator_of, tilt, weight
-from .pieces import Piece
 
 if TYPE_CHECKING:
     from .functions import Reader

@@ -1,6 +1,7 @@
 """The methods, one to a file, and the choice among them."""
 
-from .._problem import Problem
+from pyproximal_composite._model.problem import Problem
+
 from .accelerated import Accelerated
 from .anderson import Anderson
 from .base import Method, Stage

@@ -6,8 +6,9 @@ applies, here with O'Donoghue and Candes' gradient restart.
 
 import numpy as np
 
-from .._arrays import Array, inner, subtract
-from .._problem import Problem
+from pyproximal_composite._backends.arrays import Array, inner, subtract
+from pyproximal_composite._model.problem import Problem
+
 from .iteration import DualIteration
 
 #: The restart test costs three passes over the dual, so large problems take it less often.

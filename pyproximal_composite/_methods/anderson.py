@@ -2,10 +2,11 @@
 
 import math
 
-from .._arrays import Array, is_complex, namespace
-from .._linear.nodes import consecutive_slices
-from .._mixing import Mixer
-from .._problem import Problem
+from pyproximal_composite._backends.arrays import Array, is_complex, namespace
+from pyproximal_composite._mixing import Mixer
+from pyproximal_composite._model.linear.nodes import consecutive_slices
+from pyproximal_composite._model.problem import Problem
+
 from .iteration import DualIteration
 
 

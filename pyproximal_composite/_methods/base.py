@@ -3,10 +3,10 @@
 from abc import ABC, abstractmethod
 from typing import ClassVar, NamedTuple
 
-from .._arrays import Array
-from .._options import Options
-from .._problem import Problem
-from .._stopping import Progress
+from pyproximal_composite._backends.arrays import Array
+from pyproximal_composite._model.problem import Problem
+from pyproximal_composite._options import Options
+from pyproximal_composite._stopping import Progress
 
 
 class Method(ABC):

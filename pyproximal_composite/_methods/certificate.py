@@ -5,9 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._arrays import Array, epsilon, inner
-from .._problem import Block, Problem
-from .._stopping import Progress
+from pyproximal_composite._backends.arrays import Array, epsilon, inner
+from pyproximal_composite._model.problem import Block, Problem
+from pyproximal_composite._stopping import Progress
+
 from .step import Step
 
 #: Rounding errors are taken as this many units of precision, times the sizes involved.

@@ -1,6 +1,7 @@
 """``C C' = c I``: with ``mu = 1 / (tau c)``, one step from anywhere is the answer."""
 
-from .._problem import Problem
+from pyproximal_composite._model.problem import Problem
+
 from .iteration import DualIteration
 
 

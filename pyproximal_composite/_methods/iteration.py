@@ -5,10 +5,11 @@ from abc import abstractmethod
 
 import numpy as np
 
-from .._arrays import EPS, Array, is_complex
-from .._options import Options
-from .._problem import Problem
-from .._stopping import Progress
+from pyproximal_composite._backends.arrays import EPS, Array, is_complex
+from pyproximal_composite._model.problem import Problem
+from pyproximal_composite._options import Options
+from pyproximal_composite._stopping import Progress
+
 from .base import Method
 from .certificate import Measurement, measure
 from .step import Step, balanced_steps

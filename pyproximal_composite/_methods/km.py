@@ -1,9 +1,10 @@
 """The Krasnoselskii-Mann iteration of Adly and Le (arXiv:2502.01664, Algorithms 1 to 3)."""
 
-from .._arrays import Array
-from .._inputs import number
-from .._options import Options
-from .._problem import Problem
+from pyproximal_composite._backends.arrays import Array
+from pyproximal_composite._inputs import number
+from pyproximal_composite._model.problem import Problem
+from pyproximal_composite._options import Options
+
 from .iteration import DualIteration
 
 DEFAULT_ALPHA = 0.9

@@ -6,10 +6,11 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import lu_factor, lu_solve
 
-from .._arrays import Array, is_complex
-from .._functions.opaque import AffineResolvent
-from .._options import Options
-from .._problem import Problem
+from pyproximal_composite._backends.arrays import Array, is_complex
+from pyproximal_composite._model.functions.opaque import AffineResolvent
+from pyproximal_composite._model.problem import Problem
+from pyproximal_composite._options import Options
+
 from .anderson import Anderson
 
 _LARGEST = 3000

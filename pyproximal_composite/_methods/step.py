@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from .._arrays import Array, namespace, subtract
-from .._problem import Block, Problem
+from pyproximal_composite._backends.arrays import Array, namespace, subtract
+from pyproximal_composite._model.problem import Block, Problem
 
 
 def balanced_steps(problem: Problem, factor: float = 1.0) -> list[float]:

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, eigsh
 
-from .._arrays import SERIAL
-from .._host.operators import read_operator
-from .._linear.map import LinearMap
+from pyproximal_composite._backends.arrays import SERIAL
+from pyproximal_composite._host.operators import read_operator
+from pyproximal_composite._model.linear.map import LinearMap
 
 _DENSE_ROWS = 1000
 

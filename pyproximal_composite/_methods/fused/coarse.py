@@ -9,8 +9,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..._linear.nodes import Difference, Stencil
-from ..._problem import Problem
+from pyproximal_composite._model.linear.nodes import Difference, Stencil
+from pyproximal_composite._model.problem import Problem
+
 from .engine import Engine
 from .grid import Grid
 from .schedule import batches

@@ -9,11 +9,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._arrays import complex_dtype, is_complex
-from ..._functions.sets import Interval
-from ..._kernels import stencil, threads
-from ..._problem import Problem
+from pyproximal_composite._backends import threads
+from pyproximal_composite._backends.arrays import complex_dtype, is_complex
+from pyproximal_composite._model.functions.sets import Interval
+from pyproximal_composite._model.problem import Problem
+
 from ..accelerated import momentum
+from . import kernel as stencil
 from .grid import Grid
 from .slabs import Slab, Slabs, aligned, aligned_zeros
 

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..._arrays import is_complex
-from ..._functions.norms import GroupNorm
-from ..._functions.sets import Interval
-from ..._linear.nodes import Stencil, join_stencils
-from ..._problem import Problem
+from pyproximal_composite._backends.arrays import is_complex
+from pyproximal_composite._model.functions.norms import GroupNorm
+from pyproximal_composite._model.functions.sets import Interval
+from pyproximal_composite._model.linear.nodes import Stencil, join_stencils
+from pyproximal_composite._model.problem import Problem
 
 #: Trailing axes are merged into long lines, which spread the fixed cost of a pass. The first
 #: axis, which threads and ranks divide, joins them only if they would be very short.

@@ -4,12 +4,13 @@ import math
 
 import numpy as np
 
-from ... import _kernels
-from ..._arrays import EPS, Array, epsilon
-from ..._linear.nodes import consecutive_slices
-from ..._options import Options
-from ..._problem import Problem
-from ..._stopping import Progress
+from pyproximal_composite._backends import compilation as _kernels
+from pyproximal_composite._backends.arrays import EPS, Array, epsilon
+from pyproximal_composite._model.linear.nodes import consecutive_slices
+from pyproximal_composite._model.problem import Problem
+from pyproximal_composite._options import Options
+from pyproximal_composite._stopping import Progress
+
 from ..base import Method
 from .grid import recognise
 from .schedule import CYCLE, batches

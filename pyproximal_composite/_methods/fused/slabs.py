@@ -11,7 +11,8 @@ from itertools import pairwise
 
 import numpy as np
 
-from ..._arrays import Space
+from pyproximal_composite._backends.arrays import Space
+
 from .grid import Grid
 
 _ALIGNMENT = 64

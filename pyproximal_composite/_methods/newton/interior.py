@@ -3,7 +3,8 @@
 import numpy as np
 from scipy.linalg import LinAlgError
 
-from ..._arrays import inner
+from pyproximal_composite._backends.arrays import inner
+
 from .program import Point, Program, length
 from .systems import PairSolve
 

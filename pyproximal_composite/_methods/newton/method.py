@@ -8,11 +8,12 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import LinAlgError
 
-from ..._arrays import Array, inner, is_complex
-from ..._options import Options
-from ..._problem import Block, Problem
-from ..._result import Status
-from ..._stopping import Progress
+from pyproximal_composite._backends.arrays import Array, inner, is_complex
+from pyproximal_composite._model.problem import Block, Problem
+from pyproximal_composite._options import Options
+from pyproximal_composite._result import Status
+from pyproximal_composite._stopping import Progress
+
 from ..accelerated import Accelerated
 from ..base import Method, Stage
 from .active_set import active_set

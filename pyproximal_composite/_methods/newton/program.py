@@ -6,11 +6,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from ..._arrays import EPS, inner, matvec
-from ..._linear.map import LinearMap
-from ..._linear.nodes import consecutive_slices, stack_matrices
-from ..._problem import Problem
-from ..._stopping import Progress
+from pyproximal_composite._backends.arrays import EPS, inner, matvec
+from pyproximal_composite._model.linear.map import LinearMap
+from pyproximal_composite._model.linear.nodes import consecutive_slices, stack_matrices
+from pyproximal_composite._model.problem import Problem
+from pyproximal_composite._stopping import Progress
+
 from ..certificate import shrinkage
 from .rows import join, rows_of
 from .systems import DenseSystem, SparseSystem, System

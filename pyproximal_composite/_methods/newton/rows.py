@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._functions.base import Function
-from ..._functions.calculus import Shifted, Stacked
-from ..._functions.norms import GroupNorm, SquaredNorm
-from ..._functions.sets import Interval
+from pyproximal_composite._model.functions.base import Function
+from pyproximal_composite._model.functions.calculus import Shifted, Stacked
+from pyproximal_composite._model.functions.norms import GroupNorm, SquaredNorm
+from pyproximal_composite._model.functions.sets import Interval
 
 #: No valid input reaches a bound beyond this, and its square would overflow.
 _FAR = 1e150

@@ -12,7 +12,8 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import LinAlgError, blas, lapack
 
-from ..._arrays import matvec
+from pyproximal_composite._backends.arrays import matvec
+
 from .factor import FILL_LIMIT, NARROW, Ordering, Solve, dense_cholesky
 
 PairSolve = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]

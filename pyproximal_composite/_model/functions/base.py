@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 
-from .._arrays import Array, inner
+from pyproximal_composite._backends.arrays import Array, inner
 
 
 class Function(ABC):

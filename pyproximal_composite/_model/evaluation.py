@@ -1,8 +1,9 @@
 """The value and the gradient of a sum of blocks."""
 
-from ._arrays import Array, Space
-from ._functions.base import Function
-from ._problem import Block
+from pyproximal_composite._backends.arrays import Array, Space
+
+from .functions.base import Function
+from .problem import Block
 
 
 def _distance_and_value(function: Function, c: Array, space: Space) -> tuple[float, float]:

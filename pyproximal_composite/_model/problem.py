@@ -4,9 +4,10 @@ import math
 from dataclasses import dataclass, field
 from typing import Any
 
-from ._arrays import Array, Space, is_complex
-from ._functions.base import Function
-from ._linear.map import LinearMap
+from pyproximal_composite._backends.arrays import Array, Space, is_complex
+
+from .functions.base import Function
+from .linear.map import LinearMap
 
 #: Beyond these, squares overflow or vanish.
 _SMALLEST_NORM, _LARGEST_NORM = 1e-140, 1e140

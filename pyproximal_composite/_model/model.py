@@ -2,10 +2,11 @@
 
 from dataclasses import dataclass, replace
 
-from .._arrays import Array, namespace
-from .._functions.base import Function
-from .._functions.calculus import Shifted
-from .._linear.nodes import Node, compose
+from pyproximal_composite._backends.arrays import Array, namespace
+
+from .functions.base import Function
+from .functions.calculus import Shifted
+from .linear.nodes import Node, compose
 
 
 @dataclass(frozen=True)

@@ -5,14 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from .. import _kernels
-from .._arrays import EPS, Array, is_complex
-from .._functions.norms import GroupNorm
-from .._functions.sets import Interval
-from .._options import Options
-from .._problem import Problem
-from .._stopping import Progress
-from .base import Method
+from pyproximal_composite._backends import compilation as _kernels
+from pyproximal_composite._backends.arrays import EPS, Array, is_complex
+from pyproximal_composite._model.functions.norms import GroupNorm
+from pyproximal_composite._model.functions.sets import Interval
+from pyproximal_composite._model.problem import Problem
+from pyproximal_composite._options import Options
+from pyproximal_composite._stopping import Progress
+
+from ..base import Method
 
 #: Samples between two returns to Python, and the least that make a second thread pay.
 _CHUNK = 2**22
@@ -25,7 +26,9 @@ class _Lines:
     """Independent rows of `y`, shared among threads."""
 
     def __init__(self, y: np.ndarray, radii: np.ndarray) -> None:
-        from .._kernels import chain, threads
+        from pyproximal_composite._backends import threads
+
+        from . import kernel as chain
 
         self._solve_lines, self._each = chain.solve_lines, threads.each
         self._workers = max(min(threads.thread_count(), y.size // _THREAD_SAMPLES), 1)

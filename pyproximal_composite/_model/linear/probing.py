@@ -8,7 +8,8 @@ import numpy as np
 from scipy.linalg import eigvalsh_tridiagonal
 from scipy.sparse.linalg import LinearOperator, eigsh
 
-from .._arrays import Array, Space
+from pyproximal_composite._backends.arrays import Array, Space
+
 from .nodes import Node
 
 #: A relative defect above this is a fault of the operator; below, it counts as rounding.

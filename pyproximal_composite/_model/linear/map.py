@@ -4,7 +4,15 @@ import math
 from functools import cached_property
 from typing import Any
 
-from .._arrays import Array, Space, complex_dtype, epsilon, is_complex, namespace
+from pyproximal_composite._backends.arrays import (
+    Array,
+    Space,
+    complex_dtype,
+    epsilon,
+    is_complex,
+    namespace,
+)
+
 from .nodes import Node
 from .probing import DEFECT_LIMIT, Probes, estimate_spectrum
 

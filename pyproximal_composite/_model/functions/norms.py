@@ -3,7 +3,8 @@
 import numpy as np
 from scipy.optimize import isotonic_regression
 
-from .._arrays import Array, inner, is_complex, namespace, total
+from pyproximal_composite._backends.arrays import Array, inner, is_complex, namespace, total
+
 from .base import Function
 
 

@@ -5,7 +5,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .._arrays import Array, inner, is_complex, namespace
+from pyproximal_composite._backends.arrays import Array, inner, is_complex, namespace
+
 from .base import Function
 
 

@@ -5,7 +5,8 @@ from collections.abc import Hashable
 
 import numpy as np
 
-from .._arrays import EPS, Array, is_complex, namespace
+from pyproximal_composite._backends.arrays import EPS, Array, is_complex, namespace
+
 from .nodes import Node
 
 

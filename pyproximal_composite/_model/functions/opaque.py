@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from .._arrays import Array, epsilon, inner, is_complex, namespace
+from pyproximal_composite._backends.arrays import Array, epsilon, inner, is_complex, namespace
+
 from .base import Function
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
-from .._arrays import Array, Space
+from ..arrays import Array, Space
 
 _HALO_TAG = 31_415
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from pylops_mpi import DistributedArray, Partition, StackedDistributedArray
 
-from .._linear.nodes import consecutive_slices
+from pyproximal_composite._model.linear.nodes import consecutive_slices
 
 
 def _resplit(local: np.ndarray, have: list[int], want: list[int], comm: Any) -> np.ndarray:

@@ -9,7 +9,8 @@ import scipy.sparse as sp
 from scipy.linalg import lu_factor, lu_solve
 from scipy.sparse.linalg import LinearOperator, gmres, splu
 
-from .._arrays import EPS, Array, epsilon, inner, is_complex
+from pyproximal_composite._backends.arrays import EPS, Array, epsilon, inner, is_complex
+
 from .nodes import Node
 from .probing import DEFECT_LIMIT
 

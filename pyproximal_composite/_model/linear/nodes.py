@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from .._arrays import Array, Space, matvec, namespace
+from pyproximal_composite._backends.arrays import Array, Space, matvec, namespace
 
 
 class Difference(NamedTuple):

@@ -3,7 +3,8 @@
 import math
 from collections.abc import Iterator
 
-from .._arrays import Array, epsilon, inner, is_complex, namespace
+from pyproximal_composite._backends.arrays import Array, epsilon, inner, is_complex, namespace
+
 from .base import Function
 
 _SHARED_BY_ALL = ("convex", "exact", "finite", "indicator", "separable", "smooth")
