@@ -3,7 +3,7 @@
 from ._composite import CompositeProx, SumCompositeProx
 from ._lure import LureSystem
 from ._monotone import LinearMonotone, MonotoneOperator
-from ._result import ConvergenceWarning, Result
+from ._solving.result import ConvergenceWarning, Result
 
 __version__ = "0.1.0"
 

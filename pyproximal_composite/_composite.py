@@ -7,9 +7,7 @@ from typing import Any
 
 from pyproximal import ProxOperator
 
-from . import _methods
 from ._backends.arrays import SERIAL, Array, Space, epsilon
-from ._driver import Driver
 from ._host.catalogue import expect_size
 from ._host.functions import Reader, register
 from ._host.operators import is_distributed
@@ -17,11 +15,13 @@ from ._inputs import Layout
 from ._model import evaluation as _evaluation
 from ._model.model import Piece
 from ._model.problem import Problem
-from ._options import Options
-from ._result import ADVICE, ConvergenceWarning, Result
-from ._stopping import Tolerance
+from ._solving import methods as _methods
+from ._solving.driver import Driver
+from ._solving.options import Options
+from ._solving.result import ADVICE, ConvergenceWarning, Result
+from ._solving.stopping import Tolerance
+from ._solving.warm_start import WarmStart
 from ._terms import Assembly, Term, read_terms
-from ._warm import WarmStart
 
 
 def _observer(

@@ -12,11 +12,11 @@ from ._backends.arrays import EPS, SERIAL
 from ._composite import CompositeProx
 from ._host.operators import is_operator, read_operator
 from ._inputs import as_array, count, entries, number
-from ._mixing import Mixer
 from ._model.linear.nodes import Node, Slice, compose, is_identity
 from ._model.linear.probing import least_eigenvalue
 from ._monotone import LinearMonotone, MonotoneOperator
-from ._result import ADVICE, ConvergenceWarning, Result
+from ._solving.mixing import Mixer
+from ._solving.result import ADVICE, ConvergenceWarning, Result
 
 _Field = Callable[[np.ndarray], np.ndarray]
 #: Relative mismatch allowed in ``P B = C'`` and ``P = P'``; single-precision entries pass.

@@ -20,7 +20,7 @@ from ._composite import CompositeProx
 from ._inputs import as_array, number
 from ._paper.fixed_point import Alpha, FixedPoint
 from ._paper.spectrum import dense_gram, gram_range
-from ._result import Result
+from ._solving.result import Result
 
 __all__ = [
     "algorithm1",

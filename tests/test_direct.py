@@ -72,7 +72,7 @@ def test_a_wrong_guess_at_a_cut_is_caught(monkeypatch):
 
 
 def test_the_scan_gives_way_before_it_turns_quadratic():
-    from pyproximal_composite._methods.direct import kernel as chain
+    from pyproximal_composite._solving.methods.direct import kernel as chain
 
     y = np.linspace(0, 3, 200_000) ** 2
     y.flags.writeable = False

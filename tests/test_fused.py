@@ -110,7 +110,7 @@ def test_is_not_chosen_for_what_it_cannot_do(f, C, options, rng):
 @pytest.mark.parametrize("dims", [(150, 400), (70, 30, 31), (50, 5, 200)])
 def test_threads_and_batches_change_nothing(dims, kind, rng, monkeypatch):
     from pyproximal_composite._backends import threads
-    from pyproximal_composite._methods.fused import slabs
+    from pyproximal_composite._solving.methods.fused import slabs
 
     y = rng.standard_normal(dims).astype("f4")
     f, box = pp.L21(len(dims), 1 + weights(y.size)), pp.Box(-0.1, rng.random(y.size))
@@ -147,7 +147,7 @@ def test_the_dual_is_feasible_and_the_bound_is_its_gap(channels, rng):
     ],
 )
 def test_a_coarse_start_brings_a_heavy_weight_closer(dims, ndim, C, dtype, rng, monkeypatch):
-    from pyproximal_composite._methods.fused import coarse
+    from pyproximal_composite._solving.methods.fused import coarse
 
     y = (np.linspace(0, 1, dims[-1]) + 0.1 * rng.standard_normal(dims)).astype(dtype)
 
@@ -161,7 +161,7 @@ def test_a_coarse_start_brings_a_heavy_weight_closer(dims, ndim, C, dtype, rng, 
 
 
 def test_the_cycle_of_steps_is_stable_on_every_quadratic():
-    from pyproximal_composite._methods.fused.schedule import CYCLE
+    from pyproximal_composite._solving.methods.fused.schedule import CYCLE
 
     for curvature in np.linspace(1e-3, 1, 200):
         for momentum in np.linspace(0, 1, 21):
@@ -171,7 +171,7 @@ def test_the_cycle_of_steps_is_stable_on_every_quadratic():
 
 
 def test_unstable_steps_are_given_up(rng, monkeypatch):
-    from pyproximal_composite._methods.fused import schedule
+    from pyproximal_composite._solving.methods.fused import schedule
 
     monkeypatch.setattr(schedule, "CYCLE", (2.0,) * 4)
     P = CompositeProx(pp.L21(2, 0.5), gradient((40, 60)), rtol=1e-2, niter=2000)

@@ -130,7 +130,7 @@ def test_every_kind_of_row_at_once(rng):
 
 
 def test_the_factorisation_is_kept_between_calls(rng, monkeypatch):
-    from pyproximal_composite._methods.newton import systems
+    from pyproximal_composite._solving.methods.newton import systems
 
     y = rng.standard_normal(30)
     P = CompositeProx(pp.L1(0.1), rng.standard_normal((20, 30)))

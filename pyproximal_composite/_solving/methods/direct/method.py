@@ -10,9 +10,9 @@ from pyproximal_composite._backends.arrays import EPS, Array, is_complex
 from pyproximal_composite._model.functions.norms import GroupNorm
 from pyproximal_composite._model.functions.sets import Interval
 from pyproximal_composite._model.problem import Problem
-from pyproximal_composite._options import Options
-from pyproximal_composite._stopping import Progress
 
+from ...options import Options
+from ...stopping import Progress
 from ..base import Method
 
 #: Samples between two returns to Python, and the least that make a second thread pay.

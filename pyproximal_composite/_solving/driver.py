@@ -3,12 +3,13 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
-from ._backends.arrays import EPS, Array, recycle_large_arrays
-from ._methods.base import Method, Stage
-from ._model.problem import Problem
-from ._options import Options
-from ._result import Result, Status
-from ._stopping import Progress, Rule
+from pyproximal_composite._backends.arrays import EPS, Array, recycle_large_arrays
+from pyproximal_composite._model.problem import Problem
+
+from .methods.base import Method, Stage
+from .options import Options
+from .result import Result, Status
+from .stopping import Progress, Rule
 
 #: A warm start is dropped if by now ``x`` is drifting back to ``y``, and proves no more than that.
 _WARM_TRIAL = 16

@@ -5,8 +5,9 @@ from typing import ClassVar, NamedTuple
 
 from pyproximal_composite._backends.arrays import Array
 from pyproximal_composite._model.problem import Problem
-from pyproximal_composite._options import Options
-from pyproximal_composite._stopping import Progress
+
+from ..options import Options
+from ..stopping import Progress
 
 
 class Method(ABC):

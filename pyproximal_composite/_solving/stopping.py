@@ -6,10 +6,11 @@ from typing import Protocol
 
 import numpy as np
 
-from ._backends.arrays import EPS, Array, epsilon
-from ._model.problem import Problem
-from ._options import Options
-from ._result import Status
+from pyproximal_composite._backends.arrays import EPS, Array, epsilon
+from pyproximal_composite._model.problem import Problem
+
+from .options import Options
+from .result import Status
 
 DEFAULT_CAP = 100_000
 #: What the automatic rule demands, relative to ``norm(y - x)``.

@@ -10,9 +10,9 @@ from pyproximal_composite._backends.arrays import EPS, inner, matvec
 from pyproximal_composite._model.linear.map import LinearMap
 from pyproximal_composite._model.linear.nodes import consecutive_slices, stack_matrices
 from pyproximal_composite._model.problem import Problem
-from pyproximal_composite._stopping import Progress
 
-from ..certificate import shrinkage
+from ...certificate import shrinkage
+from ...stopping import Progress
 from .rows import join, rows_of
 from .systems import DenseSystem, SparseSystem, System
 

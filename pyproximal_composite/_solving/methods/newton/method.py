@@ -10,10 +10,10 @@ from scipy.linalg import LinAlgError
 
 from pyproximal_composite._backends.arrays import Array, inner, is_complex
 from pyproximal_composite._model.problem import Block, Problem
-from pyproximal_composite._options import Options
-from pyproximal_composite._result import Status
-from pyproximal_composite._stopping import Progress
 
+from ...options import Options
+from ...result import Status
+from ...stopping import Progress
 from ..accelerated import Accelerated
 from ..base import Method, Stage
 from .active_set import active_set

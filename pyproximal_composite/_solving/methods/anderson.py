@@ -3,10 +3,10 @@
 import math
 
 from pyproximal_composite._backends.arrays import Array, is_complex, namespace
-from pyproximal_composite._mixing import Mixer
 from pyproximal_composite._model.linear.nodes import consecutive_slices
 from pyproximal_composite._model.problem import Problem
 
+from ..mixing import Mixer
 from .iteration import DualIteration
 
 

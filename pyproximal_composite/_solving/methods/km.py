@@ -3,8 +3,8 @@
 from pyproximal_composite._backends.arrays import Array
 from pyproximal_composite._inputs import number
 from pyproximal_composite._model.problem import Problem
-from pyproximal_composite._options import Options
 
+from ..options import Options
 from .iteration import DualIteration
 
 DEFAULT_ALPHA = 0.9

@@ -3,8 +3,8 @@
 import math
 from dataclasses import dataclass
 
-from ._backends.arrays import Array, is_complex, namespace
-from ._model.problem import Problem
+from pyproximal_composite._backends.arrays import Array, is_complex, namespace
+from pyproximal_composite._model.problem import Problem
 
 _SAMPLES = 2**14
 #: After a larger change of scale, the old dual's rounding errors would swamp the new one.

@@ -8,9 +8,9 @@ from pyproximal_composite._backends import compilation as _kernels
 from pyproximal_composite._backends.arrays import EPS, Array, epsilon
 from pyproximal_composite._model.linear.nodes import consecutive_slices
 from pyproximal_composite._model.problem import Problem
-from pyproximal_composite._options import Options
-from pyproximal_composite._stopping import Progress
 
+from ...options import Options
+from ...stopping import Progress
 from ..base import Method
 from .grid import recognise
 from .schedule import CYCLE, batches

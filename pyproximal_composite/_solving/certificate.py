@@ -7,9 +7,9 @@ import numpy as np
 
 from pyproximal_composite._backends.arrays import Array, epsilon, inner
 from pyproximal_composite._model.problem import Block, Problem
-from pyproximal_composite._stopping import Progress
 
 from .step import Step
+from .stopping import Progress
 
 #: Rounding errors are taken as this many units of precision, times the sizes involved.
 _ROUNDING = 4

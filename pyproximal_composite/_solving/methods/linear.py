@@ -9,8 +9,8 @@ from scipy.linalg import lu_factor, lu_solve
 from pyproximal_composite._backends.arrays import Array, is_complex
 from pyproximal_composite._model.functions.opaque import AffineResolvent
 from pyproximal_composite._model.problem import Problem
-from pyproximal_composite._options import Options
 
+from ..options import Options
 from .anderson import Anderson
 
 _LARGEST = 3000

@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from ._backends.arrays import Array, inner, is_complex, namespace
+from pyproximal_composite._backends.arrays import Array, inner, is_complex, namespace
 
 _JUMP_LIMIT = 1e8
 #: The history is as deep as this many operations on it allow, within a range.

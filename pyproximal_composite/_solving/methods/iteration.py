@@ -7,12 +7,12 @@ import numpy as np
 
 from pyproximal_composite._backends.arrays import EPS, Array, is_complex
 from pyproximal_composite._model.problem import Problem
-from pyproximal_composite._options import Options
-from pyproximal_composite._stopping import Progress
 
+from ..certificate import Measurement, measure
+from ..options import Options
+from ..step import Step, balanced_steps
+from ..stopping import Progress
 from .base import Method
-from .certificate import Measurement, measure
-from .step import Step, balanced_steps
 
 #: A dual that would still be travelling after this many steps has nowhere to arrive.
 _HORIZON = 1e14
