@@ -1,8 +1,8 @@
 """Proximal operators of ``f(Cx + b)`` and ``g(x) + f(Cx + b)`` for PyProximal."""
 
-from ._composite import CompositeProx, SumCompositeProx
-from ._lure import LureSystem
-from ._monotone import LinearMonotone, MonotoneOperator
+from ._lure.system import LureSystem
+from ._operators.base import CompositeProx, SumCompositeProx
+from ._operators.monotone import LinearMonotone, MonotoneOperator
 from ._solving.result import ConvergenceWarning, Result
 
 __version__ = "0.1.0"

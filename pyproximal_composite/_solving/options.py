@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from pyproximal_composite._backends.arrays import Space
-from pyproximal_composite._inputs import count, number
+from pyproximal_composite._reading.inputs import count, number
 
 
 @dataclass

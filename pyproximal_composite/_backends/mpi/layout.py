@@ -6,15 +6,15 @@ from typing import Any
 import numpy as np
 from pylops_mpi import DistributedArray, StackedDistributedArray
 
-from pyproximal_composite._host import mpi
-from pyproximal_composite._host.operators import is_distributed
-from pyproximal_composite._inputs import Layout, as_array, step_size
 from pyproximal_composite._model.functions.base import Function
 from pyproximal_composite._model.functions.calculus import Derived
 from pyproximal_composite._model.functions.norms import GroupNorm, SquaredNorm
 from pyproximal_composite._model.linear.nodes import Node
 from pyproximal_composite._model.model import Piece
-from pyproximal_composite._terms import Term, make_term, split_terms
+from pyproximal_composite._reading import distributed as mpi
+from pyproximal_composite._reading.inputs import Layout, as_array, step_size
+from pyproximal_composite._reading.operators import is_distributed
+from pyproximal_composite._reading.terms import Term, make_term, split_terms
 
 from ..arrays import Array, Space
 from .form import Form, Split, Stacking, by_planes, form_of

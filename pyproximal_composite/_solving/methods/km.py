@@ -1,8 +1,8 @@
 """The Krasnoselskii-Mann iteration of Adly and Le (arXiv:2502.01664, Algorithms 1 to 3)."""
 
 from pyproximal_composite._backends.arrays import Array
-from pyproximal_composite._inputs import number
 from pyproximal_composite._model.problem import Problem
+from pyproximal_composite._reading.inputs import number
 
 from ..options import Options
 from .iteration import DualIteration

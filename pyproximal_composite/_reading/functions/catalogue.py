@@ -18,7 +18,6 @@ import scipy.sparse as sp
 from pyproximal.proximal.Simplex import _Simplex, _Simplex_cuda, _Simplex_numba
 
 from pyproximal_composite._backends.arrays import Array, inner, is_complex, namespace
-from pyproximal_composite._inputs import anywhere, entries
 from pyproximal_composite._model.functions import norms, sets
 from pyproximal_composite._model.functions.base import Function
 from pyproximal_composite._model.functions.calculus import Shifted, Tilted
@@ -29,10 +28,11 @@ from pyproximal_composite._model.linear.probing import DEFECT_LIMIT
 from pyproximal_composite._model.linear.shifted_solve import ShiftedSolver
 from pyproximal_composite._model.model import Piece
 
-from .operators import forward_gradient, read_operator
+from ..inputs import anywhere, entries
+from ..operators import forward_gradient, read_operator
 
 if TYPE_CHECKING:
-    from .functions import Reader
+    from .reader import Reader
 
 _NOT_CONVEX = (
     host.L0,

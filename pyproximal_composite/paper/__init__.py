@@ -15,12 +15,13 @@ from typing import Any
 
 import numpy as np
 
-from ._backends.arrays import EPS, Array
-from ._composite import CompositeProx
-from ._inputs import as_array, number
-from ._paper.fixed_point import Alpha, FixedPoint
-from ._paper.spectrum import dense_gram, gram_range
-from ._solving.result import Result
+from pyproximal_composite._backends.arrays import EPS, Array
+from pyproximal_composite._operators.base import CompositeProx
+from pyproximal_composite._reading.inputs import as_array, number
+from pyproximal_composite._solving.result import Result
+
+from ._fixed_point import Alpha, FixedPoint
+from ._spectrum import dense_gram, gram_range
 
 __all__ = [
     "algorithm1",

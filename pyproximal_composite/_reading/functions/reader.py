@@ -7,11 +7,11 @@ import pyproximal
 from pyproximal import ProxOperator
 
 from pyproximal_composite._backends.arrays import Array
-from pyproximal_composite._inputs import check_axes
 from pyproximal_composite._model.functions.opaque import AffineResolvent, Opaque, Resolvent
 from pyproximal_composite._model.model import Piece
-from pyproximal_composite._monotone import LinearMonotone, MonotoneOperator
+from pyproximal_composite._operators.monotone import LinearMonotone, MonotoneOperator
 
+from ..inputs import check_axes
 from .catalogue import CATALOGUE, REFUSED, expect_size
 from .wrappers import WRAPPERS
 

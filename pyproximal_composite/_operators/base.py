@@ -7,21 +7,21 @@ from typing import Any
 
 from pyproximal import ProxOperator
 
-from ._backends.arrays import SERIAL, Array, Space, epsilon
-from ._host.catalogue import expect_size
-from ._host.functions import Reader, register
-from ._host.operators import is_distributed
-from ._inputs import Layout
-from ._model import evaluation as _evaluation
-from ._model.model import Piece
-from ._model.problem import Problem
-from ._solving import methods as _methods
-from ._solving.driver import Driver
-from ._solving.options import Options
-from ._solving.result import ADVICE, ConvergenceWarning, Result
-from ._solving.stopping import Tolerance
-from ._solving.warm_start import WarmStart
-from ._terms import Assembly, Term, read_terms
+from pyproximal_composite._backends.arrays import SERIAL, Array, Space, epsilon
+from pyproximal_composite._model import evaluation as _evaluation
+from pyproximal_composite._model.model import Piece
+from pyproximal_composite._model.problem import Problem
+from pyproximal_composite._reading.functions.catalogue import expect_size
+from pyproximal_composite._reading.functions.reader import Reader, register
+from pyproximal_composite._reading.inputs import Layout
+from pyproximal_composite._reading.operators import is_distributed
+from pyproximal_composite._reading.terms import Assembly, Term, read_terms
+from pyproximal_composite._solving import methods as _methods
+from pyproximal_composite._solving.driver import Driver
+from pyproximal_composite._solving.options import Options
+from pyproximal_composite._solving.result import ADVICE, ConvergenceWarning, Result
+from pyproximal_composite._solving.stopping import Tolerance
+from pyproximal_composite._solving.warm_start import WarmStart
 
 
 def _observer(
@@ -63,7 +63,7 @@ class _Composite(ProxOperator):
         distributed = next(filter(is_distributed, operators), None)
         if distributed is None:
             return None
-        from ._backends.mpi import Ranks
+        from pyproximal_composite._backends.mpi import Ranks
 
         return Ranks(distributed.base_comm)
 
@@ -81,7 +81,7 @@ class _Composite(ProxOperator):
 
     def _open(self, x: Any, name: str) -> tuple[Layout, list[Term]]:
         if ranks := self._ranks():
-            from ._backends.mpi import open_distributed
+            from pyproximal_composite._backends.mpi import open_distributed
 
             return open_distributed(
                 x, name, (self.f, self.C, self.b, self.norm), ranks, self._cache

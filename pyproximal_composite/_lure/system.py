@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 import pylops
 
-from ._backends.arrays import EPS, SERIAL
-from ._composite import CompositeProx
-from ._host.operators import is_operator, read_operator
-from ._inputs import as_array, count, entries, number
-from ._model.linear.nodes import Node, Slice, compose, is_identity
-from ._model.linear.probing import least_eigenvalue
-from ._monotone import LinearMonotone, MonotoneOperator
-from ._solving.mixing import Mixer
-from ._solving.result import ADVICE, ConvergenceWarning, Result
+from pyproximal_composite._backends.arrays import EPS, SERIAL
+from pyproximal_composite._model.linear.nodes import Node, Slice, compose, is_identity
+from pyproximal_composite._model.linear.probing import least_eigenvalue
+from pyproximal_composite._operators.base import CompositeProx
+from pyproximal_composite._operators.monotone import LinearMonotone, MonotoneOperator
+from pyproximal_composite._reading.inputs import as_array, count, entries, number
+from pyproximal_composite._reading.operators import is_operator, read_operator
+from pyproximal_composite._solving.mixing import Mixer
+from pyproximal_composite._solving.result import ADVICE, ConvergenceWarning, Result
 
 _Field = Callable[[np.ndarray], np.ndarray]
 #: Relative mismatch allowed in ``P B = C'`` and ``P = P'``; single-precision entries pass.

@@ -3,15 +3,16 @@
 from dataclasses import dataclass
 from typing import Any
 
-from ._backends.arrays import Array, is_complex, namespace
-from ._host.functions import Reader
-from ._host.operators import domain_shape, is_operator, read_operator
-from ._inputs import Layout, check_axes, entries, number
-from ._model.functions.base import Function
-from ._model.linear.map import LinearMap
-from ._model.linear.nodes import Node, Slice, is_identity
-from ._model.model import Piece
-from ._model.problem import Block
+from pyproximal_composite._backends.arrays import Array, is_complex, namespace
+from pyproximal_composite._model.functions.base import Function
+from pyproximal_composite._model.linear.map import LinearMap
+from pyproximal_composite._model.linear.nodes import Node, Slice, is_identity
+from pyproximal_composite._model.model import Piece
+from pyproximal_composite._model.problem import Block
+
+from .functions.reader import Reader
+from .inputs import Layout, check_axes, entries, number
+from .operators import domain_shape, is_operator, read_operator
 
 
 @dataclass

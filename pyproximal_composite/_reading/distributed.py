@@ -11,10 +11,10 @@ from pylops_mpi import proximal
 from pyproximal_composite._model.linear.nodes import Difference, Stencil
 from pyproximal_composite._model.model import Piece
 
-from .catalogue import CATALOGUE
-from .functions import Reader, register
+from .functions.catalogue import CATALOGUE
+from .functions.reader import Reader, register
+from .functions.wrappers import WRAPPERS
 from .operators import Leaf
-from .wrappers import WRAPPERS
 
 
 def _differences(operator: Any) -> list[Difference] | None:

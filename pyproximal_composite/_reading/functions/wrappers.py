@@ -13,16 +13,16 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pyproximal as host
 
-from pyproximal_composite._inputs import entries
 from pyproximal_composite._model.functions.calculus import Conjugate, Shifted, Stacked, multiple
 from pyproximal_composite._model.functions.norms import GroupNorm, SquaredNorm
 from pyproximal_composite._model.linear.nodes import Node, Scaled, Slice, consecutive_slices
 from pyproximal_composite._model.model import Piece
 
+from ..inputs import entries
 from .catalogue import expect_size, operator_of, tilt, weight
 
 if TYPE_CHECKING:
-    from .functions import Reader
+    from .reader import Reader
 
 
 def _is_single(pieces: list[Piece]) -> bool:

@@ -6,8 +6,8 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator, eigsh
 
 from pyproximal_composite._backends.arrays import SERIAL
-from pyproximal_composite._host.operators import read_operator
 from pyproximal_composite._model.linear.map import LinearMap
+from pyproximal_composite._reading.operators import read_operator
 
 _DENSE_ROWS = 1000
 

@@ -15,9 +15,10 @@ from pylops import linearoperator as algebra
 from scipy.sparse.linalg import LinearOperator as SciPyOperator
 
 from pyproximal_composite._backends.arrays import Array, is_complex, namespace
-from pyproximal_composite._inputs import as_array
 from pyproximal_composite._model.linear import nodes
 from pyproximal_composite._model.linear.nodes import Difference, Node, Stencil
+
+from .inputs import as_array
 
 _PRODUCTS = frozenset({"matvec", "rmatvec", "_matvec", "_rmatvec"})
 #: No row of a PyLops derivative reaches further than two samples from the diagonal.

@@ -7,7 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from ._backends.arrays import SERIAL, Array, Space, all_finite, is_complex, namespace
+from pyproximal_composite._backends.arrays import (
+    SERIAL,
+    Array,
+    Space,
+    all_finite,
+    is_complex,
+    namespace,
+)
 
 #: Up to this size single-precision input is solved in double precision, at no real cost.
 PROMOTION_SIZE = 2**15

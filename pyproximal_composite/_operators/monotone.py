@@ -5,10 +5,10 @@ from typing import Any
 
 from pyproximal import ProxOperator
 
-from ._backends.arrays import Array, namespace
-from ._host.operators import read_operator
-from ._inputs import as_array, entries, number
-from ._model.linear.shifted_solve import ShiftedSolver
+from pyproximal_composite._backends.arrays import Array, namespace
+from pyproximal_composite._model.linear.shifted_solve import ShiftedSolver
+from pyproximal_composite._reading.inputs import as_array, entries, number
+from pyproximal_composite._reading.operators import read_operator
 
 
 class MonotoneOperator(ProxOperator):

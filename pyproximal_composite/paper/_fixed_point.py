@@ -9,11 +9,12 @@ from typing import Any
 import numpy as np
 
 from pyproximal_composite._backends.arrays import EPS, Array, epsilon, is_complex, namespace
-from pyproximal_composite._host.functions import Reader
-from pyproximal_composite._inputs import Layout, count, entries, number
 from pyproximal_composite._model.functions.base import Function
 from pyproximal_composite._model.functions.calculus import multiple
 from pyproximal_composite._model.problem import Problem
+from pyproximal_composite._reading.functions.reader import Reader
+from pyproximal_composite._reading.inputs import Layout, count, entries, number
+from pyproximal_composite._reading.terms import Assembly, read_terms
 from pyproximal_composite._solving.certificate import measure
 from pyproximal_composite._solving.driver import Driver
 from pyproximal_composite._solving.methods.base import Stage
@@ -22,9 +23,8 @@ from pyproximal_composite._solving.options import Options
 from pyproximal_composite._solving.result import ConvergenceWarning, Result, Status
 from pyproximal_composite._solving.step import Step
 from pyproximal_composite._solving.stopping import Progress
-from pyproximal_composite._terms import Assembly, read_terms
 
-from .spectrum import gram_range
+from ._spectrum import gram_range
 
 Alpha = float | Callable[[int], float]
 

@@ -1,0 +1,1 @@
+"""The public proximal operators, one to a file."""

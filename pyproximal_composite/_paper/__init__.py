@@ -1,1 +1,0 @@
-"""The machinery behind `pyproximal_composite.paper`."""

@@ -1,0 +1,1 @@
+"""Reading PyProximal's operators, and the user's own, into pieces with exact proxes."""
