@@ -1,123 +1,102 @@
-"""Flat vectors of any supported array library, and reductions over them."""
+"""Flat vectors of NumPy, CuPy or JAX, and the few operations that differ between them."""
 
-import math
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from functools import cache
-from typing import Any, TypeAlias
+from itertools import accumulate, pairwise
+from typing import Any, Protocol, TypeAlias, cast
 
 import numpy as np
+from numpy.typing import DTypeLike, NDArray
 from pylops.utils.backend import get_array_module
 from scipy.linalg.blas import dgemv
 
-#: A NumPy, CuPy or JAX array. The three share no static type.
-Array: TypeAlias = Any
+#: CuPy and JAX arrays follow NumPy's interface, so its type stands for all three.
+Array: TypeAlias = NDArray[Any]
+#: One real number for all entries, or one for each.
+Values: TypeAlias = Array | float
+#: The same, where complex numbers are allowed.
+Constant: TypeAlias = Array | complex
+DType: TypeAlias = np.dtype[Any]
+Shape: TypeAlias = tuple[int, ...]
+#: A dense array or one of SciPy's sparse matrices, for which SciPy ships no types.
+Matrix: TypeAlias = Any
+VectorMap: TypeAlias = Callable[[Array], Array]
 
 EPS = float(np.finfo(np.float64).eps)
 _BLAS_THREADING_SIZE = 8192
 
 
-def namespace(array: Array) -> Any:
-    """The NumPy-like module that `array` belongs to."""
-    return np if isinstance(array, np.ndarray | float | int) else get_array_module(array)
+class Namespace(Protocol):
+    """A module with NumPy's functions."""
+
+    ndarray: type[Array]
+    fft: Any
+    linalg: Any
+
+    def __getattr__(self, name: str) -> Callable[..., Array]: ...
 
 
-def is_complex(array: Array) -> bool:
+def namespace(array: object) -> Namespace:
+    """Return the module that `array` belongs to."""
+    on_numpy = isinstance(array, np.ndarray | float | int)
+    return cast(Namespace, np if on_numpy else get_array_module(array))
+
+
+def is_foreign(array: object) -> bool:
+    """Say whether this is an array of CuPy or JAX."""
+    return namespace(array).ndarray is not np.ndarray
+
+
+def is_complex(array: object) -> bool:
     dtype = getattr(array, "dtype", None)
-    return isinstance(array, complex) if dtype is None else dtype.kind == "c"
+    return isinstance(array, complex) if dtype is None else bool(dtype.kind == "c")
 
 
-def epsilon(dtype: Any) -> float:
+@cache
+def epsilon(dtype: DType) -> float:
     return max(float(np.finfo(dtype).eps), EPS)
 
 
-def complex_dtype(dtype: Any) -> np.dtype:
+def complex_dtype(dtype: DTypeLike) -> DType:
     return np.result_type(dtype, np.complex64)
 
 
-def all_finite(array: Array) -> bool:
+def all_finite(array: Constant) -> bool:
     return bool(namespace(array).isfinite(array).all())
 
 
 def inner(a: Array, b: Array) -> float:
-    """``Re <a, b>`` over this process's entries, summed in double precision on NumPy."""
+    """Return ``Re <a, b>`` over this process's entries, summed in double precision on NumPy."""
     if not (isinstance(a, np.ndarray) and isinstance(b, np.ndarray)):
         return float(namespace(a).vdot(a, b).real)
-    if a.size < _BLAS_THREADING_SIZE and a.dtype.char in "dD":
-        return float(np.vdot(a, b).real)
-    # einsum keeps clear of BLAS, whose spinning threads would compete with the kernels'.
+    if a.size < _BLAS_THREADING_SIZE and (kind := a.dtype.char) in "dD":
+        return float((a.dot(b) if kind == "d" else np.vdot(a, b)).real)
+    # einsum does not use BLAS, whose spinning threads would compete with those of our kernels.
     if is_complex(a) and is_complex(b):
         return inner(a.real, b.real) + inner(a.imag, b.imag)
     return float(np.einsum("i,i->", a.real, b.real, dtype=np.float64))
 
 
 def total(array: Array) -> float:
-    """Sum of this process's entries, in double precision on NumPy."""
+    """Add up this process's entries, in double precision on NumPy."""
     return float(array.sum(dtype=np.float64) if isinstance(array, np.ndarray) else array.sum())
 
 
-def matvec(matrix: Any, x: Array) -> Array:
-    """``matrix @ x``, on the BLAS that SciPy's factorisations use.
+def matvec(matrix: Matrix, x: Array) -> Array:
+    """Return ``matrix @ x``, computed by the BLAS that SciPy's factorisations use.
 
-    NumPy ships another copy, and two pools of spinning threads slow each other tenfold.
+    NumPy ships its own BLAS, and two pools of spinning threads slow each other tenfold.
     """
-    if type(matrix) is type(x) is np.ndarray and matrix.dtype.char == x.dtype.char == "d":
-        if matrix.flags.c_contiguous:
-            return dgemv(1.0, matrix.T, x, trans=1)
-        if matrix.flags.f_contiguous:
-            return dgemv(1.0, matrix, x)
-    return matrix @ x
+    double = type(matrix) is type(x) is np.ndarray and matrix.dtype.char == x.dtype.char == "d"
+    if double and matrix.flags.c_contiguous:
+        return cast(Array, dgemv(1.0, matrix.T, x, trans=1))
+    return cast(Array, dgemv(1.0, matrix, x) if double and matrix.flags.forc else matrix @ x)
 
 
 def subtract(a: Array, b: Array, out: Array) -> Array:
-    """``a - b``, written to `out` if that is a NumPy array. Use the return value."""
+    """Return ``a - b``. It is written to `out` only if that is a NumPy array."""
     return np.subtract(a, b, out=out) if isinstance(out, np.ndarray) else a - b
 
 
-class Space:
-    """Reductions over vectors that one process holds whole.
-
-    The subclass for vectors scattered over MPI ranks makes each of them global.
-    """
-
-    rank = 0
-    ranks = 1
-    #: Whether each rank holds different entries.
-    scattered = False
-
-    def sum(self, local: Any) -> Any:
-        return local
-
-    def max(self, local: float) -> float:
-        return local
-
-    def dot(self, a: Array, b: Array) -> float:
-        return self.sum(inner(a, b))
-
-    def norm(self, a: Array) -> float:
-        return math.sqrt(self.dot(a, a))
-
-    def finite(self, a: Array) -> bool:
-        return not self.max(float(not all_finite(a)))
-
-    @contextmanager
-    def together(self) -> Iterator[None]:
-        """A block without communication; if it raises on one rank, it raises on all."""
-        yield
-
-    def swap_halos(self, first: Array, last: Array) -> tuple[Array | None, Array | None]:
-        """Send edges to the neighbouring ranks; return what those before and after sent."""
-        return None, None
-
-
-SERIAL = Space()
-
-
-@cache
-def recycle_large_arrays() -> None:
-    """Have the C allocator reuse freed arrays of a few megabytes.
-
-    glibc hands such blocks back to the system, and faulting them in again takes a third of a
-    solve. It stops doing so for sizes up to the largest block that it has seen freed.
-    """
-    np.empty(2**24 + 2**23, np.uint8)
+def consecutive_slices(sizes: list[int]) -> list[slice]:
+    return [slice(*ends) for ends in pairwise(accumulate(sizes, initial=0))]

@@ -1,13 +1,23 @@
-"""Numba kernels on plain arrays. Importing this package alone does not import them."""
+"""Compiling kernels with Numba, which is imported only when a kernel is."""
 
+from collections.abc import Callable
 from functools import cache
 from importlib import import_module
+from typing import TypeVar, cast
+
+Kernel = TypeVar("Kernel")
 
 
 @cache
-def available() -> bool:
+def has_numba() -> bool:
     try:
         import_module("numba")
     except ImportError:
         return False
     return True
+
+
+def compiled(**options: object) -> Callable[[Kernel], Kernel]:
+    """Return a decorator that compiles a function to run without the GIL, and caches it on disk."""
+    decorator = import_module("numba").njit(cache=True, nogil=True, **options)
+    return cast(Callable[[Kernel], Kernel], decorator)

@@ -8,19 +8,20 @@ import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from functools import cache
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numba
 
-T = TypeVar("T")
+Item = TypeVar("Item")
+Output = TypeVar("Output")
 
 
 def thread_count() -> int:
-    """The number that ``NUMBA_NUM_THREADS`` or ``numba.set_num_threads`` asks for."""
+    """Return the number that ``NUMBA_NUM_THREADS`` or ``numba.set_num_threads`` asks for."""
     try:
         numba.threading_layer()
     except ValueError:
-        # Asking for the count would start the layer.
+        # Asking Numba for the count would start one of its threading layers.
         return int(numba.config.NUMBA_NUM_THREADS)
     return int(numba.get_num_threads())
 
@@ -34,8 +35,8 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_pool.cache_clear)
 
 
-def each(task: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
-    """``task(item)`` for every item, the first on the calling thread."""
+def each(task: Callable[[Item], Output], items: Sequence[Item]) -> list[Output]:
+    """Return ``task(item)`` for every item. The first runs on the calling thread."""
     if len(items) == 1:
         return [task(items[0])]
     futures = [_pool().submit(task, item) for item in items[1:]]

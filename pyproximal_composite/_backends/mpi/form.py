@@ -2,15 +2,16 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+from mpi4py import MPI
 from pylops_mpi import DistributedArray, Partition, StackedDistributedArray
 
-from pyproximal_composite._model.linear.nodes import consecutive_slices
+from ..arrays import Array, Shape, consecutive_slices
+from ..layout import UserArray
 
 
-def _resplit(local: np.ndarray, have: list[int], want: list[int], comm: Any) -> np.ndarray:
+def _resplit(local: Array, have: list[int], want: list[int], comm: MPI.Comm) -> Array:
     """Move entries between ranks so that they hold `want` entries each, in the same order."""
     old, new, rank = consecutive_slices(have), consecutive_slices(want), comm.Get_rank()
 
@@ -27,10 +28,10 @@ def _resplit(local: np.ndarray, have: list[int], want: list[int], comm: Any) -> 
 class Split:
     """The form of a `DistributedArray`: the shape of each rank's part."""
 
-    comm: Any
-    shape: tuple[int, ...]
-    local_shapes: tuple[tuple[int, ...], ...]
-    partition: Any = Partition.SCATTER
+    comm: MPI.Comm
+    shape: Shape
+    local_shapes: tuple[Shape, ...]
+    partition: Partition = Partition.SCATTER
 
     @property
     def counts(self) -> list[int]:
@@ -44,16 +45,16 @@ class Split:
     def leaves(self) -> "list[Split]":
         return [self]
 
-    def flatten(self, array: Any) -> np.ndarray:
-        """This rank's entries of `array`, which may be split in another way."""
-        theirs, local = form_of(array), array.local_array.ravel()
+    def flatten(self, array: UserArray) -> Array:
+        """Return this rank's entries of `array`, which may be split in another way."""
+        theirs, local = form_of(array), np.ravel(array.local_array)
         if not isinstance(theirs, Split) or theirs.replicated != self.replicated:
             raise ValueError("the operators and the input must agree on the partition of x")
         if theirs.counts == self.counts:
             return local
         return _resplit(local, theirs.counts, self.counts, self.comm)
 
-    def build(self, flat: np.ndarray) -> Any:
+    def build(self, flat: Array) -> UserArray:
         return DistributedArray(
             self.shape,
             self.comm,
@@ -73,9 +74,9 @@ class Split:
 
 @dataclass(frozen=True)
 class Stacking:
-    """The form of a `StackedDistributedArray`. Its local array is its parts', joined."""
+    """The form of a `StackedDistributedArray`. Its local array joins those of its parts."""
 
-    comm: Any
+    comm: MPI.Comm
     parts: "tuple[Form, ...]"
 
     @property
@@ -92,11 +93,11 @@ class Stacking:
             raise ValueError("a stack must not mix scattered and broadcast arrays")
         return self.leaves[0].replicated
 
-    def flatten(self, array: Any) -> np.ndarray:
+    def flatten(self, array: UserArray) -> Array:
         each = zip(self.parts, array.distarrays, strict=True)
         return np.concatenate([part.flatten(block) for part, block in each])
 
-    def build(self, flat: np.ndarray) -> Any:
+    def build(self, flat: Array) -> UserArray:
         slices = consecutive_slices([part.size for part in self.parts])
         blocks = [part.build(flat[s]) for part, s in zip(self.parts, slices, strict=True)]
         return StackedDistributedArray(blocks, self.comm)
@@ -108,7 +109,7 @@ class Stacking:
 Form = Split | Stacking
 
 
-def form_of(array: Any) -> Form:
+def form_of(array: UserArray) -> Form:
     if isinstance(array, StackedDistributedArray):
         return Stacking(array.base_comm, tuple(map(form_of, array.distarrays)))
     if array.axis != 0 or array.mask is not None or array.engine != "numpy":
@@ -117,8 +118,8 @@ def form_of(array: Any) -> Form:
     return Split(array.base_comm, tuple(map(int, array.global_shape)), shapes, array.partition)
 
 
-def by_planes(dims: tuple[int, ...], comm: Any) -> Split:
-    """The flat form that pylops-mpi's derivatives produce: whole planes, evenly."""
+def by_planes(dims: Shape, comm: MPI.Comm) -> Split:
+    """Return the flat form of pylops-mpi's derivatives, which share out whole planes evenly."""
     ranks, plane = comm.Get_size(), math.prod(dims[1:])
     if dims[0] < ranks:
         raise ValueError(f"the first axis has {dims[0]} samples, fewer than the {ranks} ranks")

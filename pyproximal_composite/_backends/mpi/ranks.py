@@ -1,47 +1,61 @@
 """Reductions, errors and halos across MPI ranks."""
 
+import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
 
 import numpy as np
 from mpi4py import MPI
 
-from ..arrays import Array, Space
+from ..arrays import Array, Values
+from ..space import Space
 
 _HALO_TAG = 31_415
 
 
 class Ranks(Space):
-    """Vectors scattered over `comm`, or copied on each of its ranks if `replicated`."""
+    """Vectors that are scattered over `comm`, or copied on each of its ranks if `replicated`."""
 
-    def __init__(self, comm: Any, replicated: bool = False) -> None:
+    def __init__(self, comm: MPI.Comm, replicated: bool = False) -> None:
         self.comm = comm
-        self.rank, self.ranks = comm.Get_rank(), comm.Get_size()
-        self.scattered = not replicated
+        self._rank, self._count, self._replicated = comm.Get_rank(), comm.Get_size(), replicated
+        self.alone, self.leads = self._count == 1, self._rank == 0
+        self.seed = 0 if replicated else self._rank
+        self.neighbours = (self._rank > 0, self._rank < self._count - 1)
 
-    def _gather(self, local: Any) -> np.ndarray:
+    def _gather(self, local: Values) -> Array:
         # Every rank then reduces in the same order, gets the same bits and takes the same branch.
         local = np.asarray(local, float)
-        everyone = np.empty((self.ranks, *local.shape))
+        everyone = np.empty((self._count, *local.shape))
         self.comm.Allgather(np.ascontiguousarray(local), everyone)
         return everyone
 
-    def sum(self, local: Any) -> Any:
+    def sum(self, local: float) -> float:
+        return float(self.sums(np.array(local)))
+
+    def sums(self, local: Array) -> Array:
         everyone = self._gather(local)
-        total = everyone.sum(axis=0) if self.scattered else everyone[0]
-        return total if total.ndim else float(total)
+        return np.asarray(everyone[0] if self._replicated else everyone.sum(axis=0))
 
     def max(self, local: float) -> float:
         return float(self._gather(local).max())
 
+    def any(self, local: object) -> bool:
+        return self.max(bool(local)) > 0
+
+    def agree(self, settings: object) -> bool:
+        """Say whether `settings` prints the same on every rank."""
+        digest = zlib.crc32(repr(settings).encode())
+        return self.max(digest) == self.min(digest)
+
     @contextmanager
     def together(self) -> Iterator[None]:
+        """Run a block that does not communicate. If it raises on one rank, it raises on all."""
         try:
             yield
         except Exception as error:
             kind = type(error) if type(error) in (TypeError, ValueError) else RuntimeError
-            self.comm.allgather((kind, f"on rank {self.rank}: {error}"))
+            self.comm.allgather((kind, f"on rank {self._rank}: {error}"))
             raise
         for failure in self.comm.allgather(None):
             if failure is not None:
@@ -50,8 +64,8 @@ class Ranks(Space):
     def swap_halos(self, first: Array, last: Array) -> tuple[Array | None, Array | None]:
         received: list[Array | None] = [None, None]
         requests, sent = [], [np.ascontiguousarray(edge) for edge in (first, last)]
-        for side, neighbour in enumerate((self.rank - 1, self.rank + 1)):
-            if 0 <= neighbour < self.ranks:
+        for side, neighbour in enumerate((self._rank - 1, self._rank + 1)):
+            if self.neighbours[side]:
                 received[side] = buffer = np.empty_like(sent[side])
                 requests += [
                     self.comm.Irecv(buffer, neighbour, _HALO_TAG),
