@@ -1,9 +1,9 @@
-"""A user's function as a sum of pieces, each with an exact prox."""
+"""The user's functions and operators, once they are read. No input is part of them."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import dataclass
 
-from pyproximal_composite._backends.arrays import Array, namespace
-
+from .._backends.arrays import Constant, Shape, namespace
 from .functions.base import Function
 from .functions.calculus import Shifted
 from .linear.nodes import Node, compose
@@ -13,19 +13,50 @@ from .linear.nodes import Node, compose
 class Piece:
     """``function(operator c)``, or ``function(c)`` if `operator` is None.
 
-    `TV`, `Sum`, `L2` with an operator and the like have inexact proxes. Taken apart into
-    pieces, their operators join ``C`` and one iteration solves the whole problem.
+    PyProximal's `TV`, `Sum` and `L2` with an operator have inexact proxes. Taken apart into
+    pieces with exact ones, their operators join ``C``, and one iteration solves the whole problem.
     """
 
     function: Function
     operator: Node | None = None
 
-    def after(self, operator: Node, offset: Array | None = None) -> "Piece":
-        """This piece evaluated at ``operator c + offset``."""
+    def after(self, operator: Node, offset: Constant | None = None) -> "Piece":
+        """Return this piece evaluated at ``operator c + offset``."""
         joined = compose(self.operator, operator)
         if offset is None:
-            return replace(self, operator=joined)
+            return Piece(self.function, joined)
         if self.operator is not None:
             spread = offset * namespace(offset).ones(operator.shape[0])
             offset = self.operator.forward(spread).copy()
         return Piece(Shifted(self.function, 1.0, offset, joined.shape[0]), joined)
+
+
+@dataclass(frozen=True)
+class Term:
+    """One ``f(Cx + b)``, where ``f`` is the sum of `pieces`."""
+
+    pieces: list[Piece]
+    operator: Node
+    offset: Constant | None = None
+    #: The user's bound on the norm of the operator.
+    norm: float | None = None
+    #: What follows ``f`` or ``C`` in messages, such as ``[1]``.
+    suffix: str = ""
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """``g(x) + sum_i f_i(C_i x + b_i)``, where ``g`` is a sum of pieces too."""
+
+    g: list[Piece]
+    terms: list[Term]
+    #: The shape that each operator expects of ``x``.
+    dims: list[Shape]
+    #: Whether no function came from a subclass. The fast methods require that.
+    plain: bool = True
+    #: Moves the user's weight schedules on. A solve calls it once its input is accepted.
+    commit: Callable[[], None] = lambda: None
+
+    def pieces(self) -> list[Piece]:
+        """Return the whole model as pieces that act on ``x``."""
+        return self.g + [p.after(t.operator, t.offset) for t in self.terms for p in t.pieces]

@@ -2,13 +2,13 @@
 
 from abc import ABC, abstractmethod
 
-from pyproximal_composite._backends.arrays import Array, inner
+from ..._backends.arrays import Array, Values, inner
 
 
 class Function(ABC):
     """A convex function, or a maximal monotone operator, on flat vectors.
 
-    Under MPI a value or a gap is this rank's share.
+    A value or a gap covers only the entries that this process holds.
     """
 
     #: It is a function, so that momentum is valid. False for other monotone operators.
@@ -29,29 +29,29 @@ class Function(ABC):
     real_only = False
     #: It has complex parameters, so even a real argument must be taken as complex.
     complex_parameters = False
-    #: Norm of the constants that the prox adds to its argument; rounding scales with it.
+    #: The norm of the constants that the prox adds to its argument. Rounding grows with it.
     magnitude = 0.0
 
     @abstractmethod
-    def prox(self, a: Array, t: Array) -> Array:
-        """The resolvent with step `t`. It leaves `a` alone; do not write to the result."""
+    def prox(self, a: Array, t: Values) -> Array:
+        """Return the prox with step `t`, and leave `a` alone. Never write to the result."""
 
     def value(self, c: Array) -> float:
-        """The value at a point of the domain; 0 for indicators and monotone operators."""
+        """Return the value at a point of the domain. Indicators and operators give 0."""
         return 0.0
 
     def nearest(self, c: Array) -> Array:
-        """The point of the domain nearest to `c`."""
+        """Return the point of the domain nearest to `c`."""
         return self.prox(c, 1.0) if self.indicator else c
 
     def gradient(self, c: Array) -> Array:
         raise NotImplementedError
 
     def gap(self, c: Array, z: Array, v: Array) -> tuple[float, float]:
-        """``f(c) - f(z) - <v, c - z>`` for a subgradient `v` at `z`, and its terms' size."""
+        """Return ``f(c) - f(z) - <v, c - z>`` for a subgradient `v` at `z`, and its scale."""
         at_c, at_z = self.value(c), self.value(z)
         return at_c - at_z - inner(v, c - z), abs(at_c) + abs(at_z)
 
     def rescaled(self, factor: float) -> "Function | None":
-        """A positive multiple in the same class, or None if it needs a wrapper."""
+        """Return a positive multiple in the same class, or None if it needs a wrapper."""
         return self if self.indicator else None

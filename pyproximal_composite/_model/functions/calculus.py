@@ -3,15 +3,14 @@
 import math
 from collections.abc import Iterator
 
-from pyproximal_composite._backends.arrays import Array, epsilon, inner, is_complex, namespace
-
+from ..._backends.arrays import Array, Constant, Values, epsilon, inner, is_complex, namespace
 from .base import Function
 
 _SHARED_BY_ALL = ("convex", "exact", "finite", "indicator", "separable", "smooth")
 _SHARED_BY_ANY = ("real_only", "complex_parameters")
 
 
-def _length(constant: Array, size: int) -> float:
+def _length(constant: Constant, size: int) -> float:
     if isinstance(constant, float | complex):
         return abs(constant) * math.sqrt(size)
     return math.sqrt(inner(constant, constant))
@@ -36,7 +35,7 @@ class Multiple(Derived):
         self.f, self.factor = f, factor
         self.symmetric = f.symmetric
 
-    def prox(self, a: Array, t: Array) -> Array:
+    def prox(self, a: Array, t: Values) -> Array:
         return self.f.prox(a, self.factor * t)
 
     def value(self, c: Array) -> float:
@@ -60,7 +59,7 @@ def multiple(f: Function, factor: float) -> Function:
 class Shifted(Derived):
     """``f(scale * c + shift)``, for a non-zero real `scale`."""
 
-    def __init__(self, f: Function, scale: float, shift: Array, size: int) -> None:
+    def __init__(self, f: Function, scale: float, shift: Constant, size: int) -> None:
         super().__init__(f)
         self.f, self.scale, self.shift, self._size = f, scale, shift, size
         self.complex_parameters |= is_complex(shift)
@@ -69,7 +68,7 @@ class Shifted(Derived):
     def _inside(self, c: Array) -> Array:
         return self.scale * c + self.shift
 
-    def prox(self, a: Array, t: Array) -> Array:
+    def prox(self, a: Array, t: Values) -> Array:
         return (self.f.prox(self._inside(a), self.scale**2 * t) - self.shift) / self.scale
 
     def value(self, c: Array) -> float:
@@ -77,7 +76,8 @@ class Shifted(Derived):
 
     def nearest(self, c: Array) -> Array:
         inside = self._inside(c)
-        return c + (self.f.nearest(inside) - inside) / self.scale
+        move: Array = self.f.nearest(inside) - inside
+        return c + move / self.scale
 
     def gradient(self, c: Array) -> Array:
         return self.scale * self.f.gradient(self._inside(c))
@@ -92,14 +92,14 @@ class Shifted(Derived):
 class Tilted(Derived):
     """``f(c) + Re <slope, c>``."""
 
-    def __init__(self, f: Function, slope: Array, size: int) -> None:
+    def __init__(self, f: Function, slope: Constant, size: int) -> None:
         super().__init__(f)
         self.f, self.slope = f, slope
         self.indicator = False
         self.complex_parameters |= is_complex(slope)
         self._steepness = _length(slope, size)
 
-    def prox(self, a: Array, t: Array) -> Array:
+    def prox(self, a: Array, t: Values) -> Array:
         return self.f.prox(a - t * self.slope, t)
 
     def value(self, c: Array) -> float:
@@ -125,7 +125,7 @@ class Conjugate(Derived):
         # Its value is known only as a limit, which is too rough for a certificate.
         self.finite = self.indicator = self.smooth = False
 
-    def prox(self, a: Array, t: Array) -> Array:
+    def prox(self, a: Array, t: Values) -> Array:
         return a - t * self.f.prox(a / t, 1 / t)
 
     def _subgradient_near(self, c: Array) -> tuple[Array, Array]:
@@ -154,7 +154,7 @@ class Stacked(Derived):
     def _each(self) -> Iterator[tuple[Function, slice]]:
         return zip(self.parts, self.slices, strict=True)
 
-    def prox(self, a: Array, t: Array) -> Array:
+    def prox(self, a: Array, t: Values) -> Array:
         # Copied at once, since one operator that reuses a buffer may serve several slices.
         return namespace(a).concatenate(
             [f.prox(a[s], t if isinstance(t, float) else t[s]).copy() for f, s in self._each()]

@@ -3,8 +3,7 @@
 import numpy as np
 from scipy.optimize import isotonic_regression
 
-from pyproximal_composite._backends.arrays import Array, inner, is_complex, namespace, total
-
+from ..._backends.arrays import Array, Shape, Values, inner, is_complex, namespace, total
 from .base import Function
 
 
@@ -14,12 +13,9 @@ class GroupNorm(Function):
     ``h`` is the identity, or Huber's function with threshold `smoothing` if that is positive.
     """
 
-    def __init__(self, weight: Array, group: int = 1, smoothing: float = 0.0) -> None:
-        self.weight = weight
-        self.group = group
-        self.smoothing = smoothing
-        self.separable = group == 1
-        self.smooth = smoothing > 0
+    def __init__(self, weight: Values, group: int = 1, smoothing: float = 0.0) -> None:
+        self.weight, self.group, self.smoothing = weight, group, smoothing
+        self.separable, self.smooth = group == 1, smoothing > 0
 
     def lengths(self, c: Array) -> Array:
         xp = namespace(c)
@@ -33,7 +29,7 @@ class GroupNorm(Function):
     def _times(self, c: Array, factors: Array) -> Array:
         return (c.reshape(self.group, -1) * factors).ravel()
 
-    def prox(self, a: Array, t: Array) -> Array:
+    def prox(self, a: Array, t: Values) -> Array:
         xp = namespace(a)
         threshold = t * self.weight
         if self.group == 1 and not self.smooth and not is_complex(a):
@@ -69,7 +65,7 @@ class SparseGroupNorm(Function):
         self._entries = GroupNorm(entry_weight)
         self._whole = GroupNorm(whole_weight, size)
 
-    def prox(self, a: Array, t: Array) -> Array:
+    def prox(self, a: Array, t: Values) -> Array:
         # Scaling a vector keeps its l1 subgradients, so the two proxes compose.
         return self._whole.prox(self._entries.prox(a, t), t)
 
@@ -83,12 +79,11 @@ class SquaredNorm(Function):
     separable = True
     smooth = True
 
-    def __init__(self, weight: Array, constant: float = 0.0) -> None:
-        self.weight = weight
-        self.constant = constant
+    def __init__(self, weight: Values, constant: float = 0.0) -> None:
+        self.weight, self.constant = weight, constant
         self.symmetric = isinstance(weight, float)
 
-    def prox(self, a: Array, t: Array) -> Array:
+    def prox(self, a: Array, t: Values) -> Array:
         return a / (1 + t * self.weight)
 
     def value(self, c: Array) -> float:
@@ -108,15 +103,14 @@ class SquaredNorm(Function):
 class Spectral(Function):
     """A symmetric function of the singular values of ``c.reshape(shape)``."""
 
-    def __init__(self, shape: tuple[int, ...], penalty: Function) -> None:
-        self._shape = shape
-        self._penalty = penalty
+    def __init__(self, shape: Shape, penalty: Function) -> None:
+        self._shape, self._penalty = shape, penalty
         self.exact, self.finite = penalty.exact, penalty.finite
         self.indicator = penalty.indicator
 
-    def prox(self, a: Array, t: Array) -> Array:
+    def prox(self, a: Array, t: Values) -> Array:
         left, values, right = namespace(a).linalg.svd(a.reshape(self._shape), full_matrices=False)
-        return ((left * self._penalty.prox(values, t)) @ right).ravel()
+        return namespace(a).ravel((left * self._penalty.prox(values, t)) @ right)
 
     def value(self, c: Array) -> float:
         values = namespace(c).linalg.svd(c.reshape(self._shape), compute_uv=False)
@@ -129,8 +123,8 @@ class RankedNorm(Function):
     def __init__(self, weights: Array) -> None:
         self._weights = weights
 
-    def prox(self, a: Array, t: Array) -> Array:
-        ordered = isotonic_regression(a - t * self._weights, increasing=False).x
+    def prox(self, a: Array, t: Values) -> Array:
+        ordered: Array = isotonic_regression(a - t * self._weights, increasing=False).x
         return np.maximum(ordered, 0)
 
     def value(self, c: Array) -> float:

@@ -2,13 +2,22 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
-from pyproximal_composite._backends.arrays import Array, epsilon, inner, is_complex, namespace
-
+from ..._backends.arrays import (
+    Array,
+    Matrix,
+    Values,
+    VectorMap,
+    epsilon,
+    inner,
+    is_complex,
+    namespace,
+)
 from .base import Function
+
+Prox = Callable[[Array, float], Array]
 
 
 class Resolvent(Function):
@@ -18,11 +27,11 @@ class Resolvent(Function):
     exact = False
     finite = False
 
-    def __init__(self, resolvent: Callable[[Array, float], Array], name: str) -> None:
+    def __init__(self, resolvent: Prox, name: str) -> None:
         self._resolvent = resolvent
         self._name = name
 
-    def prox(self, a: Array, t: Array) -> Array:
+    def prox(self, a: Array, t: Values) -> Array:
         z = self._resolvent(a.copy(), float(t))
         if z is None:
             raise TypeError(f"the prox of {self._name} returned None")
@@ -40,11 +49,11 @@ class Resolvent(Function):
 
 
 class AffineResolvent(Resolvent):
-    """The resolvent of ``c -> matrix c + constant``, which belongs to the object `owner`."""
+    """The resolvent of ``c -> matrix c + constant``."""
 
-    def __init__(self, owner: Any, name: str, matrix: Any, constant: Array) -> None:
-        super().__init__(owner.resolvent, name)
-        self.owner, self.matrix, self.constant = owner, matrix, constant
+    def __init__(self, resolvent: Prox, name: str, matrix: Matrix, constant: Values) -> None:
+        super().__init__(resolvent, name)
+        self.matrix, self.constant = matrix, constant
         self.complex_parameters = is_complex(matrix) or is_complex(constant)
 
 
@@ -57,11 +66,7 @@ class Opaque(Resolvent):
     convex = True
 
     def __init__(
-        self,
-        prox: Callable[[Array, float], Array],
-        evaluate: Callable[[Array], Any] | None,
-        name: str,
-        trusted: bool = False,
+        self, prox: Prox, evaluate: Callable[[Array], bool | float] | None, name: str, trusted: bool
     ) -> None:
         super().__init__(prox, name)
         self._evaluate = evaluate
@@ -72,10 +77,10 @@ class Opaque(Resolvent):
         if self._evaluate is None:
             return 0.0
         answer = self._evaluate(c.copy())
-        if isinstance(answer, bool) or getattr(answer, "dtype", None) == np.bool_:
-            self.indicator, self.finite = True, False
-            return bool(answer)
-        return float(np.real(answer))
+        # Only its answers show that it is an indicator, and they may change from call to call.
+        self.indicator = isinstance(answer, bool) or getattr(answer, "dtype", None) == np.bool_
+        self.finite = self.exact and not self.indicator
+        return bool(answer) if self.indicator else float(np.real(answer))
 
     def value(self, c: Array) -> float:
         answer = self._answer(c)
@@ -89,7 +94,7 @@ class Opaque(Resolvent):
 
     def gap(self, c: Array, z: Array, v: Array) -> tuple[float, float]:
         at_c, at_z = self._answer(c), self._answer(z)
-        if self.indicator or math.inf in (at_c, at_z):
+        if isinstance(at_c, bool) or isinstance(at_z, bool) or math.inf in (at_c, at_z):
             return math.inf, 0.0
         if math.isnan(at_c - at_z):
             raise ValueError(f"the value of {self._name} is not finite: it is NaN")
@@ -103,12 +108,7 @@ class QuadraticForm(Resolvent):
     finite = True
     smooth = True
 
-    def __init__(
-        self,
-        resolvent: Callable[[Array, float], Array],
-        product: Callable[[Array], Array],
-        constant: float,
-    ) -> None:
+    def __init__(self, resolvent: Prox, product: VectorMap, constant: float) -> None:
         super().__init__(resolvent, "Quadratic")
         self._product = product
         self._constant = constant

@@ -1,12 +1,10 @@
 """Indicators of convex sets, with projections that are exact up to rounding."""
 
 import math
-from collections.abc import Callable
 
 import numpy as np
 
-from pyproximal_composite._backends.arrays import Array, inner, is_complex, namespace
-
+from ..._backends.arrays import Array, Shape, Values, VectorMap, inner, is_complex, namespace
 from .base import Function
 
 
@@ -20,14 +18,13 @@ class Interval(Indicator):
 
     separable = True
 
-    def __init__(self, lower: Array, upper: Array) -> None:
-        self.lower = lower
-        self.upper = upper
+    def __init__(self, lower: Values, upper: Values) -> None:
+        self.lower, self.upper = lower, upper
         self.uniform = isinstance(lower, float) and isinstance(upper, float)
         self.symmetric = self.uniform and lower == -upper
         self.real_only = not (self.uniform and lower == upper == 0)
 
-    def prox(self, a: Array, t: Array) -> Array:
+    def prox(self, a: Array, t: Values) -> Array:
         xp = namespace(a)
         return xp.minimum(xp.maximum(a, self.lower), self.upper) if self.real_only else 0 * a
 
@@ -40,7 +37,7 @@ class Ball(Indicator):
     def __init__(self, radius: float) -> None:
         self._radius = radius
 
-    def prox(self, a: Array, t: Array) -> Array:
+    def prox(self, a: Array, t: Values) -> Array:
         length = math.sqrt(inner(a, a))
         return a if length <= self._radius else a * (self._radius / length)
 
@@ -51,10 +48,9 @@ class HalfSpace(Indicator):
     real_only = True
 
     def __init__(self, normal: Array, level: float) -> None:
-        self._normal = normal
-        self._level = level
+        self._normal, self._level = normal, level
 
-    def prox(self, a: Array, t: Array) -> Array:
+    def prox(self, a: Array, t: Values) -> Array:
         excess = inner(a, self._normal) - self._level
         if excess <= 0:
             return a
@@ -63,7 +59,7 @@ class HalfSpace(Indicator):
 
 def _onto_simplices(rows: Array, radius: float) -> Array:
     xp = namespace(rows)
-    # Measured from the largest entry, the threshold does not cancel against a large input.
+    # We measure from the largest entry, so that a large input does not cancel the threshold.
     rows = rows - rows.max(axis=1, keepdims=True)
     sums = xp.cumsum(xp.sort(rows, axis=1)[:, ::-1], axis=1)
     threshold = ((sums - radius) / xp.arange(1, rows.shape[1] + 1)).max(axis=1, keepdims=True)
@@ -75,12 +71,10 @@ class Simplices(Indicator):
 
     real_only = True
 
-    def __init__(self, radius: float, shape: tuple[int, ...], axis: int) -> None:
-        self._radius = radius
-        self._shape = shape
-        self._axis = axis
+    def __init__(self, radius: float, shape: Shape, axis: int) -> None:
+        self._radius, self._shape, self._axis = radius, shape, axis
 
-    def prox(self, a: Array, t: Array) -> Array:
+    def prox(self, a: Array, t: Values) -> Array:
         rows = a.reshape(self._shape).swapaxes(self._axis, 1)
         return _onto_simplices(rows, self._radius).swapaxes(self._axis, 1).ravel()
 
@@ -93,22 +87,22 @@ class CrossPolytope(Indicator):
     def __init__(self, radius: float) -> None:
         self._radius = radius
 
-    def prox(self, a: Array, t: Array) -> Array:
+    def prox(self, a: Array, t: Values) -> Array:
         xp = namespace(a)
         moduli = xp.abs(a)
         if moduli.sum() <= self._radius:
             return a
         shrunk = _onto_simplices(moduli[None], self._radius)[0]
-        return a * (shrunk / xp.maximum(moduli, float(np.finfo(a.dtype).tiny)))
+        return xp.multiply(a, shrunk / xp.maximum(moduli, float(np.finfo(a.dtype).tiny)))
 
 
 class Subspace(Indicator):
     """The range of an exact real orthogonal projection, taken over the complex numbers too."""
 
-    def __init__(self, projection: Callable[[Array], Array]) -> None:
+    def __init__(self, projection: VectorMap) -> None:
         self._projection = projection
 
-    def prox(self, a: Array, t: Array) -> Array:
+    def prox(self, a: Array, t: Values) -> Array:
         if is_complex(a):
             return self._projection(a.real) + 1j * self._projection(a.imag)
         return self._projection(a)

@@ -5,12 +5,11 @@ from collections.abc import Hashable
 
 import numpy as np
 
-from pyproximal_composite._backends.arrays import EPS, Array, is_complex, namespace
-
+from ..._backends.arrays import EPS, Array, Shape, is_complex, namespace
 from .nodes import Node
 
 
-def _real_if_close(values: np.ndarray) -> np.ndarray:
+def _real_if_close(values: Array) -> Array:
     rounding = 100 * max(EPS, np.finfo(values.dtype).eps) * np.abs(values).max()
     return values.real if np.abs(values.imag).max() <= rounding else values
 
@@ -18,20 +17,21 @@ def _real_if_close(values: np.ndarray) -> np.ndarray:
 class PaddedConvolution(Node):
     """Multiplication by `spectrum` along `axis`, on a transform of the spectrum's length."""
 
-    def __init__(self, dims: tuple[int, ...], axis: int, spectrum: np.ndarray) -> None:
+    def __init__(self, dims: Shape, axis: int, spectrum: Array) -> None:
         self._dims, self._axis, self._spectrum = dims, axis, spectrum
         self._length = spectrum.shape[axis]
         self._padded = (*dims[:axis], self._length, *dims[axis + 1 :])
         self._real = not is_complex(_real_if_close(np.fft.ifft(spectrum, axis=axis)))
         self.shape = (math.prod(self._padded), math.prod(dims))
 
-    def from_spectrum(self, spectrum: np.ndarray) -> np.ndarray:
-        """The flat vector of the range that has this transform."""
+    def from_spectrum(self, spectrum: Array) -> Array:
+        """Return the flat vector of the range that has this transform."""
         return _real_if_close(np.fft.ifft(spectrum, axis=self._axis)).ravel()
 
     def _filter(self, signal: Array, spectrum: Array) -> Array:
         fft = namespace(signal).fft
-        output = fft.ifft(spectrum * fft.fft(signal, self._length, self._axis), axis=self._axis)
+        transform = fft.fft(signal, self._length, self._axis)
+        output: Array = fft.ifft(spectrum * transform, axis=self._axis)
         return output.real if self._real and not is_complex(signal) else output
 
     def forward(self, x: Array) -> Array:

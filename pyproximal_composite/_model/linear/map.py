@@ -2,25 +2,18 @@
 
 import math
 from functools import cached_property
-from typing import Any
 
-from pyproximal_composite._backends.arrays import (
-    Array,
-    Space,
-    complex_dtype,
-    epsilon,
-    is_complex,
-    namespace,
-)
-
+from ..._backends.arrays import Array, DType, Matrix, Namespace, complex_dtype, epsilon, is_complex
+from ..._backends.space import Space
 from .nodes import Node
 from .probing import DEFECT_LIMIT, Probes, estimate_spectrum
 
+#: A row counts as faint if it is this much shorter than the typical row.
 _FAINT = 1e-3
 
 
 class LinearMap:
-    """The products of `node` on vectors like `like`, in that precision.
+    """The products of `node` on vectors of the library `xp`, in the precision of `dtype`.
 
     Over a real domain the adjoint is the real part of the complex one. The probes wait
     for `examine`, so that methods which read the structure never pay for them.
@@ -28,52 +21,50 @@ class LinearMap:
     Attributes
     ----------
     precision : float
-        Relative rounding error of a product, as measured.
+        The relative rounding error of a product, as measured.
     norm : float
-        Estimate of the operator norm from above.
+        An estimate of the operator norm from above.
     smallest : float
         A lower bound on the square root of the eigenvalues of ``C C'``; 0 if none is known.
     row_gains : array or None
         Factors that lift rows far shorter than the rest into view; None if there are none.
     tight : bool
         Whether ``C C'`` is a positive multiple of the identity.
+    revision : int
+        How often these facts were found to be out of date.
     """
 
     def __init__(
         self,
         node: Node,
-        like: Array,
+        xp: Namespace,
+        dtype: DType,
         space: Space,
         name: str,
-        *,
         complex_range: bool = False,
         norm: float | None = None,
         check_adjoint: bool = True,
     ) -> None:
-        self.node = node
-        self.stencil = node.stencil()
-        self.name = name
-        self.domain = space
-        self.range = node.range_space or space
-        self.check_adjoint = check_adjoint
-        self.xp = namespace(like)
-        self.dtype = like.dtype
-        self.range_dtype = complex_dtype(like.dtype) if complex_range else like.dtype
-        self.precision = epsilon(like.dtype)
+        self.node, self.stencil, self.name = node, node.stencil(), name
+        self.domain, self.range = space, node.range_space or space
+        self.xp, self.dtype, self.check_adjoint = xp, dtype, check_adjoint
+        self.range_dtype = complex_dtype(dtype) if complex_range else dtype
+        self.precision = epsilon(dtype)
         self.norm = self.smallest = 0.0
         self.tight = False
+        self.revision = 0
         self.row_gains: Array | None = None
         self._witness: tuple[Array, Array] | None = None
         self._given_norm = norm
         self._examined = False
 
     @cached_property
-    def matrix(self) -> Any:
+    def matrix(self) -> Matrix | None:
         return self.node.matrix()
 
     @cached_property
     def may_be_tight(self) -> bool:
-        """A cheap test of `tight`, which spares most matrices the estimate of their norm."""
+        """Test `tight` cheaply, which spares most matrices the estimate of their norm."""
         rows, columns = self.node.shape
         if self.stencil is not None or self.range.sum(rows) > self.domain.sum(columns):
             return False
@@ -83,7 +74,7 @@ class LinearMap:
         image = self.node.forward(self.node.adjoint(v))
         return self.range.dot(v, image) > 0.9999 * self.range.norm(v) * self.range.norm(image)
 
-    def _conform(self, output: Array, dtype: Any) -> Array:
+    def _conform(self, output: Array, dtype: DType) -> Array:
         if output.dtype == dtype and isinstance(output, self.xp.ndarray):
             return output
         return self.xp.asarray(output if dtype.kind == "c" else output.real, dtype=dtype)
@@ -111,7 +102,7 @@ class LinearMap:
         rows, columns = self.node.shape
         first, second = (probes.draw(columns, self.dtype, self.domain) for _ in range(2))
         image = self.node.forward(first)
-        if self.range.max(float(is_complex(image) and bool(image.imag.any()))):
+        if self.range.any(is_complex(image) and image.imag.any()):
             self.range_dtype = complex_dtype(self.dtype)
         images = [self._conform(image, self.range_dtype).copy(), self.forward(second).copy()]
         if not all(self.range.finite(image) for image in images):
@@ -135,22 +126,22 @@ class LinearMap:
             self._witness = first, images[0]
         self._examined = True
 
-    def recheck(self) -> None:
-        """Examine again an operator that was changed unseen, if a proof rests on the old facts."""
+    def recheck(self) -> int:
+        """If a proof rests on what was found earlier, check it. Return the `revision`."""
         if self._witness is not None:
             x, image = self._witness
-            if not self.range.norm(self.forward(x) - image) <= self.precision * self.range.norm(
-                image
-            ):
-                self._witness, self._examined = None, False
+            change = self.range.norm(self.forward(x) - image)
+            if not change <= self.precision * self.range.norm(image):
+                self._witness, self._examined, self.revision = None, False, self.revision + 1
                 self.examine()
+        return self.revision
 
     def _find_faint_rows(self, images: list[Array]) -> None:
-        """A random input comes out of each row at about that row's length."""
+        """Find the short rows. Each row scales a random input by about its own length."""
         lengths = self.xp.maximum(abs(images[0]), abs(images[1]))
         faint = _FAINT * self.range.norm(lengths) / math.sqrt(self.range.sum(lengths.size))
         self.row_gains = None
-        if self.stencil is None and self.range.max(bool(((lengths < faint) & (lengths > 0)).any())):
+        if self.stencil is None and self.range.any(((lengths < faint) & (lengths > 0)).any()):
             gains = faint / self.xp.clip(lengths, faint * math.sqrt(self.precision), faint)
             self.row_gains = self.xp.where(lengths > 0, gains, 1)
 
@@ -173,7 +164,7 @@ class LinearMap:
             raise self.not_finite()
         if not self.check_adjoint:
             return 0.0
-        # Scaled by the typical size of the products, not by their value, which may be near 0.
+        # The two inner products may be near 0, so we scale by their typical size.
         typical = self.range.norm(image) + self.domain.norm(back)
         mismatch = abs(self.range.dot(image, v) - self.domain.dot(x, back))
         defect = mismatch / typical if typical else 0.0
@@ -203,5 +194,5 @@ class LinearMap:
         if not gain > 1.01 * self.norm**2:
             return False
         self.estimate_norm(direction)
-        self.smallest, self.tight = 0.0, False
+        self.smallest, self.tight, self.revision = 0.0, False, self.revision + 1
         return True

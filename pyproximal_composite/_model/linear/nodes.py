@@ -4,13 +4,13 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Hashable
 from functools import lru_cache
-from itertools import accumulate, pairwise
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
-from pyproximal_composite._backends.arrays import Array, Space, matvec, namespace
+from ..._backends.arrays import Array, Matrix, Shape, consecutive_slices, matvec, namespace
+from ..._backends.space import Space
 
 
 class Difference(NamedTuple):
@@ -19,7 +19,7 @@ class Difference(NamedTuple):
     axis: int
     forward: bool
     coefficient: float
-    #: Samples along the axis, over all ranks.
+    #: Samples along the axis, over all processes.
     length: int
 
     def apply(self, grid: Array, adjoint: bool) -> Array:
@@ -45,7 +45,7 @@ class Difference(NamedTuple):
 class Stencil(NamedTuple):
     """A stack of one-sided differences on one grid."""
 
-    dims: tuple[int, ...]
+    dims: Shape
     differences: tuple[Difference, ...]
 
     @property
@@ -79,29 +79,29 @@ class Node(ABC):
     def stencil(self) -> Stencil | None:
         return None
 
-    def matrix(self) -> Any:
+    def matrix(self) -> Matrix | None:
         """The dense or sparse matrix if the structure gives it, else None."""
         return None
 
 
 @lru_cache(maxsize=8)
-def _fingerprint_probe(size: int) -> np.ndarray:
+def _fingerprint_probe(size: int) -> Array:
     return np.random.default_rng(0).uniform(1, 2, size)
 
 
-class Matrix(Node):
+class Stored(Node):
     """A two-dimensional array or a sparse matrix."""
 
     explicit = True
 
-    def __init__(self, entries: Any, source: object = None) -> None:
+    def __init__(self, entries: Matrix, source: object = None) -> None:
         self.entries = entries
         #: The user's object, which `entries` may be a view of.
         self._source = source
         self.shape = entries.shape
         self._transpose = entries.T
 
-    def _apply(self, matrix: Any, x: Array) -> Array:
+    def _apply(self, matrix: Matrix, x: Array) -> Array:
         if sp.issparse(matrix) and not isinstance(x, np.ndarray):
             return namespace(x).asarray(matrix @ np.asarray(x))
         return matvec(matrix, x)
@@ -119,7 +119,7 @@ class Matrix(Node):
         with np.errstate(invalid="ignore"):
             return id(self._source), self.shape, hash(matvec(self.entries, probe).tobytes())
 
-    def matrix(self) -> Any:
+    def matrix(self) -> Matrix | None:
         usable = isinstance(self.entries, np.ndarray) or sp.issparse(self.entries)
         return self.entries if usable else None
 
@@ -143,7 +143,7 @@ class Slice(Node):
     def signature(self) -> Hashable:
         return self.shape, self._start
 
-    def matrix(self) -> Any:
+    def matrix(self) -> Matrix | None:
         return sp.eye_array(*self.shape, k=self._start, format="csr")
 
 
@@ -162,15 +162,15 @@ class Combination(Node):
     def signature(self) -> Hashable:
         return type(self).__name__, *(part.signature() for part in self.parts)
 
-    def matrix(self) -> Any:
-        matrices: list[Any] = [part.matrix() if self.explicit else None for part in self.parts]
+    def matrix(self) -> Matrix | None:
+        matrices: list[Matrix] = [part.matrix() if self.explicit else None for part in self.parts]
         if any(matrix is None for matrix in matrices):
             return None
         # Products and sums of single-precision entries must not round.
         return self._combine([m.astype(np.result_type(m.dtype, float)) for m in matrices])
 
     @abstractmethod
-    def _combine(self, matrices: list[Any]) -> Any: ...
+    def _combine(self, matrices: list[Matrix]) -> Matrix: ...
 
 
 class Scaled(Combination):
@@ -195,7 +195,7 @@ class Scaled(Combination):
         scaled = (d._replace(coefficient=self.factor * d.coefficient) for d in stencil.differences)
         return Stencil(stencil.dims, tuple(scaled))
 
-    def _combine(self, matrices: list[Any]) -> Any:
+    def _combine(self, matrices: list[Matrix]) -> Matrix:
         return self.factor * matrices[0]
 
 
@@ -209,7 +209,7 @@ class Product(Combination):
     def adjoint(self, v: Array) -> Array:
         return self.parts[1].adjoint(self.parts[0].adjoint(v))
 
-    def _combine(self, matrices: list[Any]) -> Any:
+    def _combine(self, matrices: list[Matrix]) -> Matrix:
         outer, inner = matrices
         # A product of thin factors may need far more memory than the factors do.
         if sp.issparse(outer) and sp.issparse(inner):
@@ -235,7 +235,7 @@ class Sum(Combination):
     def adjoint(self, v: Array) -> Array:
         return self.parts[0].adjoint(v).copy() + self.parts[1].adjoint(v)
 
-    def _combine(self, matrices: list[Any]) -> Any:
+    def _combine(self, matrices: list[Matrix]) -> Matrix:
         return matrices[0] + matrices[1]
 
 
@@ -249,15 +249,11 @@ class Adjoint(Combination):
     def adjoint(self, v: Array) -> Array:
         return self.parts[0].forward(v)
 
-    def _combine(self, matrices: list[Any]) -> Any:
+    def _combine(self, matrices: list[Matrix]) -> Matrix:
         return matrices[0].T.conj()
 
 
-def consecutive_slices(sizes: list[int]) -> list[slice]:
-    return [slice(*ends) for ends in pairwise(accumulate(sizes, initial=0))]
-
-
-def stack_matrices(matrices: list[Any]) -> Any:
+def stack_matrices(matrices: list[Matrix]) -> Matrix:
     """Rows on rows, dense if most of the entries are stored."""
     entries = sum(matrix.shape[0] * matrix.shape[1] for matrix in matrices)
     if 4 * sum(matrix.size for matrix in matrices) < entries:
@@ -273,9 +269,8 @@ class Stack(Combination):
         super().__init__((self._rows[-1].stop, parts[0].shape[1]), *parts)
 
     def forward(self, x: Array) -> Array:
-        xp = namespace(x)
-        if xp is not np:
-            return xp.concatenate([part.forward(x) for part in self.parts])
+        if not isinstance(x, np.ndarray):
+            return namespace(x).concatenate([part.forward(x) for part in self.parts])
         # Each output is stored at once, since parts may share a buffer.
         joined = np.empty(self.shape[0], x.dtype)
         for part, rows in zip(self.parts, self._rows, strict=True):
@@ -294,7 +289,7 @@ class Stack(Combination):
     def stencil(self) -> Stencil | None:
         return join_stencils([part.stencil() for part in self.parts])
 
-    def _combine(self, matrices: list[Any]) -> Any:
+    def _combine(self, matrices: list[Matrix]) -> Matrix:
         return stack_matrices(matrices)
 
 

@@ -1,15 +1,14 @@
 """What a few products reveal of an operator: its field, precision, adjoint and norm."""
 
 import math
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import eigvalsh_tridiagonal
 from scipy.sparse.linalg import LinearOperator, eigsh
 
-from pyproximal_composite._backends.arrays import Array, Space
-
+from ..._backends.arrays import Array, DType, Namespace, VectorMap
+from ..._backends.space import Space
 from .nodes import Node
 
 #: A relative defect above this is a fault of the operator; below, it counts as rounding.
@@ -21,20 +20,20 @@ _LANCZOS_MARGIN = 1.05
 class Probes:
     """Reproducible random vectors that leave the global random state alone."""
 
-    def __init__(self, xp: Any) -> None:
+    def __init__(self, xp: Namespace) -> None:
         self._xp = xp
         self._drawn = 0
 
-    def draw(self, size: int, dtype: Any, space: Space) -> Array:
+    def draw(self, size: int, dtype: DType, space: Space) -> Array:
         self._drawn += 1
-        generator = np.random.default_rng([self._drawn, space.rank * space.scattered])
+        generator = np.random.default_rng([self._drawn, space.seed])
         real = np.finfo(dtype).dtype
         pairs = np.dtype(dtype).kind == "c"
         return self._xp.asarray(generator.standard_normal(size * (1 + pairs), real).view(dtype))
 
 
 def least_eigenvalue(node: Node) -> float:
-    """The smallest eigenvalue of a real symmetric operator, or 0 if it is lost in rounding."""
+    """Return the least eigenvalue of a real symmetric operator, or 0 if rounding hides it."""
     size = node.shape[0]
     if size <= 1000:
         columns = np.column_stack([node.forward(column).copy() for column in np.eye(size)])
@@ -55,10 +54,8 @@ class Spectrum(NamedTuple):
     flat: bool = False
 
 
-def estimate_spectrum(
-    product: Callable[[Array], Array], start: Array, space: Space, precision: float
-) -> Spectrum:
-    """The ends of the spectrum of a symmetric positive semidefinite map, by Lanczos."""
+def estimate_spectrum(product: VectorMap, start: Array, space: Space, precision: float) -> Spectrum:
+    """Find the ends of the spectrum of a symmetric positive semidefinite map by Lanczos steps."""
     vector, previous = start / space.norm(start), 0 * start
     diagonal: list[float] = []
     couplings = [0.0]
@@ -76,7 +73,8 @@ def estimate_spectrum(
     values = eigvalsh_tridiagonal(np.array(diagonal), np.array(couplings[1:-1]))
     if not closed:
         return Spectrum(0.0, _LANCZOS_MARGIN * float(values[-1]))
-    # A random start weighs about 1/sqrt(size) on each eigenvector, which hides that much.
+    # A random start has a weight of about 1/sqrt(size) on each eigenvector, so an eigenvalue
+    # may lie this far from those that were seen.
     hidden = 10 * math.sqrt(space.sum(start.size)) * (couplings[-1] + precision * values[-1])
     smallest, largest = max(float(values[0] - hidden), 0.0), max(float(values[-1]), 0.0)
     return Spectrum(smallest, largest, len(values) == 1 and largest > 0)

@@ -1,23 +1,20 @@
 """Solving ``(I + t A) z = a`` for a monotone linear ``A``."""
 
-from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import lu_factor, lu_solve
 from scipy.sparse.linalg import LinearOperator, gmres, splu
 
-from pyproximal_composite._backends.arrays import EPS, Array, epsilon, inner, is_complex
-
+from ..._backends.arrays import EPS, Array, Matrix, VectorMap, epsilon, inner, is_complex
 from .nodes import Node
 from .probing import DEFECT_LIMIT
 
 _KEPT_FACTORS = 4
 
 
-def _is_monotone(matrix: Any) -> bool:
+def _is_monotone(matrix: Matrix) -> bool:
     slack = 8 * epsilon(matrix.dtype) * float(abs(matrix).sum(axis=1).max())
     matrix = matrix.astype(np.result_type(matrix.dtype, float))
     hermitian = (matrix + matrix.T.conj()) / 2
@@ -37,7 +34,7 @@ def _is_monotone(matrix: Any) -> bool:
 
 
 class ShiftedSolver:
-    """LU factors for the last few steps if ``A`` is explicit, GMRES if it is not."""
+    """Keeps LU factors for the last few steps if ``A`` is a matrix, and otherwise uses GMRES."""
 
     def __init__(self, node: Node, name: str) -> None:
         if node.shape[0] != node.shape[1]:
@@ -52,10 +49,10 @@ class ShiftedSolver:
                 raise ValueError(f"{name} is not finite: it holds NaN or inf")
             if not _is_monotone(matrix):
                 raise self._not_monotone()
-        self.matrix = matrix
-        self._factors: dict[float, Callable[[Array], Array]] = {}
+        self.matrix: Matrix = matrix
+        self._factors: dict[float, VectorMap] = {}
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return {**self.__dict__, "_factors": {}}
 
     def _not_monotone(self) -> ValueError:
@@ -73,11 +70,11 @@ class ShiftedSolver:
             return solve(a.real) + 1j * solve(a.imag)
         return solve(a)
 
-    def _factor(self, t: float) -> Callable[[Array], Array]:
+    def _factor(self, t: float) -> VectorMap:
         size = self.node.shape[0]
         scaled = t * self.matrix.astype(np.result_type(self.matrix.dtype, float))
         if sp.issparse(scaled):
-            return splu(sp.csc_array(sp.eye_array(size) + scaled)).solve
+            return partial(splu(sp.csc_array(sp.eye_array(size) + scaled)).solve)
         return partial(lu_solve, lu_factor(np.eye(size) + scaled), check_finite=False)
 
     def _iterate(self, a: Array, t: float) -> Array:
@@ -101,4 +98,4 @@ class ShiftedSolver:
                 f"GMRES could not invert I + tau A for {self._name}: check that it is "
                 "monotone, or pass it as a matrix"
             )
-        return z
+        return np.asarray(z)
