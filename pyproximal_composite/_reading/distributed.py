@@ -1,23 +1,44 @@
-"""pylops-mpi's operators and proxes, read as their serial kin are. Importing this imports MPI."""
+"""Reading pylops-mpi's operators, proxes and arrays. Importing this imports MPI."""
 
+import math
 from collections.abc import Hashable
-from typing import Any
 
 import numpy as np
 import pylops_mpi
-import pyproximal
-from pylops_mpi import proximal
+import pyproximal as pp
+from pylops_mpi import DistributedArray, MPILinearOperator, StackedDistributedArray, proximal
 
-from pyproximal_composite._model.linear.nodes import Difference, Stencil
-from pyproximal_composite._model.model import Piece
+from .._backends.arrays import Values
+from .._backends.layout import Layout
+from .._backends.mpi.form import Form, Split, Stacking, by_planes, form_of
+from .._backends.mpi.layout import DistributedLayout, LocalView
+from .._backends.mpi.ranks import Ranks
+from .._model.functions.base import Function
+from .._model.functions.calculus import Derived
+from .._model.functions.norms import GroupNorm, SquaredNorm
+from .._model.linear.nodes import Difference, Stencil
+from .._model.model import Model, Piece
+from .._solving.options import Options
+from .functions.reader import READERS
+from .inputs import as_array, step_size
+from .leaves import Leaf
+from .operators import is_distributed
+from .source import Source
+from .terms import Arguments
 
-from .functions.catalogue import CATALOGUE
-from .functions.reader import Reader, register
-from .functions.wrappers import WRAPPERS
-from .operators import Leaf
+_SERIAL = pp.L1()
+_WRAPPED = proximal.MPIProxOperator(_SERIAL)
+READERS[proximal.MPIProxOperator] = lambda f, site: site.read(f.proxop)
+for distributed, serial in [
+    (proximal.MPIL21, pp.L21),
+    (proximal.MPIL2, pp.L2),
+    (type(_WRAPPED.postcomposition(1.0)), type(_SERIAL.postcomposition(1.0))),
+    (type(_WRAPPED.precomposition(1.0, 0.0)), type(_SERIAL.precomposition(1.0, 0.0))),
+]:
+    READERS[distributed] = READERS[serial]
 
 
-def _differences(operator: Any) -> list[Difference] | None:
+def _differences(operator: MPILinearOperator) -> list[Difference] | None:
     if type(operator).__name__ in ("_ScaledLinearOperator", "_ScaledStackedLinearOperator"):
         inner, factor = _differences(operator.args[0]), operator.args[1]
         if inner is None or np.iscomplexobj(factor):
@@ -39,41 +60,22 @@ def _differences(operator: Any) -> list[Difference] | None:
     ]
 
 
-def global_stencil(operator: Any) -> Stencil | None:
+def _global_stencil(operator: MPILinearOperator) -> Stencil | None:
     differences = _differences(operator)
     if differences is None:
         return None
     return Stencil(tuple(map(int, operator.dims)), tuple(differences))
 
 
-def gives_stack(operator: Any) -> bool:
-    return isinstance(operator, pylops_mpi.MPIStackedLinearOperator)
-
-
-class LocalView:
-    """A distributed operator that takes and gives this rank's flat entries."""
-
-    def __init__(self, operator: Any, domain: Any, codomain: Any) -> None:
-        self._operator, self._domain, self._codomain = operator, domain, codomain
-        self.shape, self.dtype = (codomain.size, domain.size), operator.dtype
-        self.clinear = getattr(operator, "clinear", True)
-
-    def _promoted(self, x: np.ndarray) -> np.ndarray:
-        # Distributed arithmetic keeps the left operand's dtype, and would drop imaginary parts.
-        return x.astype(np.result_type(x, self.dtype), copy=False)
-
-    def matvec(self, x: np.ndarray) -> np.ndarray:
-        return self._codomain.flatten(self._operator.matvec(self._domain.build(self._promoted(x))))
-
-    def rmatvec(self, v: np.ndarray) -> np.ndarray:
-        return self._domain.flatten(self._operator.rmatvec(self._codomain.build(self._promoted(v))))
-
-
-class DistributedLeaf(Leaf):
-    def __init__(self, operator: Any, domain: Any, codomain: Any, stencil: Stencil | None) -> None:
+class _DistributedLeaf(Leaf):
+    def __init__(self, operator: MPILinearOperator, domain: Form, codomain: Form) -> None:
         super().__init__(LocalView(operator, domain, codomain))
-        self._signature = (id(operator), domain.size, stencil)
-        self._stencil = stencil
+        self.range_space = Ranks(domain.comm, codomain.replicated)
+        self._stencil = stencil = _global_stencil(operator)
+        if stencil is not None:
+            planes = domain.size // math.prod(stencil.dims[1:])
+            self._stencil = stencil._replace(dims=(planes, *stencil.dims[1:]))
+        self._signature = (id(operator), domain.size, self._stencil)
 
     def signature(self) -> Hashable:
         return self._signature
@@ -82,18 +84,97 @@ class DistributedLeaf(Leaf):
         return self._stencil
 
 
-def _separable(reader: Reader, f: Any, size: int, label: str) -> list[Piece]:
-    return reader.read(f.proxop, size, label)
+def _acts_locally(f: Function, form: Form) -> bool:
+    """Say whether the prox of `f` on each rank's part is the prox on the whole."""
+    if isinstance(f, Derived):
+        return hasattr(f, "f") and _acts_locally(f.f, form)
+    if isinstance(f, GroupNorm) and f.group > 1:
+        counts = [leaf.counts for leaf in form.leaves]
+        return f.group == len(counts) and counts.count(counts[0]) == len(counts)
+    return f.separable and not (isinstance(f, SquaredNorm) and f.constant)
 
 
-def _register_proxes() -> None:
-    serial = pyproximal.L1()
-    sample = proximal.MPIProxOperator(serial)
-    register(proximal.MPIProxOperator, _separable)
-    register(proximal.MPIL21, CATALOGUE[pyproximal.L21])
-    register(proximal.MPIL2, CATALOGUE[pyproximal.L2])
-    register(type(sample.postcomposition(1.0)), WRAPPERS[type(serial.postcomposition(1.0))])
-    register(type(sample.precomposition(1.0, 0.0)), WRAPPERS[type(serial.precomposition(1.0, 0.0))])
+def _check_local(pieces: list[Piece], form: Form, name: str) -> None:
+    for piece in pieces:
+        if piece.operator or not (form.replicated or _acts_locally(piece.function, form)):
+            raise ValueError(
+                f"{name} couples entries on different ranks. With distributed arrays use L1, Box, "
+                "Huber, L2 without Op, or L21 with ndim equal to the number of stacked blocks"
+            )
 
 
-_register_proxes()
+class DistributedSource(Source):
+    """A source on the ranks of `operator`. An error on one rank raises on all."""
+
+    def __init__(self, arguments: Arguments, options: Options, operator: MPILinearOperator) -> None:
+        super().__init__(arguments, options)
+        self._ranks = Ranks(operator.base_comm)
+        #: The forms found by applying an operator. Keeping it keeps its id valid.
+        self._probed: dict[tuple[int, bool], tuple[MPILinearOperator, Form, Form]] = {}
+        #: The forms and the operators that the last model was read for.
+        self._read_for: tuple[Form, list[Form], list[Hashable]] | None = None
+
+    def checked_options(self) -> Options:
+        with self._ranks.together():
+            o = super().checked_options()
+        if not self._ranks.agree((o.rtol, o.atol, o.niter, o.method, o.warm, o.check_adjoint)):
+            raise ValueError("rtol, atol, niter, method and warm must be the same on all ranks")
+        return o
+
+    def is_smooth(self) -> bool:
+        with self._ranks.together():
+            super().checked_options()
+        # How an operator splits its output shows only once there is an input.
+        return False
+
+    def _forms(self, operator: MPILinearOperator, given: Form) -> tuple[Form, Form]:
+        """Return the forms in which `operator` gives its adjoint and its forward product."""
+        stencil = _global_stencil(operator)
+        if stencil is not None:
+            planes = by_planes(stencil.dims, given.comm)
+            stacked = isinstance(operator, pylops_mpi.MPIStackedLinearOperator)
+            stack = Stacking(given.comm, (planes,) * len(stencil.differences))
+            return planes, stack if stacked else planes
+        key = id(operator), given.replicated
+        if key not in self._probed:
+            image = operator.matvec(given.flat().build(np.zeros(given.size, operator.dtype)))
+            self._probed[key] = operator, form_of(operator.rmatvec(image)), form_of(image)
+        return self._probed[key][1:]
+
+    def open(self, value: object, name: str, advance: bool = False) -> tuple[Model, Layout]:
+        with self._ranks.together():
+            operators: list[MPILinearOperator] = [term.C for term in self.arguments.terms()]
+            if not all(map(is_distributed, operators)):
+                raise TypeError("if one operator in C is from pylops-mpi, all must be")
+            if not isinstance(value, DistributedArray | StackedDistributedArray):
+                raise TypeError(f"C is distributed, so {name} must be a DistributedArray")
+        given = form_of(value)
+        size, shape = sum(math.prod(leaf.shape) for leaf in given.leaves), given.leaves[0].shape
+        for op in operators:
+            shaped = isinstance(given, Split) and len(shape) > 1 and len(op.dims) > 1
+            if size != op.shape[1] or (shaped and shape != tuple(op.dims)):
+                raise ValueError(f"{name} has shape {value.global_shape}, but C expects {op.dims}")
+        # A derivative needs whole planes, so it decides how x is split.
+        working = self._forms(max(operators, key=lambda op: bool(_global_stencil(op))), given)[0]
+        ranges = [self._forms(op, given)[1] for op in operators]
+        nodes = [_DistributedLeaf(op, working, r) for op, r in zip(operators, ranges, strict=True)]
+        read_for, local = (working, ranges, [n.signature() for n in nodes]), working.flatten(value)
+        model = self._current() if read_for == self._read_for else None
+        stale = self._ranks.any(model is None)
+        with self._ranks.together():
+            local = as_array(local, name)
+            if stale or model is None:
+                self._read_for, model = None, self._read(advance, [*nodes])
+                _check_local(model.g, working, "g")
+                for term, form in zip(model.terms, ranges, strict=True):
+                    _check_local(term.pieces, form, "f")
+                self._read_for = read_for
+        return model, DistributedLayout(local, given, working, ranges)
+
+    def step(self, tau: object, model: Model, layout: Layout) -> Values:
+        assert isinstance(layout, DistributedLayout)
+        if self._ranks.any(is_distributed(tau)):
+            tau = layout.flatten(tau)
+        with self._ranks.together():
+            steps = step_size(tau, layout.flat.size)
+        return layout.shared_step(steps)

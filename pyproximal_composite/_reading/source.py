@@ -1,0 +1,53 @@
+"""The user's arguments and options, which are read again only when they change."""
+
+from .._backends.arrays import Values
+from .._backends.layout import Layout
+from .._model.linear.nodes import Node
+from .._model.model import Model
+from .._solving.options import Options
+from .functions.reader import Quadratics, Reader
+from .inputs import read_input, read_step
+from .options import read_options
+from .terms import Arguments, read_model
+from .watch import Watch
+
+
+class Source:
+    """Holds `arguments` and `options` as the user gave them, and the model last read from them."""
+
+    def __init__(self, arguments: Arguments, options: Options) -> None:
+        self.arguments, self.options = arguments, options
+        self._quadratics: Quadratics = {}
+        #: Each of these pairs what was given with what was read from it.
+        self._model: tuple[Arguments, Watch, Model] | None = None
+        self._checked: tuple[Options, Options] | None = None
+
+    def checked_options(self) -> Options:
+        if self._checked is None or self._checked[0] is not self.options:
+            self._checked = self.options, read_options(self.options)
+        return self._checked[1]
+
+    def _current(self) -> Model | None:
+        """Return the last model, if nothing has changed since it was read."""
+        last = self._model
+        return last[2] if last and last[0] is self.arguments and not last[1].changed() else None
+
+    def _read(self, advance: bool, nodes: list[Node] | None = None) -> Model:
+        reader = Reader(advance, self._quadratics)
+        model = read_model(self.arguments, reader, nodes)
+        self._model = self.arguments, reader.watch, model
+        return model
+
+    def is_smooth(self) -> bool:
+        """Check all that can be checked without an input, and say if there is a gradient."""
+        self.checked_options()
+        model = self._current() or self._read(advance=False)
+        return all(piece.function.smooth for piece in model.pieces())
+
+    def open(self, value: object, name: str, advance: bool = False) -> tuple[Model, Layout]:
+        """Return the model and the input. `advance` makes this a step of the weight schedules."""
+        model = self._current() or self._read(advance)
+        return model, read_input(value, model.dims, name)
+
+    def step(self, tau: object, model: Model, layout: Layout) -> Values:
+        return read_step(tau, layout, model.dims)
