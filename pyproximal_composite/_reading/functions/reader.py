@@ -1,139 +1,168 @@
 """Reading any PyProximal operator into pieces, or refusing it with the reason."""
 
-from collections.abc import Callable
-from typing import Any
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Hashable, Iterable
+from dataclasses import dataclass
+from typing import cast
 
-import pyproximal
-from pyproximal import ProxOperator
+import pyproximal as pp
 
-from pyproximal_composite._backends.arrays import Array
-from pyproximal_composite._model.functions.opaque import AffineResolvent, Opaque, Resolvent
-from pyproximal_composite._model.model import Piece
-from pyproximal_composite._operators.monotone import LinearMonotone, MonotoneOperator
+from ..._backends.arrays import Shape, Values, is_complex
+from ..._model.functions.base import Function
+from ..._model.functions.calculus import Shifted
+from ..._model.linear.nodes import Node
+from ..._model.linear.shifted_solve import ShiftedSolver
+from ..._model.model import Piece
+from ..inputs import anywhere, check_axes, entries
+from ..operators import read_operator
+from ..watch import Watch
+from .opaque import inherits, read_opaque
+from .refused import REFUSED
 
-from ..inputs import check_axes
-from .catalogue import CATALOGUE, REFUSED, expect_size
-from .wrappers import WRAPPERS
-
-_READERS = {**CATALOGUE, **WRAPPERS}
-#: Classes whose own prox is exact, so that a subclass may build on it.
+#: The solver of each `Quadratic`, under its label and with the signature of its operator.
+Quadratics = dict[str, tuple[Hashable, ShiftedSolver]]
+#: The prox of these classes is exact, so a subclass may build on it.
 _SOUND_PROX = (
-    pyproximal.L1,
-    pyproximal.L21,
-    pyproximal.Box,
-    pyproximal.Euclidean,
-    pyproximal.EuclideanBall,
-    pyproximal.HalfSpace,
-    pyproximal.HuberCircular,
+    pp.L1,
+    pp.L21,
+    pp.Box,
+    pp.Euclidean,
+    pp.EuclideanBall,
+    pp.HalfSpace,
+    pp.HuberCircular,
 )
 
 
-def _inherits(f: Any, base: type, method: str) -> bool:
-    own = method in getattr(f, "__dict__", ())
-    return not own and getattr(type(f), method, None) is getattr(base, method)
+@dataclass
+class Site:
+    """The place where a function is used: on `size` entries, under the name `label` in messages."""
+
+    reader: "Reader"
+    size: int
+    label: str
+
+    def entries(self, value: object, name: str, size: int | None = None) -> Values:
+        return entries(value, size or self.size, f"{name} of {self.label}")
+
+    def number(self, value: object, name: str) -> float:
+        return cast(float, self.entries(value, name, 1))
+
+    def weight(self, value: object, name: str, size: int | None = None) -> Values:
+        weight = self.entries(value, name, size)
+        if is_complex(weight):
+            raise ValueError(f"{name} of {self.label} must be real")
+        if anywhere(weight < 0):
+            raise ValueError(f"{name} of {self.label} is negative, so the function is not convex")
+        return weight
+
+    def scalar_weight(self, value: object, name: str) -> float:
+        return float(self.weight(value, name, 1))
+
+    def shape(self, dims: Iterable[int]) -> Shape:
+        """Check that the function's own `dims` hold as many entries as its input."""
+        shape = tuple(map(int, dims))
+        if (expected := math.prod(shape)) != self.size:
+            raise ValueError(
+                f"{self.label} is defined on {expected} entries, but its input has {self.size}"
+            )
+        return shape
+
+    def operator(self, operator: object) -> Node:
+        node = read_operator(operator, f"the operator of {self.label}", self.reader.watch)
+        self.shape(node.shape[1:])
+        return node
+
+    def centred(self, f: Function, centre: object, name: str, size: int | None = None) -> Function:
+        size = size or self.size
+        return f if centre is None else Shifted(f, 1.0, -self.entries(centre, name, size), size)
+
+    def read(self, f: object, size: int | None = None, part: str = "") -> list[Piece]:
+        """Read a function that is found inside this one."""
+        return self.reader.read(f, self.size if size is None else size, part + self.label)
+
+
+class SelfDescribing(ABC):
+    """A class of this package that hands the reader its function."""
+
+    @abstractmethod
+    def _describe(self, site: Site) -> Function: ...
+
+
+_Read = Callable[[pp.ProxOperator, Site], list[Piece]]
+READERS: dict[type, _Read] = {}
+
+
+def reads(*classes: type) -> Callable[[_Read], _Read]:
+    """Make the decorated function the reader of these classes."""
+
+    def register(read: _Read) -> _Read:
+        READERS.update(dict.fromkeys(classes, read))
+        return read
+
+    return register
 
 
 class Reader:
-    """Reads the functions of one call, with their parameters as they are now.
+    """Reads functions, with their parameters as they are now.
 
-    Parameters
-    ----------
-    advance : bool
-        Whether this call counts as a step of the weight schedules.
-    cache : dict
-        Storage that lasts between calls, for factorisations.
-
-    Attributes
-    ----------
-    shapes : list of tuple
-        The shapes of the operators' inputs and outputs, which array parameters may have.
-    subclassed : bool
-        Whether a subclass was met, which rules out the fast paths.
+    If `advance` is set, this reading counts as a step of the weight schedules.
     """
 
-    def __init__(self, advance: bool, cache: dict[Any, Any]) -> None:
-        self.cache = cache
+    def __init__(self, advance: bool = False, quadratics: Quadratics | None = None) -> None:
+        self.watch, self.quadratics = Watch(), {} if quadratics is None else quadratics
+        #: Whether a subclass was met, which rules out the fast methods.
         self.subclassed = False
-        self.shapes: list[tuple[int, ...]] = []
+        #: The shapes of the operators' inputs and outputs, which array parameters may have.
+        self.shapes: list[Shape] = []
         self._advance = advance
-        self._schedules: dict[int, tuple[Any, int]] = {}
+        self._schedules: dict[int, tuple[pp.L1, int]] = {}
 
-    def schedule_step(self, f: Any) -> int:
-        """The index of this call in the schedule of `f`, however often `f` appears."""
-        return self._schedules.setdefault(id(f), (f, f.count + self._advance))[1]
+    def schedule_step(self, f: pp.L1) -> int:
+        """Return the index of this call in the schedule of `f`, however often `f` appears."""
+        self.watch.blind = True
+        return self._schedules.setdefault(id(f), (f, int(f.count) + self._advance))[1]
 
     def commit(self) -> None:
-        """Move the schedules on, once the input of the call has passed its checks."""
         for f, step in self._schedules.values():
             f.count = step
 
-    def read(self, f: Any, size: int, name: str) -> list[Piece]:
-        """The pieces of `f`, as a function of `size` entries that messages call `name`."""
+    def read(self, f: pp.ProxOperator, size: int, name: str) -> list[Piece]:
+        """Return the pieces of `f`, as a function of `size` entries that messages call `name`."""
         kind = type(f).__name__
-        # The host's private classes are its algebra; what they wrap supplies the name.
-        label = name if type(f) in WRAPPERS and kind[0] == "_" else f"{name} ({kind.lstrip('_')})"
-        if type(f) is LinearMonotone:
-            expect_size(f._size, size, label)
-            if f._solver.matrix is not None:
-                return [Piece(AffineResolvent(f, label, f._solver.matrix, f._q))]
-        if isinstance(f, MonotoneOperator):
-            return [Piece(Resolvent(f.resolvent, label))]
+        # PyProximal's operations on a function are named after the function that they wrap.
+        wraps = type(f) in READERS and kind[0] == "_" and hasattr(f, "f")
+        site = Site(self, size, name if wraps else f"{name} ({kind.lstrip('_')})")
+        if isinstance(f, SelfDescribing):
+            return [Piece(f._describe(site))]
         if isinstance(f, type) or not (hasattr(f, "prox") or hasattr(f, "proxdual")):
             raise TypeError(
                 f"{name} must be an instance of a PyProximal operator or a MonotoneOperator, "
                 f"got {f'the class {f.__name__} itself' if isinstance(f, type) else kind}"
             )
-        base = next((cls for cls in type(f).__mro__ if cls in _READERS or cls in REFUSED), None)
-        if base is None or not _inherits(f, base, "prox"):
-            return [Piece(self._opaque(f, label))]
-        if base in REFUSED:
-            raise ValueError(f"{label} {REFUSED[base]}")
-        if _inherits(f, base, "__call__"):
-            for parameter in ("sigma", "g", "b", "q", "v", "lower", "upper", "center"):
-                check_axes(getattr(f, parameter, None), self.shapes, f"{parameter} of {label}")
-            self.subclassed |= type(f) is not base
-            return _READERS[base](self, f, size, label)
-        if issubclass(base, _SOUND_PROX):
-            return [Piece(self._opaque(f, label))]
-        raise ValueError(
-            f"{label} replaces the value of {base.__name__} but keeps its prox, which is "
-            "not reliable; define prox too"
-        )
+        base = next((cls for cls in type(f).__mro__ if cls in READERS or cls in REFUSED), None)
+        if base is not None and inherits(f, base, "prox"):
+            if base in REFUSED:
+                raise ValueError(f"{site.label} {REFUSED[base]}")
+            if inherits(f, base, "__call__"):
+                return self._read_known(f, base, site)
+            if not issubclass(base, _SOUND_PROX):
+                raise ValueError(
+                    f"{site.label} replaces the value of {base.__name__} but keeps its prox, "
+                    "which is not reliable; define prox too"
+                )
+        self.watch.members(f, "__class__", "prox", "proxdual", "__call__", "exact_prox")
+        step = None
+        if isinstance(f, pp.L1):
+            self.watch.attributes(f)
+            step = self.schedule_step(f) if callable(f.sigma) else None
+        return [Piece(read_opaque(f, site.label, step))]
 
-    def _opaque(self, f: Any, label: str) -> Opaque:
-        prox: Callable[[Array, float], Array]
-        if hasattr(f, "prox") and not _inherits(f, ProxOperator, "prox"):
-            prox = f.prox
-        elif hasattr(f, "proxdual") and not _inherits(f, ProxOperator, "proxdual"):
-
-            def prox(a: Array, t: float) -> Array:
-                return a - t * f.proxdual(a / t, 1 / t).reshape(a.shape)
-
-        else:
-            raise TypeError(f"{label} defines neither prox nor proxdual")
-        if isinstance(f, pyproximal.L1) and callable(f.sigma):
-            prox = _held_at(f, prox, self.schedule_step(f))
-        valued = callable(f) and not _inherits(f, ProxOperator, "__call__")
-        opaque = Opaque(prox, f if valued else None, label, getattr(f, "exact_prox", False) is True)
-        opaque.real_only = isinstance(f, pyproximal.Box | pyproximal.HalfSpace)
-        return opaque
-
-
-def _held_at(
-    f: Any, prox: Callable[[Array, float], Array], step: int
-) -> Callable[[Array, float], Array]:
-    """`prox` at one step of a schedule that the host would advance at every call."""
-
-    def held(a: Array, t: float) -> Array:
-        before, f.count = f.count, step - 1
-        try:
-            return prox(a, t)
-        finally:
-            f.count = before
-
-    return held
-
-
-def register(cls: type, reader: Callable[[Reader, Any, int, str], list[Piece]]) -> None:
-    """Teach the reader one of this package's own classes."""
-    _READERS[cls] = reader
+    def _read_known(self, f: pp.ProxOperator, base: type, site: Site) -> list[Piece]:
+        self.watch.attributes(f)
+        for parameter in ("sigma", "g", "b", "q", "v", "lower", "upper", "center"):
+            check_axes(getattr(f, parameter, None), self.shapes, f"{parameter} of {site.label}")
+        if type(f) is not base:
+            # A subclass may compute its parameters in properties, which cannot be watched.
+            self.subclassed = self.watch.blind = True
+        return READERS[base](f, site)

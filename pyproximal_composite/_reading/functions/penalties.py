@@ -1,0 +1,144 @@
+"""PyProximal's finite functions, each restated as the function that it is documented to be.
+
+We take only their parameters. Some of their proxes are wrong (`Huber`, weighted `Nuclear`, padded
+`L2Convolve`), some are approximate (`TV`, `L2` with an operator), and some overwrite their input.
+"""
+
+import math
+
+import numpy as np
+import pyproximal as pp
+
+from ..._backends.arrays import Values, inner, is_complex
+from ..._model.functions import norms
+from ..._model.functions.base import Function
+from ..._model.functions.calculus import Tilted
+from ..._model.functions.opaque import QuadraticForm
+from ..._model.linear.convolution import PaddedConvolution
+from ..._model.linear.probing import DEFECT_LIMIT
+from ..._model.linear.shifted_solve import ShiftedSolver
+from ..._model.model import Piece
+from ..inputs import anywhere
+from ..operators import forward_gradient
+from .reader import Site, reads
+
+
+def tilt(pieces: list[Piece], slope: Values, size: int) -> list[Piece]:
+    """Add a linear term to `pieces`."""
+    for index, piece in enumerate(pieces):
+        if piece.operator is None:
+            tilted = Piece(Tilted(piece.function, slope, size))
+            return [*pieces[:index], tilted, *pieces[index + 1 :]]
+    return [*pieces, Piece(Tilted(norms.SquaredNorm(0.0), slope, size))]
+
+
+def _norm(sigma: Values, group: int, size: int, smoothing: float = 0.0) -> Function:
+    norm = norms.GroupNorm(sigma, group, smoothing)
+    norm.symmetric = isinstance(sigma, float) and group in (1, size)
+    return norm
+
+
+@reads(pp.L1)
+def _l1(f: pp.L1, site: Site) -> list[Piece]:
+    sigma = f.sigma(site.reader.schedule_step(f)) if callable(f.sigma) else f.sigma
+    return [Piece(site.centred(_norm(site.weight(sigma, "sigma"), 1, site.size), f.g, "g"))]
+
+
+@reads(pp.L21)
+def _l21(f: pp.L21, site: Site) -> list[Piece]:
+    group, size = int(f.ndim), site.size
+    if group < 1 or size % group:
+        raise ValueError(f"{site.label} has ndim={group}, which does not divide its {size} entries")
+    per_group = np.size(f.sigma) == size // group
+    sigma = site.weight(f.sigma, "sigma", size // group if per_group else size)
+    if not (per_group or isinstance(sigma, float)):
+        rows = sigma.reshape(group, -1)
+        if anywhere(rows != rows[0]):
+            raise ValueError(f"sigma of {site.label} must be the same within each group")
+        sigma = rows[0]
+    return [Piece(_norm(sigma, group, size))]
+
+
+@reads(pp.Huber, pp.HuberCircular)
+def _huber(f: pp.Huber, site: Site) -> list[Piece]:
+    group = site.size if isinstance(f, pp.HuberCircular) else 1
+    return [Piece(_norm(1.0, group, site.size, site.scalar_weight(f.alpha, "alpha")))]
+
+
+@reads(pp.Euclidean)
+def _euclidean(f: pp.Euclidean, site: Site) -> list[Piece]:
+    return [Piece(_norm(site.scalar_weight(f.sigma, "sigma"), site.size, site.size))]
+
+
+@reads(pp.L21_plus_L1)
+def _l21_plus_l1(f: pp.L21_plus_L1, site: Site) -> list[Piece]:
+    entry, whole = (site.scalar_weight(f.sigma * s, "a weight") for s in (f.rho, 1 - f.rho))
+    return [Piece(norms.SparseGroupNorm(entry, whole, site.size))]
+
+
+@reads(pp.TV)
+def _tv(f: pp.TV, site: Site) -> list[Piece]:
+    dims = site.shape([site.size] if tuple(f.dims) == (0,) else f.dims)
+    norm = norms.GroupNorm(site.scalar_weight(f.sigma, "sigma"), len(dims))
+    return [Piece(norm, forward_gradient(dims))]
+
+
+@reads(pp.L2)
+def _l2(f: pp.L2, site: Site) -> list[Piece]:
+    if f.Op is not None and f.b is None:
+        raise ValueError(
+            f"{site.label} has Op without b, and PyProximal then ignores Op; pass b=zeros"
+        )
+    node = None if f.Op is None else site.operator(f.Op)
+    rows = site.size if node is None else node.shape[0]
+    square = norms.SquaredNorm(site.weight(f.sigma, "sigma", rows))
+    pieces = [Piece(site.centred(square, f.b, "b", rows), node)]
+    return pieces if f.q is None else tilt(pieces, f.alpha * site.entries(f.q, "q"), site.size)
+
+
+@reads(pp.L2Convolve)
+def _l2_convolve(f: pp.L2Convolve, site: Site) -> list[Piece]:
+    dims = site.shape([site.size] if f.dims is None else f.dims)
+    node = PaddedConvolution(dims, f.dir % len(dims), f.hf)
+    square = norms.SquaredNorm(site.scalar_weight(f.sigma, "sigma"))
+    return [Piece(site.centred(square, node.from_spectrum(f.bf), "b", node.shape[0]), node)]
+
+
+@reads(pp.Quadratic)
+def _quadratic(f: pp.Quadratic, site: Site) -> list[Piece]:
+    known, label = site.reader.quadratics, site.label
+    pieces = [Piece(norms.SquaredNorm(0.0, float(f.c)))]
+    if f.Op is not None:
+        node = site.operator(f.Op)
+        signature = node.signature()
+        if label not in known or known[label][0] != signature:
+            a, b = np.random.default_rng(0).standard_normal((2, site.size))
+            image = node.forward(a).copy()
+            asymmetry = inner(image, b) - inner(a, node.forward(b))
+            if is_complex(image) or abs(asymmetry) > DEFECT_LIMIT * math.sqrt(inner(image, image)):
+                raise ValueError(f"Op of {label} must be real and symmetric; see LinearMonotone")
+            known[label] = signature, ShiftedSolver(node, f"Op of {label}, not convex,")
+        pieces = [Piece(QuadraticForm(known[label][1].solve, node.forward, float(f.c)))]
+    return pieces if f.b is None else tilt(pieces, site.entries(f.b, "b"), site.size)
+
+
+@reads(pp.Nuclear)
+def _nuclear(f: pp.Nuclear, site: Site) -> list[Piece]:
+    shape = site.shape(f.dim)
+    sigma = site.weight(np.ravel(f.sigma)[: min(shape)], "sigma", min(shape))
+    if isinstance(sigma, float):
+        return [Piece(norms.Spectral(shape, norms.GroupNorm(sigma)))]
+    if anywhere(np.diff(sigma) > 0):
+        raise ValueError(f"{site.label} is not convex, because its weights increase")
+    return [Piece(norms.Spectral(shape, norms.RankedNorm(sigma)))]
+
+
+@reads(pp.SingularValuePenalty)
+def _singular_values(f: pp.SingularValuePenalty, site: Site) -> list[Piece]:
+    shape = site.shape(f.dim)
+    first, *others = site.read(f.penalty, min(shape), "the penalty of ")
+    if others or first.operator is not None or not first.function.symmetric:
+        raise ValueError(
+            f"{site.label} is known to be convex only for a penalty that ignores signs and order"
+        )
+    return [Piece(norms.Spectral(shape, first.function))]

@@ -1,0 +1,98 @@
+"""PyProximal's convex sets. Many of its projections are approximate, so we use our own."""
+
+import math
+from itertools import combinations
+
+import numpy as np
+import pyproximal as pp
+import scipy.sparse as sp
+from pyproximal.proximal.Simplex import _Simplex, _Simplex_cuda, _Simplex_numba
+
+from ..._backends.arrays import VectorMap, is_complex, namespace
+from ..._model.functions import norms, sets
+from ..._model.functions.opaque import Projection
+from ..._model.linear.nodes import Stored
+from ..._model.model import Piece
+from ..inputs import anywhere, entries
+from .reader import Site, reads
+
+
+@reads(pp.Box)
+def _box(f: pp.Box, site: Site) -> list[Piece]:
+    lower = entries(f.lower, site.size, f"lower of {site.label}", infinite=True)
+    upper = entries(f.upper, site.size, f"upper of {site.label}", infinite=True)
+    if is_complex(lower) or is_complex(upper):
+        raise ValueError(f"the bounds of {site.label} must be real")
+    if anywhere((lower > upper) | (lower == math.inf) | (upper == -math.inf)):
+        raise ValueError(f"{site.label} is empty, so infeasible: lower must not exceed upper")
+    return [Piece(sets.Interval(lower, upper))]
+
+
+def _radius(f: pp.ProxOperator, site: Site) -> float:
+    radius = site.number(f.radius, "radius")
+    if radius < 0:
+        raise ValueError(f"{site.label} is empty, so infeasible: its radius is negative")
+    return radius
+
+
+@reads(pp.EuclideanBall)
+def _ball(f: pp.EuclideanBall, site: Site) -> list[Piece]:
+    return [Piece(site.centred(sets.Ball(_radius(f, site)), f.center, "center"))]
+
+
+@reads(pp.L1Ball)
+def _l1_ball(f: pp.L1Ball, site: Site) -> list[Piece]:
+    site.shape([f.n])
+    return [Piece(sets.CrossPolytope(_radius(f, site)))]
+
+
+@reads(pp.NuclearBall)
+def _nuclear_ball(f: pp.NuclearBall, site: Site) -> list[Piece]:
+    return [Piece(norms.Spectral(site.shape(f.dims), sets.CrossPolytope(_radius(f, site))))]
+
+
+@reads(_Simplex, _Simplex_numba, _Simplex_cuda)
+def _simplex(f: pp.ProxOperator, site: Site) -> list[Piece]:
+    shape = site.shape((1, f.n) if f.dims is None else f.dims)
+    return [Piece(sets.Simplices(_radius(f, site), shape, 1 if f.dims is None else f.axis % 2))]
+
+
+@reads(pp.HalfSpace)
+def _half_space(f: pp.HalfSpace, site: Site) -> list[Piece]:
+    normal = site.entries(f.w, "w")
+    if is_complex(normal) or not anywhere(normal != 0):
+        raise ValueError(f"w of {site.label} must be real and not zero")
+    normal = normal * namespace(normal).ones(site.size)
+    return [Piece(sets.HalfSpace(normal, site.number(f.b, "b")))]
+
+
+@reads(pp.Hankel)
+def _hankel(f: pp.Hankel, site: Site) -> list[Piece]:
+    site.shape(f.dim)
+    return [Piece(sets.Subspace(lambda a: f.prox(a, 1.0)))]
+
+
+@reads(pp.AffineSet)
+def _affine_set(f: pp.AffineSet, site: Site) -> list[Piece]:
+    node = site.operator(f.Op)
+    return [Piece(site.centred(sets.Interval(0.0, 0.0), f.b, "b", node.shape[0]), node)]
+
+
+@reads(pp.Intersection)
+def _intersection(f: pp.Intersection, site: Site) -> list[Piece]:
+    site.shape([f.k, f.n])
+    if f.k < 2:
+        return [Piece(sets.Interval(-math.inf, math.inf))]
+    first, second = np.array(list(combinations(range(f.k), 2))).T
+    differences = np.eye(f.k)[first] - np.eye(f.k)[second]
+    limits = site.weight(np.repeat(f.sigma[first, second], f.n), "sigma", first.size * f.n)
+    node = Stored(sp.kron(sp.csr_array(differences), sp.eye_array(f.n), format="csr"))
+    return [Piece(sets.Interval(-limits, limits), node)]
+
+
+@reads(pp.GenericIntersectionProx)
+def _projections(f: pp.GenericIntersectionProx, site: Site) -> list[Piece]:
+    def onto(project: VectorMap) -> Piece:
+        return Piece(Projection(lambda a, _: project(a), site.label))
+
+    return [onto(project) for project in f.projections]
