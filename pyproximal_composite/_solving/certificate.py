@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyproximal_composite._backends.arrays import Array, epsilon, inner
-from pyproximal_composite._model.problem import Block, Problem
-
+from .._backends.arrays import Array, epsilon, inner
+from .._model.formulation import Block
+from .._model.problem import Problem
 from .step import Step
 from .stopping import Progress
 
@@ -54,7 +54,7 @@ def _block_sums(
     raised = None if with_gap or linear.row_gains is None else r * linear.row_gains
     local.append(local[0] if raised is None else inner(raised, raised))
     local += block.function.gap(c, z, mu * u) if with_gap else (0.0, 0.0)
-    r2, u2, c2, raised2, gap, gap_size = linear.range.sum(np.array(local)).tolist()
+    r2, u2, c2, raised2, gap, gap_size = linear.range.sums(np.array(local)).tolist()
     unit, gain = _ROUNDING * linear.precision, (linear.norm or 1.0) ** 2
     c_size, v_norm = linear.norm * x_size + math.sqrt(c2), mu * math.sqrt(u2)
     reach = tau * linear.norm * v_norm
@@ -72,7 +72,7 @@ def _block_sums(
 def _condition_number(problem: Problem) -> float | None:
     """``norm(C) / sqrt(c)``, if ``C C' >= c I`` turns the residual into a bound."""
     block, *others = problem.blocks
-    applies = not (others or problem.g) and problem.uniform_tau and block.function.exact
+    applies = not (others or problem.g) and problem.form.kind.uniform_tau and block.function.exact
     return block.map.norm / block.map.smallest if applies and block.map.smallest else None
 
 
@@ -88,8 +88,8 @@ def measure(step: Step, u: list[Array]) -> Measurement:
     )
 
     residuals, parts = [], []
-    for block, mu, part, z in zip(blocks, step.mus, u, step.points, strict=True):
-        c = step.argument(block, x)
+    for k, (block, mu, part, z) in enumerate(zip(blocks, step.mus, u, step.points, strict=True)):
+        c = step.argument(k, x)
         residuals.append(c - z)
         parts.append(_block_sums(block, mu, tau, (c, z, residuals[-1], part), x_size, by_gap))
     sums = _Sums(*map(sum, zip(*parts, strict=True)))

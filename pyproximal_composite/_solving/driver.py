@@ -1,17 +1,16 @@
-"""The only loop: cap, stopping, callback and progress, for every method."""
+"""The one loop that runs every method, and owns the cap, the callback and the progress report."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
-from pyproximal_composite._backends.arrays import EPS, Array, recycle_large_arrays
-from pyproximal_composite._model.problem import Problem
-
-from .methods.base import Method, Stage
+from .._backends.arrays import EPS, Array
+from .._backends.layout import Observer, UserArray
+from .._model.problem import Problem
+from .methods.base import Exact, Stage
 from .options import Options
 from .result import Result, Status
-from .stopping import Progress, Rule
+from .stopping import AUTO_RTOL, History, Progress, Rule, Tolerance
 
-#: A warm start is dropped if by now ``x`` is drifting back to ``y``, and proves no more than that.
+#: After this many iterations, a warm start is dropped if ``x`` is only drifting back to ``y``.
 _WARM_TRIAL = 16
 
 
@@ -23,49 +22,57 @@ class Outcome:
     status: Status | None
     niter: int
 
-    def result(self, x: Array, dual: Array) -> Result:
+    def result(self, x: UserArray, dual: UserArray) -> Result:
         assert self.status is not None
-        return Result(
-            x=x,
-            dual=dual,
-            converged=self.status == "converged",
-            status=self.status,
-            niter=self.niter,
-            error_bound=float(self.progress.error) if self.progress.proved else None,
-            residual=float(self.progress.residual),
-            method=self.method,
+        converged, progress = self.status == "converged", self.progress
+        bound, residual = (
+            float(progress.error) if progress.proved else None,
+            float(progress.residual),
         )
+        return Result(x, dual, converged, self.status, self.niter, bound, residual, self.method)
+
+
+def _with_rounding(progress: Progress, problem: Problem) -> Progress:
+    """Add the error of rounding the answer to the user's dtype."""
+    rounding = problem.underflow
+    if problem.output_precision > EPS:
+        rounding += problem.output_precision / 2 * (problem.y_norm + progress.displacement)
+    progress.error += rounding
+    progress.floor += rounding
+    return progress
+
+
+def solve_exactly(
+    method: Exact, problem: Problem, options: Options, observe: Observer | None
+) -> Outcome:
+    """Run an exact method. A plain success skips the driver, which can cost more than the solve."""
+    progress, duals = method.solve(problem)
+    rtol = AUTO_RTOL if options.rtol is None else options.rtol
+    met = _with_rounding(progress, problem).error <= options.atol + rtol * progress.displacement
+    if met and not (observe or options.show):
+        return Outcome(progress, duals, method.name, "converged", 1)
+    driver = Driver(problem, options, Tolerance(problem, options, History()), observe)
+    return driver.accept(Outcome(progress, duals, method.name, None, 1))
 
 
 class Driver:
-    """Runs the stages of a plan until `rule` is satisfied.
-
-    Parameters
-    ----------
-    observe : callable, optional
-        Gets a copy of the flat `x` after every iteration.
-    done : int, optional
-        Iterations already spent on this problem.
-    """
+    """Runs the stages of a plan until `rule` is met. `observe` gets a copy of each iterate."""
 
     def __init__(
-        self,
-        problem: Problem,
-        options: Options,
-        rule: Rule,
-        observe: Callable[[Array], object] | None = None,
-        done: int = 0,
+        self, problem: Problem, options: Options, rule: Rule, observe: Observer | None = None
     ) -> None:
         self._problem, self._options, self._rule, self._observe = problem, options, rule, observe
-        self._done = done
-        self._shown = 0
-        self._show = options.show and problem.space.rank == 0
-
-    def run(self, plan: list[Stage], start: list[Array]) -> Outcome:
-        """Solve from the duals in `start`. The list is emptied, so that they can be freed."""
+        self._done = self._shown = 0
+        self._show = options.show and problem.space.leads
         if self._show:
             print(f"{'iteration':>9}  {'method':<12}{'error':>12}{'tolerance':>12}{'residual':>12}")
-        recycle_large_arrays()
+
+    def run(self, plan: list[Stage], start: list[Array], done: int = 0) -> Outcome:
+        """Solve from the duals in `start`, after `done` iterations were spent elsewhere.
+
+        The list is emptied, so that the duals can be freed.
+        """
+        self._done = done
         best: Outcome | None = None
         for stage in plan:
             outcome = self._run_stage(stage, start)
@@ -80,55 +87,51 @@ class Driver:
                 break
             start = list(outcome.duals)
         assert best is not None
+        return self._close(best)
+
+    def accept(self, outcome: Outcome) -> Outcome:
+        """Judge and report the one step of an exact method."""
+        self._done, outcome.status = 1, self._rule.judge(outcome.progress, 1)
+        self._report(outcome.method, outcome.progress, outcome.status)
+        return self._close(outcome)
+
+    def _close(self, outcome: Outcome) -> Outcome:
         if self._show:
-            kind = "proved" if best.progress.proved else "estimated"
-            print(f"{best.status} after {best.niter} iterations; the error is {kind}")
-        return best
+            kind = "proved" if outcome.progress.proved else "estimated"
+            print(f"{outcome.status} after {outcome.niter} iterations; the error is {kind}")
+        return outcome
 
     def _run_stage(self, stage: Stage, start: list[Array]) -> Outcome:
         g = self._problem.g
         on_trial = bool(start) and stage.may_restart and (g is None or g.indicator)
         on_trial &= not self._options.fixed_budget
-        method = stage.method(self._problem, self._options, start or None)
+        run = stage.method.start(self._problem, self._options, start or None)
         start.clear()
         began, first_displacement = self._done, 0.0
         end = min(self._rule.cap, began + (stage.budget or self._rule.cap))
         while True:
-            stride = 1 if self._observe else method.stride(self._rule.stride(self._done - began))
-            self._done += method.advance(min(stride, end - self._done))
-            progress = self._measure(method)
+            stride = 1 if self._observe else run.stride(self._rule.stride(self._done - began))
+            self._done += run.advance(min(stride, end - self._done))
+            progress = _with_rounding(run.measure(), self._problem)
             status = self._rule.judge(progress, self._done)
-            if (
-                stage.tentative
-                and not (progress.proved or progress.settled)
-                and self._done < self._rule.cap
-            ):
+            doubtful = stage.tentative and not (progress.proved or progress.settled)
+            if doubtful and self._done < self._rule.cap:
                 status = None
-            self._report(method, progress, status)
+            self._report(stage.method.name, progress, status)
             first_displacement = first_displacement or progress.displacement
             if status is not None or self._done >= end:
-                return Outcome(progress, method.duals(), method.name, status, self._done)
+                return Outcome(progress, run.duals(), stage.method.name, status, self._done)
             if on_trial and self._done - began >= _WARM_TRIAL:
                 on_trial = False
                 if progress.displacement <= min(1.01 * progress.error, 0.9 * first_displacement):
-                    del method, progress
-                    method = stage.method(self._problem, self._options, None)
+                    del run, progress
+                    run = stage.method.start(self._problem, self._options, None)
                     began = self._done
 
-    def _measure(self, method: Method) -> Progress:
-        progress = method.measure()
-        problem = self._problem
-        rounding = problem.underflow
-        if problem.output_precision > EPS:
-            rounding += problem.output_precision / 2 * (problem.y_norm + progress.displacement)
-        progress.error += rounding
-        progress.floor += rounding
-        return progress
-
-    def _report(self, method: Method, progress: Progress, status: Status | None) -> None:
+    def _report(self, name: str, progress: Progress, status: Status | None) -> None:
         if self._observe:
             self._observe(progress.x.copy())
         if self._show and (status is not None or self._done >= 1.5 * self._shown):
             self._shown = self._done
             figures = progress.error, self._rule.target(progress), progress.residual
-            print(f"{self._done:9d}  {method.name:<12}" + "".join(f"{v:12.3e}" for v in figures))
+            print(f"{self._done:9d}  {name:<12}" + "".join(f"{v:12.3e}" for v in figures))

@@ -6,10 +6,11 @@ summable errors still converges. A jump that makes the next move longer is taken
 """
 
 import math
+from typing import cast
 
 import numpy as np
 
-from pyproximal_composite._backends.arrays import Array, inner, is_complex, namespace
+from .._backends.arrays import Array, inner, is_complex, namespace
 
 _JUMP_LIMIT = 1e8
 #: The history is as deep as this many operations on it allow, within a range.
@@ -63,4 +64,4 @@ class Mixer:
         limits = np.finfo(last.dtype)
         scale = xp.sqrt((changes**2).sum(axis=1)) + float(limits.tiny) ** 0.25
         weights = xp.linalg.lstsq(changes.T / scale, last, rcond=100 * float(limits.eps))[0]
-        return (weights / scale) @ (images[:-1] - images[1:])
+        return cast(Array, (weights / scale) @ (images[:-1] - images[1:]))

@@ -1,7 +1,9 @@
 """What a solve returns, and what it says when it falls short."""
 
 from dataclasses import dataclass, field
-from typing import Any, Literal
+from typing import Literal
+
+from .._backends.layout import UserArray
 
 Status = Literal[
     "converged",
@@ -44,8 +46,8 @@ class Result:
         Name of the method that produced ``x``.
     """
 
-    x: Any = field(repr=False)
-    dual: Any = field(repr=False)
+    x: UserArray = field(repr=False)
+    dual: UserArray = field(repr=False)
     converged: bool
     status: Status
     niter: int
@@ -54,7 +56,7 @@ class Result:
     method: str
 
 
-# The texts hold no figures, so that Python's default filter shows each once per call site.
+# The messages contain no numbers, so Python shows each only once for each place of call.
 ADVICE: dict[Status, str] = {
     "max_iterations": "the prox reached its cap on iterations before its tolerance. "
     "Raise niter, or loosen rtol or atol; if you set mu, keep tau * mu * norm(C)**2 below 2.",

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from pyproximal_composite._backends.arrays import Array, namespace, subtract
-from pyproximal_composite._model.problem import Block, Problem
+from .._backends.arrays import Array, namespace, subtract
+from .._model.problem import Problem
 
 
 def balanced_steps(problem: Problem, factor: float = 1.0) -> list[float]:
-    """A ``mu`` for each block, with ``tau * norm(sqrt(mu) C)^2 <= factor``."""
+    """Return a ``mu`` for each block, with ``tau * norm(sqrt(mu) C)^2 <= factor``."""
     squares = [block.map.norm**2 for block in problem.blocks]
     share = factor / (problem.largest_tau * max(sum(map(bool, squares)), 1))
     return [share / (square or 1.0) for square in squares]
@@ -24,40 +24,41 @@ class Step:
         self.problem = problem
         self.mus = mus
         self._x = namespace(problem.y).zeros_like(problem.y)
-        #: The outputs of the last step's C', g, C and f, to name the source of a NaN.
-        self._trace: list[tuple[Array, Block | None, bool]] = []
+        #: The last outputs of C', g, C and f, in that order, to name the source of a NaN. Each
+        #: is freed only when its successor is made, so that the memory is reused at once.
+        self._trace: dict[tuple[str, int], Array] = {}
         #: The points ``z`` at which the `last` step evaluated each block's operator.
         self.points: list[Array] = []
         #: ``norm(tau C' v)`` of the last `measured` primal point.
         self.pull_norm = 0.0
 
     def dot(self, first: list[Array], second: list[Array]) -> float:
-        """The inner product of scaled duals in which the map is nonexpansive."""
+        """Return the inner product of scaled duals in which the map is nonexpansive."""
         each = zip(self.problem.blocks, self.mus, first, second, strict=True)
         return sum(mu * block.map.range.dot(a, b) for block, mu, a, b in each)
 
     def primal(self, u: list[Array], measured: bool = False) -> Array:
-        """``x(u) = J_{tau g}(y - tau C' v)``. The next call may overwrite it."""
+        """Return ``x(u) = J_{tau g}(y - tau C' v)``. The next call may overwrite it."""
         problem = self.problem
-        self._trace = []
         pull = None
-        for block, mu, part in zip(problem.blocks, self.mus, u, strict=True):
+        for index, (block, mu, part) in enumerate(zip(problem.blocks, self.mus, u, strict=True)):
             back = block.map.adjoint(part)
-            # A view of `u` would later show faults that are not the operator's.
+            # A view of `u` would later show any NaN in `u`, and the operator would be blamed.
             is_view = isinstance(back, np.ndarray) and np.may_share_memory(back, part)
-            self._trace.append((back[:0] if is_view else back, block, False))
+            self._trace["adjoint", index] = back[:0] if is_view else back
             if pull is None and isinstance(back, np.ndarray):
                 pull = np.multiply(back, mu * problem.tau, out=self._x)
             elif pull is None:
                 pull = back * (mu * problem.tau)
             else:
                 pull += back * (mu * problem.tau)
+        assert pull is not None
         if measured:
             self.pull_norm = problem.space.norm(pull)
         x = subtract(problem.y, pull, self._x)
         if problem.g is not None:
             x = problem.g.prox(x, problem.tau).astype(problem.y.dtype, copy=False)
-            self._trace.append((x, None, True))
+            self._trace["g", 0] = x
         return x
 
     def __call__(self, u: list[Array], last: bool = False) -> None:
@@ -65,30 +66,29 @@ class Step:
         x = self.primal(u)
         self.points = []
         for index, block in enumerate(self.problem.blocks):
-            c = block.map.forward(x)
+            c = self._trace["forward", index] = block.map.forward(x)
             u[index] += c
             if block.offset is not None:
                 u[index] += block.offset
             z = block.function.prox(u[index], 1 / self.mus[index]).astype(c.dtype, copy=False)
-            self._trace += [(c, block, False), (z, block, True)]
+            self._trace["f", index] = z
             if last:
                 self.points.append(z.copy())
             u[index] -= z
 
-    def argument(self, block: Block, x: Array) -> Array:
-        c = block.argument(x)
-        self._trace.append((c, block, False))
+    def argument(self, index: int, x: Array) -> Array:
+        c = self._trace["forward", index] = self.problem.blocks[index].argument(x)
         return c
 
     def blame(self) -> None:
-        """Name what first gave a NaN or inf in the last step; return if nothing did."""
-        for output, block, is_prox in self._trace:
-            space = self.problem.space
-            if space.finite(output):
+        """If anything gave NaN or inf in the last step, raise an error that names the first."""
+        for (source, index), output in self._trace.items():
+            if self.problem.space.finite(output):
                 continue
-            if block is not None and not is_prox:
-                raise block.map.not_finite()
-            name = "g" if block is None else block.map.name.replace("C", "f")
+            linear = self.problem.blocks[index].map
+            if source in ("adjoint", "forward"):
+                raise linear.not_finite()
+            name = "g" if source == "g" else linear.name.replace("C", "f")
             raise ValueError(
                 f"the prox of the function {name} returned values that are not finite (NaN or inf)"
             )

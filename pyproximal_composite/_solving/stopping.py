@@ -2,19 +2,18 @@
 
 import math
 from dataclasses import dataclass
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from pyproximal_composite._backends.arrays import EPS, Array, epsilon
-from pyproximal_composite._model.problem import Problem
-
+from .._backends.arrays import EPS, Array, epsilon
+from .._model.problem import Problem
 from .options import Options
 from .result import Status
 
 DEFAULT_CAP = 100_000
 #: What the automatic rule demands, relative to ``norm(y - x)``.
-_AUTO_RTOL = 1e-2
+AUTO_RTOL = 1e-2
 #: An error judged by the residual has none of the gap's pessimism, so it must be this much lower.
 _RESIDUAL_MARGIN = 1e-4
 #: Iterations that a call may spend beyond the point where its tolerance is met.
@@ -62,18 +61,21 @@ class Rule(Protocol):
         """The final status, or None to go on."""
 
 
+class History(NamedTuple):
+    """What is known of the previous call."""
+
+    #: The distance from its input, or None if there was no such call.
+    moved: float | None = None
+    niter: int = 0
+    method: str | None = None
+
+
 class Tolerance:
-    """Stops a solve by `rtol`, `atol` and `niter`.
+    """Stops a solve by `rtol`, `atol` and `niter`."""
 
-    Parameters
-    ----------
-    moved : float or None
-        Distance from the input of the previous call, if there was one.
-    """
-
-    def __init__(self, problem: Problem, options: Options, moved: float | None) -> None:
-        self.cap = options.niter or DEFAULT_CAP
-        self._problem, self._options, self._moved = problem, options, moved
+    def __init__(self, problem: Problem, options: Options, history: History) -> None:
+        self.cap, self._problem, self._options = options.niter or DEFAULT_CAP, problem, options
+        self._moved, self._last_niter, _ = history
         self._precision = max(problem.output_precision, epsilon(problem.y.dtype))
         self._met_at: int | None = None
         self._floor_at: int | None = None
@@ -84,11 +86,11 @@ class Tolerance:
             return max(15 * done, 8)
         if done == 0 and self._moved:
             # Inside a solver each call needs about as many iterations as the last.
-            return min(max(self._problem.last_niter * 7 // 8, 1), 64)
+            return min(max(self._last_niter * 7 // 8, 1), 64)
         return max(1, min(done, 8), done // 5)
 
     def target(self, progress: Progress) -> float:
-        rtol = _AUTO_RTOL if self._options.rtol is None else self._options.rtol
+        rtol = AUTO_RTOL if self._options.rtol is None else self._options.rtol
         return self._options.atol + rtol * progress.displacement
 
     def _margin(self, progress: Progress) -> float:
@@ -141,10 +143,10 @@ class Tolerance:
         atol = self._options.atol
         if self._options.rtol is not None:
             return math.inf, 0
-        if self._problem.size <= _SMALL_SIZE:
+        if self._problem.form.size <= _SMALL_SIZE:
             # Calls with nearby inputs hand their progress on, so each needs less.
             in_sequence = self._moved is not None and self._moved < 0.1 * progress.displacement
-            budget = _SMALL_WORK // (self._problem.size + 2000)
+            budget = _SMALL_WORK // (self._problem.form.size + 2000)
             return atol, _EXTRA_ITERATIONS if in_sequence else budget
         return atol + math.sqrt(self._margin(progress)) * (
             self._moved or math.inf
