@@ -1,10 +1,9 @@
 """The methods, one to a file, and the choice among them."""
 
-from pyproximal_composite._model.problem import Problem
-
+from ..._model.formulation import Formulation
 from .accelerated import Accelerated
 from .anderson import Anderson
-from .base import Method, Stage
+from .base import Method, NotApplicable
 from .closed_form import ClosedForm
 from .direct import Direct
 from .fused import Fused
@@ -25,19 +24,16 @@ METHODS: tuple[type[Method], ...] = (
 )
 
 
-def check_name(name: str) -> None:
-    names = ["auto", *(method.name for method in METHODS)]
-    if name not in names:
-        raise ValueError(f"method must be one of {names}, got {name!r}")
+NAMES = ["auto", *(method.name for method in METHODS)]
 
 
-def plan(problem: Problem, name: str) -> list[Stage]:
-    """The stages that solve `problem` with the method called `name`."""
-    check_name(name)
-    if name == "auto":
-        return next(m for m in METHODS if m.obstacle(problem) is None).stages(problem)
-    method = next(m for m in METHODS if m.name == name)
-    obstacle = method.obstacle(problem)
-    if obstacle is not None:
-        raise ValueError(f"method={name!r} does not apply here: it needs {obstacle}")
-    return [Stage(method)]
+def choose(form: Formulation, name: str, previous: Method | None) -> Method:
+    """Get the method called `name` ready for `form`."""
+    for method in METHODS:
+        try:
+            if name in ("auto", method.name):
+                return method(form, previous)
+        except NotApplicable as need:
+            if name != "auto":
+                raise ValueError(f"method={name!r} does not apply here: it needs {need}") from None
+    raise AssertionError("the last method applies to every problem")

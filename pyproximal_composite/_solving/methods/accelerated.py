@@ -6,10 +6,10 @@ applies, here with O'Donoghue and Candes' gradient restart.
 
 import numpy as np
 
-from pyproximal_composite._backends.arrays import Array, inner, subtract
-from pyproximal_composite._model.problem import Problem
-
-from .iteration import DualIteration
+from ..._backends.arrays import Array, inner, subtract
+from ..._model.formulation import Formulation
+from .base import Method, require
+from .iteration import DualIteration, MatrixFree
 
 #: The restart test costs three passes over the dual, so large problems take it less often.
 _LARGE_SIZE = 2**14
@@ -18,16 +18,16 @@ _PIECE = 8000
 
 
 def momentum(steps: int) -> float:
-    """The weight of the extrapolation that follows this many steps since a restart."""
+    """Return the weight of the extrapolation that follows this many steps since a restart."""
     return steps / (steps + 3)
 
 
 def _extrapolated(new: Array, old: Array, weight: float) -> tuple[Array, float]:
-    """``new + weight * (new - old)``, in `old` on NumPy, and a sum that any NaN would reach."""
+    """Return ``new + weight * (new - old)``, and a sum that shows any NaN. It may reuse `old`."""
     if not isinstance(new, np.ndarray):
         return new + weight * (new - old), inner(new, new)
     squares = 0.0
-    # Piece by piece, the four passes stay in the cache.
+    # Each piece is small enough to stay in the cache for all four passes.
     for at in range(0, new.size, _PIECE):
         source, piece = new[at : at + _PIECE], old[at : at + _PIECE]
         np.subtract(source, piece, out=piece)
@@ -37,20 +37,14 @@ def _extrapolated(new: Array, old: Array, weight: float) -> tuple[Array, float]:
     return old, squares
 
 
-class Accelerated(DualIteration):
-    name = "accelerated"
-
-    @classmethod
-    def obstacle(cls, problem: Problem) -> str | None:
-        return None if problem.convex else "convex functions; momentum diverges on other operators"
-
+class _Momentum(DualIteration):
     def restart(self) -> None:
         self._steps = 0
         self.image = [u.copy() for u in self.point]
 
     def iterate(self, last: bool) -> float:
         self._steps += 1
-        tested = self.problem.size < _LARGE_SIZE or self._steps % _RESTART_PERIOD == 0
+        tested = self.problem.form.size < _LARGE_SIZE or self._steps % _RESTART_PERIOD == 0
         start = [u.copy() for u in self.point] if tested else []
         self.step(self.point, last)
         # Two sets of arrays trade roles, so that every pass is in place.
@@ -71,3 +65,12 @@ class Accelerated(DualIteration):
             self.point[index], squares = _extrapolated(u, self.point[index], weight)
             witness += block.map.range.sum(squares)
         return witness
+
+
+class Accelerated(MatrixFree):
+    name, iteration = "accelerated", _Momentum
+
+    def __init__(self, form: Formulation, previous: Method | None = None) -> None:
+        super().__init__(form)
+        convex = all(function.convex for function in form.functions)
+        require(convex, "convex functions; momentum diverges on other operators")

@@ -2,27 +2,20 @@
 
 import math
 
-from pyproximal_composite._backends.arrays import Array, is_complex, namespace
-from pyproximal_composite._model.linear.nodes import consecutive_slices
-from pyproximal_composite._model.problem import Problem
-
+from ..._backends.arrays import Array, consecutive_slices, is_complex, namespace
+from ..._model.formulation import Formulation
 from ..mixing import Mixer
-from .iteration import DualIteration
+from .base import Method, require
+from .iteration import DualIteration, MatrixFree
 
 
-class Anderson(DualIteration):
-    name = "anderson"
-
-    @classmethod
-    def obstacle(cls, problem: Problem) -> str | None:
-        return None if problem.space.ranks == 1 else "arrays that are not distributed"
-
+class MixedIteration(DualIteration):
     def restart(self) -> None:
         self._slices = consecutive_slices([u.size for u in self.point])
         self._mixer = Mixer()
 
     def _join(self, parts: list[Array]) -> Array:
-        """One vector, in whose plain norm the step is averaged."""
+        """Join the parts, scaled so that the step is averaged in the ordinary norm."""
         scaled = [math.sqrt(mu) * u for mu, u in zip(self.step.mus, parts, strict=True)]
         return scaled[0] if len(scaled) == 1 else namespace(scaled[0]).concatenate(scaled)
 
@@ -34,3 +27,11 @@ class Anderson(DualIteration):
             for rows, mu, like in zip(self._slices, self.step.mus, self.image, strict=True)
         ]
         return self.step.dot(self.image, self.image)
+
+
+class Anderson(MatrixFree):
+    name, iteration = "anderson", MixedIteration
+
+    def __init__(self, form: Formulation, previous: Method | None = None) -> None:
+        super().__init__(form)
+        require(form.space.alone, "arrays that are not distributed")

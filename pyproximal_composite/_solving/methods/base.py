@@ -1,42 +1,29 @@
-"""What the driver asks of a method."""
+"""What the solver asks of a method, and what the driver asks of one run of it."""
 
 from abc import ABC, abstractmethod
 from typing import ClassVar, NamedTuple
 
-from pyproximal_composite._backends.arrays import Array
-from pyproximal_composite._model.problem import Problem
-
+from ..._backends.arrays import Array
+from ..._model.formulation import Formulation
+from ..._model.problem import Problem
 from ..options import Options
 from ..stopping import Progress
 
 
-class Method(ABC):
-    """The state of one solve. It advances and measures, and never decides to stop.
+class NotApplicable(Exception):
+    """A method cannot solve a formulation. The message says what it needs."""
 
-    Parameters
-    ----------
-    start : list of arrays, optional
-        A dual for each block. It may be any finite point. The arrays must be neither changed
-        nor kept, but the list may be emptied.
-    """
 
-    name: ClassVar[str]
+def require(condition: object, need: str) -> None:
+    if not condition:
+        raise NotApplicable(need)
 
-    @abstractmethod
-    def __init__(self, problem: Problem, options: Options, start: list[Array] | None) -> None: ...
 
-    @classmethod
-    def obstacle(cls, problem: Problem) -> str | None:
-        """What the method needs and `problem` lacks; None if it applies."""
-        return None
-
-    @classmethod
-    def stages(cls, problem: Problem) -> "list[Stage]":
-        """What ``method="auto"`` runs if this is the first method that applies."""
-        return [Stage(cls)]
+class Run(ABC):
+    """The state of one solve. It advances and measures, but never decides to stop."""
 
     def stride(self, asked: int) -> int:
-        """Iterations until the next measurement, given the stopping rule's wish."""
+        """Say how many iterations to run before the next measurement. The rule wants `asked`."""
         return asked
 
     @abstractmethod
@@ -45,16 +32,50 @@ class Method(ABC):
 
     @abstractmethod
     def measure(self) -> Progress:
-        """The current `x` and what is known of its error."""
+        """Return the current `x` and what is known of its error."""
 
     @abstractmethod
     def duals(self) -> list[Array]:
-        """The duals of the last measurement, one for each block. This ends the solve."""
+        """Return the duals of the last measurement, one for each block. This ends the run."""
+
+
+class Method(ABC):
+    """A method that is ready for one formulation. It holds what lasts between calls.
+
+    The constructor raises `NotApplicable` if the method cannot solve `form`. It may take over
+    factors or workspace from `previous`, the method that was ready before the model changed.
+    """
+
+    name: ClassVar[str]
+
+    def __init__(self, form: Formulation, previous: "Method | None" = None) -> None:
+        self.form = form
+
+
+class Exact(Method):
+    """A method that needs neither a start nor iterations."""
+
+    @abstractmethod
+    def solve(self, problem: Problem) -> tuple[Progress, list[Array]]:
+        """Return the answer with its error, and a dual for each block."""
+
+
+class Iterative(Method):
+    def plan(self, automatic: bool, last_method: str | None) -> "list[Stage]":
+        """List the stages of a solve. Other methods may help only if the choice was `automatic`."""
+        return [Stage(self)]
+
+    @abstractmethod
+    def start(self, problem: Problem, options: Options, duals: list[Array] | None) -> Run:
+        """Begin a solve, from any finite `duals` if they are given.
+
+        Their arrays must be neither changed nor kept, but the list may be emptied.
+        """
 
 
 class Stage(NamedTuple):
-    method: type[Method]
-    #: Iterations after which the next stage takes over; None to run to the end.
+    method: Iterative
+    #: The iterations after which the next stage takes over. None means to run to the end.
     budget: int | None = None
     #: Whether a start that turns out worse than none may be dropped.
     may_restart: bool = True

@@ -1,24 +1,26 @@
-"""``C C' = c I``: with ``mu = 1 / (tau c)``, one step from anywhere is the answer."""
+"""If ``C C' = c I``, one step with ``mu = 1 / (tau c)`` gives the answer from any start."""
 
-from pyproximal_composite._model.problem import Problem
+from ..._model.formulation import Formulation
+from .base import Method, require
+from .iteration import DualIteration, MatrixFree
 
-from .iteration import DualIteration
 
-
-class ClosedForm(DualIteration):
-    """The plain step, confirmed by the stopping test and repeated if rounding calls for it."""
-
-    name = "closed_form"
-
-    @classmethod
-    def obstacle(cls, problem: Problem) -> str | None:
-        block, *others = problem.blocks
-        if others or problem.g is not None or not problem.uniform_tau:
-            return "one term, no g and a scalar tau"
-        if block.map.may_be_tight:
-            block.examine()
-        return None if block.map.tight else "C C' to be a multiple of the identity"
+class _PlainSteps(DualIteration):
+    """The stopping test confirms the first step. Rounding may call for another."""
 
     def iterate(self, last: bool) -> float:
         self.point = self.image = self.image_of(self.point, last)
         return self.step.dot(self.image, self.image)
+
+
+class ClosedForm(MatrixFree):
+    name, iteration = "closed_form", _PlainSteps
+
+    def __init__(self, form: Formulation, previous: Method | None = None) -> None:
+        super().__init__(form)
+        block, *others = form.blocks
+        simple = not others and form.g is None and form.kind.uniform_tau
+        require(simple, "one term, no g and a scalar tau")
+        if block.map.may_be_tight:
+            block.examine()
+        require(block.map.tight, "C C' to be a multiple of the identity")

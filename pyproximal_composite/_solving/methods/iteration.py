@@ -1,25 +1,25 @@
-"""What the matrix-free methods share: the start, the safeguard on the norm, infeasibility."""
+"""What the matrix-free methods share: their start, and the tests of the norm and of feasibility."""
 
 import math
 from abc import abstractmethod
+from typing import ClassVar
 
 import numpy as np
 
-from pyproximal_composite._backends.arrays import EPS, Array, is_complex
-from pyproximal_composite._model.problem import Problem
-
+from ..._backends.arrays import EPS, Array, is_complex
+from ..._model.problem import Problem
 from ..certificate import Measurement, measure
 from ..options import Options
 from ..step import Step, balanced_steps
 from ..stopping import Progress
-from .base import Method
+from .base import Iterative, Run
 
-#: A dual that would still be travelling after this many steps has nowhere to arrive.
+#: If no point meets the constraints, the dual grows without limit. We look this many steps ahead.
 _HORIZON = 1e14
 
 
-class DualIteration(Method):
-    """A method that repeats `Step`. Subclasses say how its outputs are combined.
+class DualIteration(Run):
+    """A run that repeats `Step`. Subclasses say how its outputs are combined.
 
     Attributes
     ----------
@@ -35,8 +35,7 @@ class DualIteration(Method):
     def __init__(self, problem: Problem, options: Options, start: list[Array] | None) -> None:
         for block in problem.blocks:
             block.examine()
-        self.problem = problem
-        self.options = options
+        self.problem, self.options = problem, options
         self._residual = math.inf
         self._diverged = self._unstable = False
         self._begin(start)
@@ -57,7 +56,7 @@ class DualIteration(Method):
         self.restart()
 
     def image_of(self, u: list[Array], last: bool = False) -> list[Array]:
-        """One step that leaves `u` as it is."""
+        """Take one step, and leave `u` as it is."""
         image = [part.copy() for part in u]
         self.step(image, last)
         return image
@@ -73,7 +72,7 @@ class DualIteration(Method):
         if self._unstable:
             self._unstable = False
             self._begin(None)
-        # Whatever is not finite is caught below, and named.
+        # We catch NaN and inf ourselves, so that the error can name their source.
         with np.errstate(over="ignore", invalid="ignore"):
             for index in range(count):
                 if not math.isfinite(self.iterate(index == count - 1)):
@@ -98,12 +97,12 @@ class DualIteration(Method):
         return progress
 
     def _norm_was_low(self, residuals: list[Array]) -> bool:
-        # With too long a step the residual is ruled by the top singular vectors.
+        # If the step is too long, the top singular vectors come to dominate the residual.
         each = zip(self.problem.blocks, residuals, strict=True)
         return self.options.mu is None and any([block.map.back_off(r) for block, r in each])
 
     def _has_no_solution(self, found: Measurement) -> bool:
-        """Whether the residual stays as it is at a dual very far along it."""
+        """Say whether the residual stays the same if the dual moves very far in its direction."""
         blocks, (progress, r, faint) = self.problem.blocks, found
         if all(block.function.finite for block in blocks) or progress.error < 1e4 * progress.floor:
             return False
@@ -115,3 +114,12 @@ class DualIteration(Method):
 
     def duals(self) -> list[Array]:
         return [mu * u for mu, u in zip(self.step.mus, self.image, strict=True)]
+
+
+class MatrixFree(Iterative):
+    """A method that needs only products. Its runs are of the class `iteration`."""
+
+    iteration: ClassVar[type[DualIteration]]
+
+    def start(self, problem: Problem, options: Options, duals: list[Array] | None) -> Run:
+        return self.iteration(problem, options, duals)

@@ -1,60 +1,71 @@
-"""Affine monotone operators as matrices: the resolvent is one linear system."""
+"""If all operators are affine and given as matrices, the resolvent is one linear system."""
 
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import lu_factor, lu_solve
 
-from pyproximal_composite._backends.arrays import Array, is_complex
-from pyproximal_composite._model.functions.opaque import AffineResolvent
-from pyproximal_composite._model.problem import Problem
-
+from ..._backends.arrays import Array, Constant, Matrix, Values, is_complex
+from ..._model.formulation import Formulation
+from ..._model.functions.opaque import AffineResolvent
+from ..._model.problem import Problem
 from ..options import Options
-from .anderson import Anderson
+from .anderson import MixedIteration
+from .base import Iterative, Method, Run, require
 
 _LARGEST = 3000
 
 
-class Linear(Anderson):
-    """Starts from the solution of that system; the usual steps then confirm or refine it."""
+class _Term(NamedTuple):
+    operator: AffineResolvent
+    C: Matrix
+    offset: Constant
+
+    def force(self, x: Array) -> Array:
+        return np.asarray(
+            self.operator.matrix @ (self.C @ x + self.offset) + self.operator.constant
+        )
+
+
+class Linear(Iterative):
+    """Starts from the solution of that system. The usual steps then confirm or refine it."""
 
     name = "linear"
 
-    @classmethod
-    def obstacle(cls, problem: Problem) -> str | None:
-        y, functions = problem.y, problem.functions
-        small = isinstance(y, np.ndarray) and y.size <= _LARGEST and problem.space.ranks == 1
-        affine = all(type(f) is AffineResolvent for f in functions)
-        if small and affine and all(block.map.matrix is not None for block in problem.blocks):
-            return None
-        return f"LinearMonotone of matrices as f and g, a matrix C, and at most {_LARGEST} unknowns"
+    def __init__(self, form: Formulation, previous: Method | None = None) -> None:
+        super().__init__(form)
+        affine = [f for f in form.functions if type(f) is AffineResolvent]
+        small = form.on_numpy and form.unknowns <= _LARGEST and form.space.alone
+        require(
+            small
+            and affine == form.functions
+            and all(b.map.matrix is not None for b in form.blocks),
+            f"LinearMonotone of matrices as f and g, a matrix C, and at most {_LARGEST} unknowns",
+        )
+        parts = [(b.map.matrix, 0.0 if b.offset is None else b.offset) for b in form.blocks]
+        parts += [(sp.eye_array(form.unknowns), 0.0)] if form.g else []
+        self._terms = [_Term(f, *part) for f, part in zip(affine, parts, strict=True)]
+        self._sources = [block.map for block in form.blocks], [id(f.matrix) for f in affine]
+        #: The step that was last factored for, and the factors.
+        self._factored: tuple[Values, tuple[Array, Array]] | None = None
+        if isinstance(previous, Linear) and previous._sources == self._sources:
+            self._factored = previous._factored
 
-    def __init__(self, problem: Problem, options: Options, start: list[Array] | None) -> None:
-        y = problem.y
-        terms: list[tuple[Any, Any, Any]] = [
-            (b.function, b.map.matrix, b.offset) for b in problem.blocks
-        ]
-        terms += [(problem.g, sp.eye_array(y.size), None)] if problem.g else []
+    def start(self, problem: Problem, options: Options, duals: list[Array] | None) -> Run:
+        y, tau = problem.y, problem.tau
 
         def over_domain(values: Array) -> Array:
             return values if is_complex(y) else values.real
 
-        def forces(x: Array) -> list[Array]:
-            return [f.matrix @ (C @ x + (0 if b is None else b)) + f.constant for f, C, b in terms]
-
         for block in problem.blocks:
             block.examine()
-        key = (
-            [b.map for b in problem.blocks],
-            [f.owner for f, *_ in terms],
-            np.ravel(problem.tau).tolist(),
-        )
-        if problem.cache.get(self.name, (None,))[0] != key:
-            matrix = np.diag(np.ones(y.size, y.dtype) / problem.tau)
-            for f, C, _ in terms:
-                matrix = matrix + over_domain(C.T.conj() @ f.matrix @ C)
-            problem.cache[self.name] = key, lu_factor(matrix)
-        pull = sum(C.T.conj() @ v for (_, C, _), v in zip(terms, forces(y), strict=True))
-        x = y - lu_solve(problem.cache[self.name][1], over_domain(pull))
-        super().__init__(problem, options, forces(x)[: len(problem.blocks)])
+        if self._factored is None or not np.array_equal(self._factored[0], tau):
+            matrix = np.diag(np.ones(y.size, y.dtype) / tau)
+            for operator, C, _ in self._terms:
+                matrix = matrix + over_domain(C.T.conj() @ operator.matrix @ C)
+            self._factored = np.copy(tau), lu_factor(matrix)
+        pull = np.sum([term.C.T.conj() @ term.force(y) for term in self._terms], axis=0)
+        x = y - lu_solve(self._factored[1], over_domain(pull))
+        forces = [term.force(x) for term in self._terms[: len(problem.blocks)]]
+        return MixedIteration(problem, options, forces)

@@ -8,12 +8,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from ...._backends.arrays import Array
 from .program import Point, Program, length
 
 _REFINEMENTS = 6
 
 
-def _solve_on_face(program: Program, start: Point, free: np.ndarray, unreduced: bool) -> Point:
+def _solve_on_face(program: Program, start: Point, free: Array, unreduced: bool) -> Point:
     """Solve with the other duals held. Of dependent rows' duals it finds those near `start`."""
     system = program.system
     D = np.where(free, program.curvature, np.inf)
@@ -37,7 +38,7 @@ def _solve_on_face(program: Program, start: Point, free: np.ndarray, unreduced: 
 
 
 def active_set(
-    program: Program, start: Point, sides: np.ndarray, limit: int, unreduced: bool
+    program: Program, start: Point, sides: Array, limit: int, unreduced: bool
 ) -> Iterator[Point | None]:
     """Yield None after each step, and at last the solution if it is found within `limit` steps.
 

@@ -1,7 +1,6 @@
 """Ordering and factoring a sparse symmetric pattern, with its fill known beforehand."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -9,14 +8,16 @@ from scipy.linalg import LinAlgError, lapack
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.sparse.linalg import splu
 
-Solve = Callable[[np.ndarray], np.ndarray]
+from ...._backends.arrays import Array, Matrix
+
+Solve = Callable[[Array], Array]
 
 #: Entries that a factor may have, beyond a narrow band.
 FILL_LIMIT = 60_000_000
 NARROW = 16
 
 
-def dense_cholesky(matrix: np.ndarray) -> Solve:
+def dense_cholesky(matrix: Array) -> Solve:
     """Factor a symmetric C-ordered matrix in place, from its upper triangle."""
     factor, failed = lapack.dpotrf(matrix.T, lower=1, clean=0, overwrite_a=1)
     if failed:
@@ -24,7 +25,7 @@ def dense_cholesky(matrix: np.ndarray) -> Solve:
     return lambda right: lapack.dpotrs(factor, right, lower=1)[0]
 
 
-def _widths(pattern: Any, position: np.ndarray | None) -> np.ndarray:
+def _widths(pattern: Matrix, position: Array | None) -> Array:
     """How far each row reaches to the left of the diagonal. The diagonal must be stored."""
     columns = pattern.indices if position is None else position[pattern.indices]
     rows = np.arange(pattern.shape[0]) if position is None else position
@@ -41,11 +42,11 @@ class Ordering:
         fill is too large.
     """
 
-    def __init__(self, pattern: Any) -> None:
+    def __init__(self, pattern: Matrix) -> None:
         self.size = size = pattern.shape[0]
         pattern = sp.csr_array(abs(pattern) + sp.eye_array(size, format="csr"))
         widths = _widths(pattern, None)
-        self._order: Any = slice(None)
+        self._order: Array | slice = slice(None)
         self._position = None
         if widths.max() > NARROW:
             order = reverse_cuthill_mckee(pattern, symmetric_mode=True)
@@ -60,7 +61,7 @@ class Ordering:
         self.banded = self.width <= NARROW or (size * self.width <= FILL_LIMIT and band <= ragged)
         self.flops = band if self.banded else ragged if widths.sum() <= FILL_LIMIT else np.inf
 
-    def pack(self, matrix: Any, definite: bool) -> Any:
+    def pack(self, matrix: Matrix, definite: bool) -> Matrix:
         """`matrix`, which lies within the pattern, in the storage that `factor` takes."""
         if not self.banded:
             return sp.csc_array(matrix)
@@ -76,16 +77,15 @@ class Ordering:
         band[diagonal + rows - columns, columns] = values
         return band
 
-    def factor(self, packed: Any, diagonal: np.ndarray | float, definite: bool) -> Solve:
+    def factor(self, packed: Matrix, diagonal: Array | float, definite: bool) -> Solve:
         """Factor the packed matrix plus `diagonal`. Raises `LinAlgError` if that fails."""
         diagonal = np.broadcast_to(diagonal, self.size)
         if not self.banded:
             matrix = sp.csc_array(packed + sp.diags_array(diagonal))
-            options = {"SymmetricMode": True}
+            pivoting, options = 0.0 if definite else 0.1, {"SymmetricMode": True}
             try:
-                return splu(
-                    matrix, "MMD_AT_PLUS_A", 0.0 if definite else 0.1, options=options
-                ).solve
+                solve: Solve = splu(matrix, "MMD_AT_PLUS_A", pivoting, options=options).solve
+                return solve
             except RuntimeError as error:
                 raise LinAlgError from error
         band, width = packed.copy(order="F"), self.width

@@ -3,8 +3,7 @@
 import numpy as np
 from scipy.linalg import LinAlgError
 
-from pyproximal_composite._backends.arrays import inner
-
+from ...._backends.arrays import Array, inner
 from .program import Point, Program, length
 from .systems import PairSolve
 
@@ -14,7 +13,7 @@ _POOR = 1e-2
 _WELL_CONDITIONED = 1e-10
 
 
-def _indices(mask: np.ndarray) -> np.ndarray | slice:
+def _indices(mask: Array) -> Array | slice:
     return slice(None) if mask.all() else np.flatnonzero(mask)
 
 
@@ -54,10 +53,10 @@ class Interior:
             and np.abs(self.p[self._one_sided]).max(initial=0) > self._ceiling
         )
 
-    def _gather(self, values: np.ndarray) -> np.ndarray:
+    def _gather(self, values: Array) -> Array:
         return np.concatenate([values[self._lows], -values[self._highs]])
 
-    def _scatter(self, values: np.ndarray, signed: bool = True) -> np.ndarray:
+    def _scatter(self, values: Array, signed: bool = True) -> Array:
         total = np.zeros_like(self.p)
         total[self._lows] = values[: self._split]
         if signed:
@@ -74,7 +73,7 @@ class Interior:
     def complementarity(self) -> float:
         return inner(self.slack, self.price)
 
-    def sides(self) -> np.ndarray:
+    def sides(self) -> Array:
         """-1 or 1 for a dual bound for its lower or upper limit, else 0.
 
         Of a slack and its price, the one that will vanish is the one that falls faster.
@@ -82,9 +81,7 @@ class Interior:
         slack, price = self._before
         return -self._scatter(self.slack * price < self.price * slack)
 
-    def _refined(
-        self, solve: PairSolve, D: np.ndarray, a: np.ndarray, b: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray, bool]:
+    def _refined(self, solve: PairSolve, D: Array, a: Array, b: Array) -> tuple[Array, Array, bool]:
         program = self._program
         dx, dp = solve(a, b)
         if D.min() > _WELL_CONDITIONED:
@@ -92,7 +89,7 @@ class Interior:
         ex, ep = solve(a - dx - program.adjoint(dp), b - program.forward(dx) + D * dp)
         return dx + ex, dp + ep, length(ex) <= _POOR * length(dx)
 
-    def _reach(self, slack_change: np.ndarray, price_change: np.ndarray) -> float:
+    def _reach(self, slack_change: Array, price_change: Array) -> float:
         """The longest step that keeps slacks and prices positive."""
         falls = (
             (slack_change / self.slack).min(initial=0),

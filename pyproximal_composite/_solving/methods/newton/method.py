@@ -8,18 +8,19 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import LinAlgError
 
-from pyproximal_composite._backends.arrays import Array, inner, is_complex
-from pyproximal_composite._model.problem import Block, Problem
-
+from ...._backends.arrays import Array, inner, is_complex
+from ...._model.formulation import Block, Formulation
+from ...._model.problem import Problem
 from ...options import Options
 from ...result import Status
 from ...stopping import Progress
 from ..accelerated import Accelerated
-from ..base import Method, Stage
+from ..base import Iterative, Method, Run, Stage, require
 from .active_set import active_set
 from .interior import Interior
-from .program import Point, Program, length
-from .rows import has_rows, rows_of
+from .program import Point, Program, Template, length
+from .rows import has_rows
+from .systems import System
 
 #: A matrix-free operator with at most this many entries may be read column by column.
 _TINY_ENTRIES = 2**17
@@ -54,59 +55,60 @@ def _at_floor(progress: Progress) -> bool:
     return progress.error <= _NEAR_FLOOR * progress.floor
 
 
-def _program(problem: Problem) -> Program:
-    if "program" not in problem.notes:
-        problem.notes["program"] = Program(problem)
-    return problem.notes["program"]
-
-
-def _head_start(program: Program) -> int:
-    """First-order iterations that cost a third of an interior-point solve, by a fixed model."""
-    A = program.A
+def _head_start(system: System) -> int:
+    """Estimate how many first-order iterations cost a third of an interior-point solve."""
+    A = system.A
     product = A.size * (1.0 if sp.issparse(A) else 0.2)
     first_order = 25e3 + 2 * product + 5 * sum(A.shape)
-    newton = 200e3 + program.system.flops / 30 + 14 * product + 120 * sum(A.shape)
+    newton = 200e3 + system.flops / 30 + 14 * product + 120 * sum(A.shape)
     return int(5 * newton / first_order)
 
 
-class Newton(Method):
-    """An iteration is one factorisation."""
-
+class Newton(Iterative):
     name = "newton"
 
-    @classmethod
-    def obstacle(cls, problem: Problem) -> str | None:
-        local = isinstance(problem.y, np.ndarray) and problem.space.ranks == 1
-        if not (local and problem.plain and all(map(has_rows, problem.functions))):
-            return "L1, Box, Huber or L2 as f and g, and NumPy data"
-        if is_complex(problem.y) or not all(map(_has_real_matrix, problem.blocks)):
-            return "real data, and a real C that is a matrix, built of derivatives, or tiny"
-        if not any(rows_of(b.function, b.map.node.shape[0]).entry.size for b in problem.blocks):
-            return "an f that is not zero"
-        if any(block.map.matrix is None for block in problem.blocks):
-            return None
-        return None if _program(problem).system.flops < np.inf else "a factor that fits in memory"
-
-    @classmethod
-    def stages(cls, problem: Problem) -> list[Stage]:
-        # A first-order method goes first for as long as that costs little beside Newton's.
-        if any(block.map.matrix is None for block in problem.blocks):
-            lead = 200 + 2 * problem.y.size
-        else:
-            lead = _head_start(_program(problem))
-        first = (
-            [Stage(Accelerated, lead, tentative=True)]
-            if lead > 150 and problem.last_method != cls.name
-            else []
+    def __init__(self, form: Formulation, previous: Method | None = None) -> None:
+        super().__init__(form)
+        local = form.on_numpy and form.space.alone
+        entrywise = form.model.plain and all(map(has_rows, form.functions))
+        require(local and entrywise, "L1, Box, Huber or L2 as f and g, and NumPy data")
+        require(
+            form.kind.dtype.kind != "c" and all(map(_has_real_matrix, form.blocks)),
+            "real data, and a real C that is a matrix, built of derivatives, or tiny",
         )
-        fallback = Stage(Accelerated, max(_FALLBACK_WORK // int(problem.size), 100))
-        return [*first, Stage(cls, may_restart=False), fallback]
+        self._template: Template = Template(
+            form, previous._template if isinstance(previous, Newton) else None
+        )
+        dual_size = self._template.slices[len(form.blocks) - 1].stop
+        require((self._template.rows.entry < dual_size).any(), "an f that is not zero")
+        self._lead = 200 + 2 * form.unknowns
+        if self._template.explicit:
+            system = self._template.scaled().system
+            require(system.flops < np.inf, "a factor that fits in memory")
+            self._lead = _head_start(system)
+        self._helper = Accelerated(form)
 
-    def __init__(self, problem: Problem, options: Options, start: list[Array] | None) -> None:
-        self._program = program = _program(problem)
+    def plan(self, automatic: bool, last_method: str | None) -> list[Stage]:
+        if not automatic:
+            return [Stage(self)]
+        # A first-order method goes first for as long as that costs little beside Newton's.
+        leads = self._lead > 150 and last_method != self.name
+        first = [Stage(self._helper, self._lead, tentative=True)] if leads else []
+        fallback = Stage(self._helper, max(_FALLBACK_WORK // self.form.size, 100))
+        return [*first, Stage(self, may_restart=False), fallback]
+
+    def start(self, problem: Problem, options: Options, duals: list[Array] | None) -> Run:
+        return _NewtonRun(Program(self._template, problem), options, duals)
+
+
+class _NewtonRun(Run):
+    """Each iteration is one factorisation."""
+
+    def __init__(self, program: Program, options: Options, start: list[Array] | None) -> None:
+        self._program = program
         # The last digits take only a few more steps, so the automatic rule has them all.
         self._rtol, self._atol = options.rtol or 0.0, options.atol
-        self._point = Point(np.zeros(problem.y.size), np.zeros_like(program.e))
+        self._point = Point(np.zeros(program.A.shape[1]), np.zeros_like(program.e))
         self._progress = program.assess(self._point)
         self._verdict: Status | None = None
         self._interior: Interior | None = None
@@ -121,7 +123,7 @@ class Newton(Method):
         return final
 
     def _try_faces(
-        self, start: Point, sides: np.ndarray, limit: int, unreduced: bool = False
+        self, start: Point, sides: Array, limit: int, unreduced: bool = False
     ) -> Iterator[None]:
         with suppress(LinAlgError):
             for point in active_set(self._program, start, sides, limit, unreduced):
@@ -130,7 +132,7 @@ class Newton(Method):
                 yield
 
     def _run(self, start: list[Array] | None) -> Iterator[None]:
-        """Yields after each factorisation."""
+        """Yield after each factorisation."""
         program = self._program
         if _at_floor(self._progress):
             return

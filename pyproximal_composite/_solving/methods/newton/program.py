@@ -1,16 +1,16 @@
 """A problem as a box-constrained quadratic program, and the error of a trial point."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
-from pyproximal_composite._backends.arrays import EPS, inner, matvec
-from pyproximal_composite._model.linear.map import LinearMap
-from pyproximal_composite._model.linear.nodes import consecutive_slices, stack_matrices
-from pyproximal_composite._model.problem import Problem
-
+from ...._backends.arrays import EPS, Array, Matrix, Values, consecutive_slices, inner, matvec
+from ...._model.formulation import Formulation
+from ...._model.linear.map import LinearMap
+from ...._model.linear.nodes import stack_matrices
+from ...._model.problem import Problem
 from ...certificate import shrinkage
 from ...stopping import Progress
 from .rows import join, rows_of
@@ -20,23 +20,23 @@ from .systems import DenseSystem, SparseSystem, System
 class Point(NamedTuple):
     """``x = y + metric * d``, and a dual ``p`` within its box."""
 
-    d: np.ndarray
-    p: np.ndarray
+    d: Array
+    p: Array
 
 
 class _Scaled(NamedTuple):
     system: System
     #: Length of each row before it was scaled to 1.
-    lengths: np.ndarray
-    moduli: Any
-    empty_rows: np.ndarray
+    lengths: Array
+    moduli: Matrix
+    empty_rows: Array
 
 
-def length(a: np.ndarray) -> float:
+def length(a: Array) -> float:
     return math.sqrt(inner(a, a))
 
 
-def _entries(linear: LinearMap) -> Any:
+def _entries(linear: LinearMap) -> Matrix:
     matrix = linear.matrix
     if matrix is None:
         columns = np.eye(linear.node.shape[1])
@@ -46,10 +46,10 @@ def _entries(linear: LinearMap) -> Any:
     return matrix
 
 
-def _scale(problem: Problem, entry: np.ndarray, metric: Any) -> _Scaled:
-    matrices = [_entries(block.map) for block in problem.blocks]
-    if problem.g is not None:
-        matrices.append(sp.eye_array(problem.y.size, format="csr"))
+def _scale(form: Formulation, entry: Array, metric: Values) -> _Scaled:
+    matrices = [_entries(block.map) for block in form.blocks]
+    if form.g is not None:
+        matrices.append(sp.eye_array(form.unknowns, format="csr"))
     A = stack_matrices([m.astype(float, copy=False) for m in matrices])[entry]
     if sp.issparse(A):
         A.sum_duplicates()
@@ -66,42 +66,53 @@ def _scale(problem: Problem, entry: np.ndarray, metric: Any) -> _Scaled:
     return _Scaled(DenseSystem(A), lengths, abs(A), empty)
 
 
+class Template:
+    """The part of a program that does not depend on ``y``. The function `g` adds rows to ``A``."""
+
+    def __init__(self, form: Formulation, previous: "Template | None") -> None:
+        self.form, self._maps = form, [block.map for block in form.blocks]
+        sizes = [linear.node.shape[0] for linear in self._maps]
+        sizes += [] if form.g is None else [form.unknowns]
+        self.slices = consecutive_slices(sizes)
+        parts = list(map(rows_of, form.functions, sizes))
+        self.rows = join(parts, [s.start for s in self.slices])
+        offsets = np.zeros(self.slices[-1].stop)
+        for block, where in zip(form.blocks, self.slices, strict=False):
+            offsets[where] = 0.0 if block.offset is None else block.offset
+        self.constant = offsets[self.rows.entry] - self.rows.target
+        self.explicit = all(linear.matrix is not None for linear in self._maps)
+        #: The metric that the matrix was last scaled for, and the outcome.
+        self._scaled: tuple[Values, _Scaled] | None = None
+        same = previous and (previous._maps, previous.slices) == (self._maps, self.slices)
+        if previous and same and np.array_equal(previous.rows.entry, self.rows.entry):
+            self._scaled = previous._scaled
+
+    def scaled(self, metric: Values | None = None) -> _Scaled:
+        """Return the matrix for this metric, or for any if it is None."""
+        kept = self._scaled
+        # A matrix that was read by products may have changed unseen, so it is read again.
+        if not (kept and self.explicit and (metric is None or np.array_equal(kept[0], metric))):
+            metric = 1.0 if metric is None else metric
+            kept = self._scaled = metric, _scale(self.form, self.rows.entry, metric)
+        return kept[1]
+
+
 class Program:
     """Find ``d + A'p = 0``, with ``e + A d - curvature * p`` normal to the box at ``p``.
 
-    The function `g` is more rows of ``A``. The unknown is the change of ``x``, so a large
-    common offset costs no precision.
+    The unknown is the change of ``x``, so a large common offset costs no precision.
     """
 
-    def __init__(self, problem: Problem) -> None:
-        self._problem = problem
-        self._y = problem.y.astype(float, copy=False)
-        self._sizes = [block.map.node.shape[0] for block in problem.blocks]
-        self._sizes += [] if problem.g is None else [problem.y.size]
-        self._slices = consecutive_slices(self._sizes)
-        parts = list(map(rows_of, problem.functions, self._sizes))
-        rows = join(parts, [s.start for s in self._slices])
-        self._entry = rows.entry
-        tau = problem.largest_tau
-        self._metric = 1.0 if problem.uniform_tau else np.sqrt(problem.tau.astype(float) / tau)
-
-        maps = [block.map for block in problem.blocks]
-        key = (
-            maps,
-            self._sizes,
-            hash(rows.entry.tobytes()),
-            hash(np.asarray(self._metric).tobytes()),
-        )
-        # A matrix read by products may have changed unseen, so it is read again.
-        if problem.cache.get("newton", (None,))[0] != key or any(m.matrix is None for m in maps):
-            problem.cache["newton"] = key, _scale(problem, rows.entry, self._metric)
-        self.system, lengths, moduli, empty = problem.cache["newton"][1]
+    def __init__(self, template: Template, problem: Problem) -> None:
+        self._problem, self._y = problem, problem.y.astype(float, copy=False)
+        rows, tau = template.rows, problem.largest_tau
+        self._entry, self._slices = rows.entry, template.slices
+        uniform = isinstance(problem.tau, float)
+        self._metric = 1.0 if uniform else np.sqrt(np.asarray(problem.tau, float) / tau)
+        self.system, lengths, moduli, empty = template.scaled(self._metric)
         self.A, self.forward, self.adjoint = self.system.A, self.system.forward, self.system.adjoint
 
-        offsets = np.zeros(self._slices[-1].stop)
-        for block, where in zip(problem.blocks, self._slices, strict=False):
-            offsets[where] = 0.0 if block.offset is None else block.offset
-        constant = (offsets[rows.entry] - rows.target) / lengths
+        constant = template.constant / lengths
         self._to_dual = tau * lengths
         self.low, self.high = rows.low * self._to_dual, rows.high * self._to_dual
         self.curvature = rows.curvature / (lengths * self._to_dual)
@@ -121,20 +132,21 @@ class Program:
             2 * EPS * (matvec(moduli, np.abs(self._y / self._metric)) + np.abs(constant))
         )
 
-    def from_duals(self, duals: list[np.ndarray]) -> np.ndarray:
+    def from_duals(self, duals: list[Array]) -> Array:
         problem, duals = self._problem, [v.real.astype(float) for v in duals]
         if problem.g is not None:
             pulls = (b.map.node.adjoint(v) + 0 for b, v in zip(problem.blocks, duals, strict=True))
             free = self._y - problem.tau * sum(pulls)
             duals.append((free - problem.g.prox(free, problem.tau)) / problem.tau)
-        return np.clip(np.concatenate(duals)[self._entry] * self._to_dual, self.low, self.high)
+        p: Array = np.concatenate(duals)[self._entry] * self._to_dual
+        return p.clip(self.low, self.high)
 
-    def to_duals(self, p: np.ndarray) -> list[np.ndarray]:
+    def to_duals(self, p: Array) -> list[Array]:
         v = np.bincount(self._entry, p / self._to_dual, self._slices[-1].stop)
         return [v[where] for where in self._slices[: len(self._problem.blocks)]]
 
     def assess(self, point: Point) -> Progress:
-        """The error of `point`.
+        """Bound or estimate the error of `point`.
 
         Its ``x`` is ``x(p)`` for an input that is ``d + A'p`` away. That distance, plus the
         root of the duality gap there, bounds the error.
@@ -160,16 +172,10 @@ class Program:
             conditioning = shrinkage(p_length, pull_length, EPS)
             error = conditioning * length(residual) + mismatch
             floor = conditioning * length(resolution[(p != 0) | (residual != 0)]) + rounding
-        return Progress(
-            x,
-            error,
-            self._proved,
-            floor,
-            length(residual * self._lengths),
-            length(self._metric * d),
-        )
+        lengths = length(residual * self._lengths), length(self._metric * d)
+        return Progress(x, error, self._proved, floor, *lengths)
 
-    def _gap(self, c: np.ndarray, p: np.ndarray) -> float:
+    def _gap(self, c: Array, p: Array) -> float:
         best = np.where(c > 0, self.high, self.low)
         if self._curved:
             curved = self.curvature > 0
@@ -181,8 +187,8 @@ class Program:
         terms = (best - p) * (c - self.curvature * (best + p) / 2)
         return float(np.abs(terms).sum())
 
-    def certifies_infeasibility(self, p: np.ndarray) -> bool:
-        """Whether the constraints' duals show that no feasible point is within reach."""
+    def certifies_infeasibility(self, p: Array) -> bool:
+        """Say whether the constraints' duals show that no feasible point is within reach."""
         if self._proved:
             return False
         ray = np.zeros_like(p)

@@ -4,10 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyproximal_composite._model.functions.base import Function
-from pyproximal_composite._model.functions.calculus import Shifted, Stacked
-from pyproximal_composite._model.functions.norms import GroupNorm, SquaredNorm
-from pyproximal_composite._model.functions.sets import Interval
+from ...._backends.arrays import Array
+from ...._model.functions.base import Function
+from ...._model.functions.calculus import Shifted, Stacked
+from ...._model.functions.norms import GroupNorm, SquaredNorm
+from ...._model.functions.sets import Interval
 
 #: No valid input reaches a bound beyond this, and its square would overflow.
 _FAR = 1e150
@@ -19,14 +20,14 @@ class Rows(NamedTuple):
     An entry with two different finite bounds has two rows, and one that is free has none.
     """
 
-    entry: np.ndarray
-    low: np.ndarray
-    high: np.ndarray
-    target: np.ndarray
-    curvature: np.ndarray
+    entry: Array
+    low: Array
+    high: Array
+    target: Array
+    curvature: Array
 
 
-def _where(mask: np.ndarray, *columns: np.ndarray | float) -> Rows:
+def _where(mask: Array, *columns: Array | float) -> Rows:
     return Rows(np.flatnonzero(mask), *(np.broadcast_to(c, mask.shape)[mask] for c in columns))
 
 

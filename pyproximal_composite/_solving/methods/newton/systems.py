@@ -6,17 +6,15 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import cached_property, partial
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import LinAlgError, blas, lapack
 
-from pyproximal_composite._backends.arrays import matvec
-
+from ...._backends.arrays import Array, Matrix, matvec
 from .factor import FILL_LIMIT, NARROW, Ordering, Solve, dense_cholesky
 
-PairSolve = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
+PairSolve = Callable[[Array, Array], tuple[Array, Array]]
 
 _PINNED = 1e100
 #: Added to D. Eliminating dp divides by D, so it needs more than eliminating dx does.
@@ -42,31 +40,31 @@ class System(ABC):
     #: Whether it is a narrow band, where `unreduced` costs little more than `reduced`.
     narrow = False
 
-    def __init__(self, A: Any) -> None:
+    def __init__(self, A: Matrix) -> None:
         self.A = A
         self.transpose = sp.csr_array(A.T) if sp.issparse(A) else A.T
         #: D of the last active-set solve, and its factorisation.
-        self.kept: tuple[np.ndarray, PairSolve] | None = None
+        self.kept: tuple[Array, PairSolve] | None = None
 
-    def forward(self, x: np.ndarray) -> np.ndarray:
+    def forward(self, x: Array) -> Array:
         return matvec(self.A, x)
 
-    def adjoint(self, p: np.ndarray) -> np.ndarray:
+    def adjoint(self, p: Array) -> Array:
         return matvec(self.transpose, p)
 
     @abstractmethod
-    def _reduced(self, D: np.ndarray, ridge: float) -> PairSolve: ...
+    def _reduced(self, D: Array, ridge: float) -> PairSolve: ...
 
     @abstractmethod
-    def unreduced(self, D: np.ndarray) -> PairSolve:
+    def unreduced(self, D: Array) -> PairSolve:
         """LU of both equations at once, which does not square the condition number."""
 
     @staticmethod
-    def _balanced(solve: Solve, a: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _balanced(solve: Solve, a: Array, b: Array) -> tuple[Array, Array]:
         both = solve(np.append(_BALANCE * a, b))
         return both[: a.size], both[a.size :] / _BALANCE
 
-    def reduced(self, D: np.ndarray, ridge: float = 1.0) -> PairSolve:
+    def reduced(self, D: Array, ridge: float = 1.0) -> PairSolve:
         """Cholesky of the normal equations, with as many ridges as it takes, from `ridge` up."""
         while True:
             try:
@@ -77,29 +75,29 @@ class System(ABC):
                 ridge = max(100 * ridge, 1.0)
 
     def _without_dx(self, solve: Solve) -> PairSolve:
-        def pair(a: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        def pair(a: Array, b: Array) -> tuple[Array, Array]:
             dp = solve(self.forward(a) - b)
             return a - self.adjoint(dp), dp
 
         return pair
 
-    def _without_dp(self, solve: Solve, weights: np.ndarray) -> PairSolve:
-        def pair(a: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _without_dp(self, solve: Solve, weights: Array) -> PairSolve:
+        def pair(a: Array, b: Array) -> tuple[Array, Array]:
             dx = solve(a + self.adjoint(weights * b))
             return dx, weights * (self.forward(dx) - b)
 
         return pair
 
 
-def _row_products(rows: np.ndarray) -> np.ndarray:
+def _row_products(rows: Array) -> Array:
     """The upper triangle of ``rows @ rows.T``."""
-    return blas.dsyrk(1.0, rows.T, trans=1, lower=1).T
+    return np.transpose(blas.dsyrk(1.0, rows.T, trans=1, lower=1))
 
 
 class DenseSystem(System):
     """Eliminates whichever unknown leaves the smaller matrix, counting free rows only."""
 
-    def __init__(self, A: np.ndarray) -> None:
+    def __init__(self, A: Array) -> None:
         super().__init__(A)
         rows, columns = A.shape
         self.flops = rows**3 / 3 if rows <= columns else columns**2 * (rows + columns / 3)
@@ -107,10 +105,10 @@ class DenseSystem(System):
             self.flops = np.inf
 
     @cached_property
-    def _gram(self) -> np.ndarray:
+    def _gram(self) -> Array:
         return _row_products(self.A)
 
-    def _reduced(self, D: np.ndarray, ridge: float) -> PairSolve:
+    def _reduced(self, D: Array, ridge: float) -> PairSolve:
         free = np.flatnonzero(D < _PINNED)
         rows, columns = self.A.shape
         if free.size > columns:
@@ -127,14 +125,14 @@ class DenseSystem(System):
         matrix.flat[:: free.size + 1] += D[free] + ridge * _DUAL_RIDGE
         solve = dense_cholesky(matrix)
 
-        def spread(right: np.ndarray) -> np.ndarray:
+        def spread(right: Array) -> Array:
             dp = np.zeros(rows)
             dp[free] = solve(right[free])
             return dp
 
         return self._without_dx(spread)
 
-    def unreduced(self, D: np.ndarray) -> PairSolve:
+    def unreduced(self, D: Array) -> PairSolve:
         tight, columns = np.flatnonzero(D < _LOOSE), self.A.shape[1]
         if (tight.size + columns) ** 2 > FILL_LIMIT:
             raise LinAlgError
@@ -148,7 +146,7 @@ class DenseSystem(System):
         if failed:
             raise LinAlgError
 
-        def pair(a: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        def pair(a: Array, b: Array) -> tuple[Array, Array]:
             a = a + self.adjoint(weights * b)
             dx, held = self._balanced(
                 lambda right: lapack.dgetrs(factor, pivots, right)[0], a, b[tight]
@@ -163,7 +161,7 @@ class DenseSystem(System):
 class SparseSystem(System):
     """Eliminates whichever unknown leaves the factorisation with less work."""
 
-    def __init__(self, A: Any) -> None:
+    def __init__(self, A: Matrix) -> None:
         super().__init__(A)
         self.flops, self._on_dual = np.inf, True
         # One dense row fills A'A, and one dense column fills AA'; count before multiplying.
@@ -180,10 +178,10 @@ class SparseSystem(System):
                 self.narrow = ordering.width <= NARROW
 
     @cached_property
-    def _gram(self) -> Any:
+    def _gram(self) -> Matrix:
         return self._ordering.pack(self.A @ self.transpose, definite=True)
 
-    def _reduced(self, D: np.ndarray, ridge: float) -> PairSolve:
+    def _reduced(self, D: Array, ridge: float) -> PairSolve:
         if self._on_dual:
             diagonal = np.minimum(D, _PINNED) + ridge * _DUAL_RIDGE
             return self._without_dx(self._ordering.factor(self._gram, diagonal, definite=True))
@@ -194,14 +192,14 @@ class SparseSystem(System):
         return self._without_dp(self._ordering.factor(packed, 1.0, definite=True), weights)
 
     @cached_property
-    def _whole(self) -> tuple[Ordering, Any]:
+    def _whole(self) -> tuple[Ordering, Matrix]:
         matrix = sp.block_array([[None, self.transpose], [self.A, None]], format="csr")
         ordering = Ordering(matrix)
         if ordering.flops == np.inf:
             raise LinAlgError
         return ordering, ordering.pack(matrix, definite=False)
 
-    def unreduced(self, D: np.ndarray) -> PairSolve:
+    def unreduced(self, D: Array) -> PairSolve:
         (ordering, packed), (rows, columns) = self._whole, self.A.shape
         ridge = _BAND_RIDGE if self.narrow and rows <= columns else _UNREDUCED_RIDGE
         lower = -(np.minimum(D, _PINNED) + ridge) / _BALANCE
