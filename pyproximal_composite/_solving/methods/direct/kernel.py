@@ -11,17 +11,18 @@ L0-segmentation") takes over, which is linear in the worst case.
 """
 
 import numpy as np
-from numba import njit
-from numpy.typing import NDArray
+
+from ...._backends.arrays import Array
+from ...._backends.compilation import compiled
 
 _PLACE, _SLOPE, _INTERCEPT = range(3)
 _RESCANS = 6
 
-_kernel = njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract"})
+_kernel = compiled(error_model="numpy", fastmath={"contract"})
 
 
 @_kernel
-def _scan(y: NDArray, radii: NDArray, before: float, after: float, x: NDArray, p: NDArray) -> int:
+def _scan(y: Array, radii: Array, before: float, after: float, x: Array, p: Array) -> int:
     """Grow each segment while one level keeps the dual in bounds. Returns the samples done."""
     n, varying = np.uint64(y.size), np.uint64(radii.size > 1)
     one = np.uint64(1)
@@ -59,9 +60,7 @@ def _scan(y: NDArray, radii: NDArray, before: float, after: float, x: NDArray, p
 
 
 @_kernel
-def _programme(
-    y: NDArray, radii: NDArray, before: float, after: float, x: NDArray, p: NDArray
-) -> None:
+def _programme(y: Array, radii: Array, before: float, after: float, x: Array, p: Array) -> None:
     """Carry the derivative of the cost of a prefix, as a function of its last value.
 
     It is piecewise linear and increasing. Crossing an edge clips it to the edge's radius, which
@@ -104,8 +103,8 @@ def _programme(
     x[0], p[0] = level + centre, after
 
 
-@njit(cache=True, nogil=True, fastmath={"contract", "reassoc"})
-def _sums(y: NDArray, before: float, x: NDArray, p: NDArray) -> tuple[float, float, float]:
+@compiled(fastmath={"contract", "reassoc"})
+def _sums(y: Array, before: float, x: Array, p: Array) -> tuple[float, float, float]:
     change = x[0] - y[0]
     defect, displacement, dual = (change - (p[0] - before)) ** 2, change**2, p[0] ** 2
     rest_y, rest_x, rest_p = y[1:], x[1:], p[1:]
@@ -118,8 +117,8 @@ def _sums(y: NDArray, before: float, x: NDArray, p: NDArray) -> tuple[float, flo
 
 
 @_kernel
-def solve_lines(
-    y: NDArray, radii: NDArray, before: float, after: float, x: NDArray, p: NDArray
+def solve_between(
+    y: Array, radii: Array, before: float, after: float, x: Array, p: Array
 ) -> tuple[float, float, float]:
     """Solve each row. ``p`` comes out as an exact subgradient at ``x``.
 
@@ -136,3 +135,16 @@ def solve_lines(
         sums = _sums(y[line], before, x[line], p[line])
         defect, displacement, dual = defect + sums[0], displacement + sums[1], dual + sums[2]
     return defect, displacement, dual
+
+
+@_kernel
+def solve_lines(
+    y: Array, weights: Array, reach: float, x: Array, p: Array
+) -> tuple[float, float, float]:
+    """Solve whole rows for the radii ``|reach| * weights``, and divide the dual by `reach`."""
+    sums = solve_between(y, weights * abs(reach), 0.0, 0.0, x, p)
+    if reach != 1:
+        for row in p:
+            for i in range(row.size):
+                row[i] /= reach
+    return sums

@@ -1,7 +1,7 @@
 """A starting dual from the same problem on a coarser grid. Importing this imports Numba.
 
-A heavy weight makes wide flat regions, and an iteration carries news only one sample further.
-On a grid of half the size it travels twice as far, for a quarter of the work or less.
+A heavy weight makes wide flat regions, but one iteration only links neighbouring samples.
+On a grid of half the size an iteration reaches twice as far, for a quarter of the work or less.
 """
 
 import math
@@ -9,9 +9,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from pyproximal_composite._model.linear.nodes import Difference, Stencil
-from pyproximal_composite._model.problem import Problem
-
+from ...._backends.arrays import Array, DType, Shape
+from ...._backends.space import SERIAL
+from ...._backends.workspace import Workspace
+from ...._model.linear.nodes import Difference, Stencil
 from .engine import Engine
 from .grid import Grid
 from .schedule import batches
@@ -22,7 +23,7 @@ _HEAVY = 1.5
 _STEPS_PER_HEAVINESS, _MOST_STEPS = 30, 400
 
 
-def _halve(values: np.ndarray, axis: int) -> np.ndarray:
+def _halve(values: Array, axis: int) -> Array:
     values = values.swapaxes(axis, 0)
     pairs = values[0::2].copy()
     pairs[: len(values) // 2] += values[1::2]
@@ -30,10 +31,8 @@ def _halve(values: np.ndarray, axis: int) -> np.ndarray:
     return pairs.swapaxes(axis, 0)
 
 
-def _refine(
-    dual: np.ndarray, difference: Difference, axes: set[int], dims: tuple[int, ...]
-) -> np.ndarray:
-    """A flux is interpolated along its own axis and repeated across the others."""
+def _refine(dual: Array, difference: Difference, axes: set[int], dims: Shape) -> Array:
+    """Interpolate the dual of a difference along its own axis, and repeat it along the others."""
     for axis in axes:
         dual = np.repeat(dual, 2, axis + 1)
         if axis == difference.axis:
@@ -43,49 +42,43 @@ def _refine(
     return dual[(slice(None), *map(slice, dims))]
 
 
-def _solve_coarser(problem: Problem, grid: Grid, dtype: np.dtype, steps: int) -> list[np.ndarray]:
+def _solve_coarser(y: Array, tau: float, grid: Grid, dtype: DType, steps: int) -> list[Array]:
     dims, differences = grid.stencil
     axes = {d.axis for d in differences}
     if grid.size < _SMALLEST_GRID or min(dims[axis] for axis in axes) < _SHORTEST_AXIS:
         return []
-    y = problem.y.reshape(-1, *dims)
+    y = y.reshape(-1, *dims)
     for axis in axes:
         y = _halve(y, axis + 1)
     halved = (
         d._replace(coefficient=d.coefficient / 2, length=y.shape[d.axis + 1]) for d in differences
     )
-    coarse = replace(problem, y=y.ravel(), g=None)
-    coarse_grid = replace(grid, stencil=Stencil(y.shape[1:], tuple(halved)))
-    start = _solve_coarser(coarse, coarse_grid, dtype, steps)
-    engine = Engine(coarse, coarse_grid, float(grid.weight), dtype, start)
+    coarse = replace(grid, stencil=Stencil(y.shape[1:], tuple(halved)), bounds=())
+    engine = Engine(coarse, SERIAL, Workspace(0))
+    engine.begin(y.ravel(), tau, dtype, _solve_coarser(y, tau, coarse, dtype, steps))
     done = 0
     for factors, _ in batches(steps, engine.depth, bold=True):
         engine.sweep(factors, done)
         done += len(factors)
-    duals = engine.unload(1.0).reshape(len(differences), *y.shape)
+    duals = engine.finish(1.0).reshape(len(differences), *y.shape)
     refined = np.empty((len(differences), len(y), *dims), duals.dtype)
     for index, difference in enumerate(differences):
         refined[index] = _refine(duals[index], difference, axes, dims)
     return [refined.ravel()]
 
 
-def coarse_start(
-    problem: Problem, grid: Grid, dtype: np.dtype, cap: int | None
-) -> list[np.ndarray]:
-    """A list with the starting dual, or an empty one if a coarser grid would not pay."""
+def coarse_start(y: Array, tau: float, grid: Grid, dtype: DType, cap: int | None) -> list[Array]:
+    """Return a list with the starting dual, or an empty one if a coarser grid would not pay."""
     dims, differences = grid.stencil
-    if (
-        grid.distributed
-        or not isinstance(grid.weight, float)
-        or len({d.axis for d in differences}) < 2
-    ):
+    axes = {d.axis for d in differences}
+    if grid.distributed or not isinstance(grid.weight, float) or len(axes) < 2:
         return []
     stride = math.prod(dims[differences[-1].axis + 1 :])
-    sample = np.s_[:: problem.y.size // 4093 + 1]
-    changes = np.abs(problem.y[stride:][sample] - problem.y[:-stride][sample])
+    sample = np.s_[:: y.size // 4093 + 1]
+    changes = np.abs(y[stride:][sample] - y[:-stride][sample])
     typical = math.sqrt(np.mean(changes.astype(float) ** 2)) if changes.size else 0.0
-    reach = problem.tau * grid.weight * grid.largest_coefficient
+    reach = tau * grid.weight * grid.largest_coefficient
     if not 0 < _HEAVY * typical < reach:
         return []
     steps = int(min(_STEPS_PER_HEAVINESS * reach / typical, _MOST_STEPS, cap or _MOST_STEPS))
-    return _solve_coarser(problem, grid, dtype, steps)
+    return _solve_coarser(y, tau, grid, dtype, steps)

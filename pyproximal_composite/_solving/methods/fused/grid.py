@@ -5,14 +5,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pyproximal_composite._backends.arrays import is_complex
-from pyproximal_composite._model.functions.norms import GroupNorm
-from pyproximal_composite._model.functions.sets import Interval
-from pyproximal_composite._model.linear.nodes import Stencil, join_stencils
-from pyproximal_composite._model.problem import Problem
+from ...._backends.arrays import Array, Values
+from ...._model.formulation import Formulation
+from ...._model.functions.norms import GroupNorm
+from ...._model.functions.sets import Interval
+from ...._model.linear.nodes import Stencil, join_stencils
 
 #: Trailing axes are merged into long lines, which spread the fixed cost of a pass. The first
-#: axis, which threads and ranks divide, joins them only if they would be very short.
+#: axis, which threads and processes divide, joins them only if they would be very short.
 _LONG_LINE, _SHORTEST_LINE = 200, 48
 
 
@@ -30,13 +30,19 @@ class Grid:
         How many consecutive (difference, channel) rows share a norm.
     weight : float or numpy.ndarray
         One number, or a row for each group of rows.
+    unit : float
+        The largest weight.
+    bounds : tuple
+        The lower and upper bounds on ``x``. It is empty if there are none.
     """
 
     stencil: Stencil
     channels: int
     group: int
-    weight: float | np.ndarray
+    weight: Values
+    unit: float
     smoothing: float
+    bounds: tuple[Values, ...]
     distributed: bool
 
     @property
@@ -60,8 +66,8 @@ class Grid:
                 return axes
         return int(self.distributed or math.prod(dims[1:]) >= _SHORTEST_LINE)
 
-    def tables(self, planes: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The kernel's ``geometry``, ``unpaired`` and (0 or 1) ``masks`` for a slab."""
+    def tables(self, planes: int) -> tuple[Array, Array, Array]:
+        """Return the kernel's ``geometry``, ``unpaired`` and (0 or 1) ``masks`` for a slab."""
         dims, outer = (planes, *self.stencil.dims[1:]), self.outer_axes
         count = len(self.stencil.differences)
         unpaired = np.zeros((count, *dims[:outer]), bool)
@@ -80,15 +86,15 @@ class Grid:
         return np.array(geometry), unpaired.reshape(count, -1), masks.reshape(count + 1, -1)
 
 
-def recognise(problem: Problem) -> Grid | None:
-    """The grid of `problem`, or None if the fused kernel does not handle all of it."""
-    if not (problem.plain and problem.uniform_tau and isinstance(problem.y, np.ndarray)):
+def recognise(form: Formulation) -> Grid | None:
+    """Return the grid of `form`, or None if the fused kernel does not handle all of it."""
+    if not (form.model.plain and form.kind.uniform_tau and form.on_numpy):
         return None
-    if problem.g is not None and not (type(problem.g) is Interval and problem.g.real_only):
+    if form.g is not None and not (type(form.g) is Interval and form.g.real_only):
         return None
-    norms = [b.function for b in problem.blocks if type(b.function) is GroupNorm]
-    stencil = join_stencils([b.map.stencil if b.offset is None else None for b in problem.blocks])
-    if stencil is None or len(norms) < len(problem.blocks) or stencil.norm == 0:
+    norms = [b.function for b in form.blocks if type(b.function) is GroupNorm]
+    stencil = join_stencils([b.map.stencil if b.offset is None else None for b in form.blocks])
+    if stencil is None or len(norms) < len(form.blocks) or stencil.norm == 0:
         return None
     directions = {(d.axis, d.forward) for d in stencil.differences}
     if len(directions) != len({axis for axis, _ in directions}):
@@ -99,7 +105,7 @@ def recognise(problem: Problem) -> Grid | None:
         # A list of entrywise terms is one stack; their weights may differ.
         if any(n.group > 1 or n.smooth for n in norms):
             return None
-        sizes = [block.map.node.shape[0] for block in problem.blocks]
+        sizes = [block.map.node.shape[0] for block in form.blocks]
         norm = GroupNorm(
             np.concatenate([n.weight * np.ones(s) for n, s in zip(norms, sizes, strict=True)])
         )
@@ -114,15 +120,15 @@ def recognise(problem: Problem) -> Grid | None:
         leading += 1
     if math.prod(dims[:leading]) != coupled or any(axis < leading for axis, _ in directions):
         return None
-    distributed = problem.space.ranks > 1
+    distributed = not form.space.alone
     if distributed and len(dims) == 1:
         return None
     shifted = tuple(d._replace(axis=d.axis - leading) for d in stencil.differences)
-    channels = coupled * (2 if is_complex(problem.y) else 1)
+    channels = coupled * (2 if form.kind.dtype.kind == "c" else 1)
     weight = norm.weight
     if not isinstance(weight, float):
         weight = weight.astype(float, copy=False).reshape(1 if joint else count, -1)
     group = channels * (count if joint else 1)
-    return Grid(
-        Stencil(dims[leading:], shifted), channels, group, weight, norm.smoothing, distributed
-    )
+    stencil, unit = Stencil(dims[leading:], shifted), float(np.max(weight))
+    bounds = (form.g.lower, form.g.upper) if isinstance(form.g, Interval) else ()
+    return Grid(stencil, channels, group, weight, unit, norm.smoothing, bounds, distributed)

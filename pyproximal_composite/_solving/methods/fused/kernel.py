@@ -12,31 +12,36 @@ the grid adds nothing.
 """
 
 import numpy as np
-from numba import njit
-from numpy.typing import NDArray
+
+from ...._backends.arrays import Array
+from ...._backends.compilation import compiled
 
 DIFFERENCE, CHANNEL, ENTRIES, LINES = range(4)
-_Pair = tuple[NDArray, NDArray, NDArray]
+_Pair = tuple[Array, Array, Array]
+#: These are (y, lower, upper, radii), and (geometry, unpaired, pulls, masks).
+_Data = tuple[Array, Array, Array, Array]
+_Tables = _Data
+_Position = tuple[int, int, int, int, int]
 
-# NaN and infinity keep their meaning.
+# These flags allow reordering, but NaN and infinity keep their meaning.
 _FLAGS = {"contract", "arcp", "reassoc", "nsz", "afn"}
 # The kernels allocate nothing, so they need not count references to every slice.
-_inline = njit(inline="always")
-_kernel = njit(cache=True, nogil=True, fastmath=_FLAGS, error_model="numpy", _nrt=False)
+_inline = compiled(inline="always")
+_kernel = compiled(fastmath=_FLAGS, error_model="numpy", _nrt=False)
 
 
 @_inline
-def _parameters(values: NDArray, row: int, start: int, length: int) -> NDArray:
-    """A line of parameters, which are stored as one line if they do not vary."""
+def _parameters(values: Array, row: int, start: int, length: int) -> Array:
+    """Return a line of parameters, which are stored as one line if they do not vary."""
     at = 0 if values.shape[1] == length else start
     return values[row, at : at + length]
 
 
 @_inline
 def _pull(
-    dual: NDArray, row: int, start: int, length: int, geometry: NDArray, pulls: NDArray
-) -> tuple[NDArray, NDArray, float, float]:
-    """The two lines of a row of the dual that act on a line of ``x``, and their weights."""
+    dual: Array, row: int, start: int, length: int, geometry: Array, pulls: Array
+) -> tuple[Array, Array, float, float]:
+    """Return the two lines of a row of the dual that act on a line of ``x``, and their weights."""
     across = start - geometry[row, ENTRIES] - geometry[row, LINES] * length
     pull = keep = pulls[geometry[row, DIFFERENCE]]
     if across < 0 or across + length > dual.shape[1]:
@@ -46,18 +51,10 @@ def _pull(
 
 @_inline
 def _primal_line(
-    x: NDArray,
-    y: NDArray,
-    lower: NDArray,
-    upper: NDArray,
-    channel: int,
-    at: int,
-    dual: NDArray,
-    start: int,
-    geometry: NDArray,
-    pulls: NDArray,
+    x: Array, data: _Data, tables: _Tables, channel: int, at: int, dual: Array, start: int
 ) -> None:
-    """``x = clip(y - C' dual)`` on one line, which lies `at` in `y` and at `start` in `dual`."""
+    """Set ``x = clip(y - C' dual)`` on the line that lies `at` in `y` and at `start` in `dual`."""
+    (y, lower, upper, _), (geometry, _, pulls, _) = data, tables
     length, channels = x.size, y.shape[0]
     source = y[channel, at : at + length]
     for b in range(0, pulls.size, 2):
@@ -90,9 +87,9 @@ def _primal_line(
 
 @_inline
 def _pair(
-    rings: NDArray, row: int, line: int, geometry: NDArray, unpaired: NDArray, masks: NDArray
+    rings: Array, row: int, line: int, geometry: Array, unpaired: Array, masks: Array
 ) -> _Pair:
-    """The lines of ``x`` that a row of the dual subtracts, and its coefficients there."""
+    """Return the lines of ``x`` that a row of the dual subtracts, and its coefficients there."""
     length, wrap = masks.shape[1], rings.shape[1] - 1
     pad = (rings.shape[2] - length) >> 1
     b, channel, step = geometry[row, DIFFERENCE], geometry[row, CHANNEL], geometry[row, LINES]
@@ -105,9 +102,9 @@ def _pair(
 
 @_inline
 def _start_group(
-    trial: NDArray, squares: NDArray, base: NDArray, pair: _Pair, step: float, opens: bool
+    trial: Array, squares: Array, base: Array, pair: _Pair, step: float, opens: bool
 ) -> None:
-    """A gradient step on one row, kept in `trial` while the squares of its group add up."""
+    """Take a gradient step on one row, kept in `trial` while the squares of its group add up."""
     here, there, mask = pair
     for j in range(trial.size):
         value = base[j] + step * mask[j] * (there[j] - here[j])
@@ -117,10 +114,10 @@ def _start_group(
 
 @_inline
 def _finish_group(
-    first: tuple[NDArray, NDArray, _Pair],
-    second: tuple[NDArray, NDArray, _Pair],
-    factors: NDArray,
-    radius: NDArray,
+    first: tuple[Array, Array, _Pair],
+    second: tuple[Array, Array, _Pair],
+    factors: Array,
+    radius: Array,
     constants: tuple[float, float, float, float],
     rows: int,
 ) -> None:
@@ -155,24 +152,14 @@ def _extrapolate(new: float, old: float, momentum: float) -> tuple[float, float]
 
 @_kernel
 def sweep(
-    y: NDArray,
-    lower: NDArray,
-    upper: NDArray,
-    radii: NDArray,
-    dual: NDArray,
-    point: NDArray,
-    geometry: NDArray,
-    unpaired: NDArray,
-    pulls: NDArray,
-    masks: NDArray,
-    schedule: NDArray,
-    rings: NDArray,
-    scratch: NDArray,
-    first: int,
-    ahead: int,
-    lag: int,
-    owned_from: int,
-    owned_to: int,
+    data: _Data,
+    dual: Array,
+    point: Array,
+    tables: _Tables,
+    schedule: Array,
+    rings: Array,
+    scratch: Array,
+    position: _Position,
 ) -> tuple[float, float]:
     """Run one iteration for each row of `schedule`, in place, in one pass over memory.
 
@@ -187,6 +174,8 @@ def sweep(
         A multiple of ``<new - point, new - old>``, and ``|new - point|^2``, of the last
         iteration over the owned lines.
     """
+    (y, _, _, radii), (geometry, unpaired, _, masks) = data, tables
+    first, ahead, lag, owned_from, owned_to = position
     length, lines, group = masks.shape[1], unpaired.shape[1], dual.shape[0] // radii.shape[0]
     pad, wrap = (rings.shape[3] - length) >> 1, rings.shape[2] - 1
     trials, starts, factors = scratch[0], scratch[1], scratch[0, group - 1]
@@ -198,7 +187,7 @@ def sweep(
                 at, start = first + line * length, pad + line * length
                 for c in range(y.shape[0]):
                     x = rings[level, c, line & wrap, pad : pad + length]
-                    _primal_line(x, y, lower, upper, c, at, point, start, geometry, pulls)
+                    _primal_line(x, data, tables, c, at, point, start)
             line -= ahead
             if not 0 <= line < lines:
                 continue
@@ -254,24 +243,14 @@ def sweep(
 
 @_kernel
 def certify(
-    y: NDArray,
-    lower: NDArray,
-    upper: NDArray,
-    radii: NDArray,
-    dual: NDArray,
-    geometry: NDArray,
-    unpaired: NDArray,
-    pulls: NDArray,
-    masks: NDArray,
+    data: _Data,
+    dual: Array,
+    tables: _Tables,
     smoothing: float,
-    rings: NDArray,
-    squares: NDArray,
-    out: NDArray,
-    first: int,
-    ahead: int,
-    lag: int,
-    owned_from: int,
-    owned_to: int,
+    rings: Array,
+    squares: Array,
+    out: Array,
+    position: _Position,
 ) -> tuple[float, float, float, float]:
     """Write ``x(dual)`` to `out`, and sum the terms of its duality gap in double precision.
 
@@ -280,6 +259,8 @@ def certify(
     value, pairing, squared_dual, squared_displacement : float
         ``f(Cx)``, ``<dual, Cx>``, ``|dual|^2`` and ``|x - y|^2`` over the owned lines.
     """
+    (y, _, _, radii), (geometry, unpaired, _, masks) = data, tables
+    first, ahead, lag, owned_from, owned_to = position
     length, lines, group = masks.shape[1], unpaired.shape[1], dual.shape[0] // radii.shape[0]
     pad, wrap = (rings.shape[2] - length) >> 1, rings.shape[1] - 1
     half_curvature = 0.5 / smoothing if smoothing > 0 else 0.0
@@ -289,7 +270,7 @@ def certify(
             at, start = first + front * length, pad + front * length
             for c in range(y.shape[0]):
                 x = rings[c, front & wrap, pad : pad + length]
-                _primal_line(x, y, lower, upper, c, at, dual, start, geometry, pulls)
+                _primal_line(x, data, tables, c, at, dual, start)
                 if owned_from <= front < owned_to:
                     source, target, partial = y[c, at : at + length], out[c, at : at + length], 0.0
                     for j in range(length):

@@ -1,19 +1,24 @@
 """Momentum, precision and the certificate around the fused kernel."""
 
 import math
+from dataclasses import replace
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
-from pyproximal_composite._backends import compilation as _kernels
-from pyproximal_composite._backends.arrays import EPS, Array, epsilon
-from pyproximal_composite._model.linear.nodes import consecutive_slices
-from pyproximal_composite._model.problem import Problem
-
+from ...._backends.arrays import EPS, Array, DType, consecutive_slices, epsilon
+from ...._backends.compilation import has_numba
+from ...._backends.workspace import Workspace
+from ...._model.formulation import Formulation
+from ...._model.problem import Problem
 from ...options import Options
 from ...stopping import Progress
-from ..base import Method
+from ..base import Iterative, Method, Run, require
 from .grid import recognise
 from .schedule import CYCLE, batches
+
+if TYPE_CHECKING:
+    from .engine import Engine
 
 _SINGLE, _DOUBLE = np.dtype(np.float32), np.dtype(np.float64)
 #: From this size, double-precision data start with iterations in single precision.
@@ -22,41 +27,63 @@ _MIXED_SIZE = 2**15
 _LAST_ROUNDINGS, _STUCK_ROUNDINGS = 0.4, 8
 
 
-class Fused(Method):
+class Fused(Iterative):
     name = "fused"
 
-    @classmethod
-    def obstacle(cls, problem: Problem) -> str | None:
-        grid, space = recognise(problem), problem.space
-        if space.max(float(grid is None)) or not (grid and space.max(float(np.max(grid.weight)))):
-            return (
-                "L1, L21 or Huber of forward or backward differences, a Box or nothing as g, "
-                "a weight above zero, no b, a scalar tau and NumPy data"
-            )
-        return None if _kernels.available() else "Numba (the 'fast' extra)"
+    def __init__(self, form: Formulation, previous: Method | None = None) -> None:
+        super().__init__(form)
+        grid = recognise(form)
+        require(
+            not form.space.any(grid is None) and grid and form.space.any(grid.unit),
+            "L1, L21 or Huber of forward or backward differences, a Box or nothing as g, "
+            "a weight above zero, no b, a scalar tau and NumPy data",
+        )
+        require(has_numba(), "Numba (the 'fast' extra)")
+        assert grid is not None
+        self.grid = replace(grid, unit=form.space.max(grid.unit))
+        same = isinstance(previous, Fused) and previous.grid.stencil == grid.stencil
+        # The dual and the extrapolated point may be needed in both precisions, and y in single.
+        size = ((8 + 2 * np.finfo(form.kind.dtype).bits // 8) * grid.rows + 4) * grid.size
+        self._workspace: Workspace = cast(Fused, previous)._workspace if same else Workspace(size)
+        #: The engine of the last run, if that ended in good order.
+        self.idle: Engine | None = None
 
-    def __init__(self, problem: Problem, options: Options, start: list[Array] | None) -> None:
-        from .coarse import coarse_start
+    def start(self, problem: Problem, options: Options, duals: list[Array] | None) -> Run:
+        from ...._backends.threads import thread_count
         from .engine import Engine
 
-        grid = recognise(problem)
-        assert grid is not None
-        self._problem, self._grid = problem, grid
-        unit = problem.space.max(float(np.max(grid.weight)))
-        reach = problem.tau * unit * grid.largest_coefficient
+        engine, self.idle = self.idle, None
+        if problem.space.any(engine is None or engine.threads != thread_count()) or not engine:
+            engine = Engine(self.grid, problem.space, self._workspace)
+        return _FusedRun(self, engine, problem, options, duals)
+
+
+class _FusedRun(Run):
+    def __init__(
+        self,
+        method: Fused,
+        engine: "Engine",
+        problem: Problem,
+        options: Options,
+        start: list[Array] | None,
+    ) -> None:
+        from .coarse import coarse_start
+
+        self._method, self._engine, self._problem = method, engine, problem
+        self._grid = grid = method.grid
+        y, tau = problem.y, problem.largest_tau
+        reach = tau * grid.unit * grid.largest_coefficient
         fits_single = 1e-15 < reach < 1e15 and problem.y_norm < 1e15 * reach
-        self._full = problem.y.real.dtype if fits_single else _DOUBLE
-        dtype = _SINGLE if fits_single and problem.size >= _MIXED_SIZE else self._full
-        start = start or coarse_start(problem, grid, dtype, options.niter)
-        self._engine = Engine(problem, grid, unit, dtype, start)
+        self._full = y.real.dtype if fits_single else _DOUBLE
+        dtype = _SINGLE if fits_single and problem.form.size >= _MIXED_SIZE else self._full
+        engine.begin(y, tau, dtype, start or coarse_start(y, tau, grid, dtype, options.niter))
         self._steps = self._done = 0
         self._move, self._bold = math.inf, True
         #: An earlier iteration and its move, which later moves must beat.
         self._mark = (0, math.inf)
         self._scale = 1.0
-        self._budget = (
-            options.niter if options.fixed_budget and not problem.space.max(options.show) else None
-        )
+        unwatched = options.fixed_budget and not problem.space.any(options.show)
+        self._budget = options.niter if unwatched else None
         self._wants_precision = False
 
     def stride(self, asked: int) -> int:
@@ -91,7 +118,7 @@ class Fused(Method):
 
     def measure(self) -> Progress:
         engine, problem = self._engine, self._problem
-        # Shrunk by the kernel's worst rounding, the dual is surely inside its balls.
+        # We shrink the dual by the kernel's worst rounding error, so that it is surely feasible.
         self._scale = 1 - (6 + self._grid.group / 2) * epsilon(engine.dtype)
         x, terms = engine.certify(self._scale)
         displacement = math.sqrt(terms.squared_displacement)
@@ -101,11 +128,11 @@ class Fused(Method):
         x_size = problem.y_norm + displacement
         dual_reach = engine.reach * engine.norm * math.sqrt(terms.squared_dual)
         x_rounding = 4 * EPS * (x_size + dual_reach)
-        # Sums of lines, and then of all lines, lose about this much.
-        sum_rounding = (8 + math.sqrt(math.sqrt(problem.size))) * EPS * terms.value
+        # The kernel adds up each line and then all lines, which loses about this much.
+        sum_rounding = (8 + math.sqrt(math.sqrt(problem.form.size))) * EPS * terms.value
         error = math.sqrt(engine.reach * (max(gap, 0.0) + sum_rounding)) + x_rounding
 
-        def floor(dtype: np.dtype) -> float:
+        def floor(dtype: DType) -> float:
             return math.sqrt(
                 epsilon(dtype) * (16 * engine.reach * terms.value + dual_reach * x_size / 16)
             )
@@ -117,6 +144,6 @@ class Fused(Method):
         return Progress(x, error, True, floor(self._full), residual, displacement, settled)
 
     def duals(self) -> list[Array]:
-        v = self._engine.unload(self._scale)
+        v, self._method.idle = self._engine.finish(self._scale), self._engine
         sizes = [block.map.node.shape[0] for block in self._problem.blocks]
         return [v[rows] for rows in consecutive_slices(sizes)]

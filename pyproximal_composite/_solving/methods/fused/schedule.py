@@ -12,7 +12,7 @@ _ODD_STEP = 1.3
 
 
 def batches(count: int, depth: int, bold: bool) -> Iterator[tuple[list[float], bool]]:
-    """The factors of `count` iterations, `depth` at a time, and whether each batch ends a cycle."""
+    """Yield the factors of `count` iterations, `depth` at a time, and whether a cycle ends."""
     period, odd = len(CYCLE), count % len(CYCLE)
     done = 0
     while done < count:

@@ -1,64 +1,50 @@
-"""A grid cut along its first axis into slabs, one for each thread of each rank.
+"""A grid cut along its first axis into slabs, one for each thread.
 
-A slab has ghost planes on both sides. An iteration spoils one more of them, so a slab runs
-as many iterations as it has ghosts without waiting, and then copies them afresh.
+On both sides a slab has ghost planes, which are copies of its neighbours' planes. Each iteration
+makes one more of them out of date. So a slab runs as many iterations as it has ghost planes
+without waiting, and then copies them again.
 """
 
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import pairwise
 
 import numpy as np
 
-from pyproximal_composite._backends.arrays import Space
-
+from ...._backends.arrays import Array
+from ...._backends.space import Space
 from .grid import Grid
 
-_ALIGNMENT = 64
-#: Entries that make a thread worth starting, and entries of an iteration that fill a batch.
+#: A thread pays for itself from this many entries on.
 _THREAD_ENTRIES = 2**15
+#: We return to Python after updating about this many entries, so that Ctrl-C is seen.
 _BATCH_ENTRIES = 2**25
 _DEEPEST = 16
 
 
-def aligned_zeros(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
-    """Zeros that start on a cache line, so that vector loads do not straddle two."""
-    size = math.prod(shape) * dtype.itemsize
-    raw = np.zeros(size + _ALIGNMENT, np.uint8)
-    start = -raw.ctypes.data % _ALIGNMENT
-    return raw[start : start + size].view(dtype).reshape(shape)
-
-
-def aligned(values: np.ndarray, dtype: np.dtype) -> np.ndarray:
-    """`values` in `dtype`; if that takes a copy, the copy is aligned."""
-    if values.dtype == dtype:
-        return values
-    copy = aligned_zeros(values.shape, dtype)
-    copy[:] = values
-    return copy
-
-
 @dataclass
 class Slab:
-    """Planes `start` to `stop` of this rank's grid, after `before` ghost planes."""
+    """Planes `start` to `stop` of this process's grid, after `before` ghost planes."""
 
     start: int
     stop: int
     before: int
-    geometry: np.ndarray
-    unpaired: np.ndarray
-    masks: np.ndarray
-    #: The dual and, while iterating, the extrapolated point, with padded rows.
-    state: list[np.ndarray]
+    geometry: Array
+    unpaired: Array
+    masks: Array
+    #: The shape of each array in `state`, whose rows are padded.
+    shape: tuple[int, int]
     #: Shape of the lines of ``x`` that an iteration holds at a time.
     ring: tuple[int, int, int]
     #: The kernel's ``first``, ``ahead``, ``lag``, ``owned_from`` and ``owned_to``.
-    position: tuple[int, ...]
+    position: tuple[int, int, int, int, int]
+    #: The dual and the extrapolated point, during a solve.
+    state: list[Array] = field(default_factory=list)
 
 
 class Slabs:
-    """The slabs of one rank.
+    """The slabs of one process.
 
     Attributes
     ----------
@@ -68,26 +54,26 @@ class Slabs:
         Entries in a plane across the first axis, and in one of the kernel's lines.
     """
 
-    def __init__(self, grid: Grid, space: Space, threads: int, dtype: np.dtype) -> None:
+    def __init__(self, grid: Grid, space: Space, threads: int) -> None:
         self._grid, self._space = grid, space
         dims = grid.stencil.dims
         planes, self.plane = dims[0], math.prod(dims[1:])
         threads = min(threads, grid.size * grid.rows // _THREAD_ENTRIES, planes // 16)
         threads = max(threads, 1) if grid.outer_axes else 1
         depth = min(_DEEPEST, _BATCH_ENTRIES // (grid.size * grid.channels) + 1)
-        if threads > 1 or space.ranks > 1:
-            # Ghosts cost time and memory, which volumes can least spare.
+        if threads > 1 or not space.alone:
+            # Ghost planes cost time and memory, so volumes get fewer.
             depth = min(depth, max(planes // (threads * (8 if len(dims) < 3 else 32)), 1))
-        self.depth = int(-space.max(-depth))
+        self.depth = int(space.min(depth))
         self._ghosts = self.depth if any(d.axis == 0 for d in grid.stencil.differences) else 0
         cuts = [planes * k // threads for k in range(threads + 1)]
-        self.slabs = [self._cut(start, stop, dtype) for start, stop in pairwise(cuts)]
+        self.slabs = [self._cut(start, stop) for start, stop in pairwise(cuts)]
 
-    def _cut(self, start: int, stop: int, dtype: np.dtype) -> Slab:
+    def _cut(self, start: int, stop: int) -> Slab:
         grid, space = self._grid, self._space
-        below = self._ghosts if space.rank > 0 else 0
+        below = self._ghosts if space.neighbours[0] else 0
         before = self._ghosts if start > 0 else below
-        after = self._ghosts if stop < grid.stencil.dims[0] or space.rank < space.ranks - 1 else 0
+        after = self._ghosts if stop < grid.stencil.dims[0] or space.neighbours[1] else 0
         planes = before + stop - start + after
         geometry, unpaired, masks = grid.tables(planes)
         self.line = masks.shape[1]
@@ -95,40 +81,32 @@ class Slabs:
         self._pad = -(-max(map(abs, entries)) // 16) * 16
         ahead, lag = max(*lines, 0), max(*lines, 0) - min(*lines, 0)
         shape = (grid.rows, planes * self.plane + 2 * self._pad)
-        owned = (n * self.plane // self.line for n in (before, planes - after))
-        return Slab(
-            start,
-            stop,
-            before,
-            geometry,
-            unpaired,
-            masks,
-            [aligned_zeros(shape, dtype)],
-            (grid.channels, 1 << lag.bit_length(), self.line + 2 * self._pad),
-            ((below + start - before) * self.plane, ahead, lag, *owned),
-        )
+        owned_from, owned_to = (n * self.plane // self.line for n in (before, planes - after))
+        ring = (grid.channels, 1 << lag.bit_length(), self.line + 2 * self._pad)
+        position = ((below + start - before) * self.plane, ahead, lag, owned_from, owned_to)
+        return Slab(start, stop, before, geometry, unpaired, masks, shape, ring, position)
 
-    def _planes(self, slab: Slab, start: int, stop: int) -> list[np.ndarray]:
-        """Views of the state on planes `start` to `stop` of this rank's grid."""
+    def _planes(self, slab: Slab, start: int, stop: int) -> list[Array]:
+        """Return views of the state on planes `start` to `stop` of this process's grid."""
         origin = self._pad + (slab.before - slab.start) * self.plane
         return [a[:, origin + start * self.plane : origin + stop * self.plane] for a in slab.state]
 
-    def owned(self, slab: Slab) -> list[np.ndarray]:
+    def owned(self, slab: Slab) -> list[Array]:
         return self._planes(slab, slab.start, slab.stop)
 
     def span(self, slab: Slab) -> slice:
-        """Where the entries that `slab` owns lie in this rank's flat grid."""
+        """Say where the entries that `slab` owns lie in this rank's flat grid."""
         return slice(slab.start * self.plane, slab.stop * self.plane)
 
-    def with_ghosts(self, values: np.ndarray) -> np.ndarray:
-        """Rows of values on this rank's grid, extended by the neighbouring ranks' edges."""
+    def with_ghosts(self, values: Array) -> Array:
+        """Extend rows of values on this process's grid by the edges of its neighbours."""
         edge = self._ghosts * self.plane
-        if self._space.ranks == 1 or not edge:
+        if self._space.alone or not edge:
             return values
         before, after = self._space.swap_halos(values[:, :edge], values[:, -edge:])
         return np.concatenate([v for v in (before, values, after) if v is not None], axis=1)
 
-    def _write(self, slab: Slab, start: int, values: Iterable[np.ndarray]) -> None:
+    def _write(self, slab: Slab, start: int, values: Iterable[Array]) -> None:
         for ghost, value in zip(
             self._planes(slab, start, start + self._ghosts), values, strict=True
         ):
@@ -143,7 +121,7 @@ class Slabs:
             cut = left.stop
             self._write(left, cut, self._planes(right, cut, cut + ghosts))
             self._write(right, cut - ghosts, self._planes(left, cut - ghosts, cut))
-        if self._space.ranks > 1:
+        if not self._space.alone:
             first, last = self.slabs[0], self.slabs[-1]
             before, after = self._space.swap_halos(
                 np.stack(self._planes(first, 0, ghosts)),
@@ -157,8 +135,8 @@ class Slabs:
     def clear_unpaired(self, slab: Slab) -> None:
         """Zero the duals of the entries that have no neighbour, as the kernel assumes."""
         grid, space = self._grid, self._space
-        at_start = slab is self.slabs[0] and space.rank == 0
-        at_end = slab is self.slabs[-1] and space.rank == space.ranks - 1
+        at_start = slab is self.slabs[0] and not space.neighbours[0]
+        at_end = slab is self.slabs[-1] and not space.neighbours[1]
         for row, dual in enumerate(self.owned(slab)[0]):
             axis, forward, *_ = grid.stencil.differences[row // grid.channels]
             if axis > 0 or (at_end if forward else at_start):
