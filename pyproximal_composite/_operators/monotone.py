@@ -1,17 +1,15 @@
 """Maximal monotone operators that need not be subdifferentials."""
 
-from collections.abc import Callable
-from typing import Any
-
 from pyproximal import ProxOperator
 
-from pyproximal_composite._backends.arrays import Array, namespace
-from pyproximal_composite._model.linear.shifted_solve import ShiftedSolver
-from pyproximal_composite._reading.inputs import as_array, entries, number
-from pyproximal_composite._reading.operators import read_operator
+from .._backends.arrays import Array
+from .._model.functions.base import Function
+from .._model.functions.opaque import Prox, Resolvent
+from .._reading.functions.reader import SelfDescribing, Site
+from .._reading.inputs import as_array, number
 
 
-class MonotoneOperator(ProxOperator):
+class MonotoneOperator(ProxOperator, SelfDescribing):  # type: ignore[misc]
     r"""A maximal monotone operator :math:`M`, given by its resolvent.
 
     It serves as ``f`` or ``g`` of :class:`CompositeProx` and :class:`SumCompositeProx`.
@@ -39,7 +37,7 @@ class MonotoneOperator(ProxOperator):
     array([ 1., -1.])
     """
 
-    def __init__(self, resolvent: Callable[[Array, float], Array]) -> None:
+    def __init__(self, resolvent: Prox) -> None:
         if not callable(resolvent):
             raise TypeError(f"resolvent must be callable, got {type(resolvent).__name__}")
         super().__init__(None, False)
@@ -53,48 +51,9 @@ class MonotoneOperator(ProxOperator):
         return self._resolvent(as_array(x, "x").copy(), number(tau, "tau"))
 
     def prox(self, x: Array, tau: float) -> Array:
-        """The resolvent, under the name that PyProximal's solvers use."""
+        """Return the resolvent, under the name that PyProximal's solvers use."""
         return self.resolvent(x, tau)
 
-
-class LinearMonotone(MonotoneOperator):
-    r"""The affine operator :math:`x \mapsto Ax + q`, with :math:`A + A^H \succeq 0`.
-
-    Parameters
-    ----------
-    A : array, sparse matrix or linear operator
-        A square operator. A matrix is copied, refused if it is not monotone, and factored
-        once for each step size (the last four are kept). A matrix-free operator is inverted
-        with GMRES.
-    q : array, optional
-        The constant term.
-
-    Examples
-    --------
-    >>> import numpy as np
-    >>> from pyproximal_composite import LinearMonotone
-    >>> LinearMonotone([[0.0, -1.0], [1.0, 0.0]]).resolvent(np.array([2.0, 0.0]), 1.0)
-    array([ 1., -1.])
-    """
-
-    def __init__(self, A: Any, q: Array | None = None) -> None:
-        ProxOperator.__init__(self, None, True)
-        self._solver = ShiftedSolver(read_operator(A, "A", copy=True), "A")
-        self._size = self._solver.node.shape[0]
-        self._q = 0.0 if q is None else entries(q, self._size, "q") + 0.0
-
-    def _flat(self, x: Array) -> Array:
-        if x.size != self._size:
-            raise ValueError(f"A has {self._size} columns, but its input has {x.size} entries")
-        return x.ravel()
-
-    def resolvent(self, x: Array, tau: float) -> Array:
-        r"""Return :math:`(I + \tau A)^{-1} (x - \tau q)`."""
-        x, tau = as_array(x, "x"), number(tau, "tau")
-        solution = self._solver.solve(self._flat(x) - tau * self._q, tau)
-        return namespace(x).asarray(solution).reshape(x.shape)
-
-    def grad(self, x: Array) -> Array:
-        """Return ``Ax + q``, the forward step of forward-backward splitting."""
-        x = as_array(x, "x")
-        return (self._solver.node.forward(self._flat(x)) + self._q).reshape(x.shape)
+    def _describe(self, site: Site) -> Function:
+        site.reader.watch.members(self, "resolvent")
+        return Resolvent(self.resolvent, site.label)
