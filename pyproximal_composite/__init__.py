@@ -1,8 +1,10 @@
 """Proximal operators of ``f(Cx + b)`` and ``g(x) + f(Cx + b)`` for PyProximal."""
 
-from ._lure.system import LureSystem
-from ._operators.base import CompositeProx, SumCompositeProx
-from ._operators.monotone import LinearMonotone, MonotoneOperator
+from ._lure import LureSystem
+from ._operators.composite import CompositeProx
+from ._operators.linear_monotone import LinearMonotone
+from ._operators.monotone import MonotoneOperator
+from ._operators.sum_composite import SumCompositeProx
 from ._solving.result import ConvergenceWarning, Result
 
 __version__ = "0.1.0"

@@ -72,9 +72,9 @@ def test_a_wrong_guess_at_a_cut_is_caught(monkeypatch):
 
 
 def test_the_scan_gives_way_before_it_turns_quadratic():
-    from pyproximal_composite._solving.methods.direct import kernel as chain
+    from pyproximal_composite._solving.methods.direct import kernel
 
     y = np.linspace(0, 3, 200_000) ** 2
     y.flags.writeable = False
-    done = chain._scan(y, np.array([300.0]), 0.0, 0.0, np.empty_like(y), np.empty_like(y))
+    done = kernel._scan(y, np.array([300.0]), 0.0, 0.0, np.empty_like(y), np.empty_like(y))
     assert done < y.size / 10

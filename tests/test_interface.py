@@ -299,7 +299,8 @@ def test_global_random_state_is_untouched():
 def test_importing_loads_neither_kernels_nor_mpi():
     code = (
         "import sys, pyproximal_composite, pyproximal_composite.paper;"
-        "print([m for m in sys.modules if m.endswith('.kernel') and m.startswith('pyproximal_') or m.startswith('mpi4py')])"
+        "ours = [m for m in sys.modules if m.startswith('pyproximal_') and 'kernel' in m];"
+        "print(ours + [m for m in sys.modules if m.startswith('mpi4py')])"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "[]"
 

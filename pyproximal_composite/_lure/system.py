@@ -3,22 +3,23 @@
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pylops
 
-from pyproximal_composite._backends.arrays import EPS, SERIAL
-from pyproximal_composite._model.linear.nodes import Node, Slice, compose, is_identity
-from pyproximal_composite._model.linear.probing import least_eigenvalue
-from pyproximal_composite._operators.base import CompositeProx
-from pyproximal_composite._operators.monotone import LinearMonotone, MonotoneOperator
-from pyproximal_composite._reading.inputs import as_array, count, entries, number
-from pyproximal_composite._reading.operators import is_operator, read_operator
-from pyproximal_composite._solving.mixing import Mixer
-from pyproximal_composite._solving.result import ADVICE, ConvergenceWarning, Result
+from .._backends.arrays import EPS, Array, VectorMap
+from .._backends.space import SERIAL
+from .._model.linear.nodes import Node, Slice, compose, is_identity
+from .._model.linear.probing import least_eigenvalue
+from .._operators.composite import CompositeProx
+from .._operators.linear_monotone import LinearMonotone
+from .._operators.monotone import MonotoneOperator
+from .._reading.accepted import FunctionLike, Numbers, OperatorLike
+from .._reading.inputs import as_array, count, entries, number
+from .._reading.operators import is_operator, read_operator
+from .._solving.mixing import Mixer
+from .._solving.result import ADVICE, ConvergenceWarning, Result
 
-_Field = Callable[[np.ndarray], np.ndarray]
 #: Relative mismatch allowed in ``P B = C'`` and ``P = P'``; single-precision entries pass.
 _MISMATCH = 1e-6
 _LARGEST_GROWTH = 2.0**30
@@ -43,8 +44,8 @@ class Equilibrium:
         Resolvents computed.
     """
 
-    x: np.ndarray
-    multiplier: np.ndarray
+    x: Array
+    multiplier: Array
     converged: bool
     residual: float
     niter: int
@@ -67,13 +68,13 @@ class Trajectory:
         Whether every step was solved.
     """
 
-    t: np.ndarray
-    x: np.ndarray
-    multipliers: np.ndarray
+    t: Array
+    x: Array
+    multipliers: Array
     converged: bool
 
 
-def _real_vector(value: Any, size: int, name: str) -> np.ndarray:
+def _real_vector(value: object, size: int, name: str) -> Array:
     vector = np.asarray(as_array(value, name))
     if vector.size != size or vector.dtype.kind == "c":
         raise ValueError(f"{name} must have {size} real entries, got {vector.dtype} {vector.shape}")
@@ -82,14 +83,14 @@ def _real_vector(value: Any, size: int, name: str) -> np.ndarray:
     return vector.astype(float).ravel()
 
 
-def _shaped(operator: Any, shape: tuple[int, int], name: str) -> Node:
+def _shaped(operator: object, shape: tuple[int, int], name: str) -> Node:
     node = read_operator(operator, name, copy=True)
     if node.shape != shape:
         raise ValueError(f"{name} must have shape {shape} to match C, got {node.shape}")
     return node
 
 
-def _differ(first: _Field, second: _Field, size: int) -> bool:
+def _differ(first: VectorMap, second: VectorMap, size: int) -> bool:
     probes = np.random.default_rng(0).standard_normal((3, size))
     pairs = ((first(probe).copy(), second(probe)) for probe in probes)
     return not all(_norm(a - b) <= _MISMATCH * _norm(b) for a, b in pairs)
@@ -128,7 +129,14 @@ class LureSystem:
     array([0. , 0.2, 0.4, 0.5, 0.5, 0.5])
     """
 
-    def __init__(self, f: Any, B: Any, C: Any, M: Any, P: Any = None) -> None:
+    def __init__(
+        self,
+        f: VectorMap | OperatorLike | LinearMonotone,
+        B: OperatorLike,
+        C: OperatorLike,
+        M: FunctionLike,
+        P: OperatorLike | None = None,
+    ) -> None:
         self._C, self._M = C, M
         self._output = read_operator(C, "C")
         m, n = self._m, self._n = self._output.shape
@@ -151,13 +159,13 @@ class LureSystem:
         # This checks M now and not at the first step.
         CompositeProx(M, C)
 
-    def _field(self, x: np.ndarray) -> np.ndarray:
+    def _field(self, x: Array) -> Array:
         return _real_vector(self._f(x.copy()), self._n, "f(x)")
 
-    def _force(self, x: np.ndarray) -> np.ndarray:
+    def _force(self, x: Array) -> Array:
         return self._P.forward(self._field(x)).copy()
 
-    def equilibrium(self, x0: Any, *, rtol: float = 1e-10, niter: int = 10_000) -> Equilibrium:
+    def equilibrium(self, x0: Numbers, *, rtol: float = 1e-10, niter: int = 10_000) -> Equilibrium:
         r"""Solve :math:`0 \in P f(x) + C^T M(Cx)`.
 
         The method is Tseng's forward-backward-forward splitting, which finds its own step and
@@ -191,7 +199,7 @@ class LureSystem:
             trial_force, reaction = self._force(solve.x), self._output.adjoint(solve.dual)
             residual = _norm(trial_force + reaction)
             moved, change = _norm(solve.x - x), step * _norm(trial_force - force)
-            # The start lends a scale to an equilibrium at the origin, where the forces vanish.
+            # At an equilibrium at the origin all forces vanish, so we take a scale from the start.
             floor = 32 * EPS * slope * max(_norm(solve.x), 1e-12 * _norm(start))
             if change > 0.9 * moved > 0 and residual > floor:
                 step *= min(0.5, 0.7 * moved / change)
@@ -213,7 +221,9 @@ class LureSystem:
         warnings.warn(f"found no equilibrium: {cause}", ConvergenceWarning, stacklevel=2)
         return Equilibrium(solve.x, -solve.dual, False, residual, done)
 
-    def simulate(self, x0: Any, t: Any, u: Callable[[float], Any] | None = None) -> Trajectory:
+    def simulate(
+        self, x0: Numbers, t: Numbers, u: Callable[[float], Numbers] | None = None
+    ) -> Trajectory:
         r"""Integrate :math:`\dot x \in -f(x) - B\, M(Cx) + u(t)` with first-order steps.
 
         Each step is implicit in :math:`M`, so the state sticks without chattering. It is
@@ -234,7 +244,7 @@ class LureSystem:
             If a step could not be solved; ``converged`` is then false.
         """
         times = np.array(entries(t, None, "t"), ndmin=1)
-        if np.ndim(t) != 1 or times.size < 2 or not np.all(np.diff(times) > 0):
+        if as_array(t, "t").ndim != 1 or times.size < 2 or not np.all(np.diff(times) > 0):
             raise ValueError("t must be a flat array of two or more increasing times")
         if u is not None and not callable(u):
             raise TypeError(f"u must be a function of time, got {type(u).__name__}")

@@ -9,18 +9,18 @@ stop when the iterate changes little, which says nothing of the error. ``Result.
 does, and :class:`~pyproximal_composite.CompositeProx` stops on it.
 """
 
-from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
-from pyproximal_composite._backends.arrays import EPS, Array
-from pyproximal_composite._operators.base import CompositeProx
-from pyproximal_composite._reading.inputs import as_array, number
-from pyproximal_composite._solving.result import Result
-
-from ._fixed_point import Alpha, FixedPoint
+from .._backends.arrays import EPS, Array, VectorMap
+from .._backends.layout import Observer
+from .._operators.composite import CompositeProx
+from .._reading.accepted import FunctionLike, OperatorLike
+from .._reading.inputs import as_array, number
+from .._solving.options import Alpha
+from .._solving.result import Result
+from ._fixed_point import FixedPoint
 from ._spectrum import dense_gram, gram_range
 
 __all__ = [
@@ -38,13 +38,10 @@ __all__ = [
     "yosida",
 ]
 
-_Map = Callable[[Array], Array]
-_Callback = Callable[[Array], object] | None
-
 
 def algorithm1(
-    M: Any,
-    C: Any,
+    M: FunctionLike,
+    C: OperatorLike,
     y: Array,
     lam: float,
     mu: float,
@@ -53,7 +50,7 @@ def algorithm1(
     niter: int = 100_000,
     tol: float = 1e-12,
     v0: Array | None = None,
-    callback: _Callback = None,
+    callback: Observer | None = None,
 ) -> Result:
     r"""Algorithm 1: :math:`v_{k+1} = (1 - \alpha_k) v_k + \alpha_k N(v_k)`.
 
@@ -103,8 +100,8 @@ def algorithm1(
 
 
 def algorithm2(
-    M: Any,
-    C: Any,
+    M: FunctionLike,
+    C: OperatorLike,
     y: Array,
     lam: float,
     mu: float,
@@ -113,7 +110,7 @@ def algorithm2(
     niter: int = 100_000,
     tol: float = 1e-12,
     u0: Array | None = None,
-    callback: _Callback = None,
+    callback: Observer | None = None,
 ) -> Result:
     r"""Algorithm 2: :math:`u_{k+1} = (1 - \alpha_k) u_k + \alpha_k Q(u_k)`.
 
@@ -124,9 +121,9 @@ def algorithm2(
 
 
 def algorithm3(
-    M1: Any,
-    M2: Any,
-    C: Any,
+    M1: FunctionLike,
+    M2: FunctionLike,
+    C: OperatorLike,
     y: Array,
     lam: float,
     kappa: float,
@@ -135,7 +132,7 @@ def algorithm3(
     niter: int = 100_000,
     tol: float = 1e-12,
     u0: Array | None = None,
-    callback: _Callback = None,
+    callback: Observer | None = None,
 ) -> Result:
     r"""Algorithm 3: :math:`u_{k+1} = (1 - \alpha_k) u_k + \alpha_k P(u_k)`.
 
@@ -149,8 +146,8 @@ def algorithm3(
 
 
 def micchelli_chen_xu(
-    M: Any,
-    C: Any,
+    M: FunctionLike,
+    C: OperatorLike,
     y: Array,
     lam: float,
     mu: float,
@@ -159,7 +156,7 @@ def micchelli_chen_xu(
     niter: int = 100_000,
     tol: float = 1e-12,
     u0: Array | None = None,
-    callback: _Callback = None,
+    callback: Observer | None = None,
 ) -> Result:
     r"""The iteration of Micchelli, Chen and Xu, in Moudafi's form for any monotone :math:`M`.
 
@@ -174,7 +171,7 @@ def micchelli_chen_xu(
     return replace(result, dual=result.dual / lam)
 
 
-def fukushima(M: Any, C: Any, y: Array, lam: float) -> Result:
+def fukushima(M: FunctionLike, C: OperatorLike, y: Array, lam: float) -> Result:
     r"""Fukushima's formula :math:`x = y - C^T E^{-1} (I - J_{\lambda E M})(Cy)`, :math:`E = CC^T`.
 
     :math:`E` is formed and factored as :math:`LL^T`, so `C` should have few rows. The resolvent
@@ -210,7 +207,7 @@ def fukushima(M: Any, C: Any, y: Array, lam: float) -> Result:
     )
 
 
-def yosida(M: Any, lam: float) -> _Map:
+def yosida(M: FunctionLike, lam: float) -> VectorMap:
     r"""The Yosida approximation :math:`M_\lambda = (I - J_{\lambda M}) / \lambda`, a function."""
     lam = number(lam, "lam")
 
@@ -221,22 +218,24 @@ def yosida(M: Any, lam: float) -> _Map:
     return approximation
 
 
-def map_N(M: Any, C: Any, y: Array, lam: float, mu: float) -> _Map:
+def map_N(M: FunctionLike, C: OperatorLike, y: Array, lam: float, mu: float) -> VectorMap:
     r"""The map :math:`N(v) = M_{1/\mu}(Cy + (I/\mu - \lambda CC^T) v)` of Algorithm 1."""
     return FixedPoint(None, M, C, y, lam, mu)
 
 
-def map_Q(M: Any, C: Any, y: Array, lam: float, mu: float) -> _Map:
+def map_Q(M: FunctionLike, C: OperatorLike, y: Array, lam: float, mu: float) -> VectorMap:
     r"""The map :math:`Q(u) = (I - J_{M/\mu})(Cy + (I - \lambda\mu CC^T) u)` of Algorithm 2."""
     return FixedPoint(None, M, C, y, lam, mu, scaled=True)
 
 
-def map_P(M1: Any, M2: Any, C: Any, y: Array, lam: float, kappa: float) -> _Map:
+def map_P(
+    M1: FunctionLike, M2: FunctionLike, C: OperatorLike, y: Array, lam: float, kappa: float
+) -> VectorMap:
     r"""The map :math:`P(u) = (M_2)_\kappa (C J_{\lambda M_1}(y - \lambda C^T u) + \kappa u)`."""
     return FixedPoint(M1, M2, C, y, lam, 1 / number(kappa, "kappa"))
 
 
-def contraction_factor(C: Any, lam: float, mu: float) -> float:
+def contraction_factor(C: OperatorLike, lam: float, mu: float) -> float:
     r"""The Lipschitz constant :math:`q = \|I - \lambda\mu CC^T\|` of :math:`N` and :math:`Q`.
 
     If it is below 1, each iteration multiplies :math:`\|v_k - v\|` by at most
@@ -246,12 +245,12 @@ def contraction_factor(C: Any, lam: float, mu: float) -> float:
     return max(abs(1 - step * eigenvalue) for eigenvalue in gram_range(C))
 
 
-def paper_mu(C: Any, lam: float) -> float:
+def paper_mu(C: OperatorLike, lam: float) -> float:
     r"""The paper's :math:`\mu = c / (\lambda \|E\|^2)`, for :math:`E = CC^T \succeq cI`."""
     smallest, largest = gram_range(C, definite=True)
     return smallest / (number(lam, "lam") * largest**2)
 
 
-def best_mu(C: Any, lam: float) -> float:
+def best_mu(C: OperatorLike, lam: float) -> float:
     r"""The :math:`\mu = 2 / (\lambda (c + \|E\|))` that minimises `contraction_factor`."""
     return 2 / (number(lam, "lam") * sum(gram_range(C, definite=True)))

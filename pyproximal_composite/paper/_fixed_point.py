@@ -2,37 +2,34 @@
 
 import math
 import warnings
-from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
-from pyproximal_composite._backends.arrays import EPS, Array, epsilon, is_complex, namespace
-from pyproximal_composite._model.functions.base import Function
-from pyproximal_composite._model.functions.calculus import multiple
-from pyproximal_composite._model.problem import Problem
-from pyproximal_composite._reading.functions.reader import Reader
-from pyproximal_composite._reading.inputs import Layout, count, entries, number
-from pyproximal_composite._reading.terms import Assembly, read_terms
-from pyproximal_composite._solving.certificate import measure
-from pyproximal_composite._solving.driver import Driver
-from pyproximal_composite._solving.methods.base import Stage
-from pyproximal_composite._solving.methods.km import KrasnoselskiiMann
-from pyproximal_composite._solving.options import Options
-from pyproximal_composite._solving.result import ConvergenceWarning, Result, Status
-from pyproximal_composite._solving.step import Step
-from pyproximal_composite._solving.stopping import Progress
-
+from .._backends.arrays import EPS, Array, epsilon, is_complex, namespace
+from .._backends.layout import Observer
+from .._model.functions.base import Function
+from .._model.functions.calculus import multiple
+from .._model.model import Piece
+from .._model.problem import Problem
+from .._reading.accepted import FunctionLike, OperatorLike
+from .._reading.functions.reader import Reader
+from .._reading.inputs import count, entries, number, read_input
+from .._reading.terms import Arguments, read_model
+from .._solving.certificate import measure
+from .._solving.driver import Driver
+from .._solving.methods.base import Stage
+from .._solving.methods.km import KrasnoselskiiMann, RelaxedIteration
+from .._solving.options import Alpha, Options
+from .._solving.result import ConvergenceWarning, Result, Status
+from .._solving.solver import Solver
+from .._solving.step import Step
+from .._solving.stopping import Progress
 from ._spectrum import gram_range
 
-Alpha = float | Callable[[int], float]
 
-
-class _Iteration(KrasnoselskiiMann):
+class _Iteration(RelaxedIteration):
     """Reports the scaled dual in place of ``x``, and its last change in place of the error."""
-
-    largest_alpha = math.inf
 
     def measure(self) -> Progress:
         change = math.sqrt(self.squared_change / self.step.mus[0])
@@ -41,6 +38,10 @@ class _Iteration(KrasnoselskiiMann):
 
     def duals(self) -> list[Array]:
         return [self.step.mus[0] * self.point[0]]
+
+
+class _Algorithm(KrasnoselskiiMann):
+    iteration = _Iteration
 
 
 class _SmallChange:
@@ -59,11 +60,10 @@ class _SmallChange:
         return progress.verdict or ("max_iterations" if done >= self.cap else None)
 
 
-def _resolvent_of(reader: Reader, M: Any, size: int, name: str) -> Function:
-    first, *others = reader.read(M, size, name)
-    if others or first.operator is not None:
+def _single(pieces: list[Piece], M: FunctionLike, name: str) -> Function:
+    if len(pieces) != 1 or pieces[0].operator is not None:
         raise ValueError(f"{name} ({type(M).__name__}) has no exact resolvent; use CompositeProx")
-    return first.function
+    return pieces[0].function
 
 
 class FixedPoint:
@@ -71,9 +71,9 @@ class FixedPoint:
 
     def __init__(
         self,
-        M1: Any,
-        M: Any,
-        C: Any,
+        M1: FunctionLike | None,
+        M: FunctionLike,
+        C: OperatorLike,
         y: Array,
         lam: float,
         mu: float,
@@ -86,30 +86,28 @@ class FixedPoint:
         self._C, self._mu = C, number(mu, "mu")
         #: The algorithm's own variable is this times the scaled dual.
         self._unit = 1.0 if scaled else self._mu
-        terms, reader = read_terms(M, C, None, None), Reader(False, {})
-        self.layout = Layout(y, [terms[0].dims], "y")
-        rows, columns = terms[0].node.shape
-        g = None if M1 is None else _resolvent_of(reader, M1, columns, "M1")
-        function = multiple(_resolvent_of(reader, M, rows, "M"), factor)
-        block = Assembly(None, terms, self.layout, reader, check_adjoint=True).blocks[0]
-        blocks = [replace(block, function=function)]
-        self.problem = Problem(
-            self.layout.flat.copy(), number(lam, "lam"), g, blocks, self.layout.space
-        )
-        blocks[0].examine()
+        model = read_model(Arguments(M1, M, C), Reader())
+        term, self.layout = model.terms[0], read_input(y, model.dims, "y")
+        if M1 is not None:
+            _single(model.g, M1, "M1")
+        scaled_term = replace(term, pieces=[Piece(multiple(_single(term.pieces, M, "M"), factor))])
+        form = Solver().formulate(replace(model, terms=[scaled_term]), self.layout)
+        self.problem = Problem(form, self.layout.flat.copy(), number(lam, "lam"))
+        form.blocks[0].examine()
         precision = epsilon(self.layout.dtype)
         self.output_rounding = 2 * precision * self.problem.y_norm * (precision > EPS)
 
     @staticmethod
-    def yosida(M: Any, x: Array, lam: float) -> Array:
-        return (x - _resolvent_of(Reader(False, {}), M, x.size, "M").prox(x, lam)) / lam
+    def yosida(M: FunctionLike, x: Array, lam: float) -> Array:
+        move: Array = x - _single(Reader().read(M, x.size, "M"), M, "M").prox(x, lam)
+        return move / lam
 
     def _scaled_dual(self, iterate: Array, name: str) -> Array:
         zeros = self.problem.blocks[0].map.zeros()
-        iterate = entries(iterate, zeros.size, name)
-        if is_complex(iterate) and not is_complex(zeros):
+        values = entries(iterate, zeros.size, name)
+        if is_complex(values) and not is_complex(zeros):
             raise ValueError(f"{name} is complex, but C y is real")
-        return (zeros + iterate / self._unit).astype(zeros.dtype)
+        return (zeros + values / self._unit).astype(zeros.dtype)
 
     def __call__(self, iterate: Array) -> Array:
         u = [self._scaled_dual(iterate, "the argument")]
@@ -117,7 +115,7 @@ class FixedPoint:
         return self._unit * u[0]
 
     def _check_step(self) -> None:
-        step = self.problem.tau * self._mu
+        step = self.problem.largest_tau * self._mu
         # The quick estimate of the norm errs upwards, so only a failure needs confirming.
         if step * self.problem.blocks[0].map.norm ** 2 >= 2 * (1 - 1e-9):
             product = step * gram_range(self._C)[1]
@@ -128,12 +126,7 @@ class FixedPoint:
                 warnings.warn(message, ConvergenceWarning, stacklevel=4)
 
     def run(
-        self,
-        start: Array | None,
-        alpha: Alpha,
-        niter: int,
-        tol: float,
-        callback: Callable[[Array], object] | None,
+        self, start: Array | None, alpha: Alpha, niter: int, tol: float, callback: Observer | None
     ) -> Result:
         rule = _SmallChange(count(niter, "niter"), number(tol, "tol", zero=True) / self._unit)
         duals = [] if start is None else [self._mu * self._scaled_dual(start, "the starting point")]
@@ -148,7 +141,7 @@ class FixedPoint:
         options = Options(method="km", mu=self._mu, alpha=relaxation, callback=callback)
         self._check_step()
         observe = None if callback is None else lambda u: callback(self._unit * u)
-        stage = Stage(_Iteration, may_restart=False)
+        stage = Stage(_Algorithm(self.problem.form), may_restart=False)
         outcome = Driver(self.problem, options, rule, observe).run([stage], duals)
         if largest_alpha >= 1:
             message = (
@@ -160,7 +153,7 @@ class FixedPoint:
         return outcome.result(self.layout.restore(outcome.progress.x), self.layout.join([v]))
 
     def _certify(self, u: Array) -> Progress:
-        """The progress at ``x(u)``, through the certificate one step further on."""
+        """Bound the error of ``x(u)`` by the certificate of the next step."""
         step, image = Step(self.problem, [self._mu]), [u.copy()]
         with np.errstate(over="ignore", invalid="ignore"):
             x = step.primal([u]).copy()

@@ -1,42 +1,42 @@
 """The ends of the spectrum of ``E = CC'``, accurately."""
 
-from typing import Any
-
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, eigsh
 
-from pyproximal_composite._backends.arrays import SERIAL
-from pyproximal_composite._model.linear.map import LinearMap
-from pyproximal_composite._reading.operators import read_operator
+from .._backends.arrays import Array, namespace
+from .._backends.space import SERIAL
+from .._model.linear.map import LinearMap
+from .._reading.accepted import OperatorLike
+from .._reading.operators import read_operator
 
 _DENSE_ROWS = 1000
 
 
-def _product(linear: LinearMap, v: np.ndarray) -> np.ndarray:
+def _product(linear: LinearMap, v: Array) -> Array:
     return linear.forward(linear.adjoint(v.astype(linear.range_dtype))).copy()
 
 
-def dense_gram(linear: LinearMap) -> np.ndarray:
+def dense_gram(linear: LinearMap) -> Array:
     if linear.range_dtype != linear.dtype:
         raise ValueError("C is complex, so y must be complex too for CC' to be a matrix")
     return np.column_stack([_product(linear, v) for v in np.eye(linear.node.shape[0])])
 
 
-def gram_range(C: Any, definite: bool = False) -> tuple[float, float]:
-    """The smallest and the largest eigenvalue. `definite` demands that both be positive."""
+def gram_range(C: OperatorLike, definite: bool = False) -> tuple[float, float]:
+    """Return the smallest and the largest eigenvalue. `definite` demands that both be positive."""
     node = read_operator(C, "C")
     rows, columns = node.shape
-    linear = LinearMap(node, np.zeros(0), SERIAL, "C")
+    linear = LinearMap(node, namespace(0.0), np.dtype(float), SERIAL, "C")
     linear.examine()
     if linear.range_dtype.kind == "c":
-        linear = LinearMap(node, np.zeros(0, complex), SERIAL, "C", complex_range=True)
+        linear = LinearMap(node, linear.xp, np.dtype(complex), SERIAL, "C", complex_range=True)
     if rows <= _DENSE_ROWS:
         smallest, largest = np.linalg.eigvalsh(dense_gram(linear))[[0, -1]]
     else:
         start = np.random.default_rng(0).standard_normal(rows)
 
         def top(shift: float, sign: float) -> float:
-            def product(v: np.ndarray) -> np.ndarray:
+            def product(v: Array) -> Array:
                 return shift * v + sign * _product(linear, v)
 
             operator = LinearOperator((rows, rows), product, dtype=linear.dtype)
