@@ -199,7 +199,7 @@ def test_centred_stencil(make):
     close(make(pp.L1(10), pylops.FirstDerivative(8)).prox(y, 1.0), y)
 
 
-def test_the_hosts_huber(make):
+def test_pyproximals_huber(make):
     close(make(pp.Huber(1), difference(2)).prox(np.array([0, 2.5]), 1.0), [5 / 6, 5 / 3])
 
 

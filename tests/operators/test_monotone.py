@@ -124,7 +124,7 @@ def test_pickling_a_factored_sparse_operator(rng):
     assert_allclose(pickle.loads(pickle.dumps(P)).prox(np.arange(2.0), 1.0), x, atol=1e-9)
 
 
-def test_the_hosts_solvers(rng):
+def test_pyproximals_solvers(rng):
     A, C, d = skew(rng, 4), rng.standard_normal((4, 5)), rng.standard_normal(5)
     expected = np.linalg.solve(np.eye(5) + C.T @ A @ C, d)
     P, fit, x0 = CompositeProx(LinearMonotone(A), C), pp.L2(b=d), np.zeros(5)

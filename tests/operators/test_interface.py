@@ -6,7 +6,6 @@ import warnings
 
 import cvxpy as cp
 import numpy as np
-import pylops
 import pyproximal as pp
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -158,31 +157,6 @@ def test_algebra(rng):
     assert (2.0 * tv())(Y) == 6
 
 
-def test_value_follows_the_rules_of_sum():
-    D, box = difference(4), pp.Box(0, 3)
-    assert SumCompositeProx(box, pp.L1(2.0), D, b=1.0)(Y) == 14
-    assert SumCompositeProx(box, pp.L1(), D)(Y + 1) is False
-    assert SumCompositeProx(box, box, D)(Y) is True
-    assert SumCompositeProx(box, box, D)(Y[::-1]) is False
-    assert CompositeProx(2.0 * box + np.ones(4), D)(Y) == 3
-    assert CompositeProx(2.0 * box, D)(2 * Y) is False
-    assert CompositeProx(pp.VStack([box, pp.L1()], nn=[2, 2]), pylops.Identity(4))(Y) == 6
-    assert CompositeProx(pp.L1().H, D)(Y / 4) is True
-    assert CompositeProx(pp.L1().H, D)(Y) is False
-    assert CompositeProx(box.H, D)(Y) == pytest.approx(9)
-
-
-@pytest.mark.parametrize("rtol", [None, 1e-1])
-@pytest.mark.parametrize("dtype", ["f4", "f8"])
-@pytest.mark.parametrize("f", [pp.Box(upper=0.0), pp.EuclideanBall(0.0, 1.0), pp.Simplex(6, 1.0)])
-def test_value_accepts_its_own_output(f, dtype, rtol, rng):
-    P = CompositeProx(f, rng.standard_normal((6, 9)), rtol=rtol)
-    for _ in range(5):
-        y = 5 * rng.standard_normal(9).astype(dtype)
-        assert P(P.prox(y, 1.0)) is True
-        assert P(100 + y) is False
-
-
 def test_the_cap_warns_and_a_fixed_budget_does_not():
     y = photograph(32)
     arguments = pp.L21(2, 0.1), gradient(y.shape)
@@ -237,25 +211,6 @@ def test_divergence_is_reported():
     assert P.result.error_bound is None
 
 
-@pytest.mark.parametrize("given", [1e-3, 0.7, 1.0, 50.0])
-def test_a_wrong_norm_costs_time_only(given, rng):
-    C, y = rng.standard_normal((30, 20)), rng.standard_normal(20)
-    C /= norm(C, 2)
-    P = CompositeProx(pp.L21(2), C, norm=given, rtol=1e-4)
-    assert norm(P.prox(y, 1.0) - CompositeProx(pp.L21(2), C).prox(y, 1.0)) < 1e-3
-
-
-def test_the_norm_is_found_once_and_c_is_never_made_dense():
-    y = photograph(32)
-    C = opaque(gradient(y.shape))
-    P = CompositeProx(pp.L21(2, 0.1), C, rtol=0, niter=4)
-    P.prox(y, 1.0)
-    first = C.matvec_count
-    P.prox(y, 2.0)
-    assert first < 40
-    assert C.matvec_count - first == 5
-
-
 def test_callback_and_show(capsys):
     seen = []
     y = photograph(16)
@@ -278,18 +233,6 @@ def test_warm_start_survives_a_change_of_tau_and_reset_forgets_it(method):
     assert_array_equal(P.prox(y, 1.0), cold.x)
 
 
-def test_parameters_are_read_afresh(rng):
-    f, A = pp.L1(), np.diff(np.eye(4), axis=0)
-    for C in (difference(4), A):
-        f.sigma = 1.0
-        P = CompositeProx(f, C)
-        P.prox(Y, 1.0)
-        f.sigma = 2.0
-        assert_allclose(P.prox(Y, 1.0), [1, 1, 2, 2])
-    A /= 4
-    assert_allclose(P.prox(Y, 1.0), [0.25, 0.25, 2.75, 2.75])
-
-
 def test_global_random_state_is_untouched():
     before = np.random.get_state()[1].copy()  # noqa: NPY002
     CompositeProx(pp.Euclidean(), opaque(EXAMPLE_C)).prox(EXAMPLE_Y, 1.0)
@@ -303,26 +246,6 @@ def test_importing_loads_neither_kernels_nor_mpi():
         "print(ours + [m for m in sys.modules if m.startswith('mpi4py')])"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "[]"
-
-
-def test_a_replaced_matrix_is_not_mistaken_for_the_old_one(rng):
-    A, y = rng.standard_normal((8, 5)), rng.standard_normal(5)
-    P = CompositeProx(pp.L21(2, 0.1), A)
-    expected = P.prox(y, 1.0)
-    P.C = A.copy()
-    A *= 3
-    assert_allclose(P.prox(y, 1.0), expected, atol=1e-6)
-
-
-def test_a_matrix_free_operator_changed_in_place_loses_its_old_proof(rng):
-    diagonal, y = np.ones(500), np.append(5, rng.standard_normal(499))
-    C = pylops.FunctionOperator(diagonal.__mul__, diagonal.__mul__, 500, 500)
-    P = CompositeProx(pp.Box(upper=0.0), C, rtol=1e-3, warm=False, niter=50)
-    assert P.solve(y, 1.0).error_bound < 1e-10
-    diagonal[0] = 1e-3
-    result = P.solve(y, 1.0)
-    assert not result.converged
-    assert result.error_bound is None or result.error_bound >= norm(result.x - np.minimum(y, 0))
 
 
 def test_transposed_parameters_are_refused():

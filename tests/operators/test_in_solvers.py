@@ -90,7 +90,7 @@ def find(name, modules):
 
 
 def steps(name):
-    # The host's Anderson step divides 0 by 0 once the iterates agree exactly.
+    # PyProximal's Anderson step divides 0 by 0 once the iterates agree exactly.
     return 22 if name == "AndersonProximalGradient" else 150
 
 

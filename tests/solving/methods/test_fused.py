@@ -42,7 +42,7 @@ CASES = {
     "pixel weights": ((6, 50), pp.L21(2, np.tile(weights(300), 2)), gradient((6, 50))),
     "edge weights": ((4, 5), pp.L1(weights(40)), gradient((4, 5))),
     "list": ((6, 50), [pp.L1(0.1), pp.L1(0.3)], [difference((6, 50), axis=a) for a in (0, 1)]),
-    "the host's TV": ((7, 9), pp.TV((7, 9), 0.2), pylops.Identity(63)),
+    "PyProximal's TV": ((7, 9), pp.TV((7, 9), 0.2), pylops.Identity(63)),
 }
 
 

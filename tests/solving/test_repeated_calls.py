@@ -1,9 +1,12 @@
 """Properties of a prox, and recovery from interruptions, threads, processes and lack of memory."""
 
 import _thread
+import gc
 import multiprocessing
+import signal
 import threading
 import tracemalloc
+import weakref
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
 import numpy as np
@@ -78,6 +81,15 @@ def test_the_call_after_an_exception_is_right(where, error, rng):
         assert norm(P.prox(y, 0.1) - expected) < 1e-7
 
 
+@pytest.fixture
+def interruptible():
+    """Handle SIGINT even under ``nohup ... &``, where the shell tells Python to ignore it."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
+@pytest.mark.usefixtures("interruptible")
 def test_ctrl_c_ends_a_long_solve():
     y = photograph(256)
     P = CompositeProx(pp.L21(2, 0.1), gradient(y.shape), rtol=0, niter=20, warm=False)
@@ -164,3 +176,24 @@ def test_a_single_precision_volume_converges_within_ten_times_its_size(rng):
         assert x.dtype == P.result.dual.dtype == np.float32
 
     assert peak_bytes(two_calls)[1] <= 10 * y.nbytes
+
+
+@pytest.mark.parametrize("name", BUILDERS)
+def test_a_call_keeps_no_input_and_changes_no_earlier_result(name, rng):
+    P, y = BUILDERS[name](), rng.standard_normal(24)
+    first, reference = P.solve(y, 1.0), weakref.ref(y)
+    x, dual = first.x.copy(), first.dual.copy()
+    del y
+    gc.collect()
+    assert reference() is None
+    P.solve(3 * rng.standard_normal(24), 0.5)
+    assert_array_equal(first.x, x)
+    assert_array_equal(first.dual, dual)
+
+
+def test_a_reused_workspace_leaves_no_trace(rng):
+    y = photograph(256)
+    P = CompositeProx(pp.L21(2, 0.1), gradient(y.shape), rtol=0, niter=12, warm=False)
+    first = P.prox(y, 1.0)
+    P.prox(1e3 * rng.standard_normal(y.shape), 50.0)
+    assert_array_equal(P.prox(y, 1.0), first)
