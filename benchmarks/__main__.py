@@ -18,6 +18,7 @@ SUITES = {
     "lure": overhead.lure_steps,
     "deblurring": deblurring.run,
     "tv1d": lines.total_variation,
+    "short-calls": lines.short_calls,
     "trend": lines.trend_filtering,
     "matrices": matrices.run,
     "volumes": volumes.one_machine,

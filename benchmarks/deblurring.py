@@ -119,7 +119,7 @@ class Deblurring:
         ]
         return sorted(runs, key=lambda entry: entry.seconds)[1]
 
-    def host(self, budgets: list[int]) -> list[Entry]:
+    def pyproximal_tv(self, budgets: list[int]) -> list[Entry]:
         """Growing inner budgets up to the first that gets there; larger ones only cost more."""
         entries, steps = [], int(1.4 * self.steps_to(self.exact, _TARGET))
         for inner in budgets:
@@ -153,11 +153,11 @@ def run(report: Report) -> None:
         problem = Deblurring(size, weight, periodic)
         blur = "periodic blur by FFT" if periodic else "`Convolve2D`"
         title = f"FISTA deblurring, {size}², {blur}, weight {weight}, objective within 1e-04"
-        ours, hosts = problem.ours(), problem.host(budgets)
+        ours, theirs = problem.ours(), problem.pyproximal_tv(budgets)
         if size == 256:
             report.goal(
                 f"{title}: times faster than `pyproximal.TV`",
-                fastest(hosts).seconds / ours.seconds,
+                fastest(theirs).seconds / ours.seconds,
                 least=10,
             )
         if size == 256 and not periodic:
@@ -167,5 +167,5 @@ def run(report: Report) -> None:
             )[1]
             what = f"FISTA deblurring, weight {weight}: steps to 1e-05 over a near-exact prox's"
             report.goal(what, problem.steps_to(costs, 1e-5) / needed, most=1.5)
-            hosts.append(problem.tuned_primal_dual())
-        report.race(title, [ours, *hosts])
+            theirs.append(problem.tuned_primal_dual())
+        report.race(title, [ours, *theirs])

@@ -35,7 +35,7 @@ class Denoising(Race):
 
         return self.by_settings("the paper's iteration", run, target, [100, 400, 1000], patience=3)
 
-    def host(self, target: float, guess: int) -> Entry:
+    def pyproximal_tv(self, target: float, guess: int) -> Entry:
         def run(n: int) -> np.ndarray:
             return pp.TV(self.y.shape, self.f.sigma, niter=n, rtol=0).prox(self.y.ravel(), 1.0)
 
@@ -70,10 +70,10 @@ def isotropic(report: Report) -> None:
     for name, size, targets in cases + [("camera", LARGE, (1e-3,))] * report.large:
         problem = Denoising(pp.L21(2, 0.1), photograph(name, size), min(targets) / 2)
         for target in targets:
-            ours, host, chambolle = entries = [
+            ours, theirs, chambolle = entries = [
                 contender(target, guess)
                 for contender, guess in zip(
-                    (problem.ours, problem.host, problem.chambolle),
+                    (problem.ours, problem.pyproximal_tv, problem.chambolle),
                     guesses[name][target],
                     strict=True,
                 )
@@ -82,7 +82,7 @@ def isotropic(report: Report) -> None:
             if size == 512:
                 report.goal(
                     f"{title}: times faster than `pyproximal.TV`",
-                    host.seconds / ours.seconds,
+                    theirs.seconds / ours.seconds,
                     least=50,
                 )
                 report.goal(
@@ -98,13 +98,15 @@ def isotropic(report: Report) -> None:
 def heavy(report: Report) -> None:
     for size in [512] + [LARGE] * report.large:
         problem = Denoising(pp.L21(2, 0.5), photograph(size=size), 5e-4 if size == LARGE else 2e-4)
-        ours, host = problem.ours(1e-3, 112), problem.host(1e-3, 530)
+        ours, theirs = problem.ours(1e-3, 112), problem.pyproximal_tv(1e-3, 530)
         title = f"Isotropic TV, camera {size}², weight 0.5, error 1e-03"
         if size == 512:
             report.goal(
-                f"{title}: times faster than `pyproximal.TV`", host.seconds / ours.seconds, least=80
+                f"{title}: times faster than `pyproximal.TV`",
+                theirs.seconds / ours.seconds,
+                least=80,
             )
-        report.race(title, [ours, host, *(problem.defaults() if size == 512 else [])])
+        report.race(title, [ours, theirs, *(problem.defaults() if size == 512 else [])])
 
 
 def anisotropic(report: Report) -> None:

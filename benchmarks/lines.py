@@ -1,6 +1,7 @@
 """One-dimensional problems: total variation against prox_tv, trend filtering against Clarabel."""
 
 import warnings
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -74,6 +75,24 @@ def total_variation(report: Report) -> None:
                 least=0.7,
             )
         report.race(title, entries)
+
+
+def short_calls(report: Report) -> None:
+    """Time a kept operator on short signals, as a prox inside a loop is called."""
+    prox_tv = peer("prox_tv")
+    if prox_tv is None:
+        return
+    for n, most in ((100, 4), (1000, 2)):
+        signals = np.random.default_rng(0).standard_normal((200, n))
+        for weight in (0.1, 1.0):
+            P = CompositeProx(pp.L1(weight), pylops.FirstDerivative(n, kind="forward"))
+            calls = partial(P.prox, tau=1.0), partial(prox_tv.tv1_1d, w=weight)
+            # The two take turns, so that a busy spell of the machine slows both.
+            rounds = [[clock(partial(list, map(c, signals)))[1] for c in calls] for _ in range(41)]
+            ours, theirs = np.median(rounds, axis=0) / len(signals)
+            title = f"1-D TV by a kept operator, {n} samples of noise, weight {weight:g}"
+            report.goal(f"{title}: time over prox_tv's", ours / theirs, most=most)
+            report.figure(title, f"{duration(ours)}, against {duration(theirs)}")
 
 
 def _trend(n: int, order: int) -> tuple[np.ndarray, Any]:

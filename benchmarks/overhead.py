@@ -78,12 +78,12 @@ def tight_frames(report: Report) -> None:
     for size in [512] + [2048] * report.large:
         y, f = photograph(size=size).ravel(), pp.L1(0.1)
         W = pylops.signalprocessing.DWT2D((size, size), wavelet="db4", level=3)
-        host, P = pp.Orthogonal(f, W), CompositeProx(f, W, warm=False)
-        race = Race(y, host.prox(y, 1.0))
+        theirs, P = pp.Orthogonal(f, W), CompositeProx(f, W, warm=False)
+        race = Race(y, theirs.prox(y, 1.0))
         P.prox(y, 1.0)
         entries = [
             race.once("CompositeProx", lambda P=P, y=y: P.prox(y, 1.0)),
-            race.once("pyproximal.Orthogonal", lambda host=host, y=y: host.prox(y, 1.0)),
+            race.once("pyproximal.Orthogonal", lambda theirs=theirs, y=y: theirs.prox(y, 1.0)),
         ]
         report.goal(f"Orthogonal wavelets, {size}²: iterations", P.result.niter, most=2)
         report.race(f"Orthogonal wavelets, {size}²", entries)
