@@ -69,8 +69,8 @@ def inner(a: Array, b: Array) -> float:
     """Return ``Re <a, b>`` over this process's entries, summed in double precision on NumPy."""
     if not (isinstance(a, np.ndarray) and isinstance(b, np.ndarray)):
         return float(namespace(a).vdot(a, b).real)
-    if a.size < _BLAS_THREADING_SIZE and (kind := a.dtype.char) in "dD":
-        return float((a.dot(b) if kind == "d" else np.vdot(a, b)).real)
+    if a.size < _BLAS_THREADING_SIZE and a.dtype.char in "dD":
+        return float(np.vdot(a, b).real)
     # einsum does not use BLAS, whose spinning threads would compete with those of our kernels.
     if is_complex(a) and is_complex(b):
         return inner(a.real, b.real) + inner(a.imag, b.imag)

@@ -38,7 +38,7 @@ class _Sums(NamedTuple):
 
 
 def shrinkage(reach: float, pull: float, precision: float) -> float:
-    """``|C| |v| / |C'v|``, which stands in for the condition number where there is no proof.
+    """Return ``|C| |v| / |C'v|``, which stands in for an unknown condition number.
 
     It is capped, since a dual may also lie in the null space of a well-conditioned ``C'``.
     """
@@ -70,14 +70,14 @@ def _block_sums(
 
 
 def _condition_number(problem: Problem) -> float | None:
-    """``norm(C) / sqrt(c)``, if ``C C' >= c I`` turns the residual into a bound."""
+    """Return ``norm(C) / sqrt(c)``, if ``C C' >= c I`` turns the residual into a bound."""
     block, *others = problem.blocks
     applies = not (others or problem.g) and problem.form.kind.uniform_tau and block.function.exact
     return block.map.norm / block.map.smallest if applies and block.map.smallest else None
 
 
 def measure(step: Step, u: list[Array]) -> Measurement:
-    """The error at ``x(u)``, where `u` is the output of the `last` step."""
+    """Find the error at ``x(u)``, where `u` is the output of the `last` step."""
     problem, tau = step.problem, step.problem.largest_tau
     g, blocks, space = problem.g, problem.blocks, problem.space
     x = step.primal(u, measured=True).copy()

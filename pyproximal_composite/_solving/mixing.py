@@ -33,7 +33,7 @@ class Mixer:
         self._fallback: Array | None = None
 
     def __call__(self, point: Array, image: Array) -> Array:
-        """The next point, given that the map took `point` to `image`."""
+        """Return the next point, given that the map took `point` to `image`."""
         move = image - point
         length = math.sqrt(inner(move, move))
         fallback, self._fallback = self._fallback, None
@@ -55,7 +55,7 @@ class Mixer:
         return image + jump
 
     def _jump(self) -> Array:
-        """The change that mixes past images so as to make the mixed move shortest."""
+        """Return the change that mixes past images so as to make the mixed move shortest."""
         xp = namespace(self._moves[0])
         moves, images = xp.stack(self._moves), xp.stack(self._images)
         changes, last = moves[1:] - moves[:-1], moves[-1]

@@ -52,13 +52,13 @@ class Rule(Protocol):
     cap: int
 
     def stride(self, done: int) -> int:
-        """Iterations to run before the next look at the progress."""
+        """Say how many iterations to run before the next look at the progress."""
 
     def target(self, progress: Progress) -> float:
-        """The error that counts as success."""
+        """Return the error that counts as success."""
 
     def judge(self, progress: Progress, done: int) -> Status | None:
-        """The final status, or None to go on."""
+        """Return the final status, or None to go on."""
 
 
 class History(NamedTuple):
@@ -128,7 +128,7 @@ class Tolerance:
         return progress.settled or progress.error <= (10 if stagnant else 1.5) * progress.floor
 
     def _excused(self, progress: Progress, at_floor: bool) -> bool:
-        """Whether `x` is so near `y` that no tolerance relative to ``y - x`` can be proved."""
+        """Say whether `x` is so near `y` that no relative tolerance can be proved."""
         scale = self._problem.y_norm
         if max(progress.error, progress.displacement) <= 8 * self._precision * scale:
             return True
@@ -139,7 +139,7 @@ class Tolerance:
         return at_floor and progress.error <= (4 * math.sqrt(EPS) + self._precision) * scale
 
     def _aim(self, progress: Progress) -> tuple[float, int]:
-        """The error worth going on for once the tolerance is met, and the budget for that."""
+        """Return the error to go on for once the tolerance is met, and the budget for that."""
         atol = self._options.atol
         if self._options.rtol is not None:
             return math.inf, 0
@@ -153,7 +153,7 @@ class Tolerance:
         ), _EXTRA_ITERATIONS
 
     def wants_double_precision(self, progress: Progress) -> bool:
-        """Whether single-precision iterations, not the output's rounding, set the floor."""
+        """Say whether single-precision iterations, and not the output's rounding, set the floor."""
         y = self._problem.y
         if not isinstance(y, np.ndarray) or epsilon(y.dtype) == EPS:
             return False

@@ -129,7 +129,7 @@ class Conjugate(Derived):
         return a - t * self.f.prox(a / t, 1 / t)
 
     def _subgradient_near(self, c: Array) -> tuple[Array, Array]:
-        """A point next to `c` in the domain, and a subgradient there."""
+        """Return a point next to `c` in the domain, and a subgradient there."""
         t = epsilon(c.dtype) ** 0.6
         v = self.f.prox(c / t, 1 / t)
         return c - t * v, v

@@ -74,13 +74,13 @@ class Node(ABC):
 
     @abstractmethod
     def signature(self) -> Hashable:
-        """A value that changes when the parameters that were read change."""
+        """Return a value that changes when the parameters that were read change."""
 
     def stencil(self) -> Stencil | None:
         return None
 
     def matrix(self) -> Matrix | None:
-        """The dense or sparse matrix if the structure gives it, else None."""
+        """Return the dense or sparse matrix if the structure gives it, else None."""
         return None
 
 
@@ -254,7 +254,7 @@ class Adjoint(Combination):
 
 
 def stack_matrices(matrices: list[Matrix]) -> Matrix:
-    """Rows on rows, dense if most of the entries are stored."""
+    """Stack matrices, as a dense one if a quarter or more of the entries are stored."""
     entries = sum(matrix.shape[0] * matrix.shape[1] for matrix in matrices)
     if 4 * sum(matrix.size for matrix in matrices) < entries:
         return sp.vstack([sp.csr_array(matrix) for matrix in matrices], format="csr")
@@ -283,7 +283,11 @@ class Stack(Combination):
     def adjoint(self, v: Array) -> Array:
         summed = self.parts[0].adjoint(v[self._rows[0]]).copy()
         for part, rows in zip(self.parts[1:], self._rows[1:], strict=True):
-            summed = summed + part.adjoint(v[rows])
+            back = part.adjoint(v[rows])
+            if back.dtype == summed.dtype:
+                summed += back
+            else:
+                summed = summed + back
         return summed
 
     def stencil(self) -> Stencil | None:
@@ -294,7 +298,7 @@ class Stack(Combination):
 
 
 def join_stencils(stencils: list[Stencil | None]) -> Stencil | None:
-    """One stencil for a stack, if all are stencils on the same grid."""
+    """Return one stencil for a stack, if all are stencils on the same grid."""
     known = [stencil for stencil in stencils if stencil is not None]
     if len(known) < len(stencils) or len({stencil.dims for stencil in known}) != 1:
         return None

@@ -26,7 +26,7 @@ def dense_cholesky(matrix: Array) -> Solve:
 
 
 def _widths(pattern: Matrix, position: Array | None) -> Array:
-    """How far each row reaches to the left of the diagonal. The diagonal must be stored."""
+    """Return how far each row reaches to the left of the diagonal, which must be stored."""
     columns = pattern.indices if position is None else position[pattern.indices]
     rows = np.arange(pattern.shape[0]) if position is None else position
     return rows - np.minimum.reduceat(columns, pattern.indptr[:-1])
@@ -62,7 +62,7 @@ class Ordering:
         self.flops = band if self.banded else ragged if widths.sum() <= FILL_LIMIT else np.inf
 
     def pack(self, matrix: Matrix, definite: bool) -> Matrix:
-        """`matrix`, which lies within the pattern, in the storage that `factor` takes."""
+        """Put `matrix`, which lies within the pattern, in the storage that `factor` takes."""
         if not self.banded:
             return sp.csc_array(matrix)
         entries = matrix.tocoo()

@@ -74,7 +74,7 @@ class Interior:
         return inner(self.slack, self.price)
 
     def sides(self) -> Array:
-        """-1 or 1 for a dual bound for its lower or upper limit, else 0.
+        """Return -1 or 1 for a dual that is heading for its lower or upper limit, and else 0.
 
         Of a slack and its price, the one that will vanish is the one that falls faster.
         """
@@ -90,7 +90,7 @@ class Interior:
         return dx + ex, dp + ep, length(ex) <= _POOR * length(dx)
 
     def _reach(self, slack_change: Array, price_change: Array) -> float:
-        """The longest step that keeps slacks and prices positive."""
+        """Return the longest step that keeps slacks and prices positive."""
         falls = (
             (slack_change / self.slack).min(initial=0),
             (price_change / self.price).min(initial=0),

@@ -45,7 +45,7 @@ def has_rows(f: Function) -> bool:
 
 
 def rows_of(f: Function, size: int) -> Rows:
-    """The rows of a function that `has_rows`."""
+    """Return the rows of a function that `has_rows`."""
     if isinstance(f, Stacked):
         parts = [rows_of(p, s.stop - s.start) for p, s in zip(f.parts, f.slices, strict=True)]
         return join(parts, [s.start for s in f.slices])

@@ -57,7 +57,7 @@ class System(ABC):
 
     @abstractmethod
     def unreduced(self, D: Array) -> PairSolve:
-        """LU of both equations at once, which does not square the condition number."""
+        """Factor both equations at once, which does not square the condition number."""
 
     @staticmethod
     def _balanced(solve: Solve, a: Array, b: Array) -> tuple[Array, Array]:
@@ -65,7 +65,7 @@ class System(ABC):
         return both[: a.size], both[a.size :] / _BALANCE
 
     def reduced(self, D: Array, ridge: float = 1.0) -> PairSolve:
-        """Cholesky of the normal equations, with as many ridges as it takes, from `ridge` up."""
+        """Factor the normal equations. If that fails, raise `ridge` and try again."""
         while True:
             try:
                 return self._reduced(D, ridge)
@@ -90,7 +90,7 @@ class System(ABC):
 
 
 def _row_products(rows: Array) -> Array:
-    """The upper triangle of ``rows @ rows.T``."""
+    """Return the upper triangle of ``rows @ rows.T``."""
     return np.transpose(blas.dsyrk(1.0, rows.T, trans=1, lower=1))
 
 
