@@ -18,7 +18,7 @@ from .._reading.accepted import FunctionLike, Numbers, OperatorLike
 from .._reading.inputs import as_array, count, entries, number
 from .._reading.operators import is_operator, read_operator
 from .._solving.mixing import Mixer
-from .._solving.result import ADVICE, ConvergenceWarning, Result
+from .._solving.result import ConvergenceWarning, Result, advice
 
 #: Relative mismatch allowed in ``P B = C'`` and ``P = P'``; single-precision entries pass.
 _MISMATCH = 1e-6
@@ -217,7 +217,7 @@ class LureSystem:
                 step, growth = 2 * step, 2 * growth
                 mixer.forget()
         cause = "none may exist, P f may not be monotone, or niter may be too low."
-        cause = cause if _solved(solve) else ADVICE[solve.status]
+        cause = cause if _solved(solve) else str(advice(solve.status))
         warnings.warn(f"found no equilibrium: {cause}", ConvergenceWarning, stacklevel=2)
         return Equilibrium(solve.x, -solve.dual, False, residual, done)
 
@@ -263,7 +263,7 @@ class LureSystem:
             failure = failure or (None if _solved(solve) else (now, solve.status))
         multipliers[0] = multipliers[1]
         if failure is not None:
-            message = f"the step from t = {failure[0]:g} failed: {ADVICE[failure[1]]}"
+            message = f"the step from t = {failure[0]:g} failed: {advice(failure[1])}"
             warnings.warn(message, ConvergenceWarning, stacklevel=2)
         return Trajectory(times, states, multipliers, failure is None)
 

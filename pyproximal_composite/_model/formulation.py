@@ -91,6 +91,12 @@ class Formulation:
         #: The number of primal and dual entries, over all processes.
         self.size = int(space.sum(self.unknowns) + rows)
 
+    @property
+    def certified(self) -> bool:
+        """Whether the duality gap bounds the error at every iteration."""
+        sound = self.kind.check_adjoint and all(f.exact and f.convex for f in self.functions)
+        return sound and all(block.function.finite for block in self.blocks)
+
     def _fits_g(self, piece: Piece) -> bool:
         return piece.operator is None and (piece.function.separable or self.kind.uniform_tau)
 

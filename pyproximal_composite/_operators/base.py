@@ -14,7 +14,7 @@ from .._reading.accepted import FunctionLike, Functions, Norms, Numbers, Offsets
 from .._reading.functions.reader import Site, reads
 from .._reading.terms import read_model
 from .._solving.options import Alpha, Options
-from .._solving.result import ADVICE, ConvergenceWarning, Result
+from .._solving.result import ConvergenceWarning, Result
 from .._solving.solver import Solver
 
 T = TypeVar("T")
@@ -105,7 +105,7 @@ class Composite(ProxOperator):  # type: ignore[misc]
         ConvergenceWarning
             Whenever the tolerance is missed. The attribute ``result`` has the figures.
         """
-        return _point_of(self.solve(y, tau))
+        return self._point_of(self.solve(y, tau))
 
     def proxdual(self, y: Numbers, tau: Numbers) -> UserArray:
         """Return the prox of the convex conjugate, ``y - tau * prox(y / tau, 1 / tau)``.
@@ -118,7 +118,7 @@ class Composite(ProxOperator):  # type: ignore[misc]
         step, flat = source.step(tau, model, layout), layout.flat
         # The subtraction cancels digits, so the inner result stays in the working precision.
         inner = layout.holding(flat / step, flat.dtype)
-        x = _point_of(self._solver.solve(model, inner, 1 / step, source.checked_options()))
+        x = self._point_of(self._solver.solve(model, inner, 1 / step, source.checked_options()))
         return layout.restore(flat - step * layout.flatten(x))
 
     def __call__(self, x: Numbers) -> bool | float:
@@ -146,11 +146,10 @@ class Composite(ProxOperator):  # type: ignore[misc]
         step = layout.flat - layout.flatten(self.prox(x, self.sigmame))
         return layout.restore(step / self.sigmame)
 
-
-def _point_of(result: Result) -> UserArray:
-    if result.status in ADVICE:
-        warnings.warn(ADVICE[result.status], ConvergenceWarning, stacklevel=3)
-    return result.x
+    def _point_of(self, result: Result) -> UserArray:
+        if not result.converged and (text := self._solver.advice):
+            warnings.warn(text, ConvergenceWarning, stacklevel=3)
+        return result.x
 
 
 def public(cls: type[T]) -> type[T]:

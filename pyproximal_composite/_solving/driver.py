@@ -7,11 +7,13 @@ from .._backends.layout import Observer, UserArray
 from .._model.problem import Problem
 from .methods.base import Exact, Stage
 from .options import Options
+from .progress import Progress
 from .result import Result, Status
-from .stopping import AUTO_RTOL, History, Progress, Rule, Tolerance
+from .stopping import AUTO_RTOL, History, Rule, Tolerance
 
 #: After this many iterations, a warm start is dropped if ``x`` is only drifting back to ``y``.
 _WARM_TRIAL = 16
+_OUT_OF_ITERATIONS = ("max_iterations", "fixed_budget")
 
 
 @dataclass
@@ -25,10 +27,7 @@ class Outcome:
     def result(self, x: UserArray, dual: UserArray) -> Result:
         assert self.status is not None
         converged, progress = self.status == "converged", self.progress
-        bound, residual = (
-            float(progress.error) if progress.proved else None,
-            float(progress.residual),
-        )
+        bound, residual = progress.bound and float(progress.bound), float(progress.residual)
         return Result(x, dual, converged, self.status, self.niter, bound, residual, self.method)
 
 
@@ -37,9 +36,28 @@ def _with_rounding(progress: Progress, problem: Problem) -> Progress:
     rounding = problem.underflow
     if problem.output_precision > EPS:
         rounding += problem.output_precision / 2 * (problem.y_norm + progress.displacement)
-    progress.error += rounding
+    if progress.bound is not None:
+        progress.bound += rounding
     progress.floor += rounding
+    progress.rounding_error += rounding
     return progress
+
+
+def _replaces(later: Outcome, earlier: Outcome) -> bool:
+    """Say whether a later stage's outcome is the better. Only bounds are ever compared."""
+    if later.status in ("converged", "infeasible", "rounding_floor"):
+        return True
+    if later.progress.bound is not None and earlier.progress.bound is not None:
+        return later.progress.bound <= earlier.progress.bound
+    return later.status == "stalled" and earlier.status is None
+
+
+def _is_drifting_back(progress: Progress, first_displacement: float) -> bool:
+    """Say whether ``x`` is on its way back to ``y``, and may be no better than ``y``."""
+    unproved = progress.bound is None or progress.displacement <= 1.01 * progress.bound
+    return (
+        unproved and progress.displacement <= (0.9 if progress.bound else 0.5) * first_displacement
+    )
 
 
 def solve_exactly(
@@ -48,7 +66,8 @@ def solve_exactly(
     """Run an exact method. A plain success skips the driver, which can cost more than the solve."""
     progress, duals = method.solve(problem)
     rtol = AUTO_RTOL if options.rtol is None else options.rtol
-    met = _with_rounding(progress, problem).error <= options.atol + rtol * progress.displacement
+    bound = _with_rounding(progress, problem).bound
+    met = bound is not None and bound <= options.atol + rtol * progress.displacement
     if met and not (observe or options.show):
         return Outcome(progress, duals, method.name, "converged", 1)
     driver = Driver(problem, options, Tolerance(problem, options, History()), observe)
@@ -76,29 +95,26 @@ class Driver:
         best: Outcome | None = None
         for stage in plan:
             outcome = self._run_stage(stage, start)
-            finished = outcome.status not in (None, "stalled") or self._done >= self._rule.cap
-            if best is not None and best.status == "stalled":
-                outcome.status = outcome.status or "stalled"
-            decided = outcome.status in ("converged", "infeasible")
-            if best is not None and not decided and best.progress.error < outcome.progress.error:
-                outcome = replace(best, status=outcome.status, niter=outcome.niter)
-            best = outcome
-            if finished:
+            best = outcome if best is None or _replaces(outcome, best) else best
+            if outcome.status not in (None, "stalled") or self._done >= self._rule.cap:
                 break
             start = list(outcome.duals)
         assert best is not None
-        return self._close(best)
+        # A stage without a status of its own was cut short, by the cap or by its budget.
+        cut_short = outcome.status if outcome.status in _OUT_OF_ITERATIONS else "stalled"
+        return self._close(replace(best, status=best.status or cut_short, niter=self._done))
 
     def accept(self, outcome: Outcome) -> Outcome:
         """Judge and report the one step of an exact method."""
+        self._rule.begin(0, may_estimate=False)
         self._done, outcome.status = 1, self._rule.judge(outcome.progress, 1)
         self._report(outcome.method, outcome.progress, outcome.status)
         return self._close(outcome)
 
     def _close(self, outcome: Outcome) -> Outcome:
         if self._show:
-            kind = "proved" if outcome.progress.proved else "estimated"
-            print(f"{outcome.status} after {outcome.niter} iterations; the error is {kind}")
+            ground = f"; the ground: {self._rule.ground}" if outcome.status == "converged" else ""
+            print(f"{outcome.status} after {outcome.niter} iterations{ground}")
         return outcome
 
     def _run_stage(self, stage: Stage, start: list[Array]) -> Outcome:
@@ -108,30 +124,29 @@ class Driver:
         run = stage.method.start(self._problem, self._options, start or None)
         start.clear()
         began, first_displacement = self._done, 0.0
+        self._rule.begin(began, stage.may_estimate)
         end = min(self._rule.cap, began + (stage.budget or self._rule.cap))
         while True:
             stride = 1 if self._observe else run.stride(self._rule.stride(self._done - began))
             self._done += run.advance(min(stride, end - self._done))
             progress = _with_rounding(run.measure(), self._problem)
             status = self._rule.judge(progress, self._done)
-            doubtful = stage.tentative and not (progress.proved or progress.settled)
-            if doubtful and self._done < self._rule.cap:
-                status = None
             self._report(stage.method.name, progress, status)
             first_displacement = first_displacement or progress.displacement
             if status is not None or self._done >= end:
                 return Outcome(progress, run.duals(), stage.method.name, status, self._done)
             if on_trial and self._done - began >= _WARM_TRIAL:
                 on_trial = False
-                if progress.displacement <= min(1.01 * progress.error, 0.9 * first_displacement):
+                if _is_drifting_back(progress, first_displacement):
                     del run, progress
                     run = stage.method.start(self._problem, self._options, None)
-                    began = self._done
+                    self._rule.begin(began := self._done, stage.may_estimate)
 
     def _report(self, name: str, progress: Progress, status: Status | None) -> None:
         if self._observe:
             self._observe(progress.x.copy())
         if self._show and (status is not None or self._done >= 1.5 * self._shown):
             self._shown = self._done
-            figures = progress.error, self._rule.target(progress), progress.residual
-            print(f"{self._done:9d}  {name:<12}" + "".join(f"{v:12.3e}" for v in figures))
+            figures = self._rule.error, self._rule.target(progress), progress.residual
+            columns = ("unknown" if v is None else f"{v:.3e}" for v in figures)
+            print(f"{self._done:9d}  {name:<12}" + "".join(f"{text:>12}" for text in columns))

@@ -57,16 +57,26 @@ class Result:
 
 
 # The messages contain no numbers, so Python shows each only once for each place of call.
-ADVICE: dict[Status, str] = {
+_ADVICE: dict[Status, str] = {
     "max_iterations": "the prox reached its cap on iterations before its tolerance. "
-    "Raise niter, or loosen rtol or atol; if you set mu, keep tau * mu * norm(C)**2 below 2.",
+    "Raise niter, or loosen rtol or atol.",
     "rounding_floor": "the prox stopped at the rounding floor, above its tolerance. "
-    "Loosen rtol or atol, or use float64 for both the data and C.",
-    "infeasible": "the constraints look infeasible: no x was found with Cx + b in the domain "
-    "of f (and x in that of g). Check the bounds and offsets.",
-    "stalled": "the prox stopped improving before its tolerance. The problem is too "
-    "ill-conditioned for this precision: loosen rtol, rescale the rows of C, or try "
-    'method="accelerated".',
-    "diverged": "the iteration diverged. Leave mu and alpha unset, and check that f is "
-    "convex (or monotone) and that C has the right adjoint.",
+    "The answer is as good as this precision allows. Loosen rtol or atol.",
+    "infeasible": "the constraints are infeasible: no x has Cx + b in the domain of f (and x in "
+    "that of g). Check the bounds and offsets.",
+    "stalled": "the prox stopped improving before its tolerance, so the answer may be far off. "
+    "The problem is too ill-conditioned for this precision: subtract a large offset from the "
+    "data, or remove constraints that nearly repeat or contradict each other.",
+    "diverged": "the iteration diverged. Check that f is convex (or monotone) and that C has the "
+    "right adjoint.",
 }
+
+
+def advice(status: Status, own_step: bool = False, single_precision: bool = False) -> str | None:
+    """Return the warning for this status, or None if it needs none."""
+    text = _ADVICE.get(status)
+    if own_step and status in ("max_iterations", "diverged"):
+        return f"{text} Leave mu unset, or keep tau * mu * norm(C)**2 near 1 and below 2."
+    if single_precision and status in ("rounding_floor", "stalled"):
+        return f"{text} More digits would help: use float64 for both the data and C."
+    return text

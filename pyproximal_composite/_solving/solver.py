@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from .._backends.arrays import Array, DType, Values, epsilon, namespace
+from .._backends.arrays import EPS, Array, DType, Values, epsilon, namespace
 from .._backends.layout import Layout
 from .._model.evaluation import evaluate
 from .._model.formulation import Formulation, Kind, KnownMaps
@@ -10,12 +10,13 @@ from .._model.linear.map import LinearMap
 from .._model.model import Model
 from .._model.problem import Problem
 from .driver import Driver, Outcome, solve_exactly
+from .evidence.finish import COARSEST
 from .methods import choose
 from .methods.base import Exact, Iterative, Method
 from .options import Options
-from .result import Result
+from .result import Result, advice
 from .stopping import History, Tolerance
-from .warm_start import WarmStart
+from .warm_start import Chain, Start, WarmStart
 
 
 class _Setup(NamedTuple):
@@ -39,7 +40,9 @@ class Solver:
 
     def reset(self) -> None:
         self.result: Result | None = None
-        self._warm: WarmStart | None = None
+        #: The warning that fits the last solve that did not converge.
+        self.advice: str | None = None
+        self._warm: Start | None = None
         #: The residual of the last converged solve, and the norm of its input.
         self._accepted = (0.0, 0.0)
 
@@ -77,6 +80,8 @@ class Solver:
         maps = [block.map for block in form.blocks if not block.map.node.explicit]
         revisions = [(linear, linear.recheck()) for linear in maps]
         method = choose(form, options.method, last.method if last else None)
+        if self._warm is not None:
+            self._warm = self._warm.without_estimate()
         self._setups[key] = _Setup(method, options, type(layout.flat), revisions)
         return method
 
@@ -92,37 +97,54 @@ class Solver:
             assert isinstance(method, Exact)
             self._warm = None
             outcome = solve_exactly(method, problem, options, layout.observer(options.callback))
+            self._warm = Start(problem, outcome.duals, method.name) if options.warm else None
         x = outcome.progress.x
         duals = problem.form.term_duals(outcome.duals, problem.y, x, tau)
         self.result = result = outcome.result(layout.restore(x), layout.join(duals))
         if result.converged:
             self._accepted = (result.residual, problem.y_norm)
+        else:
+            coarse = max(outcome.progress.precision, problem.output_precision) > COARSEST
+            self.advice = advice(result.status, options.mu is not None, coarse)
         return result
 
-    def _take_start(self, problem: Problem, options: Options) -> tuple[list[Array], History]:
+    def _take_start(
+        self, problem: Problem, options: Options
+    ) -> tuple[list[Array], History, Chain | None]:
         warm, self._warm = self._warm, None
         if options.warm and warm is not None and warm.suits(problem):
-            return list(warm.duals), History(warm.distance(problem), warm.niter, warm.method)
-        return [], History()
+            return list(warm.duals), *warm.history(problem)
+        return [], History(), None
+
+    def _widened(
+        self, problem: Problem, layout: Layout, options: Options
+    ) -> tuple[Iterative, Problem]:
+        """Return the method and the problem in double precision."""
+        wide, tau = layout.in_double_precision(), problem.tau
+        method = self._method(problem.form.model, wide, isinstance(tau, float), options)
+        assert isinstance(method, Iterative)
+        tau = tau if isinstance(tau, float) else tau.astype(float)
+        return method, Problem(method.form, wide.flat, tau, problem.output_precision)
 
     def _iterate(
         self, method: Iterative, problem: Problem, layout: Layout, options: Options
     ) -> Outcome:
-        start, history = self._take_start(problem, options)
+        single = problem.form.on_numpy and epsilon(problem.y.dtype) > EPS
+        if single and not (problem.form.certified or options.fixed_budget):
+            # Without a proof, single precision has too few digits for the other grounds.
+            single, (method, problem) = False, self._widened(problem, layout, options)
         observe, automatic = layout.observer(options.callback), options.method == "auto"
+        plan = method.plan(problem, automatic, self._warm.method if self._warm else None)
+        start, history, chain = self._take_start(problem, options)
         rule = Tolerance(problem, options, history)
-        plan = method.plan(automatic, history.method)
         outcome = Driver(problem, options, rule, observe).run(plan, start)
-        floored = outcome.status == "rounding_floor" and outcome.niter < rule.cap
-        if floored and rule.wants_double_precision(outcome.progress):
-            wide, tau = layout.in_double_precision(), problem.tau
-            again = self._method(problem.form.model, wide, isinstance(tau, float), options)
-            assert isinstance(again, Iterative)
-            tau = tau if isinstance(tau, float) else tau.astype(float)
-            problem = Problem(again.form, wide.flat, tau, problem.output_precision)
-            driver = Driver(problem, options, Tolerance(problem, options, history), observe)
-            outcome = driver.run(again.plan(automatic, None), outcome.duals, outcome.niter)
+        if single and outcome.status in ("rounding_floor", "stalled") and outcome.niter < rule.cap:
+            method, problem = self._widened(problem, layout, options)
+            rule = Tolerance(problem, options, history)
+            driver = Driver(problem, options, rule, observe)
+            outcome = driver.run(
+                method.plan(problem, automatic, None), outcome.duals, outcome.niter
+            )
         if options.warm and outcome.status not in ("infeasible", "diverged"):
-            niter = 0 if history.moved is None else outcome.niter
-            self._warm = WarmStart(problem, outcome.duals, outcome.method, niter)
+            self._warm = WarmStart(problem, outcome, layout.dtype, rule, chain, history)
         return outcome

@@ -13,6 +13,11 @@ def balanced_steps(problem: Problem, factor: float = 1.0) -> list[float]:
     return [share / (square or 1.0) for square in squares]
 
 
+def momentum(steps: int) -> float:
+    """Return the weight of the extrapolation that follows this many steps since a restart."""
+    return steps / (steps + 3)
+
+
 class Step:
     """The map ``u -> a - J_{f/mu}(a)``, with ``a = u + C x(u) + b``, for each block.
 
@@ -29,16 +34,14 @@ class Step:
         self._trace: dict[tuple[str, int], Array] = {}
         #: The points ``z`` at which the `last` step evaluated each block's operator.
         self.points: list[Array] = []
-        #: ``norm(tau C' v)`` of the last `measured` primal point.
-        self.pull_norm = 0.0
 
     def dot(self, first: list[Array], second: list[Array]) -> float:
         """Return the inner product of scaled duals in which the map is nonexpansive."""
         each = zip(self.problem.blocks, self.mus, first, second, strict=True)
         return sum(mu * block.map.range.dot(a, b) for block, mu, a, b in each)
 
-    def primal(self, u: list[Array], measured: bool = False) -> Array:
-        """Return ``x(u) = J_{tau g}(y - tau C' v)``. The next call may overwrite it."""
+    def pull(self, u: list[Array]) -> Array:
+        """Return ``tau C' v``. The next call may overwrite it."""
         problem = self.problem
         pull = None
         for index, (block, mu, part) in enumerate(zip(problem.blocks, self.mus, u, strict=True)):
@@ -53,9 +56,12 @@ class Step:
             else:
                 pull += back * (mu * problem.tau)
         assert pull is not None
-        if measured:
-            self.pull_norm = problem.space.norm(pull)
-        x = subtract(problem.y, pull, self._x)
+        return pull
+
+    def primal(self, u: list[Array], pull: Array | None = None) -> Array:
+        """Return ``x(u) = J_{tau g}(y - tau C' v)``. The next call may overwrite it."""
+        problem = self.problem
+        x = subtract(problem.y, self.pull(u) if pull is None else pull, self._x)
         if problem.g is not None:
             x = problem.g.prox(x, problem.tau).astype(problem.y.dtype, copy=False)
             self._trace["g", 0] = x

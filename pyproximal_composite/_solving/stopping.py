@@ -1,55 +1,44 @@
-"""When to stop: the tolerance, its automatic form, and the rounding floor."""
+"""When to stop, and with which status. The grounds for success are in `evidence`."""
 
 import math
-from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
-import numpy as np
-
-from .._backends.arrays import EPS, Array, epsilon
+from .._backends.arrays import EPS
 from .._model.problem import Problem
+from .evidence.estimate import SHORTEST_TEST, Estimate, Inheritance
+from .evidence.finish import ROUNDING, Finish
 from .options import Options
+from .progress import Progress
 from .result import Status
 
 DEFAULT_CAP = 100_000
-#: What the automatic rule demands, relative to ``norm(y - x)``.
+#: What the automatic tolerance demands, relative to ``norm(y - x)``.
 AUTO_RTOL = 1e-2
-#: An error judged by the residual has none of the gap's pessimism, so it must be this much lower.
-_RESIDUAL_MARGIN = 1e-4
-#: Iterations that a call may spend beyond the point where its tolerance is met.
+#: The part of ``norm(y)`` that the root of a gap can resolve in double precision.
+_RESOLUTION = ROUNDING * math.sqrt(EPS)
+#: A bound is at its floor within this factor of it. The floor is only a model, so a wider factor
+#: applies once the bound has not fallen by `_PROGRESS` for a third of the run.
+_NEAR_FLOOR, _NEAR_FLOOR_IF_STUCK, _PROGRESS = 1.5, 10, 0.9
+
+# The rest sets the effort of the automatic tolerance beyond its promise, and decides no status.
 _EXTRA_ITERATIONS = 200
-#: Problems with up to this many primal and dual entries go on towards the rounding floor.
-_SMALL_SIZE = 4096
-_SMALL_WORK = 10_000_000
-
-
-@dataclass
-class Progress:
-    """What a method knows of its current point."""
-
-    x: Array
-    #: A bound on ``norm(x - x*)`` if `proved`; else an estimate from the residual.
-    error: float
-    proved: bool
-    #: About the least `error` that rounding allows.
-    floor: float
-    residual: float
-    #: ``norm(y - x)``.
-    displacement: float
-    #: More iterations cannot improve `x`.
-    settled: bool = False
-    #: Why the method cannot go on, if it cannot.
-    verdict: Status | None = None
-    #: Whether a duality gap stands behind `error`, and not just the residual.
-    by_gap: bool = True
-
-    @classmethod
-    def diverged(cls, x: Array) -> "Progress":
-        return cls(x, math.inf, False, 0.0, math.inf, math.inf, verdict="diverged")
+#: Up to this many primal and dual entries, a call may spend `_SMALL_WORK` entries times iterations.
+#: The overhead of an iteration counts as `_OVERHEAD` entries.
+_SMALL_SIZE, _SMALL_WORK, _OVERHEAD = 4096, 10_000_000, 2000
+#: An input is near the last if it moved by less than this part of ``norm(y - x)``.
+_NEARBY = 0.1
+#: Where there is no bound, we aim as if the error were this many times the residual.
+_ASSUMED_CONDITION = 1e3
 
 
 class Rule(Protocol):
     cap: int
+    #: The error of the last point that was judged, and the ground of that figure.
+    error: float | None
+    ground: str | None
+
+    def begin(self, done: int, may_estimate: bool) -> None:
+        """Forget the last run, since a new one begins after `done` iterations."""
 
     def stride(self, done: int) -> int:
         """Say how many iterations to run before the next look at the progress."""
@@ -67,7 +56,10 @@ class History(NamedTuple):
     #: The distance from its input, or None if there was no such call.
     moved: float | None = None
     niter: int = 0
-    method: str | None = None
+    inheritance: Inheritance = Inheritance()
+    #: In the proximal point method, the error that is accepted after `patience` iterations.
+    allowance: float = 0.0
+    patience: int = 0
 
 
 class Tolerance:
@@ -75,8 +67,16 @@ class Tolerance:
 
     def __init__(self, problem: Problem, options: Options, history: History) -> None:
         self.cap, self._problem, self._options = options.niter or DEFAULT_CAP, problem, options
-        self._moved, self._last_niter, _ = history
-        self._precision = max(problem.output_precision, epsilon(problem.y.dtype))
+        self._history, self._automatic = history, options.rtol is None
+        self.error: float | None = None
+        self.ground: str | None = None
+        self.estimate: Estimate | None = None
+
+    def begin(self, done: int, may_estimate: bool) -> None:
+        self._began, self._finish = done, Finish()
+        inherited = self._history.inheritance
+        self.estimate = Estimate(self._problem, inherited) if may_estimate else None
+        #: When the tolerance was first met, and when rounding first stopped the progress.
         self._met_at: int | None = None
         self._floor_at: int | None = None
         self._best, self._best_at = math.inf, 0
@@ -84,78 +84,83 @@ class Tolerance:
     def stride(self, done: int) -> int:
         if self._options.fixed_budget:
             return max(15 * done, 8)
-        if done == 0 and self._moved:
+        if done == 0 and self._history.moved:
             # Inside a solver each call needs about as many iterations as the last.
-            return min(max(self._last_niter * 7 // 8, 1), 64)
+            return min(max(self._history.niter * 7 // 8, 1), 64)
         return max(1, min(done, 8), done // 5)
 
     def target(self, progress: Progress) -> float:
         rtol = AUTO_RTOL if self._options.rtol is None else self._options.rtol
         return self._options.atol + rtol * progress.displacement
 
-    def _margin(self, progress: Progress) -> float:
-        trusted = progress.proved and (progress.by_gap or self._options.rtol is not None)
-        return 1.0 if trusted else _RESIDUAL_MARGIN
-
     def judge(self, progress: Progress, done: int) -> Status | None:
         if progress.verdict in ("diverged", "infeasible"):
+            self.error = self.ground = None
             return progress.verdict
-        last = done >= self.cap
-        at_floor = self._at_floor(progress, done)
-        margin = 1.0 if at_floor or (last and progress.proved) else self._margin(progress)
-        met = progress.error <= margin * self.target(progress) or self._excused(progress, at_floor)
+        run, must_end = done - self._began, done >= self.cap or progress.verdict is not None
+        target = self.target(progress)
+        impatient = self._automatic and 0 < self._history.patience <= done
+        target = max(target, self._history.allowance) if impatient else target
+
+        finish = self._finish.error(progress)
+        self._weigh(progress, finish, run, target)
+        met = self.error is not None and self.error <= target
+        # No tolerance relative to y - x can be met if the exact answer is y itself.
+        met |= finish is not None and progress.displacement <= EPS * self._problem.y_norm * ROUNDING
         if self._options.fixed_budget:
-            if progress.verdict is None and not last:
-                return None
-            return "converged" if met else "fixed_budget"
+            return None if not must_end else "converged" if met else "fixed_budget"
+
+        if self._floor_at is None and self._at_floor(progress, run):
+            self._floor_at = run
         if met:
-            self._met_at = done if self._met_at is None else self._met_at
-            aim, extra = self._aim(progress)
-            spent = done - self._met_at >= extra
-            finished = last or at_floor or spent or progress.verdict or progress.error <= aim
-            return "converged" if finished else None
-        if at_floor:
-            # The bound stops at the floor before x does, so allow as long again.
-            self._floor_at = done if self._floor_at is None else self._floor_at
-            if progress.settled or progress.verdict or last or done >= 2 * self._floor_at + 8:
-                return "rounding_floor"
-        return progress.verdict or ("max_iterations" if last else None)
+            rests = must_end or impatient or self._floor_at is not None
+            return "converged" if rests or self._has_done_enough(progress, run) else None
+        # A bound stops at its floor before x does, so the run goes on for as long again.
+        waited = self._floor_at is not None and run >= 2 * self._floor_at + SHORTEST_TEST
+        if finish is not None or waited or (self._floor_at is not None and must_end):
+            return self._status_at_floor(progress)
+        return progress.verdict or ("max_iterations" if must_end else None)
 
-    def _at_floor(self, progress: Progress, done: int) -> bool:
-        if progress.error < 0.9 * self._best:
-            self._best, self._best_at = progress.error, done
-        stagnant = done >= 1.5 * self._best_at + 20
-        return progress.settled or progress.error <= (10 if stagnant else 1.5) * progress.floor
+    def _weigh(self, progress: Progress, finish: float | None, run: int, target: float) -> None:
+        """Set `error` and `ground` from the strongest evidence that there is."""
+        self.error, self.ground = progress.bound, None if progress.bound is None else "proof"
+        if progress.bound is not None and progress.bound <= target:
+            return
+        if finish is not None:
+            self.error, self.ground = finish, "exact finish"
+        elif progress.bound is None and self.estimate is not None:
+            self.error = self.estimate.error(progress, run, target)
+            self.ground = None if self.error is None else "estimate"
 
-    def _excused(self, progress: Progress, at_floor: bool) -> bool:
-        """Say whether `x` is so near `y` that no relative tolerance can be proved."""
-        scale = self._problem.y_norm
-        if max(progress.error, progress.displacement) <= 8 * self._precision * scale:
+    def _at_floor(self, progress: Progress, run: int) -> bool:
+        if progress.at_rounding or progress.bound is None:
+            return progress.at_rounding
+        if progress.bound < _PROGRESS * self._best:
+            self._best, self._best_at = progress.bound, run
+        stuck = progress.verdict is not None or run >= 1.5 * self._best_at + SHORTEST_TEST
+        return progress.bound <= (_NEAR_FLOOR_IF_STUCK if stuck else _NEAR_FLOOR) * progress.floor
+
+    def _status_at_floor(self, progress: Progress) -> Status:
+        """Judge a run that rounding has stopped. Its answer is good only on evidence."""
+        resolution = (_RESOLUTION + self._problem.output_precision) * self._problem.y_norm
+        good = AUTO_RTOL * progress.displacement + resolution + self._problem.underflow
+        if not any(error is not None and error <= good for error in (self.error, progress.bound)):
+            return "stalled"
+        return "converged" if self._automatic else "rounding_floor"
+
+    def _has_done_enough(self, progress: Progress, run: int) -> bool:
+        """Say whether to stop, now that the tolerance is met. The automatic one may go on."""
+        if not self._automatic:
             return True
-        if self._options.rtol is not None and progress.displacement > 8 * EPS * scale:
-            return False
-        # The floor of double precision, and the rounding of the output. That of single-precision
-        # iterations is too high to excuse.
-        return at_floor and progress.error <= (4 * math.sqrt(EPS) + self._precision) * scale
-
-    def _aim(self, progress: Progress) -> tuple[float, int]:
-        """Return the error to go on for once the tolerance is met, and the budget for that."""
-        atol = self._options.atol
-        if self._options.rtol is not None:
-            return math.inf, 0
-        if self._problem.form.size <= _SMALL_SIZE:
+        self._met_at = run if self._met_at is None else self._met_at
+        form, moved = self._problem.form, self._history.moved
+        aim, extra = self._options.atol, _EXTRA_ITERATIONS
+        if form.size <= _SMALL_SIZE:
             # Calls with nearby inputs hand their progress on, so each needs less.
-            in_sequence = self._moved is not None and self._moved < 0.1 * progress.displacement
-            budget = _SMALL_WORK // (self._problem.form.size + 2000)
-            return atol, _EXTRA_ITERATIONS if in_sequence else budget
-        return atol + math.sqrt(self._margin(progress)) * (
-            self._moved or math.inf
-        ), _EXTRA_ITERATIONS
-
-    def wants_double_precision(self, progress: Progress) -> bool:
-        """Say whether single-precision iterations, and not the output's rounding, set the floor."""
-        y = self._problem.y
-        if not isinstance(y, np.ndarray) or epsilon(y.dtype) == EPS:
-            return False
-        rounding = self._precision * self._problem.y_norm
-        return self._options.rtol is None or self.target(progress) > rounding
+            if moved is None or moved >= _NEARBY * progress.displacement:
+                extra = _SMALL_WORK // (form.size + _OVERHEAD)
+        elif form.certified or progress.bound is None:
+            # An outer solver needs the error to be below its own step.
+            aim += moved or math.inf
+        error = _ASSUMED_CONDITION * progress.defect if progress.bound is None else progress.bound
+        return error <= aim or run - self._met_at >= extra

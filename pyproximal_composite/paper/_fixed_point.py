@@ -16,25 +16,25 @@ from .._reading.accepted import FunctionLike, OperatorLike
 from .._reading.functions.reader import Reader
 from .._reading.inputs import count, entries, number, read_input
 from .._reading.terms import Arguments, read_model
-from .._solving.certificate import measure
 from .._solving.driver import Driver
+from .._solving.measurement import measure
 from .._solving.methods.base import Stage
 from .._solving.methods.km import KrasnoselskiiMann, RelaxedIteration
 from .._solving.options import Alpha, Options
+from .._solving.progress import Progress
 from .._solving.result import ConvergenceWarning, Result, Status
 from .._solving.solver import Solver
 from .._solving.step import Step
-from .._solving.stopping import Progress
 from ._spectrum import gram_range
 
 
 class _Iteration(RelaxedIteration):
-    """Reports the scaled dual in place of ``x``, and its last change in place of the error."""
+    """Reports the scaled dual in place of ``x``, and its last change in place of the residual."""
 
     def measure(self) -> Progress:
         change = math.sqrt(self.squared_change / self.step.mus[0])
         verdict: Status | None = None if math.isfinite(change) else "diverged"
-        return Progress(self.point[0], change, False, 0.0, change, 0.0, verdict=verdict)
+        return Progress(self.point[0], 0.0, change, verdict=verdict)
 
     def duals(self) -> list[Array]:
         return [self.step.mus[0] * self.point[0]]
@@ -47,6 +47,11 @@ class _Algorithm(KrasnoselskiiMann):
 class _SmallChange:
     def __init__(self, cap: int, tol: float) -> None:
         self.cap, self._tol = cap, tol
+        self.error: float | None = None
+        self.ground: str | None = None
+
+    def begin(self, done: int, may_estimate: bool) -> None:
+        """The rule has no memory."""
 
     def stride(self, done: int) -> int:
         return 1
@@ -55,7 +60,7 @@ class _SmallChange:
         return self._tol
 
     def judge(self, progress: Progress, done: int) -> Status | None:
-        if progress.error <= self._tol:
+        if progress.residual <= self._tol:
             return "converged"
         return progress.verdict or ("max_iterations" if done >= self.cap else None)
 
@@ -158,8 +163,9 @@ class FixedPoint:
         with np.errstate(over="ignore", invalid="ignore"):
             x = step.primal([u]).copy()
             if not float(namespace(u).abs(u).max()) < 1e100:
-                return Progress(x, math.inf, False, 0.0, math.inf, math.inf)
+                return Progress(x, math.inf, math.inf)
             step(image, last=True)
             progress = measure(step, image).progress
-        error = progress.error + self.problem.space.norm(x - progress.x) + self.output_rounding
-        return replace(progress, x=x, error=error)
+        if progress.bound is not None:
+            progress.bound += self.problem.space.norm(x - progress.x) + self.output_rounding
+        return replace(progress, x=x)

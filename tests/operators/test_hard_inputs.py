@@ -207,7 +207,7 @@ def test_indicator_in_a_wrapper(make):
     f = pp.VStack([pp.Box(1, 2), pp.L1()], nn=[4, 4])
     P = make(f, pylops.VStack([pylops.Identity(4), difference(4)]))
     close(P.prox(Y, 1.0), [1, 1, 2, 2])
-    assert P.result.error_bound is None
+    assert norm(P.result.x - [1, 1, 2, 2]) <= P.result.error_bound < 1e-5
     assert P(P.result.x) == pytest.approx(1)
 
 

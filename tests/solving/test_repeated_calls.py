@@ -95,9 +95,17 @@ def test_ctrl_c_ends_a_long_solve():
     P = CompositeProx(pp.L21(2, 0.1), gradient(y.shape), rtol=0, niter=20, warm=False)
     expected = P.prox(y, 1.0)
     P.niter = 10**9
-    threading.Timer(0.3, _thread.interrupt_main).start()
+    ended = threading.Event()
+
+    def press_until_it_ends():
+        # Python drops an interrupt that arrives inside a garbage collector's callback.
+        while not ended.wait(0.5):
+            _thread.interrupt_main()
+
+    threading.Thread(target=press_until_it_ends).start()
     with pytest.raises(KeyboardInterrupt):
         P.prox(y, 1.0)
+    ended.set()
     P.niter = 20
     assert_array_equal(P.prox(y, 1.0), expected)
 

@@ -2,7 +2,15 @@
 
 from abc import ABC, abstractmethod
 
-from ..._backends.arrays import Array, Values, inner
+from ..._backends.arrays import Array, Values, inner, namespace
+
+
+def fraction(rise: Values, headroom: Values) -> float:
+    """Return the largest fraction, up to 1, of each `rise` that fits into its `headroom`."""
+    xp = namespace(rise)
+    if xp.any(headroom <= 0):
+        return 0.0
+    return 1 / max(float(xp.max(rise / headroom)), 1.0)
 
 
 class Function(ABC):
@@ -51,6 +59,14 @@ class Function(ABC):
         """Return ``f(c) - f(z) - <v, c - z>`` for a subgradient `v` at `z`, and its scale."""
         at_c, at_z = self.value(c), self.value(z)
         return at_c - at_z - inner(v, c - z), abs(at_c) + abs(at_z)
+
+    def room(self, inside: Array, c: Array, slack: float) -> float:
+        """Return a fraction of the way from `inside` to `c` that surely stays in the domain.
+
+        Both points may be off by `slack` in norm. The fraction is 0 if `inside` is not known
+        to lie in the interior.
+        """
+        return float(self.finite)
 
     def rescaled(self, factor: float) -> "Function | None":
         """Return a positive multiple in the same class, or None if it needs a wrapper."""

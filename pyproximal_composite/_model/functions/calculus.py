@@ -4,7 +4,8 @@ import math
 from collections.abc import Iterator
 
 from ..._backends.arrays import Array, Constant, Values, epsilon, inner, is_complex, namespace
-from .base import Function
+from .base import Function, fraction
+from .norms import GroupNorm
 
 _SHARED_BY_ALL = ("convex", "exact", "finite", "indicator", "separable", "smooth")
 _SHARED_BY_ANY = ("real_only", "complex_parameters")
@@ -51,6 +52,9 @@ class Multiple(Derived):
         gap, size = self.f.gap(c, z, v / self.factor)
         return self.factor * gap, self.factor * size
 
+    def room(self, inside: Array, c: Array, slack: float) -> float:
+        return self.f.room(inside, c, slack)
+
 
 def multiple(f: Function, factor: float) -> Function:
     return f.rescaled(factor) or Multiple(f, factor)
@@ -85,6 +89,9 @@ class Shifted(Derived):
     def gap(self, c: Array, z: Array, v: Array) -> tuple[float, float]:
         return self.f.gap(self._inside(c), self._inside(z), v / self.scale)
 
+    def room(self, inside: Array, c: Array, slack: float) -> float:
+        return self.f.room(self._inside(inside), self._inside(c), abs(self.scale) * slack)
+
     def rescaled(self, factor: float) -> Function:
         return Shifted(multiple(self.f, factor), self.scale, self.shift, self._size)
 
@@ -115,6 +122,9 @@ class Tilted(Derived):
         gap, size = self.f.gap(c, z, v - self.slope)
         return gap, size + self._steepness * math.sqrt(inner(c, c))
 
+    def room(self, inside: Array, c: Array, slack: float) -> float:
+        return self.f.room(inside, c, slack)
+
 
 class Conjugate(Derived):
     """The convex conjugate of a function, or the inverse of a monotone operator."""
@@ -135,13 +145,19 @@ class Conjugate(Derived):
         return c - t * v, v
 
     def value(self, c: Array) -> float:
-        if not self.convex:
+        if self.indicator or not self.convex:
             return 0.0
         z, v = self._subgradient_near(c)
         return inner(v, z) - self.f.value(v)
 
     def nearest(self, c: Array) -> Array:
         return self._subgradient_near(c)[0] if self.convex else c
+
+    def room(self, inside: Array, c: Array, slack: float) -> float:
+        if not (self.indicator and isinstance(self.f, GroupNorm)):
+            return 0.0
+        start = self.f.lengths(inside)
+        return fraction(self.f.lengths(c) - start, self.f.weight - start - slack)
 
 
 class Stacked(Derived):
@@ -173,5 +189,22 @@ class Stacked(Derived):
         gaps, sizes = zip(*(f.gap(c[s], z[s], v[s]) for f, s in self._each()), strict=True)
         return sum(gaps), sum(sizes)
 
+    def room(self, inside: Array, c: Array, slack: float) -> float:
+        return min(f.room(inside[s], c[s], slack) for f, s in self._each())
+
     def rescaled(self, factor: float) -> Function:
         return Stacked([multiple(f, factor) for f in self.parts], self.slices)
+
+
+class Domain(Derived):
+    """The indicator of the closure of the domain of a function or an operator."""
+
+    #: As its step goes to zero, any resolvent becomes the projection onto that set.
+    _VANISHING = 1e-40
+
+    def __init__(self, f: Function) -> None:
+        super().__init__(f)
+        self.f, self.indicator = f, True
+
+    def prox(self, a: Array, t: Values) -> Array:
+        return self.f.prox(a, self._VANISHING * t)

@@ -5,6 +5,7 @@ from scipy.optimize import isotonic_regression
 
 from ..._backends.arrays import Array, Shape, Values, inner, is_complex, namespace, total
 from .base import Function
+from .sets import NormBall
 
 
 class GroupNorm(Function):
@@ -112,9 +113,17 @@ class Spectral(Function):
         left, values, right = namespace(a).linalg.svd(a.reshape(self._shape), full_matrices=False)
         return namespace(a).ravel((left * self._penalty.prox(values, t)) @ right)
 
+    def _singular_values(self, c: Array) -> Array:
+        values: Array = namespace(c).linalg.svd(c.reshape(self._shape), compute_uv=False)
+        return values
+
     def value(self, c: Array) -> float:
-        values = namespace(c).linalg.svd(c.reshape(self._shape), compute_uv=False)
-        return self._penalty.value(values)
+        return self._penalty.value(self._singular_values(c))
+
+    def room(self, inside: Array, c: Array, slack: float) -> float:
+        if not isinstance(self._penalty, NormBall):
+            return float(self.finite)
+        return self._penalty.room(self._singular_values(inside), self._singular_values(c), slack)
 
 
 class RankedNorm(Function):

@@ -1,11 +1,12 @@
 """Indicators of convex sets, with projections that are exact up to rounding."""
 
 import math
+from abc import abstractmethod
 
 import numpy as np
 
-from ..._backends.arrays import Array, Shape, Values, VectorMap, inner, is_complex, namespace
-from .base import Function
+from ..._backends.arrays import Array, Shape, Values, VectorMap, inner, is_complex, namespace, total
+from .base import Function, fraction
 
 
 class Indicator(Function):
@@ -28,17 +29,38 @@ class Interval(Indicator):
         xp = namespace(a)
         return xp.minimum(xp.maximum(a, self.lower), self.upper) if self.real_only else 0 * a
 
+    def room(self, inside: Array, c: Array, slack: float) -> float:
+        if not (self.real_only and c.size):
+            return float(self.real_only)
+        up = fraction(c - inside, self.upper - inside - slack)
+        return up and min(up, fraction(inside - c, inside - self.lower - slack))
 
-class Ball(Indicator):
-    """``|c|_2 <= radius``."""
+
+class NormBall(Indicator):
+    """``length(c) <= radius``, for a norm that ignores the signs and the order of the entries."""
 
     symmetric = True
 
     def __init__(self, radius: float) -> None:
         self._radius = radius
 
+    @abstractmethod
+    def length(self, c: Array) -> float: ...
+
+    def room(self, inside: Array, c: Array, slack: float) -> float:
+        # A norm is convex, so it rises no faster than linearly along the way.
+        start, error = self.length(inside), slack * self.length(0 * c + 1) / math.sqrt(c.size)
+        return fraction(self.length(c) - start, self._radius - start - error)
+
+
+class Ball(NormBall):
+    """``|c|_2 <= radius``."""
+
+    def length(self, c: Array) -> float:
+        return math.sqrt(inner(c, c))
+
     def prox(self, a: Array, t: Values) -> Array:
-        length = math.sqrt(inner(a, a))
+        length = self.length(a)
         return a if length <= self._radius else a * (self._radius / length)
 
 
@@ -55,6 +77,11 @@ class HalfSpace(Indicator):
         if excess <= 0:
             return a
         return a - (excess / inner(self._normal, self._normal)) * self._normal
+
+    def room(self, inside: Array, c: Array, slack: float) -> float:
+        error = slack * math.sqrt(inner(self._normal, self._normal))
+        headroom = self._level - inner(inside, self._normal) - error
+        return fraction(inner(c - inside, self._normal), headroom)
 
 
 def _onto_simplices(rows: Array, radius: float) -> Array:
@@ -79,13 +106,11 @@ class Simplices(Indicator):
         return _onto_simplices(rows, self._radius).swapaxes(self._axis, 1).ravel()
 
 
-class CrossPolytope(Indicator):
+class CrossPolytope(NormBall):
     """``|c|_1 <= radius``."""
 
-    symmetric = True
-
-    def __init__(self, radius: float) -> None:
-        self._radius = radius
+    def length(self, c: Array) -> float:
+        return total(abs(c))
 
     def prox(self, a: Array, t: Values) -> Array:
         xp = namespace(a)

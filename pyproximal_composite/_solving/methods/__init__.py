@@ -35,5 +35,5 @@ def choose(form: Formulation, name: str, previous: Method | None) -> Method:
                 return method(form, previous)
         except NotApplicable as need:
             if name != "auto":
-                raise ValueError(f"method={name!r} does not apply here: it needs {need}") from None
+                raise need.error(name) from None
     raise AssertionError("the last method applies to every problem")

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..._backends.arrays import Array, inner, subtract
 from ..._model.formulation import Formulation
+from ..step import momentum
 from .base import Method, require
 from .iteration import DualIteration, MatrixFree
 
@@ -15,11 +16,6 @@ from .iteration import DualIteration, MatrixFree
 _LARGE_SIZE = 2**14
 _RESTART_PERIOD = 16
 _PIECE = 8000
-
-
-def momentum(steps: int) -> float:
-    """Return the weight of the extrapolation that follows this many steps since a restart."""
-    return steps / (steps + 3)
 
 
 def _extrapolated(new: Array, old: Array, weight: float) -> tuple[Array, float]:

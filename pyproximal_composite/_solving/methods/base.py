@@ -7,11 +7,14 @@ from ..._backends.arrays import Array
 from ..._model.formulation import Formulation
 from ..._model.problem import Problem
 from ..options import Options
-from ..stopping import Progress
+from ..progress import Progress
 
 
 class NotApplicable(Exception):
     """A method cannot solve a formulation. The message says what it needs."""
+
+    def error(self, name: str) -> ValueError:
+        return ValueError(f"method={name!r} does not apply here: it needs {self}")
 
 
 def require(condition: object, need: str) -> None:
@@ -61,7 +64,7 @@ class Exact(Method):
 
 
 class Iterative(Method):
-    def plan(self, automatic: bool, last_method: str | None) -> "list[Stage]":
+    def plan(self, problem: Problem, automatic: bool, last_method: str | None) -> "list[Stage]":
         """List the stages of a solve. Other methods may help only if the choice was `automatic`."""
         return [Stage(self)]
 
@@ -79,5 +82,5 @@ class Stage(NamedTuple):
     budget: int | None = None
     #: Whether a start that turns out worse than none may be dropped.
     may_restart: bool = True
-    #: Whether a verdict without proof is left to the next stage.
-    tentative: bool = False
+    #: Whether an estimate may end the solve. It may not where another stage can finish exactly.
+    may_estimate: bool = True

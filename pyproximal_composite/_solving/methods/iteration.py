@@ -6,16 +6,18 @@ from typing import ClassVar
 
 import numpy as np
 
-from ..._backends.arrays import EPS, Array, is_complex
+from ..._backends.arrays import Array, is_complex
 from ..._model.problem import Problem
-from ..certificate import Measurement, measure
+from ..evidence import infeasibility, proof
+from ..evidence.finish import COARSEST
+from ..measurement import LEVEL, Measurement, defect_of, measure
 from ..options import Options
+from ..progress import Progress
 from ..step import Step, balanced_steps
-from ..stopping import Progress
 from .base import Iterative, Run
 
-#: If no point meets the constraints, the dual grows without limit. We look this many steps ahead.
-_HORIZON = 1e14
+#: A search for infeasibility takes a quarter of the iterations so far, and at least this many.
+_SHORTEST_SEARCH = 30
 
 
 class DualIteration(Run):
@@ -38,7 +40,26 @@ class DualIteration(Run):
         self.problem, self.options = problem, options
         self._residual = math.inf
         self._diverged = self._unstable = False
+        self._done = self._searched_at = 0
+        self._anchor: proof.Anchor | None = None
+        self._cold_defect = 0.0
+        if not (problem.form.certified or options.fixed_budget):
+            self._cold_defect = self._defect_of_zero()
+            # If a dual of zero is exact, no warm start can be as good.
+            start = start if self._cold_defect else None
+        if proof.has_gap(problem) and not problem.form.certified:
+            self._anchor = proof.find_anchor(problem)
         self._begin(start)
+
+    def _defect_of_zero(self) -> float:
+        step, u = Step(self.problem, self.steps()), self.buffers()
+        with np.errstate(over="ignore", invalid="ignore"):
+            step(u)
+            each = zip(self.problem.blocks, u, strict=True)
+            square = sum(block.map.range.norm(defect_of(block, r)) ** 2 for block, r in each)
+        if not math.isfinite(square):
+            step.blame()
+        return math.sqrt(square)
 
     def steps(self) -> list[float]:
         return balanced_steps(self.problem, self.step_factor)
@@ -79,6 +100,7 @@ class DualIteration(Run):
                     self.step.blame()
                     self._diverged = True
                     return index + 1
+        self._done += count
         return count
 
     def measure(self) -> Progress:
@@ -86,13 +108,14 @@ class DualIteration(Run):
             if self._diverged:
                 x = self.step.primal(self.image).copy()
                 return Progress.diverged(x)
-            found = measure(self.step, self.image)
+            found = measure(self.step, self.image, self._anchor, self._residual)
             progress = found.progress
+            progress.cold_defect = self._cold_defect
             before, self._residual = self._residual, progress.residual
-            if progress.residual > 0.95 * before and not progress.settled:
+            if progress.residual > (1 - LEVEL) * before and not progress.at_rounding:
                 if self._norm_was_low(found.residuals):
                     self._unstable = True
-                elif progress.residual < 1.05 * before and self._has_no_solution(found):
+                elif progress.residual < (1 + LEVEL) * before and self._has_no_solution(found):
                     progress.verdict = "infeasible"
         return progress
 
@@ -102,15 +125,15 @@ class DualIteration(Run):
         return self.options.mu is None and any([block.map.back_off(r) for block, r in each])
 
     def _has_no_solution(self, found: Measurement) -> bool:
-        """Say whether the residual stays the same if the dual moves very far in its direction."""
-        blocks, (progress, r, faint) = self.problem.blocks, found
-        if all(block.function.finite for block in blocks) or progress.error < 1e4 * progress.floor:
+        """Search for a certificate of infeasibility, at most once for each doubling of the run."""
+        (progress, residuals, faint), blocks = found, self.problem.blocks
+        # A faint row would pass for a row of zeros, and a bound implies a feasible point.
+        hopeless = faint or progress.precision > COARSEST or progress.bound is not None
+        if hopeless or self._done < 2 * self._searched_at:
             return False
-        if faint or any(block.map.precision > 1e3 * EPS for block in blocks):
-            return False
-        far = [u + _HORIZON * part for u, part in zip(self.image, r, strict=True)]
-        moves = [a - b for a, b in zip(self.image_of(far), far, strict=True)]
-        return self.step.dot(moves, r) >= 0.5 * self.step.dot(r, r)
+        self._searched_at, budget = self._done, max(self._done // 4, _SHORTEST_SEARCH)
+        constrained = any(infeasibility.restricts(block.function) for block in blocks)
+        return constrained and infeasibility.search(self.problem, progress.x, residuals, budget)
 
     def duals(self) -> list[Array]:
         return [mu * u for mu, u in zip(self.step.mus, self.image, strict=True)]

@@ -11,7 +11,7 @@ from ...._model.formulation import Formulation
 from ...._model.functions.norms import GroupNorm
 from ...._model.functions.sets import Interval
 from ...._model.problem import Problem
-from ...stopping import Progress
+from ...progress import Progress
 from ..base import Exact, Method, require
 
 
@@ -78,4 +78,6 @@ class Direct(Exact):
             x = problem.g.prox(x, problem.tau)
             displacement = problem.space.norm(x - problem.y)
             error += 2 * EPS * displacement
-        return Progress(x, error, True, error, 0.0, displacement, True, "rounding_floor"), [dual]
+        return Progress(x, displacement, 0.0, error, error, True, EPS, error, verdict="stalled"), [
+            dual
+        ]

@@ -14,7 +14,7 @@ from ...._backends import threads
 from ...._backends.arrays import Array, DType, Values, complex_dtype, is_complex
 from ...._backends.space import Space
 from ...._backends.workspace import Workspace
-from ..accelerated import momentum
+from ...step import momentum
 from . import kernel
 from .grid import Grid
 from .slabs import Slab, Slabs

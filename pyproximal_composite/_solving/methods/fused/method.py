@@ -11,8 +11,9 @@ from ...._backends.compilation import has_numba
 from ...._backends.workspace import Workspace
 from ...._model.formulation import Formulation
 from ...._model.problem import Problem
+from ...evidence.finish import condition
 from ...options import Options
-from ...stopping import Progress
+from ...progress import Progress
 from ..base import Iterative, Method, Run, require
 from .grid import recognise
 from .schedule import CYCLE, batches
@@ -141,7 +142,11 @@ class _FusedRun(Run):
         final = engine.dtype == self._full
         settled = final and self._move <= epsilon(self._full) * (x_size + dual_reach) / 2
         residual = self._move * engine.norm * self._grid.largest_coefficient
-        return Progress(x, error, True, floor(self._full), residual, displacement, settled)
+        precision = epsilon(self._full)
+        rounding = condition(dual_reach, displacement, precision) * x_rounding * precision / EPS
+        return Progress(
+            x, displacement, residual, error, floor(self._full), settled, precision, rounding
+        )
 
     def duals(self) -> list[Array]:
         v, self._method.idle = self._engine.finish(self._scale), self._engine

@@ -8,39 +8,38 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ...._backends.arrays import Array
+from ...._backends.arrays import EPS, Array, inner
+from ...evidence.infeasibility import is_certificate
 from .program import Point, Program, length
+from .systems import Factoring
 
-_REFINEMENTS = 6
+_REFINEMENTS = 12
+#: A certificate of infeasibility leaves out the rows whose duals are this small beside the largest.
+_NEGLIGIBLE = 1e-7
+_RAY_STEPS = 4
 
 
-def _solve_on_face(program: Program, start: Point, free: Array, unreduced: bool) -> Point:
+def _solve_on_face(program: Program, start: Point, free: Array, e: Array, by: Factoring) -> Point:
     """Solve with the other duals held. Of dependent rows' duals it finds those near `start`."""
-    system = program.system
-    D = np.where(free, program.curvature, np.inf)
-    if unreduced:
-        solve = system.unreduced(D)
-    else:
-        if system.kept is None or not np.array_equal(system.kept[0], D):
-            system.kept = D, system.reduced(D, 1.0)
-        solve = system.kept[1]
+    solve = program.system.factored(np.where(free, program.curvature, np.inf), by)
     d, p = start
     before = np.inf
     for _ in range(_REFINEMENTS):
-        b = np.where(free, program.curvature * p - program.e - program.forward(d), 0.0)
+        b = np.where(free, program.curvature * p - e - program.forward(d), 0.0)
         dx, dp = solve(-(d + program.adjoint(p)), b)
         d, p = d + dx, np.where(free, p + dp, p)
         change = length(dx)
-        if change <= 1e-7 * length(d) or change > 0.5 * before:
+        # The changes shrink by a steady factor, so the next one can be foreseen.
+        if change > 0.5 * before or change * min(change / before or 1, 1) <= EPS * length(d):
             break
         before = change
     return Point(d, p)
 
 
 def active_set(
-    program: Program, start: Point, sides: Array, limit: int, unreduced: bool
-) -> Iterator[Point | None]:
-    """Yield None after each step, and at last the solution if it is found within `limit` steps.
+    program: Program, start: Point, sides: Array, limit: int, by: Factoring
+) -> Iterator[tuple[Point, bool]]:
+    """Yield the point of each of at most `limit` steps, and whether its sides are right.
 
     `sides` is -1 or 1 for a dual on its lower or upper bound, and 0 for a free one.
     """
@@ -48,17 +47,33 @@ def active_set(
     fewest, setbacks = np.inf, 0
     for _ in range(limit):
         held = np.where(sides < 0, low, np.where(sides > 0, high, np.clip(start.p, low, high)))
-        start = d, p = _solve_on_face(program, Point(start.d, held), sides == 0, unreduced)
+        start = d, p = _solve_on_face(program, Point(start.d, held), sides == 0, program.e, by)
         c = program.e + program.forward(d) - program.curvature * p
-        margin = 4 * program.resolution + 1e-14 * np.abs(d).max()
+        margin = program.row_rounding(d)
         released = sides * c < -margin
         below, above = p < low - margin, p > high + margin
         changes = int(np.count_nonzero(released | below | above))
-        if changes == 0:
-            yield Point(d, np.clip(p, low, high))
-            return
-        yield None
+        yield Point(d, np.clip(p, low, high)), changes == 0
         fewest, setbacks = min(fewest, changes), setbacks + (changes >= fewest)
-        if setbacks > limit // 4:
+        if changes == 0 or setbacks > limit // 4:
             return
         sides = np.where(released, 0, sides) + above - below
+
+
+def proves_infeasibility(program: Program, point: Point, by: Factoring) -> bool:
+    """Turn duals that have grown large into a certificate of infeasibility, and check it.
+
+    Each step projects them onto the null space of ``A'``, and drops those of the wrong sign.
+    """
+    ray, nothing = np.where(program.hard, point.p, 0.0), np.zeros_like(point.d)
+    for _ in range(_RAY_STEPS):
+        if not inner(ray, program.e) > 0:
+            return False
+        free = np.abs(ray) > _NEGLIGIBLE * np.abs(ray).max()
+        ray = _solve_on_face(program, Point(nothing, ray * free), free, 0 * ray, by).p
+        ray = np.clip(ray, program.low, program.high)
+        violation = inner(ray, program.e) - inner(np.abs(ray), program.resolution)
+        x_size = program.problem.y_norm + length(program.e[program.e * ray > 0])
+        if is_certificate(violation, length(program.adjoint(ray)), length(ray), x_size):
+            return True
+    return False

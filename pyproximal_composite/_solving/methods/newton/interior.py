@@ -34,8 +34,7 @@ class Interior:
         self.unreduced = unreduced
 
         # The size of the first plain step sets the scale of the start.
-        pushed = np.where(e > 0, high > 0, low < 0) & (e != 0)
-        scale = length(e[pushed]) / np.sqrt(max(pushed.sum(), 1)) or 1.0
+        pushed, scale = program.first_step
         self.price = np.maximum(-self._gather(e), 0) + scale
         one_sided = headroom * scale**2 / (np.where(pushed, 0, np.abs(e)) + scale)
         self.p = np.where(has_low == has_high, 0.0, np.where(has_low, one_sided, -one_sided))

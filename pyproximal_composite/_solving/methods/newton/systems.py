@@ -6,6 +6,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import cached_property, partial
+from typing import Literal, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -13,8 +14,11 @@ from scipy.linalg import LinAlgError, blas, lapack
 
 from ...._backends.arrays import Array, Matrix, matvec
 from .factor import FILL_LIMIT, NARROW, Ordering, Solve, dense_cholesky
+from .quasidefinite import QuasiDefinite
 
 PairSolve = Callable[[Array, Array], tuple[Array, Array]]
+#: The normal equations, both equations with pivoting, or both without it in QDLDL's order.
+Factoring = Literal["reduced", "unreduced", "quasidefinite"]
 
 _PINNED = 1e100
 #: Added to D. Eliminating dp divides by D, so it needs more than eliminating dx does.
@@ -28,23 +32,34 @@ _LOOSE = 1e-4
 
 
 class System(ABC):
-    """Factorisations for one matrix ``A`` with rows of unit length.
-
-    Attributes
-    ----------
-    flops : float
-        Estimated work of one factorisation; infinite if it would not fit.
-    """
-
-    flops: float
-    #: Whether it is a narrow band, where `unreduced` costs little more than `reduced`.
-    narrow = False
+    """Factorisations for one matrix ``A`` with rows of unit length."""
 
     def __init__(self, A: Matrix) -> None:
         self.A = A
         self.transpose = sp.csr_array(A.T) if sp.issparse(A) else A.T
-        #: D of the last active-set solve, and its factorisation.
-        self.kept: tuple[Array, PairSolve] | None = None
+        self._kept: tuple[Array, Factoring, PairSolve] | None = None
+
+    @property
+    @abstractmethod
+    def flops(self) -> float:
+        """The estimated work of `reduced`, which is infinite if the factor would not fit."""
+
+    @property
+    def narrow(self) -> bool:
+        """Whether it is a narrow band, where `unreduced` costs little more than `reduced`."""
+        return False
+
+    @cached_property
+    def quasidefinite(self) -> QuasiDefinite:
+        return QuasiDefinite(sp.csr_array(self.A))
+
+    def factored(self, D: Array, by: Factoring) -> PairSolve:
+        """Factor for an active-set step. The last factor is kept for the next call."""
+        kept, self._kept = self._kept, None
+        if kept is None or kept[1] != by or not np.array_equal(kept[0], D):
+            kept = D, by, getattr(self, by)(D)
+        self._kept = kept
+        return kept[2]
 
     def forward(self, x: Array) -> Array:
         return matvec(self.A, x)
@@ -97,12 +112,12 @@ def _row_products(rows: Array) -> Array:
 class DenseSystem(System):
     """Eliminates whichever unknown leaves the smaller matrix, counting free rows only."""
 
-    def __init__(self, A: Array) -> None:
-        super().__init__(A)
-        rows, columns = A.shape
-        self.flops = rows**3 / 3 if rows <= columns else columns**2 * (rows + columns / 3)
-        if min(A.shape) ** 2 > FILL_LIMIT:
-            self.flops = np.inf
+    @property
+    def flops(self) -> float:
+        rows, columns = map(float, self.A.shape)
+        if min(rows, columns) ** 2 > FILL_LIMIT:
+            return np.inf
+        return rows**3 / 3 if rows <= columns else columns**2 * (rows + columns / 3)
 
     @cached_property
     def _gram(self) -> Array:
@@ -158,38 +173,60 @@ class DenseSystem(System):
         return pair
 
 
+class _Side(NamedTuple):
+    flops: float
+    on_dual: bool
+    ordering: Ordering
+
+
 class SparseSystem(System):
     """Eliminates whichever unknown leaves the factorisation with less work."""
 
-    def __init__(self, A: Matrix) -> None:
-        super().__init__(A)
-        self.flops, self._on_dual = np.inf, True
-        # One dense row fills A'A, and one dense column fills AA'; count before multiplying.
+    @cached_property
+    def _best_side(self) -> _Side | None:
+        A, best = self.A, None
+        # One dense row fills A'A, and one dense column fills AA', so we count before multiplying.
         sides = {True: (A, self.transpose), False: (self.transpose, A)}
         counts = {k: float(np.sum(np.diff(b.indptr) ** 2.0)) for k, (_, b) in sides.items()}
         for on_dual in sorted(sides, key=lambda k: counts[k] * (1 if k else 1.5)):
-            if counts[on_dual] > FILL_LIMIT or self.narrow or counts[on_dual] > self.flops:
+            good_enough = best and (best.ordering.width <= NARROW or best.flops < counts[on_dual])
+            if good_enough or counts[on_dual] > FILL_LIMIT:
                 continue
             first, second = sides[on_dual]
             ordering = Ordering(abs(first) @ abs(second))
             flops = ordering.flops + (0 if on_dual else 100 * counts[on_dual])
-            if flops < self.flops:
-                self.flops, self._on_dual, self._ordering = flops, on_dual, ordering
-                self.narrow = ordering.width <= NARROW
+            if flops < (best.flops if best else np.inf):
+                best = _Side(flops, on_dual, ordering)
+        return best
+
+    @property
+    def _side(self) -> _Side:
+        if self._best_side is None:
+            raise LinAlgError
+        return self._best_side
+
+    @property
+    def flops(self) -> float:
+        return self._best_side.flops if self._best_side else np.inf
+
+    @property
+    def narrow(self) -> bool:
+        return self._best_side is not None and self._best_side.ordering.width <= NARROW
 
     @cached_property
     def _gram(self) -> Matrix:
-        return self._ordering.pack(self.A @ self.transpose, definite=True)
+        return self._side.ordering.pack(self.A @ self.transpose, definite=True)
 
     def _reduced(self, D: Array, ridge: float) -> PairSolve:
-        if self._on_dual:
+        _, on_dual, ordering = self._side
+        if on_dual:
             diagonal = np.minimum(D, _PINNED) + ridge * _DUAL_RIDGE
-            return self._without_dx(self._ordering.factor(self._gram, diagonal, definite=True))
+            return self._without_dx(ordering.factor(self._gram, diagonal, definite=True))
         weights = 1 / (D + max(ridge, 1e-3) * _PRIMAL_RIDGE)
         weighted = self.A.copy()
         weighted.data *= np.repeat(weights, np.diff(weighted.indptr))
-        packed = self._ordering.pack(self.transpose @ weighted, definite=True)
-        return self._without_dp(self._ordering.factor(packed, 1.0, definite=True), weights)
+        packed = ordering.pack(self.transpose @ weighted, definite=True)
+        return self._without_dp(ordering.factor(packed, 1.0, definite=True), weights)
 
     @cached_property
     def _whole(self) -> tuple[Ordering, Matrix]:

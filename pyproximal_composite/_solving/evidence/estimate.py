@@ -1,0 +1,90 @@
+"""The third ground: an estimate, for problems that have no bound.
+
+A small residual alone is no evidence, because an ill-conditioned ``C`` gives a small residual to a
+large error. So three things must be seen:
+
+1. The residual has fallen by orders of magnitude from that of a cold start.
+2. The run then went on for as long again, and ``x`` hardly moved.
+3. The residual was still changing at the end. One that keeps its size and direction belongs to an
+   error that the iteration is too slow to show.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+from ..._backends.arrays import Array
+from ..._model.problem import Problem
+from ..progress import Progress
+
+#: The fall that starts the test. Linear convergence has squared it when the test ends.
+_FALL = 1e-5
+#: The fall that is enough if single precision allows no more. It leaves half of the digits.
+_FALL_TO_ROUNDING = 1e-3
+#: The test lasts at least this many iterations, so that momentum has time to build up.
+SHORTEST_TEST = 16
+#: The error is taken as this many times the movement. That is enough if each later doubling of
+#: the iterations moves ``x`` a tenth less than the one before.
+_SAFETY = 10
+#: At most this part of the residual may remain while the iterations grow by `_GROWTH`. A residual
+#: that falls like ``1 / k`` passes, and so does the noise of an inexact prox.
+_REMAINING, _GROWTH = 0.9, 1.2
+
+
+class Inheritance(NamedTuple):
+    """What the estimates of earlier calls add to this one."""
+
+    #: The iterations that the test lasted after a cold start. A warm start passes the first
+    #: condition at once, and would otherwise be tested for too short a time.
+    duration: int = 0
+    #: The least residual of a cold start to measure the fall from.
+    cold_defect: float = 0.0
+    #: The error of a point, by its distance from an earlier answer that had an estimate.
+    error_of: Callable[[Array], float] | None = None
+
+
+class Estimate:
+    """Watches one run, and gathers the evidence."""
+
+    def __init__(self, problem: Problem, inherited: Inheritance) -> None:
+        self._space, self._blocks, self._error_of = (
+            problem.space,
+            problem.blocks,
+            inherited.error_of,
+        )
+        self.duration, self._least_cold = inherited.duration, inherited.cold_defect
+        #: The iteration and the point at which the test began.
+        self._start: tuple[int, Array] | None = None
+        #: The iteration and the residual of the last look.
+        self._last: tuple[int, Sequence[Array]] = (0, [])
+
+    def error(self, progress: Progress, done: int, target: float) -> float | None:
+        """Return an estimate of the error after `done` iterations, or None without evidence."""
+        fall = _FALL_TO_ROUNDING if progress.at_rounding else _FALL
+        if not progress.defect <= fall * max(progress.cold_defect, self._least_cold):
+            return None
+        if self._error_of is not None and (error := self._error_of(progress.x)) <= target:
+            return error
+        if progress.at_rounding:
+            changing, shortest = True, SHORTEST_TEST
+        elif done >= _GROWTH * self._last[0]:
+            changing = self._has_changed(self._last[1], progress.defects)
+            shortest, self._last = max(self.duration, SHORTEST_TEST), (done, progress.defects)
+        else:
+            return None
+        began, earlier = self._start = self._start or (done, progress.x)
+        if done - began < max(began, shortest) or not changing:
+            return None
+        error = _SAFETY * self._space.norm(progress.x - earlier) + progress.rounding_error
+        if error > target:
+            self._start = done, progress.x
+        else:
+            self.duration, x = self.duration or began, progress.x
+            self._error_of = lambda later: error + self._space.norm(later - x)
+        return error
+
+    def _has_changed(self, earlier: Sequence[Array], now: Sequence[Array]) -> bool:
+        remaining = whole = 0.0
+        for block, old, new in zip(self._blocks, earlier, now, strict=False):
+            remaining += block.map.range.dot(old, new)
+            whole += block.map.range.dot(old, old)
+        return remaining < _REMAINING * whole

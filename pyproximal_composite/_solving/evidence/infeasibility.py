@@ -1,0 +1,72 @@
+"""The certificate that no point meets the constraints.
+
+Let ``v`` be normal to the domain of ``f`` at ``z``, and ``s`` to that of ``g`` at ``x``. Any
+feasible point ``x'`` then has ``<v, C x + b - z> <= |C'v + s| |x' - x|``. So there is none if
+``C'v + s`` vanishes to rounding while the left side is clearly positive.
+"""
+
+import copy
+import math
+from dataclasses import replace
+
+from ..._backends.arrays import EPS, Array
+from ..._model.functions.base import Function
+from ..._model.functions.calculus import Domain
+from ..._model.functions.opaque import AffineResolvent
+from ..._model.problem import Problem
+from ..step import Step, balanced_steps, momentum
+
+#: ``C'v`` counts as zero below this part of ``|C| |v|``, which is a few hundred roundings.
+_VANISHED = 1e-13
+#: The violation must be this many times what rounding and the rest of ``C'v`` could explain.
+_CLEARLY = 10
+#: The search starts from this many residuals. The data are then negligible beside the dual, and
+#: rounding still leaves two digits of the residual.
+_FAR = 1e13
+
+
+def is_certificate(violation: float, pull: float, reach: float, x_size: float) -> bool:
+    """Check a certificate, given ``<v, C x + b - z>``, ``|C'v + s|`` and ``|C| |v|``."""
+    explained = (pull + EPS * reach) * x_size
+    return pull <= _VANISHED * reach and violation > _CLEARLY * explained
+
+
+def restricts(f: Function) -> bool:
+    return not (f.finite or type(f) is AffineResolvent)
+
+
+def search(problem: Problem, x: Array, residuals: list[Array], budget: int) -> bool:
+    """Look for a certificate near `residuals`, for at most `budget` steps, and check it.
+
+    We project `x` onto the constraints alone, from a dual far out along the residuals. The steps
+    remove the part of it that ``C'`` sees, and what remains is the certificate.
+    """
+    pairs = [
+        (b, r) for b, r in zip(problem.blocks, residuals, strict=True) if restricts(b.function)
+    ]
+    bare = copy.copy(problem)
+    bare.y, bare.tau, bare.largest_tau = x, 1.0, 1.0
+    bare.blocks = [replace(block, function=Domain(block.function)) for block, _ in pairs]
+    bare.g = Domain(problem.g) if problem.g and restricts(problem.g) else None
+    step, space = Step(bare, balanced_steps(bare)), problem.space
+    image = [_FAR * r for _, r in pairs]
+    point, start = [u.copy() for u in image], math.sqrt(step.dot(image, image))
+    x_size, since_restart = problem.y_norm + space.norm(x), 0
+    for _ in range(budget):
+        before, previous = [u.copy() for u in point], image
+        step(point, last=True)
+        image = point
+        # In the step's own inner product, the norm of the scaled dual is about |C| |v|.
+        reach = math.sqrt(step.dot(image, image))
+        if not reach > start / 2:
+            return False
+        moves = [u - old for u, old in zip(image, before, strict=True)]
+        changes = [u - old for u, old in zip(image, previous, strict=True)]
+        if step.dot(moves, moves) <= (_VANISHED * _CLEARLY * reach) ** 2:
+            at = step.primal(image).copy()
+            r = [step.argument(k, at) - z for k, z in enumerate(step.points)]
+            if is_certificate(step.dot(image, r), space.norm(x - at), reach, x_size):
+                return True
+        since_restart = since_restart + 1 if step.dot(moves, changes) >= 0 else 0
+        point = [u + momentum(since_restart) * d for u, d in zip(image, changes, strict=True)]
+    return False

@@ -1,0 +1,119 @@
+"""The first ground: a proof.
+
+A step gives a dual ``v`` that is a subgradient at a known point ``z``, and its primal point ``x``.
+The problem and its dual are both strongly convex. So for any feasible ``p``, with the midpoint
+``m`` of ``p`` and ``x``::
+
+    |m - x*|^2 <= tau * gap(p, v) - |p - x|^2 / 4.
+
+For a finite function ``p`` is ``x`` itself. Under a constraint it is ``x``, pulled towards an
+`Anchor` inside the set until it is feasible.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._backends.arrays import Array, is_complex
+from ..._model.problem import Problem
+from .finish import ROUNDING
+
+
+class BlockState(NamedTuple):
+    """One block after a step: ``c = C x + b``, and ``mu * u`` is a subgradient at ``z``."""
+
+    c: Array
+    z: Array
+    u: Array
+    mu: float
+    v_norm: float
+    #: The rounding error of `c`.
+    slack: float
+
+
+class Anchor(NamedTuple):
+    """A point in the domain of ``g``, and its arguments ``C x + b``, which are interior."""
+
+    x: Array
+    arguments: list[Array]
+
+
+def anchor_candidates(problem: Problem) -> list[Array]:
+    """Return the points that may be interior: the mean, which differences take to 0, and 0."""
+    y, space = problem.y, problem.space
+    mean: complex = space.sum(float(y.real.sum()))
+    if is_complex(y):
+        mean += 1j * space.sum(float(y.imag.sum()))
+    points = [0 * y + mean / space.sum(y.size), 0 * y]
+    return points if problem.g is None else [problem.g.nearest(x).copy() for x in points]
+
+
+def has_gap(problem: Problem) -> bool:
+    """Say whether the proxes and the adjoints are exact, as the gap assumes."""
+    sound = all(block.map.check_adjoint and block.function.exact for block in problem.blocks)
+    return sound and (problem.g is None or (problem.g.exact and problem.g.convex))
+
+
+def find_anchor(problem: Problem) -> Anchor | None:
+    g, blocks = problem.g, problem.blocks
+    if g is not None and not (g.finite or g.indicator):
+        return None
+    for x in anchor_candidates(problem):
+        arguments = [block.argument(x).copy() for block in blocks]
+        rooms = [block.function.room(c, c, 0.0) for block, c in zip(blocks, arguments, strict=True)]
+        if not problem.space.any(min(rooms) == 0):
+            return Anchor(x, arguments)
+    return None
+
+
+def _gap(problem: Problem, states: list[BlockState], arguments: list[Array]) -> tuple[float, float]:
+    """Return the blocks' part of the gap at these arguments, and its rounding error."""
+    gap = rounding = 0.0
+    for block, state, c in zip(problem.blocks, states, arguments, strict=True):
+        local = block.function.gap(c, state.z, state.mu * state.u)
+        part, size = block.map.range.sums(np.array(local)).tolist()
+        gap += part
+        rounding += ROUNDING * block.map.precision * size + state.v_norm * state.slack
+    return gap, rounding
+
+
+def by_gap(problem: Problem, states: list[BlockState]) -> tuple[float, float]:
+    """Return the bound for finite functions, and its floor."""
+    gap, rounding = _gap(problem, states, [state.c for state in states])
+    tau = problem.largest_tau
+    return math.sqrt(tau * (max(gap, 0.0) + rounding)), math.sqrt(tau * rounding)
+
+
+def by_anchor(
+    problem: Problem, states: list[BlockState], x: Array, pull: Array, anchor: Anchor
+) -> tuple[float, float]:
+    """Return the bound under constraints, and its floor. `pull` is ``tau C' v``."""
+    g, space, tau = problem.g, problem.space, problem.largest_tau
+    each = list(zip(problem.blocks, states, anchor.arguments, strict=True))
+    kept = space.min(min(block.function.room(c0, s.c, 2 * s.slack) for block, s, c0 in each))
+    if kept == 0:
+        return math.inf, math.inf
+    gap, rounding = _gap(problem, states, [c0 + kept * (s.c - c0) for _, s, c0 in each])
+    shift = (1 - kept) * (anchor.x - x)
+    if g is not None and kept < 1:
+        local = g.gap(x + shift, x, (problem.y - pull - x) / problem.tau)
+        part, size = space.sums(np.array(local)).tolist()
+        gap, rounding = gap + part, rounding + ROUNDING * each[0][0].map.precision * size
+    # The shift adds half its square to the gap, and the midpoint takes off a quarter.
+    gap += space.dot(shift, shift / problem.tau) / 4
+    bound = math.sqrt(tau * (max(gap, 0.0) + rounding)) + space.norm(shift) / 2
+    return bound, math.sqrt(tau * rounding)
+
+
+def by_spectrum(problem: Problem, residual: float, rounding: float) -> tuple[float, float]:
+    """Return the bound ``residual / sqrt(c)`` and its floor, if ``C C' >= c I`` is known.
+
+    It needs neither a gap nor a feasible point. `rounding` is that of ``x``.
+    """
+    block, *others = problem.blocks
+    applies = not (others or problem.g) and problem.form.kind.uniform_tau and block.function.exact
+    if not (applies and block.map.smallest):
+        return math.inf, math.inf
+    floor = block.map.norm * rounding / block.map.smallest
+    return residual / block.map.smallest + floor, floor

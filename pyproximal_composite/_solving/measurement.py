@@ -1,0 +1,89 @@
+"""Measuring the output of a step: its residual, its rounding, and a bound if there is one."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from .._backends.arrays import Array, epsilon, inner
+from .._model.formulation import Block
+from .evidence import proof
+from .evidence.finish import ROUNDING, condition, largest_condition
+from .progress import Progress
+from .step import Step
+
+#: The residual lies on faint rows if lifting them into view makes it this many times larger.
+_FAINT = 10
+#: A residual that changes by less than this part between two measurements has levelled off.
+LEVEL = 0.05
+#: One that has levelled off within this many roundings is rounding too, from longer sums.
+_STUCK_ROUNDINGS = 16
+
+
+class Measurement(NamedTuple):
+    progress: Progress
+    #: ``C x + b - z`` for each block.
+    residuals: list[Array]
+    #: Whether the residual lies mostly on rows far shorter than the rest.
+    faint: bool = False
+
+
+def defect_of(block: Block, r: Array) -> Array:
+    """Return a residual in the units of ``x``, with its faint rows raised."""
+    gains = 1.0 if block.map.row_gains is None else block.map.row_gains
+    return r * (gains / (block.map.norm or 1.0))
+
+
+def measure(
+    step: Step, u: list[Array], anchor: proof.Anchor | None = None, last_residual: float = math.inf
+) -> Measurement:
+    """Measure ``x(u)``, where `u` is the output of the `last` step."""
+    problem, tau = step.problem, step.problem.largest_tau
+    g, blocks, space = problem.g, problem.blocks, problem.space
+    pull = step.pull(u)
+    pull_norm, pull = space.norm(pull), pull.copy() if anchor and g else pull
+    x = step.primal(u, pull).copy()
+    displacement, precision = space.norm(problem.y - x), epsilon(x.dtype)
+    x_size = problem.y_norm + displacement + (math.sqrt(space.sum(g.magnitude**2)) if g else 0.0)
+
+    # The reach is tau |C| |v|. The sizes are those of the terms of x and c, in the units of x.
+    residuals, states, squares, sizes = [], [], np.zeros(4), x_size
+    for k, (block, mu, part, z) in enumerate(zip(blocks, step.mus, u, step.points, strict=True)):
+        linear, c = block.map, step.argument(k, x)
+        # An operator may reuse its buffer, and several blocks may share an operator.
+        c = c if k == len(blocks) - 1 else c.copy()
+        residuals.append(r := c - z)
+        local = [inner(r, r), inner(part, part), inner(c, c) + block.function.magnitude**2]
+        r2, u2, c2 = linear.range.sums(np.array(local)).tolist()
+        plain = raised = r2 / (linear.norm or 1.0) ** 2
+        if linear.row_gains is not None:
+            raised = linear.range.norm(defect_of(block, r)) ** 2
+        c_size, v_norm = linear.norm * x_size + math.sqrt(c2), mu * math.sqrt(u2)
+        states.append(
+            proof.BlockState(c, z, part, mu, v_norm, ROUNDING * linear.precision * c_size)
+        )
+        squares += r2, plain, raised, (tau * linear.norm * v_norm) ** 2
+        sizes, precision = sizes + tau * linear.norm * mu * c_size, max(precision, linear.precision)
+    residual, plain_defect, defect, reach = np.sqrt(squares).tolist()
+    if not math.isfinite(residual + displacement + reach):
+        step.blame()
+        return Measurement(Progress.diverged(x), residuals)
+
+    rounding = ROUNDING * precision * (sizes + math.sqrt(len(blocks)) * reach)
+    progress = Progress(x, displacement, residual, precision=precision, defect=defect)
+    progress.rounding_error = condition(reach, pull_norm, precision) * max(rounding, defect)
+    unit = precision * (sizes + min(reach, largest_condition(precision) * sizes))
+    level = residual > (1 - LEVEL) * last_residual
+    progress.at_rounding = defect <= unit * (_STUCK_ROUNDINGS if level else 1)
+
+    bounds = [proof.by_spectrum(problem, residual, rounding)]
+    if anchor is not None:
+        bounds.append(proof.by_anchor(problem, states, x, pull, anchor))
+    elif problem.form.certified:
+        bounds.append(proof.by_gap(problem, states))
+    bound, floor = map(min, zip(*bounds, strict=True))
+    if bound < math.inf:
+        progress.bound, progress.floor = bound + rounding, floor + rounding
+    else:
+        progress.defects = list(map(defect_of, blocks, residuals))
+    return Measurement(progress, residuals, defect > _FAINT * plain_defect)

@@ -1,0 +1,184 @@
+"""One solve by Newton steps: the order in which they are tried, and the best point so far."""
+
+import math
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+from scipy.linalg import LinAlgError
+
+from ...._backends.arrays import Array, inner
+from ...options import Options
+from ...progress import Progress
+from ...result import Status
+from ..base import Run
+from .active_set import active_set, proves_infeasibility
+from .interior import Interior
+from .library import guesses, solve_by_piqp
+from .program import Point, Program, length
+from .systems import Factoring
+
+_INTERIOR_STEPS = 200
+_HEADROOMS = (1.0, 1e5, 1e9, 1e13)
+_WARM_STEPS, _FINISH_STEPS = 20, 6
+#: A bound within this many times its floor cannot be improved.
+_NEAR_FLOOR = 3
+#: PIQP's tolerance in each attempt. A tight one shows the active rows best, but on a set with no
+#: interior it can drive the duals to infinity.
+_TOLERANCES = (1e-10, 1e-13, 1e-7)
+#: Duals that are this many times their effect on ``x`` are searched for a certificate.
+_RUNAWAY = 1e7
+
+
+def _is_final(progress: Progress) -> bool:
+    bound = progress.bound
+    return progress.at_rounding or (bound is not None and bound <= _NEAR_FLOOR * progress.floor)
+
+
+def _merit(progress: Progress) -> float:
+    return progress.defect if progress.bound is None else progress.bound
+
+
+class NewtonRun(Run):
+    """Each iteration is one factorisation, or one call to PIQP."""
+
+    def __init__(
+        self,
+        program: Program,
+        options: Options,
+        start: list[Array] | None,
+        library_first: bool,
+        library_at_all: bool,
+    ) -> None:
+        self._program, self._library_first, self._library = program, library_first, library_at_all
+        # The last digits take only a few more steps, so the automatic rule has them all.
+        self._rtol, self._atol = options.rtol or 0.0, options.atol
+        self._point = Point(np.zeros(program.A.shape[1]), np.zeros_like(program.e))
+        self._progress = program.assess(self._point)
+        self._verdict: Status | None = "stalled" if _is_final(self._progress) else None
+        self._interior: Interior | None = None
+        self._steps = self._run(start and list(start))
+
+    def _offer(self, point: Point) -> bool:
+        """Keep `point` if it is the best so far, or final. Say whether it is final."""
+        progress = self._program.assess(point)
+        final = _is_final(progress)
+        if final or (_merit(progress) < _merit(self._progress) and not _is_final(self._progress)):
+            self._point, self._progress = point, progress
+        return final
+
+    def _try_faces(self, start: Point, sides: Array, limit: int, by: Factoring) -> Iterator[None]:
+        with suppress(LinAlgError):
+            for point, settled in active_set(self._program, start, sides, limit, by):
+                if settled and self._offer(point):
+                    self._verdict = "stalled"
+                elif settled:
+                    # Rows that contradict each other leave a residual, and blow their duals up.
+                    self._test_feasibility(point, by)
+                yield
+
+    def _test_feasibility(self, point: Point, by: Factoring) -> None:
+        with suppress(LinAlgError):
+            if self._progress.bound is None and proves_infeasibility(self._program, point, by):
+                self._verdict = "infeasible"
+
+    def _run(self, start: list[Array] | None) -> Iterator[None]:
+        """Yield after each iteration. The caller stops asking once there is a verdict."""
+        program = self._program
+        if start:
+            p = program.from_duals(start)
+            near = 1e-12 * np.abs(p)
+            sides = (p + near >= program.high) * 1 - (p - near <= program.low)
+            by: Factoring = "quasidefinite" if self._library_first else "reduced"
+            limit = _FINISH_STEPS if self._library_first else _WARM_STEPS
+            yield from self._try_faces(Point(-program.adjoint(p), p), sides, limit, by)
+        routes = [self._own_steps, self._library_steps] if self._library else [self._own_steps]
+        for route in routes[:: -1 if self._library_first else 1]:
+            with suppress(LinAlgError):
+                yield from route()
+            if _is_final(self._progress):
+                return
+
+    def _library_steps(self) -> Iterator[None]:
+        self._interior, size = None, self._program.first_step[1]
+        for tolerance in _TOLERANCES:
+            point = solve_by_piqp(self._program, size, tolerance)
+            yield
+            for sides in guesses(self._program, point):
+                yield from self._try_faces(point, sides, _FINISH_STEPS, "quasidefinite")
+            self._offer(point)
+            self._test_feasibility(point, "quasidefinite")
+            # Pivoting is slower, but resolves rows that are nearly dependent.
+            sides = next(guesses(self._program, point))
+            yield from self._try_faces(point, sides, _FINISH_STEPS, "unreduced")
+            size = length(point.d) / math.sqrt(point.d.size) or size
+
+    def _own_steps(self) -> Iterator[None]:
+        with suppress(LinAlgError):
+            yield from self._follow_path(unreduced=False)
+        if not _is_final(self._progress) and not (self._interior and self._interior.unreduced):
+            yield from self._follow_path(unreduced=True)
+
+    def _follow_path(self, unreduced: bool) -> Iterator[None]:
+        program, headrooms = self._program, list(_HEADROOMS)
+        interior = self._interior = Interior(program, unreduced, headrooms.pop(0))
+        tried_at, idle, runaway = np.inf, 0, _RUNAWAY
+        for _ in range(_INTERIOR_STEPS):
+            if headrooms and interior.outgrown:
+                interior = self._interior = Interior(program, interior.unreduced, headrooms.pop(0))
+            before, merit = interior.complementarity, _merit(self._progress)
+            interior.step()
+            by: Factoring = "unreduced" if interior.unreduced else "reduced"
+            gap, scale = interior.complementarity, inner(interior.d, interior.d)
+            if not program.certified and inner(interior.p, program.e) > runaway * scale:
+                runaway *= _RUNAWAY**0.5
+                self._test_feasibility(interior.point, by)
+            # The error is about the root of the gap, so early points are not worth assessing.
+            floor = self._progress.floor
+            late = gap <= max(1e-6 * scale, 1e4 * floor**2)
+            final = late and self._offer(interior.point)
+            yield
+            improving = _merit(self._progress) < 0.5 * merit
+            exhausted = late and gap <= max(1e-2 * floor**2, 1e-16 * scale)
+            exhausted &= final or not improving
+            idle = 0 if improving or gap < 0.99 * before else idle + 1
+            if exhausted or gap < min(1e-10 * scale, 1e-4 * tried_at):
+                tried_at = gap
+                yield from self._try_faces(interior.point, interior.sides(), _FINISH_STEPS, by)
+            if exhausted or idle >= (5 if late else 20):
+                break
+        if not _is_final(self._progress):
+            self._test_feasibility(interior.point, by)
+
+    def stride(self, asked: int) -> int:
+        return _INTERIOR_STEPS
+
+    def _worth_measuring(self) -> bool:
+        interior = self._interior
+        if interior is None or not self._program.certified:
+            return False
+        return interior.complementarity < 4 * (self._rtol * length(interior.d) + self._atol) ** 2
+
+    def advance(self, count: int) -> int:
+        done = 0
+        with np.errstate(all="ignore"):
+            while done < count and self._verdict is None:
+                try:
+                    next(self._steps)
+                except StopIteration:
+                    self._verdict = self._verdict or "stalled"
+                    break
+                done += 1
+                if self._worth_measuring():
+                    break
+        return max(done, 1)
+
+    def measure(self) -> Progress:
+        if self._interior is not None and not _is_final(self._progress):
+            with np.errstate(all="ignore"):
+                self._offer(self._interior.point)
+        return replace(self._progress, verdict=self._verdict)
+
+    def duals(self) -> list[Array]:
+        return self._program.to_duals(self._point.p)
