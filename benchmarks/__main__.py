@@ -4,7 +4,7 @@ import argparse
 import time
 from pathlib import Path
 
-from . import deblurring, images, lines, matrices, overhead, volumes
+from . import deblurring, images, lines, matrices, overhead, polyhedra, volumes
 from .report import Report
 
 SUITES = {
@@ -21,6 +21,7 @@ SUITES = {
     "short-calls": lines.short_calls,
     "trend": lines.trend_filtering,
     "matrices": matrices.run,
+    "polyhedra": polyhedra.run,
     "volumes": volumes.one_machine,
     "mpi": volumes.ranks,
 }
@@ -33,10 +34,14 @@ def main() -> None:
         "--base-only", action="store_true", help="skip the cases at ten times the size"
     )
     parser.add_argument("--out", type=Path, default=Path(__file__).parent / "output")
+    parser.add_argument("--sets", type=Path, help="a folder of .mat files with A, l and u")
     arguments = parser.parse_args()
     if unknown := set(arguments.suites) - set(SUITES):
         parser.error(f"unknown suites: {sorted(unknown)}")
-    report, began = Report(arguments.out, not arguments.base_only), time.perf_counter()
+    report, began = (
+        Report(arguments.out, not arguments.base_only, arguments.sets),
+        time.perf_counter(),
+    )
     for name in arguments.suites or SUITES:
         print(f"\n== {name} (at {time.perf_counter() - began:.0f} s)", flush=True)
         SUITES[name](report)

@@ -10,7 +10,8 @@ from pathlib import Path
 from .measure import Entry
 
 _PACKAGES = (
-    "numpy scipy numba pylops pyproximal scikit-image prox-tv-sdist cvxpy clarabel osqp pylops-mpi"
+    "numpy scipy numba pylops pyproximal scikit-image prox-tv-sdist cvxpy clarabel osqp piqp "
+    "pylops-mpi"
 )
 
 
@@ -41,8 +42,8 @@ def _table(header: list[str], rows: list[list[str]]) -> str:
 class Report:
     """Collects results as they come. `large` says whether to run at ten times the size too."""
 
-    def __init__(self, folder: Path, large: bool) -> None:
-        self.large = large
+    def __init__(self, folder: Path, large: bool, sets: Path | None = None) -> None:
+        self.large, self.sets = large, sets
         self._folder = folder
         self._goals: list[list[str]] = []
         self._figures: list[list[str]] = []

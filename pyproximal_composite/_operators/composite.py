@@ -24,7 +24,7 @@ class CompositeProx(Composite):
     b : array or float, or a list of them, optional
         Offset inside `f`.
     rtol : float, optional
-        Stop once the error is at most ``atol + rtol * norm(y - x)``. The default proves
+        Stop once the error is at most ``atol + rtol * norm(y - x)``. The default demands
         ``1e-2``, and goes further where that is cheap or where an outer solver needs it.
     atol : float, optional
         Absolute part of the tolerance.

@@ -38,7 +38,7 @@ def _with_rounding(progress: Progress, problem: Problem) -> Progress:
         rounding += problem.output_precision / 2 * (problem.y_norm + progress.displacement)
     if progress.bound is not None:
         progress.bound += rounding
-    progress.floor += rounding
+    progress.output_rounding = rounding
     progress.rounding_error += rounding
     return progress
 

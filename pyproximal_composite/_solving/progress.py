@@ -30,6 +30,8 @@ class Progress:
     cold_defect: float = 0.0
     #: Why the method cannot go on, if it cannot. With "stalled" the rule still judges the point.
     verdict: Status | None = None
+    #: The error of rounding `x` to the user's dtype. The driver adds it to the errors above.
+    output_rounding: float = 0.0
 
     @classmethod
     def diverged(cls, x: Array) -> "Progress":

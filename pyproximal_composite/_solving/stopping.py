@@ -110,15 +110,19 @@ class Tolerance:
         if self._options.fixed_budget:
             return None if not must_end else "converged" if met else "fixed_budget"
 
-        if self._floor_at is None and self._at_floor(progress, run):
+        at_floor = self._at_floor(progress, run)
+        if at_floor and self._floor_at is None:
             self._floor_at = run
         if met:
-            rests = must_end or impatient or self._floor_at is not None
+            rests = must_end or impatient or at_floor
             return "converged" if rests or self._has_done_enough(progress, run) else None
         # A bound stops at its floor before x does, so the run goes on for as long again.
         waited = self._floor_at is not None and run >= 2 * self._floor_at + SHORTEST_TEST
-        if finish is not None or waited or (self._floor_at is not None and must_end):
-            return self._status_at_floor(progress)
+        if at_floor and (finish is not None or waited or must_end):
+            if self._is_as_good_as_rounding(progress):
+                return "converged" if self._automatic else "rounding_floor"
+            if done < self.cap:
+                return "stalled"
         return progress.verdict or ("max_iterations" if must_end else None)
 
     def _weigh(self, progress: Progress, finish: float | None, run: int, target: float) -> None:
@@ -138,15 +142,14 @@ class Tolerance:
         if progress.bound < _PROGRESS * self._best:
             self._best, self._best_at = progress.bound, run
         stuck = progress.verdict is not None or run >= 1.5 * self._best_at + SHORTEST_TEST
-        return progress.bound <= (_NEAR_FLOOR_IF_STUCK if stuck else _NEAR_FLOOR) * progress.floor
+        floor = (_NEAR_FLOOR_IF_STUCK if stuck else _NEAR_FLOOR) * progress.floor
+        return progress.bound <= floor + _NEAR_FLOOR * progress.output_rounding
 
-    def _status_at_floor(self, progress: Progress) -> Status:
+    def _is_as_good_as_rounding(self, progress: Progress) -> bool:
         """Judge a run that rounding has stopped. Its answer is good only on evidence."""
         resolution = (_RESOLUTION + self._problem.output_precision) * self._problem.y_norm
         good = AUTO_RTOL * progress.displacement + resolution + self._problem.underflow
-        if not any(error is not None and error <= good for error in (self.error, progress.bound)):
-            return "stalled"
-        return "converged" if self._automatic else "rounding_floor"
+        return any(error is not None and error <= good for error in (self.error, progress.bound))
 
     def _has_done_enough(self, progress: Progress, run: int) -> bool:
         """Say whether to stop, now that the tolerance is met. The automatic one may go on."""

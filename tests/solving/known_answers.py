@@ -179,5 +179,7 @@ def faults(problem):
 
 if __name__ == "__main__":
     for seed in range(*map(int, sys.argv[1:3])):
-        result, found = faults(case(seed, largest=3000, niter=3000))
+        result, found = faults(
+            case(seed, largest=pick(np.random.default_rng(seed), 60, 300, 2000), niter=1500)
+        )
         print(seed, result.status, result.method, *found, flush=True)

@@ -9,6 +9,7 @@ large error. So three things must be seen:
    error that the iteration is too slow to show.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -54,8 +55,9 @@ class Estimate:
         self.duration, self._least_cold = inherited.duration, inherited.cold_defect
         #: The iteration and the point at which the test began.
         self._start: tuple[int, Array] | None = None
-        #: The iteration and the residual of the last look.
-        self._last: tuple[int, Sequence[Array]] = (0, [])
+        self._looked_at = 0
+        #: The least residual so far. A mixing method's jumps can hide that it persists.
+        self._least: tuple[float, Sequence[Array]] = (math.inf, [])
 
     def error(self, progress: Progress, done: int, target: float) -> float | None:
         """Return an estimate of the error after `done` iterations, or None without evidence."""
@@ -66,9 +68,11 @@ class Estimate:
             return error
         if progress.at_rounding:
             changing, shortest = True, SHORTEST_TEST
-        elif done >= _GROWTH * self._last[0]:
-            changing = self._has_changed(self._last[1], progress.defects)
-            shortest, self._last = max(self.duration, SHORTEST_TEST), (done, progress.defects)
+        elif done >= _GROWTH * self._looked_at:
+            changing = self._has_changed(self._least[1], progress.defects)
+            shortest, self._looked_at = max(self.duration, SHORTEST_TEST), done
+            if progress.defect < self._least[0]:
+                self._least = progress.defect, progress.defects
         else:
             return None
         began, earlier = self._start = self._start or (done, progress.x)

@@ -36,10 +36,18 @@ def _solve_on_face(program: Program, start: Point, free: Array, e: Array, by: Fa
     return Point(d, p)
 
 
+def _sensitivity(program: Program, point: Point, free: Array, by: Factoring) -> float:
+    """Return how far the rounding of the `free` rows can move `point`."""
+    solve = program.system.factored(np.where(free, program.curvature, np.inf), by)
+    # These signs have both smooth and rough parts, so they reach every kind of direction.
+    signs = np.sin(np.arange(free.size) ** 2.0) + 0.5
+    return length(solve(0 * point.d, free * signs * program.c_rounding(point.d))[0])
+
+
 def active_set(
     program: Program, start: Point, sides: Array, limit: int, by: Factoring
-) -> Iterator[tuple[Point, bool]]:
-    """Yield the point of each of at most `limit` steps, and whether its sides are right.
+) -> Iterator[tuple[Point, float | None]]:
+    """Yield up to `limit` points, each with its sensitivity if its sides are right, or None.
 
     `sides` is -1 or 1 for a dual on its lower or upper bound, and 0 for a free one.
     """
@@ -53,7 +61,8 @@ def active_set(
         released = sides * c < -margin
         below, above = p < low - margin, p > high + margin
         changes = int(np.count_nonzero(released | below | above))
-        yield Point(d, np.clip(p, low, high)), changes == 0
+        point = Point(d, np.clip(p, low, high))
+        yield point, None if changes else _sensitivity(program, point, sides == 0, by)
         fewest, setbacks = min(fewest, changes), setbacks + (changes >= fewest)
         if changes == 0 or setbacks > limit // 4:
             return

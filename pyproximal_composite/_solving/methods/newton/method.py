@@ -3,13 +3,12 @@
 import numpy as np
 import scipy.sparse as sp
 
-from ...._backends.arrays import Array, Matrix, is_complex
+from ...._backends.arrays import Array, is_complex
 from ...._model.formulation import Block, Formulation
 from ...._model.problem import Problem
 from ...options import Options
 from ..accelerated import Accelerated
 from ..base import Iterative, Method, NotApplicable, Run, Stage, require
-from .factor import NARROW
 from .library import has_libraries
 from .program import Program
 from .rows import has_rows
@@ -21,16 +20,18 @@ from .template import Template
 _TINY_ENTRIES = 2**17
 #: Beyond this size the factor of a grid with several axes is not worth even estimating.
 _LARGEST_GRID = 2**18
-#: Entries times iterations that the first-order method may spend if Newton steps stall.
-_FALLBACK_WORK = 10**8
+#: Entries times iterations that the first-order method may spend if Newton steps stall. It gets
+#: less under constraints, where it would have to finish exactly and seldom can.
+_FALLBACK_WORK, _CONSTRAINED_FALLBACK_WORK = 10**8, 10**7
 #: A shorter head start for that method is not worth its set-up.
 _SHORTEST_LEAD = 150
 #: PIQP is slower than LAPACK by about this factor for each operation of a factorisation.
 _SLOWER = 15
-#: A factorisation with this many operations is cheap for PIQP, and one with that many too costly.
-_CHEAP, _TOO_COSTLY = 3e7, 3e10
-#: A band of fewer unknowns is solved sooner by PIQP than by our steps, which run in Python.
-_SHORTEST_BAND = 200
+#: A factorisation with this many operations is cheap for PIQP.
+_CHEAP = 3e7
+#: Counting them takes a factorisation. By our own rougher estimate, that is worth doing at once up
+#: to the first figure. Beyond the second, PIQP would hold off Ctrl-C for too long.
+_WORTH_A_LOOK, _TOO_COSTLY = 2e9, 3e10
 
 
 def _has_real_matrix(block: Block) -> bool:
@@ -58,26 +59,26 @@ def _head_start(system: System) -> int:
     return int(5 * newton / first_order)
 
 
-def _is_band(A: Matrix) -> bool:
-    starts = A.indptr[:-1][np.diff(A.indptr) > 0]
-    spans = np.maximum.reduceat(A.indices, starts) - np.minimum.reduceat(A.indices, starts)
-    return bool(A.shape[1] >= _SHORTEST_BAND and spans.max(initial=0) <= NARROW)
-
-
-def _library_may_help(program: Program) -> bool:
+def _library_may_help(program: Program, most_flops: float = _TOO_COSTLY) -> bool:
     if program.certified or not has_libraries():
         return False
     # Even a full factor has only so many operations, which may spare us the estimate.
-    return min(program.A.shape) ** 3 * _SLOWER <= _TOO_COSTLY or program.system.flops <= _TOO_COSTLY
+    return min(program.A.shape) ** 3 <= most_flops or program.system.flops <= most_flops
 
 
 def _library_goes_first(program: Program) -> bool:
     """Say whether PIQP is the better bet. It is not on a band, where duals can dwarf the data."""
     system = program.system
-    if not (sp.issparse(program.A) and _library_may_help(program)) or _is_band(program.A):
+    if not sp.issparse(program.A) or system.is_long_band or not _library_may_help(program):
         return False
     flops = system.quasidefinite.flops
     return flops <= _CHEAP or _SLOWER * flops <= system.flops
+
+
+def _is_quick_for_library(program: Program) -> bool:
+    worth_a_look = sp.issparse(program.A) and _library_may_help(program, _WORTH_A_LOOK)
+    first = worth_a_look and _library_goes_first(program)
+    return first and program.system.quasidefinite.flops <= _CHEAP
 
 
 class Newton(Iterative):
@@ -103,7 +104,7 @@ class Newton(Iterative):
         program, lead = None, 200 + 2 * self.form.unknowns
         if self._template.explicit:
             program, lead = Program(self._template, problem), 0
-            if not (_library_goes_first(program) and program.system.quasidefinite.flops <= _CHEAP):
+            if not _is_quick_for_library(program):
                 if program.system.flops == np.inf:
                     if not automatic:
                         raise NotApplicable("a factor that fits in memory").error(self.name)
@@ -115,7 +116,8 @@ class Newton(Iterative):
         # A first-order method goes first for as long as that costs little beside Newton's.
         leads = lead > _SHORTEST_LEAD and last_method != self.name
         first = [Stage(self._helper, lead, may_estimate=False)] if leads else []
-        budget = max(_FALLBACK_WORK // self.form.size, 100)
+        work = _FALLBACK_WORK if self.form.certified else _CONSTRAINED_FALLBACK_WORK
+        budget = max(work // self.form.size, 100)
         return [*first, own, Stage(self._helper, budget, may_estimate=False)]
 
     def start(

@@ -113,6 +113,11 @@ class Program:
         v = np.bincount(self.entry, p / self._to_dual, self._slices[-1].stop)
         return [v[where] for where in self._slices[: len(self.problem.blocks)]]
 
+    def c_rounding(self, d: Array) -> Array:
+        """Return the rounding error of each row's value."""
+        rounding: Array = self.resolution + 2 * EPS * matvec(self._moduli, np.abs(d))
+        return rounding
+
     def row_rounding(self, d: Array) -> Array:
         """Return how far rounding may leave each row from its condition, after a solve for `d`."""
         sizes = np.abs(d)
@@ -151,8 +156,7 @@ class Program:
             amplified = condition(p_length, length(pull), EPS) * active
             progress.rounding_error = amplified + mismatch + rounding
         if self.certified or self._anchor is not None:
-            c_rounding = self.resolution + 2 * EPS * matvec(self._moduli, np.abs(d))
-            self._bound(progress, Point(d, p), c, c_rounding, mismatch + rounding)
+            self._bound(progress, Point(d, p), c, self.c_rounding(d), mismatch + rounding)
             progress.floor += rounding
         return progress
 

@@ -60,9 +60,10 @@ class NewtonRun(Run):
         self._interior: Interior | None = None
         self._steps = self._run(start and list(start))
 
-    def _offer(self, point: Point) -> bool:
+    def _offer(self, point: Point, sensitivity: float = 0.0) -> bool:
         """Keep `point` if it is the best so far, or final. Say whether it is final."""
         progress = self._program.assess(point)
+        progress.rounding_error += sensitivity
         final = _is_final(progress)
         if final or (_merit(progress) < _merit(self._progress) and not _is_final(self._progress)):
             self._point, self._progress = point, progress
@@ -70,10 +71,10 @@ class NewtonRun(Run):
 
     def _try_faces(self, start: Point, sides: Array, limit: int, by: Factoring) -> Iterator[None]:
         with suppress(LinAlgError):
-            for point, settled in active_set(self._program, start, sides, limit, by):
-                if settled and self._offer(point):
+            for point, sensitivity in active_set(self._program, start, sides, limit, by):
+                if sensitivity is not None and self._offer(point, sensitivity):
                     self._verdict = "stalled"
-                elif settled:
+                elif sensitivity is not None:
                     # Rows that contradict each other leave a residual, and blow their duals up.
                     self._test_feasibility(point, by)
                 yield

@@ -29,6 +29,8 @@ _BALANCE = 1e-7
 _UNREDUCED_RIDGE, _BAND_RIDGE = 1e-18, 1e-30
 #: Rows with at least this D can be eliminated without loss.
 _LOOSE = 1e-4
+#: A band of fewer unknowns is solved sooner by PIQP than by our steps, which run in Python.
+_LONG = 300
 
 
 class System(ABC):
@@ -50,8 +52,15 @@ class System(ABC):
         return False
 
     @cached_property
+    def is_long_band(self) -> bool:
+        """Whether each row of a sparse matrix joins only a few neighbours. It needs no ordering."""
+        columns, starts = self.A.indices, self.A.indptr[:-1][np.diff(self.A.indptr) > 0]
+        spans = np.maximum.reduceat(columns, starts) - np.minimum.reduceat(columns, starts)
+        return bool(self.A.shape[1] >= _LONG and spans.max(initial=0) <= NARROW)
+
+    @cached_property
     def quasidefinite(self) -> QuasiDefinite:
-        return QuasiDefinite(sp.csr_array(self.A))
+        return QuasiDefinite(self.A if sp.issparse(self.A) else sp.csr_array(self.A))
 
     def factored(self, D: Array, by: Factoring) -> PairSolve:
         """Factor for an active-set step. The last factor is kept for the next call."""
