@@ -19,5 +19,13 @@ def has_numba() -> bool:
 
 def compiled(**options: object) -> Callable[[Kernel], Kernel]:
     """Return a decorator that compiles a function to run without the GIL, and caches it on disk."""
-    decorator = import_module("numba").njit(cache=True, nogil=True, **options)
-    return cast(Callable[[Kernel], Kernel], decorator)
+    njit = import_module("numba").njit
+
+    def decorate(function: Kernel) -> Kernel:
+        try:
+            return cast(Kernel, njit(cache=True, nogil=True, **options)(function))
+        except (RuntimeError, OSError):
+            # Numba found no folder that it may write to, so each process compiles for itself.
+            return cast(Kernel, njit(nogil=True, **options)(function))
+
+    return decorate

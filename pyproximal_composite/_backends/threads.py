@@ -6,7 +6,8 @@ another after a fork.
 
 import os
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor, wait
+from concurrent.futures import Executor, Future, wait
+from contextlib import suppress
 from functools import cache
 from typing import TypeVar
 
@@ -27,7 +28,10 @@ def thread_count() -> int:
 
 
 @cache
-def _pool() -> ThreadPoolExecutor:
+def _pool() -> Executor:
+    # This import raises once the main thread has ended.
+    from concurrent.futures import ThreadPoolExecutor
+
     return ThreadPoolExecutor(numba.config.NUMBA_NUM_THREADS, "pyproximal-composite")
 
 
@@ -35,11 +39,29 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_pool.cache_clear)
 
 
+def _offer(task: Callable[[Item], Output], item: Item) -> Future[Output]:
+    """Offer a task to the workers. If none takes it, the future stays open to be cancelled."""
+    future = Future[Output]()
+
+    def run() -> None:
+        if future.set_running_or_notify_cancel():
+            try:
+                future.set_result(task(item))
+            except BaseException as error:
+                future.set_exception(error)
+
+    # The pool refuses after the main thread has ended, and when no thread can be started. In the
+    # second case it has queued the task already, which is why the future is our own.
+    with suppress(RuntimeError):
+        _pool().submit(run)
+    return future
+
+
 def each(task: Callable[[Item], Output], items: Sequence[Item]) -> list[Output]:
     """Return ``task(item)`` for every item. The first runs on the calling thread."""
     if len(items) == 1:
         return [task(items[0])]
-    futures = [_pool().submit(task, item) for item in items[1:]]
+    futures = [_offer(task, item) for item in items[1:]]
     try:
         outputs = [task(items[0])]
         # On a busy machine a worker may not even have woken by now.
