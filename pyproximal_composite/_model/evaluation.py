@@ -2,8 +2,13 @@
 
 from .._backends.arrays import Array
 from .._backends.space import Space
-from .formulation import Formulation
+from .formulation import Block, Formulation
 from .functions.base import Function
+
+
+def _examine_afresh(block: Block) -> None:
+    block.map.recheck()
+    block.examine()
 
 
 def _distance_and_value(function: Function, c: Array, space: Space) -> tuple[float, float]:
@@ -30,13 +35,14 @@ def evaluate(
     for block in form.blocks:
         linear = block.map
         if block.function.real_only:
-            block.examine()
+            _examine_afresh(block)
         # PyProximal's solvers always ask for a value, so we avoid the cost of probing if we can.
         c = linear.forward(x) if block.function.real_only else linear.node.forward(x)
         c = c if block.offset is None else c + block.offset
         distance, value = _distance_and_value(block.function, c, linear.range)
         if distance > 2 * last_residual:
-            block.examine()
+            if not block.function.real_only:
+                _examine_afresh(block)
             rounding = linear.norm * x_slack + relative * linear.range.norm(c)
             if distance > rounding * max(1.0, 8 * linear.precision / relative) + 2 * last_residual:
                 return False
@@ -47,6 +53,6 @@ def evaluate(
 def gradient(form: Formulation, x: Array) -> Array:
     summed = 0 * x if form.g is None else form.g.gradient(x)
     for block in form.blocks:
-        block.examine()
+        _examine_afresh(block)
         summed = summed + block.map.adjoint(block.function.gradient(block.argument(x)))
     return summed

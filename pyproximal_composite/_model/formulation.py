@@ -12,6 +12,8 @@ from .functions.base import Function
 from .linear.map import LinearMap
 from .linear.nodes import Node, Slice, is_identity
 from .model import Model, Piece, Term
+from .padding import excuse_padding
+from .placement import placed
 
 
 class Kind(NamedTuple):
@@ -84,6 +86,11 @@ class Formulation:
                 node = piece.operator or Slice(self.unknowns)
                 self.blocks.append(Block(piece.function, self._bind(piece, node, "inside g")))
 
+        self.g = placed(self.g, kind.xp)
+        for block in self.blocks:
+            function, block.offset = placed(block.function, kind.xp), placed(block.offset, kind.xp)
+            block.function = excuse_padding(function, block.map, block.offset, model.distrust)
+
         self.functions = [block.function for block in self.blocks] + ([self.g] if self.g else [])
         sources = [(block.term, block.inside) for block in self.blocks]
         self._block_for_each_term = sources == [(k, None) for k in range(len(model.terms))]
@@ -112,7 +119,9 @@ class Formulation:
             linear = self._bind(piece, term.operator, f"C{term.suffix}", term)
             self.blocks.append(Block(piece.function, linear, term.offset, index))
         else:
-            whole = piece.after(term.operator, term.offset)
+            if piece.matrix_free and term.offset is not None:
+                self.model.distrust()
+            whole = piece.after(term.operator, placed(term.offset, self.kind.xp), self.kind.xp)
             assert whole.operator is not None
             linear = self._bind(whole, whole.operator, f"C{term.suffix} or inside f")
             self.blocks.append(Block(whole.function, linear, None, index, piece.operator))

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from .._backends.arrays import Constant, Shape, namespace
+from .._backends.arrays import Constant, Namespace, Shape, namespace
 from .functions.base import Function
 from .functions.calculus import Shifted
 from .linear.nodes import Node, compose
@@ -20,13 +20,20 @@ class Piece:
     function: Function
     operator: Node | None = None
 
-    def after(self, operator: Node, offset: Constant | None = None) -> "Piece":
-        """Return this piece evaluated at ``operator c + offset``."""
+    @property
+    def matrix_free(self) -> bool:
+        """Say whether its operator may change unseen, so that `after` goes out of date."""
+        return self.operator is not None and not self.operator.explicit
+
+    def after(
+        self, operator: Node, offset: Constant | None = None, xp: Namespace | None = None
+    ) -> "Piece":
+        """Return this piece at ``operator c + offset``, for a ``c`` of the library `xp`."""
         joined = compose(self.operator, operator)
         if offset is None:
             return Piece(self.function, joined)
         if self.operator is not None:
-            spread = offset * namespace(offset).ones(operator.shape[0])
+            spread = offset * (xp or namespace(offset)).ones(operator.shape[0])
             offset = self.operator.forward(spread).copy()
         return Piece(Shifted(self.function, 1.0, offset, joined.shape[0]), joined)
 
@@ -56,6 +63,9 @@ class Model:
     plain: bool = True
     #: Moves the user's weight schedules on. A solve calls it once its input is accepted.
     commit: Callable[[], None] = lambda: None
+    #: Has the next call read a new model, because something was derived from products that may
+    #: change unseen.
+    distrust: Callable[[], None] = lambda: None
 
     def pieces(self) -> list[Piece]:
         """Return the whole model as pieces that act on ``x``."""

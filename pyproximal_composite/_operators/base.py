@@ -155,11 +155,13 @@ class Composite(ProxOperator):  # type: ignore[misc]
 def public(cls: type[T]) -> type[T]:
     """Let an instance of `cls` serve as a function inside another operator."""
 
-    @reads(cls)
+    @reads(cls, ours=True)
     def read(nested: Composite, site: Site) -> list[Piece]:
         site.reader.watch.members(nested._source, "arguments")
         model = read_model(nested._source.arguments, site.reader)
         site.shape(model.terms[0].operator.shape[1:])
+        for term in model.terms:
+            site.shifts(term.pieces, term.offset)
         return model.pieces()
 
     return cls

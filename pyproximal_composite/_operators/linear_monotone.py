@@ -6,6 +6,7 @@ from .._backends.arrays import Array, namespace
 from .._model.functions.base import Function
 from .._model.functions.opaque import AffineResolvent
 from .._model.linear.shifted_solve import ShiftedSolver
+from .._model.placement import placed
 from .._reading.accepted import Numbers, OperatorLike
 from .._reading.functions.reader import Site
 from .._reading.inputs import as_array, entries, number
@@ -47,13 +48,14 @@ class LinearMonotone(MonotoneOperator):
     def resolvent(self, x: Array, tau: float) -> Array:
         r"""Return :math:`(I + \tau A)^{-1} (x - \tau q)`."""
         x, tau = as_array(x, "x"), number(tau, "tau")
-        solution = self._solver.solve(self._flat(x) - tau * self._q, tau)
+        solution = self._solver.solve(self._flat(x) - tau * placed(self._q, namespace(x)), tau)
         return namespace(x).asarray(solution).reshape(x.shape)
 
     def grad(self, x: Array) -> Array:
         """Return ``Ax + q``, the forward step of forward-backward splitting."""
         x = as_array(x, "x")
-        return (self._solver.node.forward(self._flat(x)) + self._q).reshape(x.shape)
+        image = self._solver.node.forward(self._flat(x))
+        return (image + placed(self._q, namespace(x))).reshape(x.shape)
 
     def _describe(self, site: Site) -> Function:
         general = super()._describe(site)

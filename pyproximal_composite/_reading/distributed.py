@@ -8,7 +8,7 @@ import pylops_mpi
 import pyproximal as pp
 from pylops_mpi import DistributedArray, MPILinearOperator, StackedDistributedArray, proximal
 
-from .._backends.arrays import Values
+from .._backends.arrays import Array, Namespace, Values
 from .._backends.layout import Layout
 from .._backends.mpi.form import Form, Split, Stacking, by_planes, form_of
 from .._backends.mpi.layout import DistributedLayout, LocalView
@@ -16,62 +16,38 @@ from .._backends.mpi.ranks import Ranks
 from .._model.functions.base import Function
 from .._model.functions.calculus import Derived
 from .._model.functions.norms import GroupNorm, SquaredNorm
-from .._model.linear.nodes import Difference, Stencil
+from .._model.linear.nodes import Stencil
 from .._model.model import Model, Piece
 from .._solving.options import Options
-from .functions.reader import READERS
+from .distributed_stencil import find_stencil, is_derivative, watch_parts
+from .functions.confirmation import VARIANTS
+from .functions.reader import READERS, reads
 from .inputs import as_array, step_size
-from .leaves import Leaf
 from .operators import is_distributed
+from .operators.leaves import Leaf
 from .source import Source
 from .terms import Arguments
+from .watch import Watch
 
 _SERIAL = pp.L1()
 _WRAPPED = proximal.MPIProxOperator(_SERIAL)
-READERS[proximal.MPIProxOperator] = lambda f, site: site.read(f.proxop)
+reads(proximal.MPIProxOperator, ours=True)(lambda f, site: site.read(f.proxop))
 for distributed, serial in [
     (proximal.MPIL21, pp.L21),
     (proximal.MPIL2, pp.L2),
     (type(_WRAPPED.postcomposition(1.0)), type(_SERIAL.postcomposition(1.0))),
     (type(_WRAPPED.precomposition(1.0, 0.0)), type(_SERIAL.precomposition(1.0, 0.0))),
 ]:
-    READERS[distributed] = READERS[serial]
-
-
-def _differences(operator: MPILinearOperator) -> list[Difference] | None:
-    if type(operator).__name__ in ("_ScaledLinearOperator", "_ScaledStackedLinearOperator"):
-        inner, factor = _differences(operator.args[0]), operator.args[1]
-        if inner is None or np.iscomplexobj(factor):
-            return None
-        return [d._replace(coefficient=d.coefficient * float(factor)) for d in inner]
-    if type(operator) is pylops_mpi.MPIGradient:
-        across, *others = operator.Op.ops
-        parts = [across, *(block.ops[0] for block in others)]
-    elif type(operator) is pylops_mpi.MPIFirstDerivative:
-        parts = [operator]
-    else:
-        return None
-    schemes = [part._hmatvec.__name__ for part in parts]
-    if any("centered" in scheme for scheme in schemes):
-        return None
-    return [
-        Difference(axis, "forward" in schemes[axis], 1 / part.sampling, int(operator.dims[axis]))
-        for axis, part in enumerate(parts)
-    ]
-
-
-def _global_stencil(operator: MPILinearOperator) -> Stencil | None:
-    differences = _differences(operator)
-    if differences is None:
-        return None
-    return Stencil(tuple(map(int, operator.dims)), tuple(differences))
+    READERS[distributed], VARIANTS[distributed] = READERS[serial], serial
 
 
 class _DistributedLeaf(Leaf):
-    def __init__(self, operator: MPILinearOperator, domain: Form, codomain: Form) -> None:
+    def __init__(
+        self, operator: MPILinearOperator, stencil: Stencil | None, domain: Form, codomain: Form
+    ) -> None:
         super().__init__(LocalView(operator, domain, codomain))
         self.range_space = Ranks(domain.comm, codomain.replicated)
-        self._stencil = stencil = _global_stencil(operator)
+        self._stencil, self.has_derivative = stencil, is_derivative(operator)
         if stencil is not None:
             planes = domain.size // math.prod(stencil.dims[1:])
             self._stencil = stencil._replace(dims=(planes, *stencil.dims[1:]))
@@ -82,6 +58,10 @@ class _DistributedLeaf(Leaf):
 
     def stencil(self) -> Stencil | None:
         return self._stencil
+
+    def padding(self, xp: Namespace) -> Array:
+        # Any row of zeros in a bare derivative is padding.
+        return xp.full(self.shape[0], self.has_derivative)
 
 
 def _acts_locally(f: Function, form: Form) -> bool:
@@ -111,6 +91,7 @@ class DistributedSource(Source):
         self._ranks = Ranks(operator.base_comm)
         #: The forms found by applying an operator. Keeping it keeps its id valid.
         self._probed: dict[tuple[int, bool], tuple[MPILinearOperator, Form, Form]] = {}
+        self._stencils: dict[int, tuple[MPILinearOperator, Watch, Stencil | None]] = {}
         #: The forms and the operators that the last model was read for.
         self._read_for: tuple[Form, list[Form], list[Hashable]] | None = None
 
@@ -127,9 +108,19 @@ class DistributedSource(Source):
         # How an operator splits its output shows only once there is an input.
         return False
 
-    def _forms(self, operator: MPILinearOperator, given: Form) -> tuple[Form, Form]:
+    def _stencil(self, operator: MPILinearOperator) -> Stencil | None:
+        """Return the differences that `operator` takes. They are found again if it has changed."""
+        known = self._stencils.get(id(operator))
+        if self._ranks.any(known is None or known[1].changed()) or known is None:
+            known = self._stencils[id(operator)] = operator, Watch(), find_stencil(operator)
+            if is_derivative(operator):
+                watch_parts(operator, known[1])
+        return known[2]
+
+    def _forms(
+        self, operator: MPILinearOperator, stencil: Stencil | None, given: Form
+    ) -> tuple[Form, Form]:
         """Return the forms in which `operator` gives its adjoint and its forward product."""
-        stencil = _global_stencil(operator)
         if stencil is not None:
             planes = by_planes(stencil.dims, given.comm)
             stacked = isinstance(operator, pylops_mpi.MPIStackedLinearOperator)
@@ -155,9 +146,10 @@ class DistributedSource(Source):
             if size != op.shape[1] or (shaped and shape != tuple(op.dims)):
                 raise ValueError(f"{name} has shape {value.global_shape}, but C expects {op.dims}")
         # A derivative needs whole planes, so it decides how x is split.
-        working = self._forms(max(operators, key=lambda op: bool(_global_stencil(op))), given)[0]
-        ranges = [self._forms(op, given)[1] for op in operators]
-        nodes = [_DistributedLeaf(op, working, r) for op, r in zip(operators, ranges, strict=True)]
+        pairs = [(op, self._stencil(op)) for op in operators]
+        working = self._forms(*max(pairs, key=lambda pair: pair[1] is not None), given)[0]
+        ranges = [self._forms(*pair, given)[1] for pair in pairs]
+        nodes = [_DistributedLeaf(*pair, working, r) for pair, r in zip(pairs, ranges, strict=True)]
         read_for, local = (working, ranges, [n.signature() for n in nodes]), working.flatten(value)
         model = self._current() if read_for == self._read_for else None
         stale = self._ranks.any(model is None)

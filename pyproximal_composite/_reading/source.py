@@ -5,7 +5,7 @@ from .._backends.layout import Layout
 from .._model.linear.nodes import Node
 from .._model.model import Model
 from .._solving.options import Options
-from .functions.reader import Quadratics, Reader
+from .functions.reader import KeptOperators, Quadratics, Reader
 from .inputs import read_input, read_step
 from .options import read_options
 from .terms import Arguments, read_model
@@ -18,6 +18,7 @@ class Source:
     def __init__(self, arguments: Arguments, options: Options) -> None:
         self.arguments, self.options = arguments, options
         self._quadratics: Quadratics = {}
+        self._operators: KeptOperators = {}
         #: Each of these pairs what was given with what was read from it.
         self._model: tuple[Arguments, Watch, Model] | None = None
         self._checked: tuple[Options, Options] | None = None
@@ -33,16 +34,17 @@ class Source:
         return last[2] if last and last[0] is self.arguments and not last[1].changed() else None
 
     def _read(self, advance: bool, nodes: list[Node] | None = None) -> Model:
-        reader = Reader(advance, self._quadratics)
+        reader = Reader(advance, self._quadratics, self._operators)
         model = read_model(self.arguments, reader, nodes)
-        self._model = self.arguments, reader.watch, model
+        self._model, self._operators = (self.arguments, reader.watch, model), reader.operators
         return model
 
     def is_smooth(self) -> bool:
         """Check all that can be checked without an input, and say if there is a gradient."""
         self.checked_options()
         model = self._current() or self._read(advance=False)
-        return all(piece.function.smooth for piece in model.pieces())
+        pieces = model.g + [piece for term in model.terms for piece in term.pieces]
+        return all(piece.function.smooth for piece in pieces)
 
     def open(self, value: object, name: str, advance: bool = False) -> tuple[Model, Layout]:
         """Return the model and the input. `advance` makes this a step of the weight schedules."""

@@ -1,13 +1,15 @@
 """Reading the arguments ``g``, ``f``, ``C``, ``b`` and ``norm`` into a model."""
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
+from .._backends.arrays import Shape
 from .._model.linear.nodes import Node
 from .._model.model import Model, Term
 from .accepted import FunctionLike, Functions, Norms, Offsets, Operators
 from .functions.reader import Reader
 from .inputs import check_axes, entries, number
-from .operators import is_operator, read_operator
+from .operators import is_operator
 
 
 class GivenTerm(NamedTuple):
@@ -51,16 +53,21 @@ class Arguments(NamedTuple):
         return [GivenTerm(f[k], operators[k], offsets[k], norms[k], f"[{k}]") for k in range(n)]
 
 
+def _shape(dims: int | Iterable[int]) -> Shape:
+    """Return `dims` as a tuple. Some operators of PyLops hold a bare number."""
+    return tuple(map(int, dims)) if isinstance(dims, Iterable) else (int(dims),)
+
+
 def read_model(arguments: Arguments, reader: Reader, nodes: list[Node] | None = None) -> Model:
     """Read the arguments. `nodes` are the operators, if they have been read already."""
     given = arguments.terms()
     reader.watch.contents(arguments)
-    nodes = nodes or [read_operator(term.C, f"C{term.suffix}", reader.watch) for term in given]
+    nodes = nodes or [reader.operator(term.C, f"C{term.suffix}") for term in given]
     columns = [node.shape[1] for node in nodes]
     if len(set(columns)) > 1:
         raise ValueError(f"the operators in C have shapes with different column counts: {columns}")
-    dims = [tuple(map(int, getattr(term.C, "dims", columns[:1]))) for term in given]
-    ranges = [tuple(map(int, getattr(term.C, "dimsd", ()))) for term in given]
+    dims = [_shape(getattr(term.C, "dims", columns[0])) for term in given]
+    ranges = [_shape(getattr(term.C, "dimsd", ())) for term in given]
     reader.shapes += dims + ranges
     g = [] if arguments.g is None else reader.read(arguments.g, columns[0], "g")
     terms = []
@@ -71,4 +78,4 @@ def read_model(arguments: Arguments, reader: Reader, nodes: list[Node] | None = 
         offset = None if b is None else entries(b, node.shape[0], f"b{suffix}")
         bound = None if norm is None else number(norm, "norm", zero=True)
         terms.append(Term(reader.read(f, node.shape[0], f"f{suffix}"), node, offset, bound, suffix))
-    return Model(g, terms, dims, not reader.subclassed, reader.commit)
+    return Model(g, terms, dims, not reader.subclassed, reader.commit, reader.watch.distrust)

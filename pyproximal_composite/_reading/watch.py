@@ -47,8 +47,22 @@ class Watch:
 
     def attributes(self, owner: object) -> None:
         """Watch all attributes of `owner` but its counters, and the arrays among them."""
-        self._objects.append((vars(owner), list(vars(owner).values())))
-        self.contents(tuple(vars(owner).values()))
+        self.mapping(vars(owner))
+
+    def mapping(self, items: dict[str, object]) -> None:
+        self._objects.append((items, list(items.values())))
+        self.contents(tuple(items.values()))
+
+    def include(self, other: "Watch") -> None:
+        """Watch all that `other` watches."""
+        self.blind |= other.blind
+        self._objects += other._objects
+        self._members += other._members
+        self._lists += other._lists
+        self._arrays += other._arrays
+
+    def distrust(self) -> None:
+        self.blind = True
 
     def contents(self, value: object) -> None:
         """Watch the entries of `value`, if it is an array, a matrix or a list."""

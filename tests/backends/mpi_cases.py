@@ -56,6 +56,26 @@ def gradients():
             compare(general, serial, scatter(y).ravel(), y, "accelerated")
 
 
+def changed_derivatives():
+    y, f = rng.standard_normal((6, 5)), pp.L1(0.2)
+    D = pylops_mpi.MPIFirstDerivative(y.shape, kind="backward")
+    P, serial = CompositeProx(f, D, rtol=1e-2), pylops.FirstDerivative(y.shape, 0, kind="backward")
+    fast = "direct" if RANKS == 1 and FUSED == "fused" else FUSED
+    # Assigning the kind has no effect in pylops-mpi, but assigning the sampling has.
+    D.kind = "forward"
+    compare(P, CompositeProx(f, serial), scatter(y), y, fast)
+    D.sampling = serial.sampling = 3.0
+    compare(P, CompositeProx(f, serial), scatter(y), y, fast)
+    D.matvec, D.rmatvec = (lambda x, p=p: p(x) * 0.5 for p in (D.matvec, D.rmatvec))
+    compare(P, CompositeProx(f, 0.5 * serial), scatter(y), y, "accelerated")
+
+
+def padding():
+    y = np.array([0.0, 2, 1, 3, 5, 7])
+    P = CompositeProx(pp.Box(lower=0.1), pylops_mpi.MPIFirstDerivative(6, kind="forward"))
+    assert norm(P.prox(scatter(y), 1.0).asarray() - [0, 1.45, 1.55, 3, 5, 7]) < 1e-4
+
+
 def weights_and_bounds():
     dims = (11, 6)
     y, upper, weight = rng.standard_normal(dims), rng.random(dims), rng.random(dims)
@@ -183,6 +203,8 @@ if __name__ == "__main__":
     warnings.simplefilter("error", ConvergenceWarning)
     for case in (
         gradients,
+        changed_derivatives,
+        padding,
         weights_and_bounds,
         other_operators,
         inside_proximal_gradient,

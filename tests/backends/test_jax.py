@@ -57,3 +57,15 @@ def test_the_operator_sees_only_jax_arrays(rng):
 def test_tracing_is_refused():
     with pytest.raises(TypeError, match="outside jit"):
         jax.jit(lambda y: CompositeProx(pp.L1(), G).prox(y, 1.0))(jnp.ones(20))
+
+
+@pytest.mark.parametrize("to", [np.asarray, jnp.asarray])
+def test_a_jax_matrix_is_inverted(to):
+    A, y = _A @ _A.T, _A[:, 0]
+    expected = np.linalg.solve(np.eye(6) + A, y)
+    assert norm(LinearMonotone(jnp.asarray(A)).resolvent(to(y), 1.0) - expected) < 1e-5
+    for Op in (pylops.MatrixMult(jnp.asarray(A)), 1.0 * pylops.MatrixMult(jnp.asarray(A))):
+        P = CompositeProx(pp.Quadratic(Op), pylops.Identity(6))
+        assert norm(P.prox(to(y), 1.0) - expected) < 1e-5
+    with pytest.raises(ValueError, match="not monotone"):
+        LinearMonotone(jnp.asarray(-A))

@@ -97,11 +97,11 @@ class Shifted(Derived):
 
 
 class Tilted(Derived):
-    """``f(c) + Re <slope, c>``."""
+    """``f(c) + Re <slope, c>``. Without `in_gradient`, `gradient` leaves the slope out."""
 
-    def __init__(self, f: Function, slope: Constant, size: int) -> None:
+    def __init__(self, f: Function, slope: Constant, size: int, in_gradient: bool = True) -> None:
         super().__init__(f)
-        self.f, self.slope = f, slope
+        self.f, self.slope, self._in_gradient = f, slope, in_gradient
         self.indicator = False
         self.complex_parameters |= is_complex(slope)
         self._steepness = _length(slope, size)
@@ -116,7 +116,7 @@ class Tilted(Derived):
         return self.f.nearest(c)
 
     def gradient(self, c: Array) -> Array:
-        return self.f.gradient(c) + self.slope
+        return self.f.gradient(c) + self.slope if self._in_gradient else self.f.gradient(c)
 
     def gap(self, c: Array, z: Array, v: Array) -> tuple[float, float]:
         gap, size = self.f.gap(c, z, v - self.slope)

@@ -6,6 +6,7 @@ from collections.abc import Hashable
 import numpy as np
 
 from ..._backends.arrays import EPS, Array, Shape, is_complex, namespace
+from ..._backends.transfer import Portable
 from .nodes import Node
 
 
@@ -19,6 +20,7 @@ class PaddedConvolution(Node):
 
     def __init__(self, dims: Shape, axis: int, spectrum: Array) -> None:
         self._dims, self._axis, self._spectrum = dims, axis, spectrum
+        self._portable = Portable(spectrum)
         self._length = spectrum.shape[axis]
         self._padded = (*dims[:axis], self._length, *dims[axis + 1 :])
         self._real = not is_complex(_real_if_close(np.fft.ifft(spectrum, axis=axis)))
@@ -35,10 +37,10 @@ class PaddedConvolution(Node):
         return output.real if self._real and not is_complex(signal) else output
 
     def forward(self, x: Array) -> Array:
-        return self._filter(x.reshape(self._dims), self._spectrum).ravel()
+        return self._filter(x.reshape(self._dims), self._portable.beside(x)).ravel()
 
     def adjoint(self, v: Array) -> Array:
-        output = self._filter(v.reshape(self._padded), self._spectrum.conj())
+        output = self._filter(v.reshape(self._padded), self._portable.beside(v).conj())
         widths = [(0, max(n - m, 0)) for n, m in zip(self._dims, self._padded, strict=True)]
         return namespace(v).pad(output, widths)[tuple(map(slice, self._dims))].ravel()
 

@@ -7,6 +7,7 @@ from ..._backends.arrays import Array, DType, Matrix, Namespace, complex_dtype, 
 from ..._backends.space import Space
 from .nodes import Node
 from .probing import DEFECT_LIMIT, Probes, estimate_spectrum
+from .witness import Witness
 
 #: A row counts as faint if it is this much shorter than the typical row.
 _FAINT = 1e-3
@@ -48,13 +49,15 @@ class LinearMap:
         self.node, self.stencil, self.name = node, node.stencil(), name
         self.domain, self.range = space, node.range_space or space
         self.xp, self.dtype, self.check_adjoint = xp, dtype, check_adjoint
-        self.range_dtype = complex_dtype(dtype) if complex_range else dtype
+        self.range_dtype = self._least_range = complex_dtype(dtype) if complex_range else dtype
         self.precision = epsilon(dtype)
         self.norm = self.smallest = 0.0
         self.tight = False
         self.revision = 0
         self.row_gains: Array | None = None
-        self._witness: tuple[Array, Array] | None = None
+        self._witness: Witness | None = None
+        #: An adjoint product that the next forward product must pass the dot test with.
+        self._pending: Witness | None = None
         self._given_norm = norm
         self._examined = False
 
@@ -80,7 +83,10 @@ class LinearMap:
         return self.xp.asarray(output if dtype.kind == "c" else output.real, dtype=dtype)
 
     def forward(self, x: Array) -> Array:
-        return self._conform(self.node.forward(x), self.range_dtype)
+        image = self.node.forward(x)
+        if self._pending is not None:
+            image = self._check_forward(self._pending, x, image)
+        return self._conform(image, self.range_dtype)
 
     def adjoint(self, v: Array) -> Array:
         return self._conform(self.node.adjoint(v), self.dtype)
@@ -97,12 +103,14 @@ class LinearMap:
         """Find the field of the range, the precision and the norm; check the adjoint."""
         if self._examined:
             return
-        self.norm = 0.0
+        self.norm, self.smallest, self.tight = 0.0, 0.0, False
+        self.range_dtype = self._least_range
         probes = Probes(self.xp)
         rows, columns = self.node.shape
         first, second = (probes.draw(columns, self.dtype, self.domain) for _ in range(2))
         image = self.node.forward(first)
-        if self.range.any(is_complex(image) and image.imag.any()):
+        may_be_complex = self.range.any(is_complex(image))
+        if may_be_complex and self.range.any(is_complex(image) and image.imag.any()):
             self.range_dtype = complex_dtype(self.dtype)
         images = [self._conform(image, self.range_dtype).copy(), self.forward(second).copy()]
         if not all(self.range.finite(image) for image in images):
@@ -122,19 +130,54 @@ class LinearMap:
         else:
             self.estimate_norm(v)
         self._find_faint_rows(images)
-        if self.smallest and not self.node.explicit:
-            self._witness = first, images[0]
+        if not self.node.explicit:
+            # The adjoint may drop an imaginary part, and an unmatched one says nothing of C.
+            if may_be_complex or not self.check_adjoint:
+                self._witness = Witness(self.node.forward, first, images[0], self.range)
+            else:
+                back = self.node.adjoint(v).copy()
+                self._witness = Witness(self.node.adjoint, v, back, self.domain)
         self._examined = True
 
+    def _examine_again(self) -> None:
+        self._witness, self._pending, self._examined = None, None, False
+        self.revision += 1
+        self.node.forget()
+        self.examine()
+
     def recheck(self) -> int:
-        """If a proof rests on what was found earlier, check it. Return the `revision`."""
-        if self._witness is not None:
-            x, image = self._witness
-            change = self.range.norm(self.forward(x) - image)
-            if not change <= self.precision * self.range.norm(image):
-                self._witness, self._examined, self.revision = None, False, self.revision + 1
-                self.examine()
+        """Bring what was found earlier up to date, by one product. Return the `revision`."""
+        witness = self._witness
+        if witness is None:
+            return self.revision
+        change = witness.change()
+        if not math.isfinite(change):
+            raise self.not_finite()
+        if change > witness.rounding(self.precision):
+            self._examine_again()
+        elif witness.product == self.node.adjoint:
+            self._pending = witness
         return self.revision
+
+    def _check_forward(self, witness: Witness, x: Array, image: Array) -> Array:
+        """Catch a change that left the adjoint as it was, by a product that was needed anyway."""
+        size = self.domain.norm(x) / math.sqrt(self.domain.sum(x.size))
+        if not size:
+            return image
+        self._pending = None
+        mismatch = abs(self.range.dot(image, witness.probe) - self.domain.dot(x, witness.output))
+        typical = self.range.norm(image) + size * self.domain.norm(witness.output)
+        before = self.range_dtype
+        widened = self.range.any(is_complex(image) and before.kind != "c")
+        if widened or mismatch > DEFECT_LIMIT * typical:
+            image = image.copy()
+            self._examine_again()
+            if self.range_dtype != before:
+                raise ValueError(
+                    f"the operator {self.name} has become complex while its adjoint stayed the "
+                    "same. The change is now taken into account, so call again"
+                )
+        return image
 
     def _find_faint_rows(self, images: list[Array]) -> None:
         """Find the short rows. Each row scales a random input by about its own length."""

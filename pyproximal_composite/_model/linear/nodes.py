@@ -9,8 +9,17 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from ..._backends.arrays import Array, Matrix, Shape, consecutive_slices, matvec, namespace
+from ..._backends.arrays import (
+    Array,
+    Matrix,
+    Namespace,
+    Shape,
+    consecutive_slices,
+    matvec,
+    namespace,
+)
 from ..._backends.space import Space
+from ..._backends.transfer import Portable, to_numpy
 
 
 class Difference(NamedTuple):
@@ -65,6 +74,8 @@ class Node(ABC):
     range_space: Space | None = None
     #: Whether it is built of matrices and stencils alone, so that its adjoint is right.
     explicit = False
+    #: Whether a derivative is part of it, so that it may have `padding`.
+    has_derivative = False
 
     @abstractmethod
     def forward(self, x: Array) -> Array: ...
@@ -83,6 +94,18 @@ class Node(ABC):
         """Return the dense or sparse matrix if the structure gives it, else None."""
         return None
 
+    def forget(self) -> None:  # noqa: B027
+        """Drop whatever earlier products have shown, because the operator has changed."""
+
+    def padding(self, xp: Namespace) -> Array:
+        """Mark the rows into which a derivative's padding goes. They need not be zero."""
+        return xp.zeros(self.shape[0], bool)
+
+    def reached_from(self, columns: Array) -> Array:
+        """Mark the rows that have an entry in the marked columns."""
+        xp = namespace(columns)
+        return xp.not_equal(self.forward(xp.asarray(_fingerprint_probe(columns.size)) * columns), 0)
+
 
 @lru_cache(maxsize=8)
 def _fingerprint_probe(size: int) -> Array:
@@ -100,28 +123,33 @@ class Stored(Node):
         self._source = source
         self.shape = entries.shape
         self._transpose = entries.T
+        self._dense = None if sp.issparse(entries) else Portable(entries)
 
-    def _apply(self, matrix: Matrix, x: Array) -> Array:
-        if sp.issparse(matrix) and not isinstance(x, np.ndarray):
-            return namespace(x).asarray(matrix @ np.asarray(x))
+    def _apply(self, transposed: bool, x: Array) -> Array:
+        matrix = self._transpose if transposed else self.entries
+        if self._dense is None:
+            on_numpy = isinstance(x, np.ndarray)
+            return matvec(matrix, x) if on_numpy else namespace(x).asarray(matrix @ to_numpy(x))
+        if type(x) is not type(matrix):
+            matrix = self._dense.beside(x).T if transposed else self._dense.beside(x)
         return matvec(matrix, x)
 
     def forward(self, x: Array) -> Array:
-        return self._apply(self.entries, x)
+        return self._apply(False, x)
 
     def adjoint(self, v: Array) -> Array:
         if self.entries.dtype.kind == "c":
-            return self._apply(self._transpose, v.conj()).conj()
-        return self._apply(self._transpose, v)
+            return self._apply(True, v.conj()).conj()
+        return self._apply(True, v)
 
     def signature(self) -> Hashable:
         probe = namespace(self.entries).asarray(_fingerprint_probe(self.shape[1]))
         with np.errstate(invalid="ignore"):
-            return id(self._source), self.shape, hash(matvec(self.entries, probe).tobytes())
+            image = to_numpy(matvec(self.entries, probe))
+        return id(self._source), self.shape, hash(image.tobytes())
 
     def matrix(self) -> Matrix | None:
-        usable = isinstance(self.entries, np.ndarray) or sp.issparse(self.entries)
-        return self.entries if usable else None
+        return self.entries if self._dense is None else to_numpy(self.entries)
 
 
 class Slice(Node):
@@ -158,6 +186,11 @@ class Combination(Node):
         self.shape = shape
         self.parts = parts
         self.explicit = all(part.explicit for part in parts)
+        self.has_derivative = any(part.has_derivative for part in parts)
+
+    def forget(self) -> None:
+        for part in self.parts:
+            part.forget()
 
     def signature(self) -> Hashable:
         return type(self).__name__, *(part.signature() for part in self.parts)
@@ -188,6 +221,9 @@ class Scaled(Combination):
     def signature(self) -> Hashable:
         return self.factor, super().signature()
 
+    def padding(self, xp: Namespace) -> Array:
+        return self.parts[0].padding(xp)
+
     def stencil(self) -> Stencil | None:
         stencil = self.parts[0].stencil()
         if stencil is None or isinstance(self.factor, complex):
@@ -208,6 +244,11 @@ class Product(Combination):
 
     def adjoint(self, v: Array) -> Array:
         return self.parts[1].adjoint(self.parts[0].adjoint(v))
+
+    def padding(self, xp: Namespace) -> Array:
+        outer, inner = self.parts
+        rows = outer.padding(xp)
+        return rows | outer.reached_from(inner.padding(xp)) if inner.has_derivative else rows
 
     def _combine(self, matrices: list[Matrix]) -> Matrix:
         outer, inner = matrices
@@ -235,6 +276,9 @@ class Sum(Combination):
     def adjoint(self, v: Array) -> Array:
         return self.parts[0].adjoint(v).copy() + self.parts[1].adjoint(v)
 
+    def padding(self, xp: Namespace) -> Array:
+        return self.parts[0].padding(xp) | self.parts[1].padding(xp)
+
     def _combine(self, matrices: list[Matrix]) -> Matrix:
         return matrices[0] + matrices[1]
 
@@ -248,6 +292,15 @@ class Adjoint(Combination):
 
     def adjoint(self, v: Array) -> Array:
         return self.parts[0].forward(v)
+
+    def padding(self, xp: Namespace) -> Array:
+        part, rows = self.parts[0], super().padding(xp)
+        if isinstance(part, Adjoint):
+            return part.parts[0].padding(xp)
+        # Operators side by side are read as the adjoint of a stack of adjoints.
+        for block in part.parts if isinstance(part, Stack) else ():
+            rows = rows | Adjoint(block).padding(xp)
+        return rows
 
     def _combine(self, matrices: list[Matrix]) -> Matrix:
         return matrices[0].T.conj()
@@ -289,6 +342,9 @@ class Stack(Combination):
             else:
                 summed = summed + back
         return summed
+
+    def padding(self, xp: Namespace) -> Array:
+        return xp.concatenate([part.padding(xp) for part in self.parts])
 
     def stencil(self) -> Stencil | None:
         return join_stencils([part.stencil() for part in self.parts])

@@ -7,14 +7,19 @@ import scipy.sparse as sp
 from scipy.linalg import lu_factor, lu_solve
 from scipy.sparse.linalg import LinearOperator, gmres, splu
 
-from ..._backends.arrays import EPS, Array, Matrix, VectorMap, epsilon, inner, is_complex
+from ..._backends.arrays import EPS, Array, Matrix, VectorMap, epsilon, inner, is_complex, namespace
+from ..._backends.transfer import mixes_with_numpy, to_numpy
+from .banded import band_solver, is_positive_definite
 from .nodes import Node
 from .probing import DEFECT_LIMIT
 
 _KEPT_FACTORS = 4
+#: SuperLU raises any of these when a matrix is too large for it.
+_SUPERLU_ERRORS = (RuntimeError, MemoryError, SystemError, ValueError, OverflowError)
 
 
-def _is_monotone(matrix: Matrix) -> bool:
+def _is_monotone(matrix: Matrix) -> bool | None:
+    """Decide, or return None if the matrix is too large for that."""
     slack = 8 * epsilon(matrix.dtype) * float(abs(matrix).sum(axis=1).max())
     matrix = matrix.astype(np.result_type(matrix.dtype, float))
     hermitian = (matrix + matrix.T.conj()) / 2
@@ -27,8 +32,9 @@ def _is_monotone(matrix: Matrix) -> bool:
     try:
         # Without row exchanges the pivots have the signs of the eigenvalues.
         factors = splu(shifted, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
-    except RuntimeError:
-        return False
+    except _SUPERLU_ERRORS as error:
+        # A zero pivot is evidence against the matrix, but a lack of room is none.
+        return False if "singular" in str(error) else is_positive_definite(shifted)
     unpivoted = np.array_equal(factors.perm_r, factors.perm_c)
     return unpivoted and bool(np.all(factors.U.diagonal().real > 0))
 
@@ -47,7 +53,7 @@ class ShiftedSolver:
             matrix = matrix.astype(float) if matrix.dtype.kind in "biu" else matrix
             if not np.isfinite(matrix.data if sp.issparse(matrix) else matrix).all():
                 raise ValueError(f"{name} is not finite: it holds NaN or inf")
-            if not _is_monotone(matrix):
+            if _is_monotone(matrix) is False:
                 raise self._not_monotone()
         self.matrix: Matrix = matrix
         self._factors: dict[float, VectorMap] = {}
@@ -59,9 +65,12 @@ class ShiftedSolver:
         return ValueError(f"{self._name} is not monotone: A + A' is not positive semidefinite")
 
     def solve(self, a: Array, t: float) -> Array:
-        a = np.asarray(a)
+        """Return ``z`` as a NumPy array, whatever the library of `a`."""
+        xp, a = namespace(a), to_numpy(a)
+        if self.matrix is None and mixes_with_numpy(xp):
+            return self._iterate(self.node.forward, t, a)
         if self.matrix is None:
-            return self._iterate(a, t)
+            return self._iterate(lambda z: to_numpy(self.node.forward(xp.asarray(z))), t, a)
         solve = self._factors.pop(t, None) or self._factor(t)
         self._factors[t] = solve
         if len(self._factors) > _KEPT_FACTORS:
@@ -74,23 +83,25 @@ class ShiftedSolver:
         size = self.node.shape[0]
         scaled = t * self.matrix.astype(np.result_type(self.matrix.dtype, float))
         if sp.issparse(scaled):
-            return partial(splu(sp.csc_array(sp.eye_array(size) + scaled)).solve)
+            shifted = sp.csc_array(sp.eye_array(size) + scaled)
+            try:
+                return partial(splu(shifted).solve)
+            except _SUPERLU_ERRORS:
+                return band_solver(shifted) or partial(self._iterate, self.matrix.dot, t)
         return partial(lu_solve, lu_factor(np.eye(size) + scaled), check_finite=False)
 
-    def _iterate(self, a: Array, t: float) -> Array:
+    def _iterate(self, product: VectorMap, t: float, a: Array) -> Array:
         if not np.isfinite(a).all():
             return a
-        image = self.node.forward(a)
+        image = product(a)
         a = a.astype(np.result_type(a, image, float))
-        shifted = LinearOperator(
-            self.node.shape, lambda z: z + t * self.node.forward(z), dtype=a.dtype
-        )
+        shifted = LinearOperator(self.node.shape, lambda z: z + t * product(z), dtype=a.dtype)
         # The attainable residual grows with the size of t A.
         attainable = epsilon(image.dtype) * np.linalg.norm(
             a + t * image
         ) + 30 * EPS * np.linalg.norm(a)
         z, _ = gmres(shifted, a, rtol=0.0, atol=attainable, restart=60, maxiter=50)
-        image = self.node.forward(z)
+        image = product(z)
         if inner(z, image) < -DEFECT_LIMIT * np.sqrt(inner(z, z) * inner(image, image)):
             raise self._not_monotone()
         if np.linalg.norm(z + t * image - a) > 1e3 * attainable:

@@ -4,32 +4,27 @@ We take only their parameters. Some of their proxes are wrong (`Huber`, weighted
 `L2Convolve`), some are approximate (`TV`, `L2` with an operator), and some overwrite their input.
 """
 
-import math
-
 import numpy as np
 import pyproximal as pp
 
-from ..._backends.arrays import Values, inner, is_complex
+from ..._backends.arrays import Values
 from ..._model.functions import norms
 from ..._model.functions.base import Function
 from ..._model.functions.calculus import Tilted
-from ..._model.functions.opaque import QuadraticForm
 from ..._model.linear.convolution import PaddedConvolution
-from ..._model.linear.probing import DEFECT_LIMIT
-from ..._model.linear.shifted_solve import ShiftedSolver
 from ..._model.model import Piece
 from ..inputs import anywhere
 from ..operators import forward_gradient
 from .reader import Site, reads
 
 
-def tilt(pieces: list[Piece], slope: Values, size: int) -> list[Piece]:
+def tilt(pieces: list[Piece], slope: Values, size: int, in_gradient: bool = True) -> list[Piece]:
     """Add a linear term to `pieces`."""
     for index, piece in enumerate(pieces):
         if piece.operator is None:
-            tilted = Piece(Tilted(piece.function, slope, size))
+            tilted = Piece(Tilted(piece.function, slope, size, in_gradient))
             return [*pieces[:index], tilted, *pieces[index + 1 :]]
-    return [*pieces, Piece(Tilted(norms.SquaredNorm(0.0), slope, size))]
+    return [*pieces, Piece(Tilted(norms.SquaredNorm(0.0), slope, size, in_gradient))]
 
 
 def _norm(sigma: Values, group: int, size: int, smoothing: float = 0.0) -> Function:
@@ -79,6 +74,14 @@ def _l21_plus_l1(f: pp.L21_plus_L1, site: Site) -> list[Piece]:
 @reads(pp.TV)
 def _tv(f: pp.TV, site: Site) -> list[Piece]:
     dims = site.shape([site.size] if tuple(f.dims) == (0,) else f.dims)
+    site.reader.watch.mapping(f.kwargs)
+    for name in ("wx", "wy", "wz", "wt")[: len(dims)]:
+        if np.any(f.kwargs.get(name, 1) != 1):
+            raise ValueError(
+                f"{site.label} has {name}, which looks like a weight but in PyProximal only "
+                "changes the step of the iteration. Leave it out, or weight the axes by using "
+                'L21 of Gradient(dims, sampling=(1 / wx, 1 / wy), kind="forward")'
+            )
     norm = norms.GroupNorm(site.scalar_weight(f.sigma, "sigma"), len(dims))
     return [Piece(norm, forward_gradient(dims))]
 
@@ -93,7 +96,9 @@ def _l2(f: pp.L2, site: Site) -> list[Piece]:
     rows = site.size if node is None else node.shape[0]
     square = norms.SquaredNorm(site.weight(f.sigma, "sigma", rows))
     pieces = [Piece(site.centred(square, f.b, "b", rows), node)]
-    return pieces if f.q is None else tilt(pieces, f.alpha * site.entries(f.q, "q"), site.size)
+    if f.q is None:
+        return pieces
+    return tilt(pieces, f.alpha * site.entries(f.q, "q"), site.size, bool(f.qgrad))
 
 
 @reads(pp.L2Convolve)
@@ -102,24 +107,6 @@ def _l2_convolve(f: pp.L2Convolve, site: Site) -> list[Piece]:
     node = PaddedConvolution(dims, f.dir % len(dims), f.hf)
     square = norms.SquaredNorm(site.scalar_weight(f.sigma, "sigma"))
     return [Piece(site.centred(square, node.from_spectrum(f.bf), "b", node.shape[0]), node)]
-
-
-@reads(pp.Quadratic)
-def _quadratic(f: pp.Quadratic, site: Site) -> list[Piece]:
-    known, label = site.reader.quadratics, site.label
-    pieces = [Piece(norms.SquaredNorm(0.0, float(f.c)))]
-    if f.Op is not None:
-        node = site.operator(f.Op)
-        signature = node.signature()
-        if label not in known or known[label][0] != signature:
-            a, b = np.random.default_rng(0).standard_normal((2, site.size))
-            image = node.forward(a).copy()
-            asymmetry = inner(image, b) - inner(a, node.forward(b))
-            if is_complex(image) or abs(asymmetry) > DEFECT_LIMIT * math.sqrt(inner(image, image)):
-                raise ValueError(f"Op of {label} must be real and symmetric; see LinearMonotone")
-            known[label] = signature, ShiftedSolver(node, f"Op of {label}, not convex,")
-        pieces = [Piece(QuadraticForm(known[label][1].solve, node.forward, float(f.c)))]
-    return pieces if f.b is None else tilt(pieces, site.entries(f.b, "b"), site.size)
 
 
 @reads(pp.Nuclear)

@@ -4,24 +4,29 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass
+from functools import partial
 from typing import cast
 
 import pyproximal as pp
 
-from ..._backends.arrays import Shape, Values, is_complex
+from ..._backends.arrays import Constant, Shape, Values, is_complex
 from ..._model.functions.base import Function
 from ..._model.functions.calculus import Shifted
 from ..._model.linear.nodes import Node
 from ..._model.linear.shifted_solve import ShiftedSolver
 from ..._model.model import Piece
 from ..inputs import anywhere, check_axes, entries
-from ..operators import read_operator
+from ..operators import is_operator, read_operator
 from ..watch import Watch
+from .confirmation import is_confirmed
+from .examples import POINT
 from .opaque import inherits, read_opaque
 from .refused import REFUSED
 
 #: The solver of each `Quadratic`, under its label and with the signature of its operator.
 Quadratics = dict[str, tuple[Hashable, ShiftedSolver]]
+#: The explicit operators that were read, each under its id and with what shows a change in it.
+KeptOperators = dict[int, tuple[object, Watch, Node]]
 #: The prox of these classes is exact, so a subclass may build on it.
 _SOUND_PROX = (
     pp.L1,
@@ -69,9 +74,14 @@ class Site:
         return shape
 
     def operator(self, operator: object) -> Node:
-        node = read_operator(operator, f"the operator of {self.label}", self.reader.watch)
+        node = self.reader.operator(operator, f"the operator of {self.label}")
         self.shape(node.shape[1:])
         return node
+
+    def shifts(self, pieces: list[Piece], offset: Constant | None) -> None:
+        """Take note that `offset` goes through the operators of `pieces`, as they are now."""
+        if offset is not None and any(piece.matrix_free for piece in pieces):
+            self.reader.watch.distrust()
 
     def centred(self, f: Function, centre: object, name: str, size: int | None = None) -> Function:
         size = size or self.size
@@ -91,13 +101,16 @@ class SelfDescribing(ABC):
 
 _Read = Callable[[pp.ProxOperator, Site], list[Piece]]
 READERS: dict[type, _Read] = {}
+#: The classes whose readers need no confirmation: our own, and those that only hold a function.
+_OURS: set[type] = set()
 
 
-def reads(*classes: type) -> Callable[[_Read], _Read]:
+def reads(*classes: type, ours: bool = False) -> Callable[[_Read], _Read]:
     """Make the decorated function the reader of these classes."""
 
     def register(read: _Read) -> _Read:
         READERS.update(dict.fromkeys(classes, read))
+        _OURS.update(classes if ours else ())
         return read
 
     return register
@@ -109,18 +122,37 @@ class Reader:
     If `advance` is set, this reading counts as a step of the weight schedules.
     """
 
-    def __init__(self, advance: bool = False, quadratics: Quadratics | None = None) -> None:
+    def __init__(
+        self,
+        advance: bool = False,
+        quadratics: Quadratics | None = None,
+        operators: KeptOperators | None = None,
+    ) -> None:
         self.watch, self.quadratics = Watch(), {} if quadratics is None else quadratics
         #: Whether a subclass was met, which rules out the fast methods.
         self.subclassed = False
         #: The shapes of the operators' inputs and outputs, which array parameters may have.
         self.shapes: list[Shape] = []
-        self._advance = advance
+        self.operators: KeptOperators = {}
+        self._advance, self._earlier = advance, operators or {}
         self._schedules: dict[int, tuple[pp.L1, int]] = {}
+
+    def operator(self, operator: object, name: str) -> Node:
+        """Read an operator, unless it is just as the last reading found it."""
+        known = self._earlier.get(id(operator))
+        if known is None or known[1].changed():
+            watch = Watch()
+            known = operator, watch, read_operator(operator, name, watch)
+        if known[2].explicit and is_operator(operator):
+            self.operators[id(operator)] = known
+        self.watch.include(known[1])
+        return known[2]
 
     def schedule_step(self, f: pp.L1) -> int:
         """Return the index of this call in the schedule of `f`, however often `f` appears."""
         self.watch.blind = True
+        if not hasattr(f, "count"):
+            raise ValueError("this L1 does not count its calls, so sigma cannot be a schedule")
         return self._schedules.setdefault(id(f), (f, int(f.count) + self._advance))[1]
 
     def commit(self) -> None:
@@ -131,7 +163,7 @@ class Reader:
         """Return the pieces of `f`, as a function of `size` entries that messages call `name`."""
         kind = type(f).__name__
         # PyProximal's operations on a function are named after the function that they wrap.
-        wraps = type(f) in READERS and kind[0] == "_" and hasattr(f, "f")
+        wraps = type(f) in READERS and hasattr(f, "f") and not isinstance(f, pp.Orthogonal)
         site = Site(self, size, name if wraps else f"{name} ({kind.lstrip('_')})")
         if isinstance(f, SelfDescribing):
             return [Piece(f._describe(site))]
@@ -145,8 +177,9 @@ class Reader:
             if base in REFUSED:
                 raise ValueError(f"{site.label} {REFUSED[base]}")
             if inherits(f, base, "__call__"):
-                return self._read_known(f, base, site)
-            if not issubclass(base, _SOUND_PROX):
+                if (pieces := self._read_known(f, base, site)) is not None:
+                    return pieces
+            elif not issubclass(base, _SOUND_PROX):
                 raise ValueError(
                     f"{site.label} replaces the value of {base.__name__} but keeps its prox, "
                     "which is not reliable; define prox too"
@@ -155,14 +188,28 @@ class Reader:
         step = None
         if isinstance(f, pp.L1):
             self.watch.attributes(f)
-            step = self.schedule_step(f) if callable(f.sigma) else None
+            step = self.schedule_step(f) if callable(getattr(f, "sigma", None)) else None
         return [Piece(read_opaque(f, site.label, step))]
 
-    def _read_known(self, f: pp.ProxOperator, base: type, site: Site) -> list[Piece]:
+    def _read_known(self, f: pp.ProxOperator, base: type, site: Site) -> list[Piece] | None:
+        """Return the pieces, or None if the class or the instance is not as its reader expects."""
+        read = READERS[base]
+        if base not in _OURS and not is_confirmed(base, partial(_read_example, read)):
+            return None
+        self.watch.members(base, "prox")
         self.watch.attributes(f)
         for parameter in ("sigma", "g", "b", "q", "v", "lower", "upper", "center"):
             check_axes(getattr(f, parameter, None), self.shapes, f"{parameter} of {site.label}")
         if type(f) is not base:
             # A subclass may compute its parameters in properties, which cannot be watched.
             self.subclassed = self.watch.blind = True
-        return READERS[base](f, site)
+        try:
+            return read(f, site)
+        except AttributeError:
+            if base in _OURS:
+                raise
+            return None
+
+
+def _read_example(read: _Read, f: pp.ProxOperator) -> list[Piece]:
+    return read(f, Site(Reader(), POINT.size, "the example"))

@@ -2,6 +2,8 @@
 
 import pyproximal as pp
 
+from .examples import class_of
+
 _NOT_CONVEX = (
     pp.L0,
     pp.L0Ball,
@@ -21,6 +23,9 @@ REFUSED: dict[type, str] = {
     **dict.fromkeys(_NOT_CONVEX, "is not convex, and the method needs a convex function"),
     pp.RED: "is not convex for most denoisers, and its prox is only a few fixed-point steps",
     pp.QuadraticEnvelopeRankL2: "evaluates another function than its prox minimises",
-    type(pp.L1().chain(pp.L1())): "is a chain of proxes, which is not the prox of a "
-    "function; pass a list of terms to add functions",
+    **dict.fromkeys(
+        class_of(lambda: pp.L1().chain(pp.L1())),
+        "is a chain of proxes, which is not the prox of a function; pass a list of terms to add "
+        "functions",
+    ),
 }

@@ -6,14 +6,16 @@ from itertools import combinations
 import numpy as np
 import pyproximal as pp
 import scipy.sparse as sp
-from pyproximal.proximal.Simplex import _Simplex, _Simplex_cuda, _Simplex_numba
 
 from ..._backends.arrays import VectorMap, is_complex, namespace
+from ..._backends.transfer import to_numpy
 from ..._model.functions import norms, sets
 from ..._model.functions.opaque import Projection
 from ..._model.linear.nodes import Stored
 from ..._model.model import Piece
 from ..inputs import anywhere, entries
+from .confirmation import VARIANTS
+from .examples import class_of
 from .reader import Site, reads
 
 
@@ -51,7 +53,18 @@ def _nuclear_ball(f: pp.NuclearBall, site: Site) -> list[Piece]:
     return [Piece(norms.Spectral(site.shape(f.dims), sets.CrossPolytope(_radius(f, site))))]
 
 
-@reads(_Simplex, _Simplex_numba, _Simplex_cuda)
+def _simplex_classes() -> list[type]:
+    """Find what the function `Simplex` returns. Asking it for a missing engine logs a warning."""
+    found: list[type] = []
+    for plain in class_of(lambda: pp.Simplex(2, 1.0)):
+        subclasses: list[type] = plain.__subclasses__()
+        engines = [cls for cls in subclasses if cls.__module__ == plain.__module__]
+        VARIANTS.update(dict.fromkeys(engines, plain))
+        found += [plain, *engines]
+    return found
+
+
+@reads(*_simplex_classes())
 def _simplex(f: pp.ProxOperator, site: Site) -> list[Piece]:
     shape = site.shape((1, f.n) if f.dims is None else f.dims)
     return [Piece(sets.Simplices(_radius(f, site), shape, 1 if f.dims is None else f.axis % 2))]
@@ -69,7 +82,7 @@ def _half_space(f: pp.HalfSpace, site: Site) -> list[Piece]:
 @reads(pp.Hankel)
 def _hankel(f: pp.Hankel, site: Site) -> list[Piece]:
     site.shape(f.dim)
-    return [Piece(sets.Subspace(lambda a: f.prox(a, 1.0)))]
+    return [Piece(sets.Subspace(lambda a: namespace(a).asarray(f.prox(to_numpy(a), 1.0))))]
 
 
 @reads(pp.AffineSet)

@@ -12,17 +12,16 @@ from ..._model.functions.calculus import Conjugate, Shifted, Stacked, multiple
 from ..._model.functions.norms import GroupNorm, SquaredNorm
 from ..._model.linear.nodes import Node, Scaled, Slice
 from ..._model.model import Piece
+from .examples import class_of
 from .penalties import tilt
 from .reader import Site, reads
-
-_SAMPLE = pp.L1()
 
 
 def _is_single(pieces: list[Piece]) -> bool:
     return len(pieces) == 1 and pieces[0].operator is None
 
 
-@reads(type(2.0 * _SAMPLE))
+@reads(*class_of(lambda: 2.0 * pp.L1()))
 def _multiple(f: pp.ProxOperator, site: Site) -> list[Piece]:
     pieces, factor = site.read(f.f), site.scalar_weight(f.sigma, "the factor")
     if factor > 0:
@@ -32,25 +31,27 @@ def _multiple(f: pp.ProxOperator, site: Site) -> list[Piece]:
     return [Piece(SquaredNorm(0.0))]
 
 
-@reads(type(_SAMPLE + np.zeros(1)))
+@reads(*class_of(lambda: pp.L1() + np.zeros(1)))
 def _linear_term(f: pp.ProxOperator, site: Site) -> list[Piece]:
     return tilt(site.read(f.f), site.entries(f.v, "v"), site.size)
 
 
-@reads(type(_SAMPLE.precomposition(1.0, 0.0)))
+@reads(*class_of(lambda: pp.L1().precomposition(1.0, 0.0)))
 def _precomposed(f: pp.ProxOperator, site: Site) -> list[Piece]:
     scale, shift = site.number(f.a, "a"), site.entries(f.b, "b")
     if scale == 0:
         raise ValueError(f"a of {site.label} must not be zero")
+    pieces = site.read(f.f)
+    site.shifts(pieces, shift)
     return [
         Piece(Shifted(piece.function, scale, shift, site.size))
         if piece.operator is None
         else piece.after(Scaled(scale, Slice(site.size)), shift)
-        for piece in site.read(f.f)
+        for piece in pieces
     ]
 
 
-@reads(type(_SAMPLE.H))
+@reads(*class_of(lambda: pp.L1().H))
 def _conjugate(f: pp.ProxOperator, site: Site) -> list[Piece]:
     if type(f.f) is type(f):
         site.reader.watch.attributes(f.f)
@@ -99,4 +100,6 @@ def _orthogonal(f: pp.Orthogonal, site: Site) -> list[Piece]:
     node = site.operator(f.Q)
     b = site.entries(f.b, "b", node.shape[0])
     offset = None if isinstance(b, float) and b == 0 else b
-    return [piece.after(node, offset) for piece in site.read(f.f, node.shape[0])]
+    pieces = site.read(f.f, node.shape[0])
+    site.shifts(pieces, offset)
+    return [piece.after(node, offset) for piece in pieces]

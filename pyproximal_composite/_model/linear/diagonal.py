@@ -1,0 +1,34 @@
+"""Multiplication entry by entry."""
+
+from collections.abc import Hashable
+
+import scipy.sparse as sp
+
+from ..._backends.arrays import Array, Matrix
+from ..._backends.transfer import Portable
+from .nodes import Node
+
+
+class Diagonal(Node):
+    """`weights` is a flat NumPy array that nobody else writes to."""
+
+    explicit = True
+
+    def __init__(self, weights: Array) -> None:
+        self._weights, self.shape = weights, (weights.size, weights.size)
+        self._forward, self._adjoint = Portable(weights), Portable(weights.conj())
+
+    def forward(self, x: Array) -> Array:
+        return self._forward.beside(x) * x
+
+    def adjoint(self, v: Array) -> Array:
+        return self._adjoint.beside(v) * v
+
+    def signature(self) -> Hashable:
+        return self._weights.dtype, hash(self._weights.tobytes())
+
+    def matrix(self) -> Matrix:
+        return sp.diags_array(self._weights, format="csr")
+
+    def reached_from(self, columns: Array) -> Array:
+        return columns

@@ -1,0 +1,64 @@
+"""Lifting constraints from the rows of zeros with which PyLops pads a derivative.
+
+Those rows only make the output as long as the input. A bound such as ``Dx >= 0.1`` is not meant
+for them, and no point could meet it there.
+"""
+
+import copy
+import math
+from collections.abc import Callable
+
+from .._backends.arrays import Array, Constant, namespace
+from .functions.base import Function
+from .functions.calculus import Multiple, Shifted, Stacked, Tilted
+from .functions.sets import Interval
+from .linear.map import LinearMap
+from .linear.probing import Probes
+
+
+def _freed(f: Function, c: Array, rows: Array) -> Function:
+    """Return `f` without those entrywise constraints on `rows` that `c` violates.
+
+    If there are none, `f` itself is returned.
+    """
+    if f.finite:
+        return f
+    if isinstance(f, Stacked):
+        parts = [_freed(part, c[s], rows[s]) for part, s in zip(f.parts, f.slices, strict=True)]
+        return f if parts == f.parts else Stacked(parts, f.slices)
+    if isinstance(f, Multiple | Shifted | Tilted):
+        inside = _freed(f.f, f.scale * c + f.shift if isinstance(f, Shifted) else c, rows)
+        if inside is f.f:
+            return f
+        wrapper = copy.copy(f)
+        wrapper.f = inside
+        return wrapper
+    if not (f.indicator and f.separable):
+        return f
+    xp = namespace(c)
+    move = xp.where(rows, f.nearest(c) - c, 0)
+    if not move.any():
+        return f
+    if isinstance(f, Interval) and f.real_only:
+        return Interval(xp.where(rows, -math.inf, f.lower), xp.where(rows, math.inf, f.upper))
+    # A set of complex numbers has no bounds to drop, so it is moved to where the row is.
+    return Shifted(f, 1.0, move, c.size)
+
+
+def excuse_padding(
+    f: Function, linear: LinearMap, offset: Constant | None, distrust: Callable[[], None]
+) -> Function:
+    """Return `f` as it applies to ``linear x + offset``, with no constraint on the padding."""
+    node, xp = linear.node, linear.xp
+    if f.finite or not node.has_derivative:
+        return f
+    c = xp.zeros(node.shape[0]) + (0.0 if offset is None else offset)
+    # Most constraints hold at zero, and then the padding need not be found.
+    if not linear.range.any(_freed(f, c, xp.ones(c.size, bool)) is not f):
+        return f
+    if not node.explicit:
+        distrust()
+    rows, probes = node.padding(xp), Probes(xp)
+    for _ in range(2):
+        rows = rows & (node.forward(probes.draw(node.shape[1], linear.dtype, linear.domain)) == 0)
+    return _freed(f, c, rows)

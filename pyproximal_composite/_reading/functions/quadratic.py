@@ -1,0 +1,62 @@
+"""PyProximal's `Quadratic`, whose operator must be checked and inverted."""
+
+import math
+from contextlib import suppress
+
+import numpy as np
+import pyproximal as pp
+
+from ..._backends.arrays import Array, inner, is_complex, namespace
+from ..._model.functions.norms import SquaredNorm
+from ..._model.functions.opaque import QuadraticForm
+from ..._model.linear.nodes import Node
+from ..._model.linear.probing import DEFECT_LIMIT
+from ..._model.linear.shifted_solve import ShiftedSolver
+from ..._model.model import Piece
+from .penalties import tilt
+from .reader import Site, reads
+
+
+def _check_symmetric(node: Node, like: Array, label: str) -> None:
+    a, b = map(namespace(like).asarray, np.random.default_rng(0).standard_normal((2, like.size)))
+    image = node.forward(a).copy()
+    asymmetry = inner(image, b) - inner(a, node.forward(b))
+    if is_complex(image) or abs(asymmetry) > DEFECT_LIMIT * math.sqrt(inner(image, image)):
+        raise ValueError(f"Op of {label} must be real and symmetric; see LinearMonotone")
+
+
+def _matrix_free(node: Node, site: Site, name: str, constant: float) -> QuadraticForm:
+    # It may change unseen, so it is read, and checked, at every call.
+    site.reader.watch.distrust()
+    solver, checked = ShiftedSolver(node, name), False
+
+    def check(x: Array) -> Array:
+        nonlocal checked
+        if not checked:
+            _check_symmetric(node, x, site.label)
+            checked = True
+        return x
+
+    # An operator on a GPU refuses NumPy's arrays. It is checked once there is an input.
+    with suppress(TypeError):
+        check(np.empty(site.size))
+    return QuadraticForm(
+        lambda a, t: solver.solve(check(a), t), lambda c: node.forward(check(c)), constant
+    )
+
+
+@reads(pp.Quadratic)
+def _quadratic(f: pp.Quadratic, site: Site) -> list[Piece]:
+    known, label, constant = site.reader.quadratics, site.label, float(f.c)
+    name, node = f"Op of {label}, not convex,", None if f.Op is None else site.operator(f.Op)
+    if node is None:
+        piece = Piece(SquaredNorm(0.0, constant))
+    elif node.explicit:
+        signature = node.signature()
+        if label not in known or known[label][0] != signature:
+            _check_symmetric(node, np.empty(site.size), label)
+            known[label] = signature, ShiftedSolver(node, name)
+        piece = Piece(QuadraticForm(known[label][1].solve, node.forward, constant))
+    else:
+        piece = Piece(_matrix_free(node, site, name, constant))
+    return [piece] if f.b is None else tilt([piece], site.entries(f.b, "b"), site.size)

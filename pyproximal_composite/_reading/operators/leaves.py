@@ -1,0 +1,70 @@
+"""Operators that are not taken apart any further."""
+
+from collections.abc import Hashable
+
+import numpy as np
+
+from ..._backends.arrays import Array, Namespace, is_complex, namespace
+from ..._model.linear.nodes import Node
+from ..accepted import HasProducts
+
+
+class Leaf(Node):
+    """An operator known only by its products."""
+
+    def __init__(self, operator: HasProducts) -> None:
+        self.operator = operator
+        self.shape = (int(operator.shape[0]), int(operator.shape[1]))
+        self.forget()
+
+    def forget(self) -> None:
+        self._keeps_input: dict[str, bool] = {}
+        self._real: bool | None = None
+
+    def _is_real(self, xp: Namespace) -> bool:
+        """Say whether it maps reals to reals. Many such operators drop imaginary parts."""
+        if self._real is None:
+            op = self.operator
+            declared = np.dtype(op.dtype).kind != "c" and getattr(op, "clinear", True)
+            self._real = declared and not is_complex(op.matvec(xp.linspace(1, 2, self.shape[1])))
+        return self._real
+
+    def _apply(self, name: str, x: Array) -> Array:
+        if is_complex(x) and self._is_real(namespace(x)):
+            return self._apply(name, x.real).copy() + 1j * self._apply(name, x.imag)
+        product = getattr(self.operator, name)
+        if self._keeps_input.get(name):
+            return namespace(x).asarray(product(x)).ravel()
+        # The first call with a non-zero input shows whether the operator overwrites its input.
+        scratch = x.copy()
+        output = namespace(x).asarray(product(scratch)).ravel()
+        if name not in self._keeps_input and x.any():
+            self._keeps_input[name] = bool((scratch == x).all())
+        return output
+
+    def forward(self, x: Array) -> Array:
+        return self._apply("matvec", x)
+
+    def adjoint(self, v: Array) -> Array:
+        return self._apply("rmatvec", v)
+
+    def signature(self) -> Hashable:
+        return id(self.operator)
+
+
+class Verbatim(Leaf):
+    """The products just as PyLops gives them, even where it drops imaginary parts."""
+
+    def _is_real(self, xp: Namespace) -> bool:
+        return False
+
+
+class ManyBlocks(Leaf):
+    """A block-diagonal operator that is applied whole. Its `blocks` only tell of their padding."""
+
+    def __init__(self, operator: HasProducts, blocks: list[Node]) -> None:
+        super().__init__(operator)
+        self._blocks, self.has_derivative = blocks, any(b.has_derivative for b in blocks)
+
+    def padding(self, xp: Namespace) -> Array:
+        return xp.concatenate([block.padding(xp) for block in self._blocks])

@@ -1,0 +1,160 @@
+"""How each class of PyLops is taken apart, and how its constructor would build it again."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from functools import reduce
+from typing import NamedTuple
+
+import numpy as np
+import pylops
+import scipy.sparse as sp
+from pylops import LinearOperator
+
+from ..._backends.arrays import consecutive_slices, is_complex
+from ..._model.linear import nodes
+from ..._model.linear.diagonal import Diagonal
+from ..._model.linear.nodes import Node
+from ..inputs import as_array
+from .confirmation import probe
+from .leaves import Leaf, ManyBlocks
+
+#: Reads a part of an operator.
+Read = Callable[[LinearOperator], Node]
+
+
+class Recipe(NamedTuple):
+    """What we know of one class. The class itself is that of the example."""
+
+    #: Builds a small operator by public means.
+    example: Callable[[], LinearOperator]
+    read: Callable[[LinearOperator, Read], Node]
+    #: Builds an operator again from its public attributes.
+    rebuild: Callable[[LinearOperator], LinearOperator]
+    #: Whether `rebuild` makes all the parts anew. If not, it shares them.
+    builds_parts: bool = False
+
+
+def read_matrix(source: object, name: str, copy: bool = False) -> Node:
+    entries = sp.csr_array(source) if sp.issparse(source) else as_array(source, name)
+    if entries.ndim != 2 or 0 in entries.shape:
+        raise ValueError(f"{name} must be a non-empty 2-D matrix, got shape {entries.shape}")
+    if entries.dtype.char not in "fdFD":
+        entries = entries.astype(complex if is_complex(entries) else float)
+    return nodes.Stored(entries.copy()) if copy else nodes.Stored(entries, source)
+
+
+def _diagonal(op: LinearOperator, read: Read) -> Node:
+    if not isinstance(op.diag, np.ndarray):
+        return Leaf(op)
+    weights = as_array(np.broadcast_to(op.diag, op.dims).flatten(), "the diagonal")
+    return Diagonal(weights.astype(np.result_type(weights, "f"), copy=False))
+
+
+def _diagonal_again(op: LinearOperator) -> LinearOperator:
+    if op.diag.shape == op.dims:
+        return pylops.Diagonal(op.diag, None, op.axis, op.dtype)
+    return pylops.Diagonal(op.diag.ravel(), op.dims, op.axis, op.dtype)
+
+
+def _scaled(op: LinearOperator, read: Read) -> Node:
+    part, factor = op.args[0], complex(op.args[1])
+    return nodes.Scaled(factor if factor.imag else factor.real, read(part))
+
+
+def _power(op: LinearOperator, read: Read) -> Node:
+    part, exponent = op.args
+    identity: Node = nodes.Slice(int(part.shape[1]))
+    return reduce(nodes.compose, [read(part)] * int(exponent), identity)
+
+
+def _side_by_side(op: LinearOperator, read: Read) -> Node:
+    return nodes.Adjoint(nodes.Stack([nodes.Adjoint(read(part)) for part in op.ops]))
+
+
+def _block_diagonal(op: LinearOperator, read: Read) -> Node:
+    parts = [read(part) for part in op.ops]
+    # The adjoint of each block is padded to the whole vector, so only a few are worth opening.
+    if len(parts) > 4:
+        return ManyBlocks(op, parts)
+    columns = consecutive_slices([part.shape[1] for part in parts])
+    picks = [nodes.Slice(columns[-1].stop, s.start, s.stop) for s in columns]
+    return nodes.Stack([nodes.compose(*pair) for pair in zip(parts, picks, strict=True)])
+
+
+def _inside(op: LinearOperator, read: Read) -> Node:
+    return read(op.Op)
+
+
+def _stack_again(op: LinearOperator) -> LinearOperator:
+    return type(op)(list(op.ops), dtype=op.dtype)
+
+
+def _part(k: int) -> LinearOperator:
+    """Return one of several complex matrices with no symmetry."""
+    return pylops.MatrixMult(probe(72).view(complex).reshape(4, 3, 3)[k], dtype=complex)
+
+
+_RECIPES = [
+    Recipe(
+        lambda: pylops.Gradient((3, 4), (0.5, 2.0), kind="forward"),
+        _inside,
+        lambda op: pylops.Gradient(op.dims, op.sampling, op.edge, op.kind, op.dtype),
+        builds_parts=True,
+    ),
+    Recipe(
+        lambda: pylops.Laplacian((4, 5), weights=(2.0, 3.0)),
+        _inside,
+        lambda op: pylops.Laplacian(
+            op.dims, op.axes, op.weights, op.sampling, op.edge, op.kind, op.dtype
+        ),
+        builds_parts=True,
+    ),
+    Recipe(
+        lambda: pylops.Block([[_part(0), _part(1)], [_part(2), _part(3)]]),
+        _inside,
+        lambda op: pylops.Block([list(row.ops) for row in op.Op.ops]),
+    ),
+    # All that it holds beside its operator is the cache, which we bypass.
+    Recipe(lambda: pylops.MemoizeOperator(_part(0)), _inside, lambda op: op),
+    Recipe(lambda: pylops.Diagonal(probe(6).view(complex), (3, 2), 0), _diagonal, _diagonal_again),
+    Recipe(
+        lambda: pylops.Identity(3),
+        lambda op, _: nodes.Slice(int(op.shape[0])) if op.dims == op.dimsd else Leaf(op),
+        lambda op: pylops.Identity(op.dimsd, op.dims, op.inplace, dtype=op.dtype),
+    ),
+    Recipe(
+        lambda: _part(0),
+        lambda op, _: read_matrix(op.A, "the matrix") if op.shape == op.A.shape else Leaf(op),
+        lambda op: pylops.MatrixMult(op.A, dtype=op.dtype),
+    ),
+    Recipe(
+        lambda: pylops.VStack([_part(0), _part(1)]),
+        lambda op, read: nodes.Stack([read(part) for part in op.ops]),
+        _stack_again,
+    ),
+    Recipe(lambda: pylops.HStack([_part(0), _part(1)]), _side_by_side, _stack_again),
+    Recipe(lambda: pylops.BlockDiag([_part(0), _part(1)]), _block_diagonal, _stack_again),
+    Recipe(lambda: (2 + 3j) * _part(0), _scaled, lambda op: op.args[0] * op.args[1]),
+    Recipe(
+        lambda: _part(0) @ _part(1),
+        lambda op, read: nodes.compose(*map(read, op.args)),
+        lambda op: op.args[0] @ op.args[1],
+    ),
+    Recipe(
+        lambda: _part(0) + _part(1),
+        lambda op, read: nodes.Sum(*map(read, op.args)),
+        lambda op: op.args[0] + op.args[1],
+    ),
+    Recipe(lambda: _part(0) ** 3, _power, lambda op: op.args[0] ** op.args[1]),
+    Recipe(
+        lambda: _part(0).H,
+        lambda op, read: nodes.Adjoint(read(op.args[0])),
+        lambda op: op.args[0].H,
+    ),
+]
+
+RECIPES: dict[type, Recipe] = {}
+for _recipe in _RECIPES:
+    # A class whose example can no longer be built takes the general path.
+    with suppress(Exception):
+        RECIPES[type(_recipe.example())] = _recipe

@@ -1,0 +1,83 @@
+"""Reading an operator level by level, and keeping only what its own products confirm.
+
+Only exact types are taken apart. A subclass, an instance with a replaced product, and anything
+that does not do what we read in it, is a leaf.
+"""
+
+from contextlib import suppress
+from functools import lru_cache, partial
+
+import numpy as np
+import pylops
+import scipy.sparse as sp
+from pylops import LinearOperator
+from scipy.sparse.linalg import LinearOperator as SciPyOperator
+
+from ..._backends.arrays import Shape, is_foreign
+from ..._model.linear.nodes import Node
+from ..state import once, runs_other_code
+from ..watch import Watch
+from .confirmation import is_pristine, matches
+from .derivatives import DERIVATIVES, Derivative
+from .leaves import Leaf, Verbatim
+from .readers import RECIPES, Recipe, read_matrix
+
+
+def _combines_as_read(recipe: Recipe, op: LinearOperator) -> bool:
+    """Check one level alone, so that a large part cannot hide a fault in a small one."""
+    return matches(recipe.read(op, Verbatim).forward, op)
+
+
+def _is_confirmed(recipe: Recipe, op: LinearOperator, pristine: bool) -> bool:
+    if pristine:
+        return bool(once(type(op), None, lambda: _combines_as_read(recipe, recipe.example())))
+    return _combines_as_read(recipe, op)
+
+
+def _read(watch: Watch | None, op: LinearOperator, compared: bool = False) -> Node:
+    """Return the tree. If `compared`, the twin of a whole has shown `op` to be pristine too."""
+    recipe = RECIPES.get(type(op))
+    if watch is not None and (recipe or type(op) in DERIVATIVES):
+        watch.attributes(op)
+    if isinstance(op, DERIVATIVES):
+        return Derivative(op, compared)
+    if recipe and getattr(op, "nproc", 1) == 1 and not runs_other_code(op):
+        pristine = compared or is_pristine(op, recipe.rebuild)
+        compared = compared or (pristine and recipe.builds_parts)
+        with suppress(Exception):
+            node = recipe.read(op, partial(_read, watch, compared=compared))
+            whole = isinstance(node, Leaf) and node.operator is op
+            if whole or (node.shape == op.shape and _is_confirmed(recipe, op, pristine)):
+                return node
+    return Leaf(op)
+
+
+def is_operator(value: object) -> bool:
+    return isinstance(value, LinearOperator | SciPyOperator)
+
+
+def is_distributed(value: object) -> bool:
+    """Say whether `value` is of a class from pylops-mpi, without importing that."""
+    return any(base.__module__.startswith("pylops_mpi.") for base in type(value).__mro__)
+
+
+def read_operator(
+    operator: object, name: str, watch: Watch | None = None, *, copy: bool = False
+) -> Node:
+    """Return the tree of a PyLops or SciPy operator, an array or a sparse matrix."""
+    if is_operator(operator):
+        return _read(watch, operator)
+    array = isinstance(operator, np.ndarray | list | tuple) or is_foreign(operator)
+    if array or sp.issparse(operator):
+        return read_matrix(operator, name, copy)
+    if is_distributed(operator):
+        raise TypeError(f"{name} is distributed, which only C of the two prox classes may be")
+    raise TypeError(
+        f"{name} must be a PyLops or SciPy linear operator, an array or a sparse matrix, "
+        f"got {type(operator).__name__}"
+    )
+
+
+@lru_cache(maxsize=8)
+def forward_gradient(dims: Shape) -> Node:
+    return _read(None, pylops.Gradient(dims, kind="forward"))
