@@ -8,7 +8,7 @@ import pytest
 import scipy.sparse as sp
 from numpy.testing import assert_allclose
 from oracles import conditioned, cvx_prox, difference, norm, opaque
-from scipy.optimize import isotonic_regression, lsq_linear, nnls
+from scipy.optimize import isotonic_regression, lsq_linear
 
 from pyproximal_composite import CompositeProx, SumCompositeProx
 
@@ -74,7 +74,8 @@ def test_ill_conditioned_matrices_with_dependent_rows(shape, condition, sparse, 
         y += 0.02 * rng.standard_normal(y.size)
         v = lsq_linear(A.T, y, (-weight, weight), method="bvls", tol=1e-15, max_iter=10_000).x
         assert_allclose(lasso.prox(y, 1.0), y - A.T @ v, atol=1e-6)
-        assert_allclose(cone.prox(y, 1.0), y - A.T @ nnls(A.T, y, maxiter=10_000)[0], atol=1e-6)
+        v = lsq_linear(A.T, y, (0, np.inf), method="bvls", tol=1e-15, max_iter=10_000).x
+        assert_allclose(cone.prox(y, 1.0), y - A.T @ v, atol=1e-6)
 
 
 def test_isotonic_regression_and_its_warm_start(rng):
