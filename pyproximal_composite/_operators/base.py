@@ -1,78 +1,90 @@
 """What the public operators share: PyProximal's interface, on top of a source and a solver."""
 
 import warnings
-from dataclasses import replace
-from typing import Any, Generic, TypeVar, cast
+from dataclasses import fields, replace
+from operator import attrgetter, is_
+from typing import TypeVar
 
 from pyproximal import ProxOperator
 
-from .._backends.layout import Callback, UserArray
+from .._backends.arrays import Values
+from .._backends.layout import Layout, UserArray
 from .._model.evaluation import gradient
-from .._model.model import Piece
-from .._reading import Arguments, source_of
-from .._reading.accepted import FunctionLike, Functions, Norms, Numbers, Offsets, Operators
+from .._model.model import Model, Piece
+from .._reading import Arguments, Source, source_of
+from .._reading.accepted import Numbers
 from .._reading.functions.reader import Site, reads
 from .._reading.terms import read_model
-from .._solving.options import Alpha, Options
+from .._solving.options import Options
 from .._solving.result import ConvergenceWarning, Result
 from .._solving.solver import Solver
 
 T = TypeVar("T")
 
 
-class _Setting(Generic[T]):
-    """An argument or option as an attribute. A new value is checked at the next call."""
-
-    def __set_name__(self, owner: type, name: str) -> None:
-        self._name = name
-
-    def __get__(self, prox: "Composite | None", owner: type | None = None) -> T:
-        if prox is None:
-            return cast(T, self)
-        arguments, options = prox._source.arguments, prox._source.options
-        return cast(
-            T, getattr(arguments if self._name in arguments._fields else options, self._name)
-        )
-
-    def __set__(self, prox: "Composite", value: T) -> None:
-        source, change = prox._source, dict[str, Any]({self._name: value})
-        if self._name == "C":
-            prox._source = source_of(source.arguments._replace(**change), source.options)
-        elif self._name in Arguments._fields:
-            source.arguments = source.arguments._replace(**change)
-        else:
-            source.options = replace(source.options, **change)
+_NAMES = (*Arguments._fields, *(option.name for option in fields(Options)))
+_settings = attrgetter(*_NAMES)
+_SPLIT = len(Arguments._fields)
 
 
 class Composite(ProxOperator):  # type: ignore[misc]
-    """Everything but the signature of the constructor."""
+    """Everything but the signature of the constructor.
 
-    g, f, C = _Setting[FunctionLike | None](), _Setting[Functions](), _Setting[Operators]()
-    b, norm = _Setting[Offsets](), _Setting[Norms]()
-    rtol, atol, niter = _Setting[float | None](), _Setting[float](), _Setting[int | None]()
-    method, mu, alpha = _Setting[str](), _Setting[float | None](), _Setting[Alpha | None]()
-    warm, check_adjoint, show = _Setting[bool](), _Setting[bool](), _Setting[bool]()
-    callback = _Setting[Callback | None]()
+    The arguments and options are plain attributes, which a user or a subclass may set in any way.
+    Each call compares them with those that the source was made from.
+    """
+
+    check_adjoint: bool
+    result: Result | None
 
     def __init__(self, arguments: Arguments, options: Options) -> None:
-        self._source, self._solver = source_of(arguments, options), Solver()
-        super().__init__(None, self._source.is_smooth())
+        source = source_of(arguments, options)
+        smooth = source.is_smooth()
+        options = source.options = replace(source.checked_options(), alpha=options.alpha)
+        self.__given = (*arguments, *vars(options).values())
+        for name, value in zip(_NAMES, self.__given, strict=True):
+            setattr(self, name, value)
+        self.__source, self.__solver = source, Solver()
+        self.reset()
+        super().__init__(None, smooth)
 
     def __getstate__(self) -> dict[str, object]:
-        source = source_of(self._source.arguments, self._source.options)
-        return {**vars(self), "_source": source, "_solver": self._solver.light_copy()}
+        source = source_of(self.__source.arguments, self.__source.options)
+        own = {"_Composite__source": source, "_Composite__solver": self.__solver.light_copy()}
+        return vars(self) | own
 
-    @property
-    def result(self) -> Result | None:
-        return self._solver.result
-
-    @result.setter
-    def result(self, result: Result | None) -> None:
-        self._solver.result = result
+    def _current_source(self) -> Source:
+        now, then = _settings(self), self.__given
+        if not all(map(is_, now, then)):
+            source, arguments, options = (
+                self.__source,
+                Arguments(*now[:_SPLIT]),
+                Options(*now[_SPLIT:]),
+            )
+            if arguments.C is not source.arguments.C:
+                source = self.__source = source_of(arguments, options)
+            if not all(map(is_, arguments, source.arguments)):
+                source.arguments = arguments
+            # An option that is an array may change in place, so it never counts as seen.
+            mutable = any(
+                hasattr(value, "__len__") and not isinstance(value, str) for value in now[_SPLIT:]
+            )
+            source.options, self.__given = options, (Composite,) if mutable else now
+        return self.__source
 
     def reset(self) -> None:
         """Forget the warm start and the last result."""
-        self._solver.reset()
+        self.result = None
+        self.__solver.reset()
+
+    def __solve(self, source: Source, model: Model, layout: Layout, tau: Values) -> Result:
+        method, problem = self.__solver.prepare(
+            model, layout, tau, options := source.checked_options()
+        )
+        # The input is accepted. Letting go of the last result keeps the peak memory down.
+        self.result = None
+        self.result = result = self.__solver.solve(method, problem, layout, options)
+        return result
 
     def solve(self, y: Numbers, tau: Numbers) -> Result:
         """Compute the prox as `prox` does, but return all that is known and never warn.
@@ -90,10 +102,10 @@ class Composite(ProxOperator):  # type: ignore[misc]
         Result
             Also kept as the attribute ``result``.
         """
-        source = self._source
+        source = self._current_source()
         model, layout = source.open(y, "y", advance=True)
         step = source.step(tau, model, layout)
-        return self._solver.solve(model, layout, step, source.checked_options())
+        return self.__solve(source, model, layout, step)
 
     def prox(self, y: Numbers, tau: Numbers) -> UserArray:
         """Return the prox of `y` as a new array of the same shape and floating dtype.
@@ -113,12 +125,12 @@ class Composite(ProxOperator):  # type: ignore[misc]
         The attribute ``result`` describes the inner prox, so the error of the output is at
         most ``max(tau) * result.error_bound``, plus its own rounding to the dtype of `y`.
         """
-        source = self._source
+        source = self._current_source()
         model, layout = source.open(y, "y", advance=True)
         step, flat = source.step(tau, model, layout), layout.flat
         # The subtraction cancels digits, so the inner result stays in the working precision.
         inner = layout.holding(flat / step, flat.dtype)
-        x = self._point_of(self._solver.solve(model, inner, 1 / step, source.checked_options()))
+        x = self._point_of(self.__solve(source, model, inner, 1 / step))
         return layout.restore(flat - step * layout.flatten(x))
 
     def __call__(self, x: Numbers) -> bool | float:
@@ -131,7 +143,7 @@ class Composite(ProxOperator):  # type: ignore[misc]
             are met, else the sum of the finite terms. A monotone operator, and a function
             that defines no value, count as ``0.0``.
         """
-        return self._solver.value(*self._source.open(x, "x"), self.check_adjoint)
+        return self.__solver.value(*self._current_source().open(x, "x"), self.check_adjoint)
 
     def grad(self, x: Numbers) -> UserArray:
         """Return the gradient if ``hasgrad``, else that of the Moreau envelope.
@@ -139,15 +151,15 @@ class Composite(ProxOperator):  # type: ignore[misc]
         ``hasgrad`` is true if every term is ``L2``, ``L2Convolve``, ``Quadratic`` or a Huber
         function. The envelope has the parameter ``sigmame``, as in PyProximal.
         """
-        model, layout = self._source.open(x, "x")
-        form = self._solver.formulate(model, layout, self.check_adjoint)
+        model, layout = self._current_source().open(x, "x")
+        form = self.__solver.formulate(model, layout, self.check_adjoint)
         if self.hasgrad and all(function.smooth for function in form.functions):
             return layout.restore(gradient(form, layout.flat))
         step = layout.flat - layout.flatten(self.prox(x, self.sigmame))
         return layout.restore(step / self.sigmame)
 
     def _point_of(self, result: Result) -> UserArray:
-        if not result.converged and (text := self._solver.advice):
+        if not result.converged and (text := self.__solver.advice):
             warnings.warn(text, ConvergenceWarning, stacklevel=3)
         return result.x
 
@@ -157,8 +169,8 @@ def public(cls: type[T]) -> type[T]:
 
     @reads(cls, ours=True)
     def read(nested: Composite, site: Site) -> list[Piece]:
-        site.reader.watch.members(nested._source, "arguments")
-        model = read_model(nested._source.arguments, site.reader)
+        site.reader.watch.members(nested, *Arguments._fields)
+        model = read_model(Arguments(*_settings(nested)[:_SPLIT]), site.reader)
         site.shape(model.terms[0].operator.shape[1:])
         for term in model.terms:
             site.shifts(term.pieces, term.offset)

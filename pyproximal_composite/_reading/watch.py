@@ -10,6 +10,8 @@ from .._backends.arrays import Array
 
 #: Arrays are compared with a copy. A larger one is read again, which costs as little and no memory.
 _COPIED_BYTES = 2**20
+#: A list that holds itself is recognised within this many other lists.
+_NESTING = 64
 #: The sparse formats that keep their entries in NumPy arrays.
 _ARRAY_FORMATS = ("csr", "csc", "coo", "bsr", "dia")
 #: Values of these types are built anew at each access, so they are compared by equality.
@@ -71,6 +73,8 @@ class Watch:
             self._arrays.append((value, value.tobytes("A")))
         elif isinstance(value, list | tuple):
             if isinstance(value, list):
+                if any(value is seen for seen, _ in self._lists[-_NESTING:]):
+                    return
                 self._lists.append((value, value.copy()))
             for item in value:
                 self.contents(item)

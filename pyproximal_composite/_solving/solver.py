@@ -39,7 +39,6 @@ class Solver:
         self.reset()
 
     def reset(self) -> None:
-        self.result: Result | None = None
         #: The warning that fits the last solve that did not converge.
         self.advice: str | None = None
         self._warm: Start | None = None
@@ -47,9 +46,9 @@ class Solver:
         self._accepted = (0.0, 0.0)
 
     def light_copy(self) -> "Solver":
-        """Return a solver with the same result and warm start, but no factors or workspace."""
+        """Return a solver with the same warm start, but no factors or workspace."""
         other = Solver()
-        other.result, other._warm, other._accepted = self.result, self._warm, self._accepted
+        other._warm, other._accepted = self._warm, self._accepted
         return other
 
     def formulate(self, model: Model, layout: Layout, *settings: bool) -> Formulation:
@@ -85,12 +84,15 @@ class Solver:
         self._setups[key] = _Setup(method, options, type(layout.flat), revisions)
         return method
 
-    def solve(self, model: Model, layout: Layout, tau: Values, options: Options) -> Result:
+    def prepare(
+        self, model: Model, layout: Layout, tau: Values, options: Options
+    ) -> tuple[Method, Problem]:
+        """Check the input, and return what `solve` needs. Bad input changes nothing."""
         method = self._method(model, layout, isinstance(tau, float), options)
-        problem = Problem(method.form, layout.flat, tau, epsilon(layout.dtype))
-        model.commit()
-        # Letting go of the last call's arrays keeps the peak memory of a volume down.
-        self.result = None
+        return method, Problem(method.form, layout.flat, tau, epsilon(layout.dtype))
+
+    def solve(self, method: Method, problem: Problem, layout: Layout, options: Options) -> Result:
+        problem.form.model.commit()
         if isinstance(method, Iterative):
             outcome = self._iterate(method, problem, layout, options)
         else:
@@ -99,8 +101,8 @@ class Solver:
             outcome = solve_exactly(method, problem, options, layout.observer(options.callback))
             self._warm = Start(problem, outcome.duals, method.name) if options.warm else None
         x = outcome.progress.x
-        duals = problem.form.term_duals(outcome.duals, problem.y, x, tau)
-        self.result = result = outcome.result(layout.restore(x), layout.join(duals))
+        duals = problem.form.term_duals(outcome.duals, problem.y, x, problem.tau)
+        result = outcome.result(layout.restore(x), layout.join(duals))
         if result.converged:
             self._accepted = (result.residual, problem.y_norm)
         else:

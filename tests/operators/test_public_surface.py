@@ -7,6 +7,7 @@ import copy
 import dataclasses
 import importlib
 import inspect
+from unittest import mock
 
 import numpy as np
 import pylops
@@ -193,3 +194,27 @@ def test_statuses(status, f, options):
     C = np.array([[1.0, -1, 0, 0], [0, 1, -1, 0], [1, 0, -1, 0]])
     result = CompositeProx(f, C, **options).solve(Y, 1.0)
     assert (result.status, result.converged) == (status, False)
+
+
+def test_settings_are_plain_attributes():
+    class Early(CompositeProx):
+        niter, method = 50, "auto"
+
+        def __init__(self):
+            self.C, self._solver = pylops.FirstDerivative(4, kind="forward"), "mine"
+            super().__init__(pp.L1(), self.C, atol=0, rtol=np.array([1e-9]))
+
+        def reset(self):
+            super().reset()
+            self.calls = []
+
+    P, y = Early(), np.array([0.0, 0, 3, 3])
+    assert (P.calls, P._solver, repr(P.atol), P.rtol) == ([], "mine", "0.0", 1e-9)
+    vars(P).update(method="km")
+    with mock.patch.object(P, "niter", 2):
+        assert (P.solve(y, 1.0).method, P.result.niter) == ("km", 2)
+    P.rtol = np.array(0.1)
+    loose = P.solve(y, 1.0).error_bound
+    P.rtol[...] = 1e-5
+    assert P.solve(y, 1.0).error_bound < 1e-5 < loose
+    del P.result

@@ -123,3 +123,12 @@ def test_unchanged_arguments_are_not_read_again(kind, monkeypatch, rng):
         x = f.prox(C @ rng.standard_normal(6), 1.0)
         assert P.solve(x, tau).converged
         P(x)
+
+
+def test_an_offset_under_a_matrix_free_operator_follows_its_changes():
+    A = np.eye(4)
+    f = pp.L2(Op=pylops.FunctionOperator(A.dot, A.T.dot, 4, 4), b=np.zeros(4))
+    P = CompositeProx(f, np.eye(4), b=np.ones(4))
+    P.prox(Y, 1.0)
+    A *= 0.5
+    assert_allclose(P.prox(Y, 1.0), [-0.2, -0.2, 2.2, 2.2], atol=1e-7)

@@ -1,7 +1,6 @@
 """Reading any PyProximal operator into pieces, or refusing it with the reason."""
 
 import math
-from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass
 from functools import partial
@@ -92,11 +91,11 @@ class Site:
         return self.reader.read(f, self.size if size is None else size, part + self.label)
 
 
-class SelfDescribing(ABC):
+class SelfDescribing:
     """A class of this package that hands the reader its function."""
 
-    @abstractmethod
-    def _describe(self, site: Site) -> Function: ...
+    def _describe(self, site: Site) -> Function:
+        raise NotImplementedError
 
 
 _Read = Callable[[pp.ProxOperator, Site], list[Piece]]
