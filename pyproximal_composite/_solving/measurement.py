@@ -8,7 +8,7 @@ import numpy as np
 from .._backends.arrays import Array, epsilon, inner
 from .._model.formulation import Block
 from .evidence import proof
-from .evidence.finish import ROUNDING, condition, largest_condition
+from .evidence.finish import ROUNDING, condition
 from .progress import Progress
 from .step import Step
 
@@ -18,6 +18,9 @@ _FAINT = 10
 LEVEL = 0.05
 #: One that has levelled off within this many roundings is rounding too, from longer sums.
 _STUCK_ROUNDINGS = 16
+#: A large dual adds its own rounding, up to this many. One that grows without limit would otherwise
+#: come to excuse the very residual that drives it.
+_DUAL_ROUNDINGS = 1000
 
 
 class Measurement(NamedTuple):
@@ -72,9 +75,9 @@ def measure(
     rounding = ROUNDING * precision * (sizes + math.sqrt(len(blocks)) * reach)
     progress = Progress(x, displacement, residual, precision=precision, defect=defect)
     progress.rounding_error = condition(reach, pull_norm, precision) * max(rounding, defect)
-    unit = precision * (sizes + min(reach, largest_condition(precision) * sizes))
     level = residual > (1 - LEVEL) * last_residual
-    progress.at_rounding = defect <= unit * (_STUCK_ROUNDINGS if level else 1)
+    roundings = (_STUCK_ROUNDINGS if level else 1) + min(reach / (sizes or 1.0), _DUAL_ROUNDINGS)
+    progress.at_rounding = defect <= roundings * precision * sizes
 
     bounds = [proof.by_spectrum(problem, residual, rounding)]
     if anchor is not None:

@@ -17,18 +17,13 @@ COARSEST = 1e-13
 _STILL_FALLING = 0.5
 
 
-def largest_condition(precision: float) -> float:
-    """Return the most by which a dual is believed to exceed its effect on ``x``.
-
-    A dual may also grow in the null space of ``C'``, where it says nothing of the conditioning.
-    The cube root leaves two thirds of the digits to the answer.
-    """
-    return float(precision ** (-1 / 3))
-
-
 def condition(reach: float, pull: float, precision: float) -> float:
-    """Return ``|C| |v| / |C'v|``, the part of the condition number that the dual has met."""
-    most = largest_condition(precision)
+    """Return ``|C| |v| / |C'v|``, the part of the condition number that the dual has met.
+
+    A dual may also lie in the null space of ``C'``, where it says nothing of the conditioning. So
+    the figure is capped, at a third of the digits.
+    """
+    most = float(precision ** (-1 / 3))
     return most if reach > most * pull else max(reach / (pull or 1.0), 1.0)
 
 
