@@ -9,7 +9,8 @@ import pylops
 
 from .._backends.arrays import EPS, Array, VectorMap
 from .._backends.space import SERIAL
-from .._model.linear.nodes import Node, Slice, compose, is_identity
+from .._model.linear.algebra import compose
+from .._model.linear.nodes import Node, Slice, is_identity
 from .._model.linear.probing import least_eigenvalue
 from .._operators.composite import CompositeProx
 from .._operators.linear_monotone import LinearMonotone

@@ -9,7 +9,7 @@ import numpy as np
 from .._backends.arrays import Array, Constant, DType, Namespace, Values, is_complex
 from .._backends.space import Space
 from .functions.base import Function
-from .linear.map import LinearMap
+from .linear.map import NOT_FINITE, LinearMap
 from .linear.nodes import Node, Slice, is_identity
 from .model import Model, Piece, Term
 from .padding import excuse_padding
@@ -48,6 +48,15 @@ class Block:
     def argument(self, x: Array) -> Array:
         c = self.map.forward(x)
         return c if self.offset is None else c + self.offset
+
+    def not_finite(self, prox: bool) -> ValueError:
+        """Return the error for a NaN that came from the `prox`, or else from the operator."""
+        name = self.map.name.replace("C", "f")
+        return (
+            ValueError(f"the prox of the function {name} {NOT_FINITE}")
+            if prox
+            else self.map.not_finite()
+        )
 
     def examine(self) -> None:
         """Probe the operator, and check that the function suits its range."""

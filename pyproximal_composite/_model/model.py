@@ -6,7 +6,8 @@ from dataclasses import dataclass
 from .._backends.arrays import Constant, Namespace, Shape, namespace
 from .functions.base import Function
 from .functions.calculus import Shifted
-from .linear.nodes import Node, compose
+from .linear.algebra import compose
+from .linear.nodes import Node
 
 
 @dataclass(frozen=True)

@@ -2,11 +2,13 @@
 
 from collections.abc import Hashable
 
+import numpy as np
 import scipy.sparse as sp
 
 from ..._backends.arrays import Array, Matrix
 from ..._backends.transfer import Portable
 from .nodes import Node
+from .taps import Traced
 
 
 class Diagonal(Node):
@@ -26,6 +28,10 @@ class Diagonal(Node):
 
     def signature(self) -> Hashable:
         return self._weights.dtype, hash(self._weights.tobytes())
+
+    def trace(self, vector: Traced, adjoint: bool) -> Traced:
+        weights = self._weights.conj() if adjoint else self._weights
+        return vector.times(weights.astype(np.result_type(weights, float), copy=False))
 
     def matrix(self) -> Matrix:
         return sp.diags_array(self._weights, format="csr")

@@ -1,16 +1,24 @@
 """An operator bound to a kind of input, with the facts that are found once."""
 
 import math
+from collections.abc import Hashable
 from functools import cached_property
+
+import numpy as np
 
 from ..._backends.arrays import Array, DType, Matrix, Namespace, complex_dtype, epsilon, is_complex
 from ..._backends.space import Space
+from .coefficients import SHORT, NotLocal
 from .nodes import Node
 from .probing import DEFECT_LIMIT, Probes, estimate_spectrum
+from .taps import Traced, evaluate, squared_norm_bound
 from .witness import Witness
 
+NOT_FINITE = "returned values that are not finite (NaN or inf)"
 #: A row counts as faint if it is this much shorter than the typical row.
 _FAINT = 1e-3
+#: Up to this many rows, one more product costs next to nothing.
+_ALWAYS_CONFIRMED = 2**13
 
 
 class LinearMap:
@@ -60,6 +68,8 @@ class LinearMap:
         self._pending: Witness | None = None
         self._given_norm = norm
         self._examined = False
+        self._taps: dict[Hashable, tuple[Traced, float] | None] = {}
+        self._norm_of_taps: float | None = None
 
     @cached_property
     def matrix(self) -> Matrix | None:
@@ -76,6 +86,57 @@ class LinearMap:
         v = self.xp.cos(self.xp.arange(rows) * 2.4) + 0.5
         image = self.node.forward(self.node.adjoint(v))
         return self.range.dot(v, image) > 0.9999 * self.range.norm(v) * self.range.norm(image)
+
+    def taps(self, x: Traced, key: Hashable) -> tuple[Traced, float]:
+        """Return the taps on the channels `x` and a bound on ``norm^2``, or raise `NotLocal`.
+
+        They are kept under `key` until the operator changes.
+        """
+        if key not in self._taps:
+            self._taps[key] = None
+            vector = self.node.trace(x, adjoint=False)
+            bound = squared_norm_bound(vector)
+            if math.isfinite(bound) and self._confirms(x, vector):
+                self._taps[key] = vector, bound
+                if any(is_complex(c) and c.imag.any() for c in vector.all_coefficients()):
+                    self.range_dtype = complex_dtype(self.dtype)
+        if (found := self._taps[key]) is None:
+            raise NotLocal
+        return found
+
+    def _confirms(self, x: Traced, vector: Traced) -> bool:
+        """Compare the taps with the whole product, where that is cheap or needed anyway.
+
+        Those of each part were confirmed when it was read.
+        """
+        if not self.domain.alone or (self.node.explicit and self.node.shape[0] > _ALWAYS_CONFIRMED):
+            return True
+        probe = Probes(self.xp).draw(self.node.shape[1], np.dtype(float), self.domain)
+        image = self.node.forward(probe).copy()
+        if not self.node.explicit and self._witness is None:
+            self._witness = Witness(self.node.forward, probe, image, self.range)
+        if self.node.shape[0] > _ALWAYS_CONFIRMED:
+            return True
+        channels = [place.view(probe, x.dims) for place in x.fields]
+        fields = vector.fields.items()
+        errors = (
+            abs(evaluate(f, channels) - place.view(image, x.dims)).max() for place, f in fields
+        )
+        return bool(max(errors, default=0) <= DEFECT_LIMIT * abs(image).max())
+
+    def learn_from(self, vector: Traced, squared_norm: float) -> None:
+        """Take over what the taps tell, which spares `examine` most or all of its products."""
+        values = vector.all_coefficients()
+        if self._examined:
+            return
+        self._norm_of_taps = math.sqrt(squared_norm)
+        # Rows that are all alike are not faint.
+        sizes = [abs(c[c != 0]) for c in values if max(c.shape) <= SHORT and c.any()]
+        alike = len(sizes) == len(values) and all(
+            s.min() > _FAINT * self._norm_of_taps for s in sizes
+        )
+        if alike:
+            self.norm, self._examined = self._norm_of_taps, True
 
     def _conform(self, output: Array, dtype: DType) -> Array:
         if output.dtype == dtype and isinstance(output, self.xp.ndarray):
@@ -95,9 +156,7 @@ class LinearMap:
         return self.xp.zeros(self.node.shape[0], self.range_dtype)
 
     def not_finite(self) -> ValueError:
-        return ValueError(
-            f"the operator {self.name} returned values that are not finite (NaN or inf)"
-        )
+        return ValueError(f"the operator {self.name} {NOT_FINITE}")
 
     def examine(self) -> None:
         """Find the field of the range, the precision and the norm; check the adjoint."""
@@ -122,6 +181,8 @@ class LinearMap:
         self.precision = max(epsilon(self.dtype), defect)
         if self.stencil is not None:
             self.norm = self.stencil.norm
+        elif self._norm_of_taps is not None:
+            self.norm = self._norm_of_taps
         elif self._given_norm is not None:
             # A bound that the probe already contradicts is of no use.
             self.norm = self._given_norm
@@ -142,6 +203,7 @@ class LinearMap:
     def _examine_again(self) -> None:
         self._witness, self._pending, self._examined = None, None, False
         self.revision += 1
+        self._taps, self._norm_of_taps = {}, None
         self.node.forget()
         self.examine()
 
