@@ -1,14 +1,15 @@
 """Reading pylops-mpi's operators, proxes and arrays. Importing this imports MPI."""
 
 import math
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 import pylops_mpi
 import pyproximal as pp
 from pylops_mpi import DistributedArray, MPILinearOperator, StackedDistributedArray, proximal
 
-from .._backends.arrays import Array, Namespace, Values
+from .._backends.arrays import Array, Namespace, Shape, Values
 from .._backends.layout import Layout
 from .._backends.mpi.form import Form, Split, Stacking, by_planes, form_of
 from .._backends.mpi.layout import DistributedLayout, LocalView
@@ -16,10 +17,14 @@ from .._backends.mpi.ranks import Ranks
 from .._model.functions.base import Function
 from .._model.functions.calculus import Derived
 from .._model.functions.norms import GroupNorm, SquaredNorm
-from .._model.linear.nodes import Stencil
+from .._model.linear.coefficients import NotLocal
+from .._model.linear.nodes import Node
+from .._model.linear.stencil import Stencil
+from .._model.linear.taps import Traced
 from .._model.model import Model, Piece
 from .._solving.options import Options
 from .distributed_stencil import find_stencil, is_derivative, watch_parts
+from .distributed_twin import find_twin
 from .functions.confirmation import VARIANTS
 from .functions.reader import READERS, reads
 from .inputs import as_array, step_size
@@ -41,23 +46,52 @@ for distributed, serial in [
     READERS[distributed], VARIANTS[distributed] = READERS[serial], serial
 
 
+class _Structure(NamedTuple):
+    """What is known of a distributed operator: its one-sided differences, or its serial twin."""
+
+    stencil: Stencil | None
+    twin: Node | None
+
+
 class _DistributedLeaf(Leaf):
     def __init__(
-        self, operator: MPILinearOperator, stencil: Stencil | None, domain: Form, codomain: Form
+        self, operator: MPILinearOperator, known: _Structure, domain: Form, codomain: Form
     ) -> None:
         super().__init__(LocalView(operator, domain, codomain))
         self.range_space = Ranks(domain.comm, codomain.replicated)
-        self._stencil, self.has_derivative = stencil, is_derivative(operator)
+        stencil, self._twin = known
+        self._stencil = self._whole = stencil
+        self.has_derivative = is_derivative(operator) or self._twin is not None
+        if self._twin is not None:
+            # The kernel takes each rank's part of every vector to be the same whole planes.
+            counts = by_planes(next(self._twin.grids()), domain.comm).counts
+            if any(leaf.counts != counts for leaf in domain.leaves + codomain.leaves):
+                self._twin = None
         if stencil is not None:
             planes = domain.size // math.prod(stencil.dims[1:])
             self._stencil = stencil._replace(dims=(planes, *stencil.dims[1:]))
-        self._signature = (id(operator), domain.size, self._stencil)
+        self._signature = (id(operator), domain.size, self._stencil, self._twin)
 
     def signature(self) -> Hashable:
         return self._signature
 
     def stencil(self) -> Stencil | None:
         return self._stencil
+
+    def grids(self) -> Iterator[Shape]:
+        yield from [self._whole.dims] if self._whole else self._twin.grids() if self._twin else []
+
+    def trace(self, vector: Traced, adjoint: bool) -> Traced:
+        if self._twin is not None:
+            return self._twin.trace(vector, adjoint)
+        if self._whole is None:
+            raise NotLocal
+        dims = self._whole.dims
+        parts = [
+            vector.shifted(d.shifts(dims)).moved(k * math.prod(dims))
+            for k, d in enumerate(self._whole.differences)
+        ]
+        return vector.summed(item for part in parts for item in part.fields.items())
 
     def padding(self, xp: Namespace) -> Array:
         # Any row of zeros in a bare derivative is padding.
@@ -91,7 +125,7 @@ class DistributedSource(Source):
         self._ranks = Ranks(operator.base_comm)
         #: The forms found by applying an operator. Keeping it keeps its id valid.
         self._probed: dict[tuple[int, bool], tuple[MPILinearOperator, Form, Form]] = {}
-        self._stencils: dict[int, tuple[MPILinearOperator, Watch, Stencil | None]] = {}
+        self._structures: dict[int, tuple[MPILinearOperator, Watch, _Structure]] = {}
         #: The forms and the operators that the last model was read for.
         self._read_for: tuple[Form, list[Form], list[Hashable]] | None = None
 
@@ -108,20 +142,22 @@ class DistributedSource(Source):
         # How an operator splits its output shows only once there is an input.
         return False
 
-    def _stencil(self, operator: MPILinearOperator) -> Stencil | None:
-        """Return the differences that `operator` takes. They are found again if it has changed."""
-        known = self._stencils.get(id(operator))
+    def _structure(self, operator: MPILinearOperator) -> _Structure:
+        """Return what is known of `operator`. That is found again if it has changed."""
+        known = self._structures.get(id(operator))
         if self._ranks.any(known is None or known[1].changed()) or known is None:
-            known = self._stencils[id(operator)] = operator, Watch(), find_stencil(operator)
-            if is_derivative(operator):
+            stencil = find_stencil(operator)
+            found = _Structure(stencil, None if stencil else find_twin(operator))
+            known = self._structures[id(operator)] = operator, Watch(), found
+            if is_derivative(operator) or found.twin:
                 watch_parts(operator, known[1])
         return known[2]
 
     def _forms(
-        self, operator: MPILinearOperator, stencil: Stencil | None, given: Form
+        self, operator: MPILinearOperator, known: _Structure, given: Form
     ) -> tuple[Form, Form]:
         """Return the forms in which `operator` gives its adjoint and its forward product."""
-        if stencil is not None:
+        if (stencil := known.stencil) is not None:
             planes = by_planes(stencil.dims, given.comm)
             stacked = isinstance(operator, pylops_mpi.MPIStackedLinearOperator)
             stack = Stacking(given.comm, (planes,) * len(stencil.differences))
@@ -146,8 +182,8 @@ class DistributedSource(Source):
             if size != op.shape[1] or (shaped and shape != tuple(op.dims)):
                 raise ValueError(f"{name} has shape {value.global_shape}, but C expects {op.dims}")
         # A derivative needs whole planes, so it decides how x is split.
-        pairs = [(op, self._stencil(op)) for op in operators]
-        working = self._forms(*max(pairs, key=lambda pair: pair[1] is not None), given)[0]
+        pairs = [(op, self._structure(op)) for op in operators]
+        working = self._forms(*max(pairs, key=lambda pair: any(pair[1])), given)[0]
         ranges = [self._forms(*pair, given)[1] for pair in pairs]
         nodes = [_DistributedLeaf(*pair, working, r) for pair, r in zip(pairs, ranges, strict=True)]
         read_for, local = (working, ranges, [n.signature() for n in nodes]), working.flatten(value)

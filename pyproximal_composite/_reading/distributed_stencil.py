@@ -14,7 +14,7 @@ from pylops_mpi import MPIFirstDerivative, MPIGradient, MPILinearOperator
 from .._backends.arrays import Shape
 from .._backends.mpi.form import by_planes, form_of
 from .._backends.mpi.ranks import Ranks
-from .._model.linear.nodes import Difference, Stencil
+from .._model.linear.stencil import Difference, Stencil
 from .operators.confirmation import agree, is_pristine
 from .watch import Watch
 
@@ -36,9 +36,9 @@ def is_derivative(op: MPILinearOperator) -> bool:
     return type(unscaled(op)[0]) in (MPIGradient, MPIFirstDerivative)
 
 
-def _rebuilt(op: MPILinearOperator, dims: Shape | None = None) -> MPILinearOperator:
+def rebuilt(op: MPILinearOperator, dims: Shape | None = None) -> MPILinearOperator:
     core, factors = unscaled(op)
-    names = ("sampling", "kind", "edge", "order", "base_comm", "dtype")
+    names = ("axes", "weights", "sampling", "kind", "edge", "order", "base_comm", "dtype")
     settings = {name: getattr(core, name) for name in names if hasattr(core, name)}
     twin = type(core)(dims or core.dims, **settings)
     for factor in factors:
@@ -77,11 +77,11 @@ def find_stencil(op: MPILinearOperator) -> Stencil | None:
         return None
     ranks, count = Ranks(op.base_comm), op.base_comm.Get_size()
     # The constructor of `MPIGradient` talks to all ranks of the program, whatever it is given.
-    twinned = count == MPI.COMM_WORLD.Get_size() and is_pristine(op, _rebuilt)
+    twinned = count == MPI.COMM_WORLD.Get_size() and is_pristine(op, rebuilt)
     small = (_SHORT * count, *(min(int(n), _SHORT) for n in op.dims[1:]))
     sides = [False, False]
     with suppress(AttributeError, TypeError, ValueError):
-        sides = _sides(op if ranks.any(not twinned) else _rebuilt(op, small))
+        sides = _sides(op if ranks.any(not twinned) else rebuilt(op, small))
     forward, backward = (not ranks.any(not side) for side in sides)
     return _one_sided(op, forward) if forward or backward else None
 

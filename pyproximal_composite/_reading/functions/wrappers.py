@@ -10,7 +10,8 @@ import pyproximal as pp
 from ..._backends.arrays import consecutive_slices
 from ..._model.functions.calculus import Conjugate, Shifted, Stacked, multiple
 from ..._model.functions.norms import GroupNorm, SquaredNorm
-from ..._model.linear.nodes import Node, Scaled, Slice
+from ..._model.linear.algebra import Scaled
+from ..._model.linear.nodes import Node, Slice
 from ..._model.model import Piece
 from .examples import class_of
 from .penalties import tilt

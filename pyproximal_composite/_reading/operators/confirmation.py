@@ -11,6 +11,7 @@ import numpy as np
 from pylops import LinearOperator
 
 from ..._backends.arrays import Array, VectorMap, epsilon, is_complex
+from ..._model.linear.taps import Shifts
 from ..state import same_state
 
 #: Two ways to compute a product may differ by this many roundings of its largest entry.
@@ -42,7 +43,8 @@ def is_pristine(op: LinearOperator, rebuild: Callable[[LinearOperator], LinearOp
     """Say whether `op` holds just what `rebuild` puts into a new operator."""
     try:
         twin = rebuild(op)
-        if same_state(op, twin):
+        # Asking for the shape comes first, because pylops-mpi stores it only then.
+        if twin.shape == op.shape and same_state(op, twin):
             return True
         for name in _LABELS:
             if getattr(twin, name) != getattr(op, name):
@@ -50,3 +52,12 @@ def is_pristine(op: LinearOperator, rebuild: Callable[[LinearOperator], LinearOp
         return same_state(op, twin)
     except Exception:
         return False
+
+
+def has_shifts(op: LinearOperator, shifts: Shifts, declared: np.dtype[np.generic]) -> bool:
+    """Say whether both products of `op` are those of `shifts`, on the borders as well."""
+    x = probe(op.shape[1])
+    if any(map(is_complex, shifts.taps.values())):
+        x = x + 1j * x[::-1]
+    pairs = (shifts.apply, op.matvec), (shifts.adjoint().apply, op.rmatvec)
+    return all(agree(ours(x), np.ravel(theirs(x.copy())), declared) for ours, theirs in pairs)

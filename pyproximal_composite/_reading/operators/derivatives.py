@@ -12,10 +12,12 @@ import scipy.sparse as sp
 from pylops import LinearOperator
 
 from ..._backends.arrays import Array, Matrix, Namespace, Shape
-from ..._model.linear.nodes import Difference, Stencil
+from ..._model.linear.coefficients import SHORT
+from ..._model.linear.stencil import Difference, Stencil
+from ..._model.linear.taps import Shifts
 from ..state import once, runs_other_code, state_of
-from .confirmation import is_pristine, matches, probe
-from .leaves import Leaf
+from .confirmation import has_shifts, is_pristine, matches, probe
+from .leaves import LocalLeaf
 
 DERIVATIVES = (pylops.FirstDerivative, pylops.SecondDerivative)
 #: No row of a PyLops derivative reaches further than two samples from the diagonal.
@@ -91,7 +93,27 @@ def _matrix(op: LinearOperator, scheme: dict[str, object]) -> Matrix:
     return sp.kron(band, sp.eye_array(math.prod(dims[axis + 1 :])), format="csr")
 
 
-class Derivative(Leaf):
+def _shifts(op: LinearOperator) -> Shifts:
+    """Return the taps that `op` has if its attributes are up to date."""
+    dims = tuple(map(int, op.dims))
+    axis, settings = int(op.axis) % len(dims), _settings(op)
+    settings |= {"axis": 0, "sampling": _real_sampling(op), "dtype": float}
+    length = min(dims[axis], SHORT)
+    band, taps = _band(type(op)(length, **settings)), {}
+    for step in range(-_REACH, _REACH + 1):
+        if (diagonal := band.diagonal(step)).any():
+            values = np.pad(diagonal, (max(-step, 0), max(step, 0)))
+            offset = tuple(step * (k == axis) for k in range(len(dims)))
+            taps[offset] = values.reshape([-1 if k == axis else 1 for k in range(len(dims))])
+    return Shifts(dims, taps)
+
+
+def _confirmed_shifts(op: LinearOperator) -> Shifts | None:
+    shifts = _shifts(op)
+    return shifts if has_shifts(op, shifts, np.dtype(op.dtype)) else None
+
+
+class Derivative(LocalLeaf):
     """A `FirstDerivative` or a `SecondDerivative`, or an instance of a subclass."""
 
     has_derivative = True
@@ -102,6 +124,7 @@ class Derivative(Leaf):
         self.explicit = type(op) in DERIVATIVES and not runs_other_code(op)
         #: Keeping these keeps their ids, which make up the signature, from being reused.
         self._state = list(state_of(op).values()) if self.explicit else []
+        self.dims, self._pristine = tuple(map(int, np.ravel(op.dims))), pristine
         self._stencil = None
         if self.explicit and type(op) is pylops.FirstDerivative:
             with suppress(Exception):
@@ -121,6 +144,20 @@ class Derivative(Leaf):
 
     def stencil(self) -> Stencil | None:
         return self._stencil
+
+    def find_shifts(self) -> Shifts | None:
+        op = self.operator
+        if self._stencil is not None:
+            return self._stencil.differences[0].shifts(self.dims)
+        if not self.explicit:
+            return None
+        if not (self._pristine or is_pristine(op, _rebuilt)):
+            return _confirmed_shifts(op)
+        axis = int(op.axis) % len(self.dims)
+        dims = tuple(min(n, SHORT if k == axis else 2) for k, n in enumerate(self.dims))
+        settings = "taps", dims, *(_settings(op) | {"sampling": _real_sampling(op)}).values()
+        small = once(type(op), settings, lambda: _confirmed_shifts(_rebuilt(op, dims)))
+        return small._replace(dims=self.dims) if isinstance(small, Shifts) else None
 
     def padding(self, xp: Namespace) -> Array:
         return xp.equal(self.forward(xp.asarray(probe(self.shape[1]))), 0)

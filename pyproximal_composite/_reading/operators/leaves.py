@@ -1,11 +1,13 @@
 """Operators that are not taken apart any further."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator
 
 import numpy as np
 
-from ..._backends.arrays import Array, Namespace, is_complex, namespace
+from ..._backends.arrays import Array, Namespace, Shape, is_complex, namespace
+from ..._model.linear.coefficients import NotLocal
 from ..._model.linear.nodes import Node
+from ..._model.linear.taps import Shifts, Traced
 from ..accepted import HasProducts
 
 
@@ -52,6 +54,33 @@ class Leaf(Node):
         return id(self.operator)
 
 
+class LocalLeaf(Leaf):
+    """An operator from an array of shape `dims` to another, whose taps may be found."""
+
+    dims: Shape
+
+    def forget(self) -> None:
+        super().forget()
+        self._shifts: list[Shifts | None] = []
+
+    def find_shifts(self) -> Shifts | None:
+        """Return taps that its own products confirm, or None."""
+        raise NotImplementedError
+
+    def grids(self) -> Iterator[Shape]:
+        yield self.dims
+
+    def trace(self, vector: Traced, adjoint: bool) -> Traced:
+        if not self._shifts:
+            try:
+                self._shifts = [self.find_shifts()]
+            except (ArithmeticError, AttributeError, LookupError, TypeError, ValueError):
+                self._shifts = [None]
+        if (shifts := self._shifts[0]) is None:
+            raise NotLocal
+        return vector.shifted(shifts.adjoint() if adjoint else shifts)
+
+
 class Verbatim(Leaf):
     """The products just as PyLops gives them, even where it drops imaginary parts."""
 
@@ -60,11 +89,25 @@ class Verbatim(Leaf):
 
 
 class ManyBlocks(Leaf):
-    """A block-diagonal operator that is applied whole. Its `blocks` only tell of their padding."""
+    """A block-diagonal operator that is applied whole. Its `tree` only tells of its structure."""
 
-    def __init__(self, operator: HasProducts, blocks: list[Node]) -> None:
+    def __init__(self, operator: HasProducts, tree: Node) -> None:
         super().__init__(operator)
-        self._blocks, self.has_derivative = blocks, any(b.has_derivative for b in blocks)
+        self._tree, self.has_derivative = tree, tree.has_derivative
+
+    def forget(self) -> None:
+        super().forget()
+        if hasattr(self, "_tree"):
+            self._tree.forget()
+
+    def signature(self) -> Hashable:
+        return id(self.operator), self._tree.signature()
 
     def padding(self, xp: Namespace) -> Array:
-        return xp.concatenate([block.padding(xp) for block in self._blocks])
+        return self._tree.padding(xp)
+
+    def grids(self) -> Iterator[Shape]:
+        return self._tree.grids()
+
+    def trace(self, vector: Traced, adjoint: bool) -> Traced:
+        return self._tree.trace(vector, adjoint)

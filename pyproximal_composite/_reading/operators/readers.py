@@ -10,8 +10,8 @@ import pylops
 import scipy.sparse as sp
 from pylops import LinearOperator
 
-from ..._backends.arrays import consecutive_slices, is_complex
-from ..._model.linear import nodes
+from ..._backends.arrays import Shape, consecutive_slices, is_complex
+from ..._model.linear import algebra, axes, nodes
 from ..._model.linear.diagonal import Diagonal
 from ..._model.linear.nodes import Node
 from ..inputs import as_array
@@ -58,27 +58,34 @@ def _diagonal_again(op: LinearOperator) -> LinearOperator:
 
 def _scaled(op: LinearOperator, read: Read) -> Node:
     part, factor = op.args[0], complex(op.args[1])
-    return nodes.Scaled(factor if factor.imag else factor.real, read(part))
+    return algebra.Scaled(factor if factor.imag else factor.real, read(part))
 
 
 def _power(op: LinearOperator, read: Read) -> Node:
     part, exponent = op.args
     identity: Node = nodes.Slice(int(part.shape[1]))
-    return reduce(nodes.compose, [read(part)] * int(exponent), identity)
+    return reduce(algebra.compose, [read(part)] * int(exponent), identity)
 
 
 def _side_by_side(op: LinearOperator, read: Read) -> Node:
-    return nodes.Adjoint(nodes.Stack([nodes.Adjoint(read(part)) for part in op.ops]))
+    return algebra.Adjoint(algebra.Stack([algebra.Adjoint(read(part)) for part in op.ops]))
 
 
 def _block_diagonal(op: LinearOperator, read: Read) -> Node:
     parts = [read(part) for part in op.ops]
-    # The adjoint of each block is padded to the whole vector, so only a few are worth opening.
-    if len(parts) > 4:
-        return ManyBlocks(op, parts)
     columns = consecutive_slices([part.shape[1] for part in parts])
     picks = [nodes.Slice(columns[-1].stop, s.start, s.stop) for s in columns]
-    return nodes.Stack([nodes.compose(*pair) for pair in zip(parts, picks, strict=True)])
+    tree = algebra.Stack([algebra.compose(*pair) for pair in zip(parts, picks, strict=True)])
+    # The adjoint of each block is padded to the whole vector, so only a few are applied one by one.
+    return tree if len(parts) <= 4 else ManyBlocks(op, tree)
+
+
+def _dims(op: LinearOperator) -> Shape:
+    return tuple(map(int, op.dims))
+
+
+def _directional_again(op: LinearOperator) -> LinearOperator:
+    return type(op)(op.dims, op.v, op.sampling, op.edge, op.kind, op.dtype)
 
 
 def _inside(op: LinearOperator, read: Read) -> Node:
@@ -129,26 +136,47 @@ _RECIPES = [
     ),
     Recipe(
         lambda: pylops.VStack([_part(0), _part(1)]),
-        lambda op, read: nodes.Stack([read(part) for part in op.ops]),
+        lambda op, read: algebra.Stack([read(part) for part in op.ops]),
         _stack_again,
     ),
     Recipe(lambda: pylops.HStack([_part(0), _part(1)]), _side_by_side, _stack_again),
     Recipe(lambda: pylops.BlockDiag([_part(0), _part(1)]), _block_diagonal, _stack_again),
+    Recipe(
+        lambda: pylops.Roll((3, 4), 1, 1),
+        lambda op, _: axes.Roll(_dims(op), int(op.axis) % len(op.dims), int(op.shift)),
+        lambda op: pylops.Roll(op.dims, op.axis, op.shift, op.dtype),
+    ),
+    Recipe(
+        lambda: pylops.Transpose((2, 3, 4), (2, 0, 1)),
+        lambda op, _: axes.Transpose(_dims(op), *map(int, op.axes)),
+        lambda op: pylops.Transpose(op.dims, op.axes, op.dtype),
+    ),
+    Recipe(
+        lambda: pylops.Sum((2, 3, 4), 0),
+        lambda op, _: axes.SumOfBlocks(_dims(op)) if op.axis == 0 else Leaf(op),
+        lambda op: pylops.Sum(op.dims, op.axis, dtype=op.dtype),
+    ),
+    Recipe(
+        lambda: pylops.FirstDirectionalDerivative((4, 5), probe(2)), _inside, _directional_again
+    ),
+    Recipe(
+        lambda: pylops.SecondDirectionalDerivative((4, 5), probe(2)), _inside, _directional_again
+    ),
     Recipe(lambda: (2 + 3j) * _part(0), _scaled, lambda op: op.args[0] * op.args[1]),
     Recipe(
         lambda: _part(0) @ _part(1),
-        lambda op, read: nodes.compose(*map(read, op.args)),
+        lambda op, read: algebra.compose(*map(read, op.args)),
         lambda op: op.args[0] @ op.args[1],
     ),
     Recipe(
         lambda: _part(0) + _part(1),
-        lambda op, read: nodes.Sum(*map(read, op.args)),
+        lambda op, read: algebra.Sum(*map(read, op.args)),
         lambda op: op.args[0] + op.args[1],
     ),
     Recipe(lambda: _part(0) ** 3, _power, lambda op: op.args[0] ** op.args[1]),
     Recipe(
         lambda: _part(0).H,
-        lambda op, read: nodes.Adjoint(read(op.args[0])),
+        lambda op, read: algebra.Adjoint(read(op.args[0])),
         lambda op: op.args[0].H,
     ),
 ]

@@ -18,6 +18,7 @@ from ..._model.linear.nodes import Node
 from ..state import once, runs_other_code
 from ..watch import Watch
 from .confirmation import is_pristine, matches
+from .convolutions import CONVOLUTIONS, Convolution
 from .derivatives import DERIVATIVES, Derivative
 from .leaves import Leaf, Verbatim
 from .readers import RECIPES, Recipe, read_matrix
@@ -41,12 +42,14 @@ def _read(watch: Watch | None, op: LinearOperator, compared: bool = False) -> No
         watch.attributes(op)
     if isinstance(op, DERIVATIVES):
         return Derivative(op, compared)
+    if type(op) in CONVOLUTIONS:
+        return Convolution(op)
     if recipe and getattr(op, "nproc", 1) == 1 and not runs_other_code(op):
         pristine = compared or is_pristine(op, recipe.rebuild)
         compared = compared or (pristine and recipe.builds_parts)
         with suppress(Exception):
             node = recipe.read(op, partial(_read, watch, compared=compared))
-            whole = isinstance(node, Leaf) and node.operator is op
+            whole = type(node) is Leaf and node.operator is op
             if whole or (node.shape == op.shape and _is_confirmed(recipe, op, pristine)):
                 return node
     return Leaf(op)
