@@ -29,6 +29,10 @@ class Space:
     def min(self, local: float) -> float:
         return -self.max(-local)
 
+    def before(self, local: int) -> int:
+        """Return the sum of `local` over the processes before this one."""
+        return 0
+
     def any(self, local: object) -> bool:
         return bool(local)
 

@@ -50,3 +50,7 @@ class Workspace:
         copy = self._cut(slot, values.shape, dtype, cleared=False)
         copy[:] = values
         return copy
+
+
+def aligned_zeros(size: int, dtype: DType) -> Array:
+    return Workspace(0).zeros(None, (size,), dtype)

@@ -40,6 +40,9 @@ class Ranks(Space):
     def max(self, local: float) -> float:
         return float(self._gather(local).max())
 
+    def before(self, local: int) -> int:
+        return int(self._gather(local)[: self._rank].sum())
+
     def any(self, local: object) -> bool:
         return self.max(bool(local)) > 0
 
