@@ -1,134 +1,248 @@
-"""Recognising total variation on a grid, and laying it out for the fused kernel."""
+"""A recognised problem in the kernel's terms: real channels, real rows, and taps that do not wrap.
+
+Each term is scaled by a power of two to a norm near 1, which rounds nothing.
+"""
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from ...._backends.arrays import Array, Values
+from ...._backends.arrays import Array, Constant, Shape, is_complex
 from ...._model.formulation import Formulation
-from ...._model.functions.norms import GroupNorm
-from ...._model.functions.sets import Interval
-from ...._model.linear.nodes import Stencil, join_stencils
+from ...._model.linear import coefficients
+from ...._model.linear.taps import Field, Place
+from .entrywise import g_parameters, is_zero
+from .generator import GroupForm, Kind, Taps
+from .recognition import Group, LocalTerm, Recognised
 
-#: Trailing axes are merged into long lines, which spread the fixed cost of a pass. The first
-#: axis, which threads and processes divide, joins them only if they would be very short.
-_LONG_LINE, _SHORTEST_LINE = 200, 48
+#: Trailing axes are merged into long lines, which spread the fixed cost of a loop. The first
+#: axis, which threads and processes divide, joins them only if they would be many and very short.
+_LONG_LINE, _SHORTEST_LINE, _MANY_LINES = 200, 48, 1000
+#: A larger group is not written out, since its loop would run out of registers.
+_UNROLLED_ROWS, _UNROLLED_TAPS = 6, 24
+
+
+class Tap(NamedTuple):
+    channel: int
+    offset: Shape
+    values: Array
+
+    @property
+    def steady(self) -> bool:
+        """Whether it varies only from plane to plane, and so never along a line."""
+        return self.values.size == len(self.values)
+
+
+def count_taps(steady: list[bool]) -> Taps:
+    """Count the two kinds of tap. A sum of none gets one, which will be zero."""
+    return Taps(sum(steady), len(steady) - sum(steady)) if steady else Taps(1, 0)
+
+
+class Slot(NamedTuple):
+    """Where a real channel or row lies in the user's vector."""
+
+    place: Place
+    imaginary: bool
+
+    def view(self, flat: Array, dims: Shape) -> Array:
+        return self.place.view(flat.imag if self.imaginary else flat.real, dims)
+
+
+class Row(NamedTuple):
+    slot: Slot
+    taps: list[Tap]
+    offset: Array | None
+
+
+class RowGroup(NamedTuple):
+    kind: Kind
+    rows: list[Row]
+    #: The index of its block, and the factor that the block's operator was divided by.
+    block: int
+    scale: float
+    #: The step for a factor of 1.
+    step: float
+    #: The weight over `unit`, or the two bounds.
+    parameters: list[Array]
+    #: The largest weight for a `tau` of 1, and the conjugate's curvature times the weight.
+    unit: float
+    damping: float
+
+    @property
+    def form(self) -> GroupForm:
+        taps = tuple(count_taps([tap.steady for tap in row.taps]) for row in self.rows)
+        looped = len(taps) > _UNROLLED_ROWS or (
+            len(taps) > 2 and sum(t.total for t in taps) > _UNROLLED_TAPS
+        )
+        has_offset = any(row.offset is not None for row in self.rows)
+        return GroupForm(self.kind, (Taps.covering(taps),) if looped else taps, has_offset, looped)
 
 
 @dataclass
 class Grid:
-    """A group norm of one-sided differences.
+    """The local terms and ``g``. Every array has one axis for each of `dims`.
 
     Attributes
     ----------
-    stencil : Stencil
-        The differences, on the axes that remain once the coupled channels are taken off.
-    channels : int
-        Coupled real channels. The parts of a complex number count as two.
-    group : int
-        How many consecutive (difference, channel) rows share a norm.
-    weight : float or numpy.ndarray
-        One number, or a row for each group of rows.
-    unit : float
-        The largest weight.
-    bounds : tuple
-        The lower and upper bounds on ``x``. It is empty if there are none.
+    dims : tuple
+        This process's part of the grid. The first axis counts planes.
+    planes : range
+        Which of the `all_planes` those are.
+    wraps : bool
+        Whether taps reach around the first axis. Along the others, such a tap is split in two.
+    g : dict
+        Each parameter of ``g``, for each channel.
     """
 
-    stencil: Stencil
-    channels: int
-    group: int
-    weight: Values
-    unit: float
-    smoothing: float
-    bounds: tuple[Values, ...]
-    distributed: bool
+    dims: Shape
+    planes: range
+    all_planes: int
+    wraps: bool
+    channels: list[Slot]
+    groups: list[RowGroup]
+    g: dict[str, list[Array]]
 
     @property
-    def rows(self) -> int:
-        return len(self.stencil.differences) * self.channels
+    def rows(self) -> list[Row]:
+        return [row for group in self.groups for row in group.rows]
 
     @property
     def size(self) -> int:
-        return math.prod(self.stencil.dims)
-
-    @property
-    def largest_coefficient(self) -> float:
-        return max(abs(d.coefficient) for d in self.stencil.differences)
+        return math.prod(self.dims)
 
     @property
     def outer_axes(self) -> int:
         """How many leading axes index lines; the others lie within a line."""
-        dims = self.stencil.dims
-        for axes in range(len(dims) - 1, 1, -1):
-            if math.prod(dims[axes:]) >= _LONG_LINE:
-                return axes
-        return int(self.distributed or math.prod(dims[1:]) >= _SHORTEST_LINE)
-
-    def tables(self, planes: int) -> tuple[Array, Array, Array]:
-        """Return the kernel's ``geometry``, ``unpaired`` and (0 or 1) ``masks`` for a slab."""
-        dims, outer = (planes, *self.stencil.dims[1:]), self.outer_axes
-        count = len(self.stencil.differences)
-        unpaired = np.zeros((count, *dims[:outer]), bool)
-        masks = np.ones((count + 1, *dims[outer:]))
-        masks[-1] = 0
-        geometry = []
-        for b, (axis, forward, *_) in enumerate(self.stencil.differences):
-            direction, edge = (1, -1) if forward else (-1, 0)
-            if axis < outer:
-                offsets = 0, direction * math.prod(dims[axis + 1 : outer])
-                unpaired[b].swapaxes(axis, 0)[edge] = True
-            else:
-                offsets = direction * math.prod(dims[axis + 1 :]), 0
-                masks[b].swapaxes(axis - outer, 0)[edge] = 0
-            geometry += [(b, channel, *offsets) for channel in range(self.channels)]
-        return np.array(geometry), unpaired.reshape(count, -1), masks.reshape(count + 1, -1)
-
-
-def recognise(form: Formulation) -> Grid | None:
-    """Return the grid of `form`, or None if the fused kernel does not handle all of it."""
-    if not (form.model.plain and form.kind.uniform_tau and form.on_numpy):
-        return None
-    if form.g is not None and not (type(form.g) is Interval and form.g.real_only):
-        return None
-    norms = [b.function for b in form.blocks if type(b.function) is GroupNorm]
-    stencil = join_stencils([b.map.stencil if b.offset is None else None for b in form.blocks])
-    if stencil is None or len(norms) < len(form.blocks) or stencil.norm == 0:
-        return None
-    directions = {(d.axis, d.forward) for d in stencil.differences}
-    if len(directions) != len({axis for axis, _ in directions}):
-        return None
-
-    norm, count = norms[0], len(stencil.differences)
-    if len(norms) > 1:
-        # A list of entrywise terms is one stack; their weights may differ.
-        if any(n.group > 1 or n.smooth for n in norms):
-            return None
-        sizes = [block.map.node.shape[0] for block in form.blocks]
-        norm = GroupNorm(
-            np.concatenate([n.weight * np.ones(s) for n, s in zip(norms, sizes, strict=True)])
+        long_enough = (
+            k for k in range(2, len(self.dims)) if math.prod(self.dims[k:]) >= _LONG_LINE
         )
-    if not isinstance(norm.weight, float | np.ndarray):
-        return None
+        return max(long_enough, default=1)
 
-    joint = norm.group % count == 0
-    if not joint and norm.group > 1:
+    @property
+    def reach(self) -> int:
+        """How many planes away an iteration looks."""
+        steps = [0, *(tap.offset[0] for row in self.rows for tap in row.taps)]
+        return max(steps) - min(steps)
+
+
+def _wrapping(values: Array, axis: int, step: int, dims: Shape) -> Array | None:
+    """Return the coefficients of the points from which a step leaves the grid, if any is not 0."""
+    edge = values.swapaxes(axis, 0)[slice(-step, None) if step > 0 else slice(-step)]
+    if not (step and edge.any()):
         return None
-    coupled, dims, leading = norm.group // count if joint else 1, stencil.dims, 0
-    while math.prod(dims[:leading]) < coupled and leading < len(dims):
-        leading += 1
-    if math.prod(dims[:leading]) != coupled or any(axis < leading for axis, _ in directions):
-        return None
-    distributed = not form.space.alone
-    if distributed and len(dims) == 1:
-        return None
-    shifted = tuple(d._replace(axis=d.axis - leading) for d in stencil.differences)
-    channels = coupled * (2 if form.kind.dtype.kind == "c" else 1)
-    weight = norm.weight
-    if not isinstance(weight, float):
-        weight = weight.astype(float, copy=False).reshape(1 if joint else count, -1)
-    group = channels * (count if joint else 1)
-    stencil, unit = Stencil(dims[leading:], shifted), float(np.max(weight))
-    bounds = (form.g.lower, form.g.upper) if isinstance(form.g, Interval) else ()
-    return Grid(stencil, channels, group, weight, unit, norm.smoothing, bounds, distributed)
+    return coefficients.multiply(values, ~coefficients.inside(axis, step, dims))
+
+
+def _unwrapped(field: Field, dims: Shape, first_axis: int) -> Field:
+    """Split each tap that reaches around an axis, from `first_axis` on, into two that do not."""
+    for axis in range(first_axis, len(dims)):
+        split: Field = {}
+        for (channel, offset), values in field.items():
+            step = int(math.fmod(offset[axis], dims[axis]))
+            parts = [(step, values)]
+            if (around := _wrapping(values, axis, step, dims)) is not None:
+                back = step - dims[axis] * (1 if step > 0 else -1)
+                parts = [(step, coefficients.add(values, -around)), (back, around)]
+            for own, part in parts:
+                key = channel, (*offset[:axis], own, *offset[axis + 1 :])
+                split[key] = coefficients.add(split[key], part) if key in split else part
+        field = split
+    return field
+
+
+class _Builder:
+    def __init__(self, form: Formulation, found: Recognised) -> None:
+        self._form, self._found, dims = form, found, found.x.dims
+        self._complex = form.kind.dtype.kind == "c"
+        fields = (field for term in found.terms for field in term.vector.fields.values())
+        taps = ((offset[0], values) for field in fields for (_, offset), values in field.items())
+        self.wraps = len(dims) > 1 and any(
+            _wrapping(v, 0, step, dims) is not None for step, v in taps
+        )
+        # A grid that is all one line gets a first axis of length 1.
+        short = math.prod(dims[1:]) < _SHORTEST_LINE and dims[0] > _MANY_LINES
+        short &= not self.wraps and form.space.alone
+        self.lead = (1,) * (short or len(dims) == 1)
+
+    def slots(self, place: Place, is_complex: bool) -> list[Slot]:
+        own = self._found.own(place)
+        own = own._replace(strides=(0,) * len(self.lead) + own.strides)
+        return [Slot(own, imaginary) for imaginary in (False, True)[: 1 + is_complex]]
+
+    def parameter(self, values: Constant, slot: Slot, origin: int = 0) -> Array:
+        """Return the entries of `values` at `slot`. Its first entry belongs at `origin`."""
+        dims = self.lead + self._found.dims
+        if not isinstance(values, np.ndarray):
+            return coefficients.constant(values.imag if slot.imaginary else values.real, len(dims))
+        return Slot(slot.place._replace(start=slot.place.start - origin), slot.imaginary).view(
+            values, dims
+        )
+
+    def _taps(self, field: Field, imaginary: bool, scale: float) -> list[Tap]:
+        taps = []
+        for (channel, offset), values in sorted(field.items(), key=lambda item: item[0]):
+            parts = [values.real, values.imag if is_complex(values) else None]
+            if imaginary:
+                parts.reverse()
+            elif parts[1] is not None:
+                parts[1] = -parts[1]
+            for k, part in enumerate(parts[: 1 + self._complex]):
+                if part is not None and part.any():
+                    shaped = (part / scale).reshape(self.lead + part.shape)
+                    own = channel * (1 + self._complex) + k
+                    taps.append(Tap(own, (0,) * len(self.lead) + offset, shaped))
+        return taps
+
+    def group(self, term: LocalTerm, group: Group) -> RowGroup:
+        block, part, dims = self._form.blocks[term.block], group.part, self._found.x.dims
+        bound, origin = term.squared_norm or 1.0, part.where.start
+        scale, rows = 2.0 ** round(math.log2(bound) / 2), []
+        for place in group.places:
+            field = _unwrapped(term.vector.fields[place], dims, int(self.wraps))
+            for slot in self.slots(place, block.map.range_dtype.kind == "c"):
+                offset = None
+                if block.offset is not None or not is_zero(part.centre):
+                    given = self.parameter(0.0 if block.offset is None else block.offset, slot)
+                    offset = (given - self.parameter(part.centre, slot, origin)) / scale
+                rows.append(Row(slot, self._taps(field, slot.imaginary, scale), offset))
+        first, step = rows[0].slot, scale**2 / (bound * len(self._form.blocks))
+        if part.kind is Kind.BOX:
+            bounds = [self.parameter(b, first, origin) / scale for b in (part.lower, part.upper)]
+            return RowGroup(part.kind, rows, term.block, scale, step, bounds, 1.0, 0.0)
+        weight = self.parameter(part.weight, first, origin)
+        largest = float(weight.max())
+        power, damping = (2, 1.0) if part.kind is Kind.SQUARE else (1, part.smoothing / scale)
+        unit, weights = largest * scale**power, [weight / (largest or 1.0)]
+        return RowGroup(part.kind, rows, term.block, scale, step, weights, unit, damping)
+
+
+def lay_out(form: Formulation, found: Recognised, first_plane: int) -> Grid:
+    """Return the grid of `found`. This process's planes begin at `first_plane`."""
+    builder = _Builder(form, found)
+    channels = [
+        s for place in found.x.fields for s in builder.slots(place, form.kind.dtype.kind == "c")
+    ]
+    g = {
+        name: [
+            builder.parameter(
+                values, slot if name in ("slope", "centre") else Slot(slot.place, False)
+            )
+            for slot in channels
+        ]
+        for name, values in g_parameters(form.g, form.unknowns).items()
+    }
+    groups = [builder.group(term, group) for term in found.terms for group in term.groups]
+    # Groups of one form follow each other, so that one piece of code serves them all.
+    groups.sort(key=lambda group: (group.kind.value, *group.form[1:]))
+    dims, whole = builder.lead + found.dims, builder.lead + found.x.dims
+    return Grid(
+        dims,
+        range(first_plane, first_plane + dims[0]),
+        whole[0],
+        builder.wraps,
+        channels,
+        groups,
+        g,
+    )

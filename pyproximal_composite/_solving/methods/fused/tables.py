@@ -1,0 +1,231 @@
+"""The tables through which a generated kernel finds its numbers.
+
+Every coefficient and parameter is a *stream*: for each line of the grid, a run of entries in one
+flat `pool`. ``at[line, stream]`` says where that run begins. Lines that are alike share a run, so
+the pool of a stencil is small, and a weight for each pixel needs no other code than a single one.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ...._backends.arrays import Array, DType, Shape
+from ...._backends.space import Space
+from ...._backends.workspace import aligned_zeros
+from ...._model.linear.coefficients import constant, index_along, spread
+from ...._model.linear.taps import strides_of
+from .generator import G_PARAMETERS, Form, Taps
+from .grid import Grid, Tap, count_taps
+from .slabs import Slab, Slabs
+
+#: Runs and rows begin at a multiple of this many entries, which is a cache line or two.
+_ALIGNMENT = 16
+#: Arrays up to this size are compared by their contents, so that equal ones share their runs.
+_COMPARED = 4096
+
+
+def _aligned(size: int) -> int:
+    return -(-size // _ALIGNMENT) * _ALIGNMENT
+
+
+class _Stream(NamedTuple):
+    #: The index of its array in the pool.
+    array: int
+    #: The offset of its tap, as whole lines and as entries within a line.
+    lines: int = 0
+    entries: int = 0
+    #: The channel that a tap reads, or the row that a tap of the adjoint reads.
+    source: int = 0
+    adjoint: bool = False
+    steady: bool = True
+
+
+def _filled(streams: list[_Stream], taps: Taps, zero: _Stream) -> list[_Stream]:
+    """Put the steady taps first, and fill each kind up with zeros."""
+    steady, varying = ([s for s in streams if s.steady == kind] for kind in (True, False))
+    return (
+        steady
+        + [zero] * (taps.steady - len(steady))
+        + varying
+        + [zero] * (taps.varying - len(varying))
+    )
+
+
+class _Pooled(NamedTuple):
+    values: Array
+    start: int
+    #: Whether its first axis is that of this process with its ghosts, and not of the whole grid.
+    local: bool
+    #: The entries in each run. A tap that is steady along a line needs only one.
+    run: int
+
+
+class SlabTables(NamedTuple):
+    at: Array
+    y_at: Array
+    source: Array
+    sizes: tuple[int, ...]
+    #: The length of a row of the dual, with its padding.
+    row_stride: int
+
+
+class Tables:
+    def __init__(
+        self, grid: Grid, slabs: Slabs, space: Space, has_taus: bool, exports: bool
+    ) -> None:
+        self._grid, self._slabs, self._space, self._outer = grid, slabs, space, grid.outer_axes
+        self.line, rows = math.prod(grid.dims[self._outer :]), grid.rows
+        offsets = [self._flat(tap.offset) for row in rows for tap in row.taps]
+        lines, entries = zip((0, 0), *offsets, strict=True)
+        self._ahead, self._lag = max(lines), max(lines) - min(lines)
+        self._pad = _aligned(max(map(abs, entries)))
+        self.row_pad = _aligned(max(map(abs, lines)) * self.line) + self._pad
+        self._wrap, self._ring_line = (
+            (1 << self._lag.bit_length()) - 1,
+            _aligned(self.line) + self._pad,
+        )
+        #: The entries that one iteration's ring of lines of ``x`` takes.
+        self.ring = len(grid.channels) * (self._wrap + 1) * self._ring_line
+        self._pooled: list[_Pooled] = []
+        self._known: dict[object, int] = {}
+        self._size, self._pools = self._pad, dict[DType, Array]()
+        self._zero = _Stream(self._add(constant(0.0, len(grid.dims))))
+
+        pulls: list[list[_Stream]] = [[] for _ in grid.channels]
+        self._streams: list[_Stream] = []
+        forward = self._forward_streams(pulls)
+        most = Taps.covering(count_taps([s.steady for s in own]) for own in pulls)
+        for channel, own in enumerate(pulls):
+            self._streams += _filled(own, most, self._zero._replace(adjoint=True))
+            self._streams += [
+                self._parameter(grid.g[k][channel]) for k in G_PARAMETERS if k in grid.g
+            ]
+        self._primal_streams = len(self._streams)
+        self._streams += forward
+
+        forms = [group.form for group in grid.groups]
+        distinct = tuple(dict.fromkeys(forms))
+        parts = 1 + (grid.channels[-1].imaginary and "threshold" in grid.g)
+        self.form = Form(
+            distinct, most, tuple(k in grid.g for k in G_PARAMETERS), parts, has_taus, exports
+        )
+        self.first_groups = np.array([*map(forms.index, distinct), len(forms)])
+        self.first_rows = np.cumsum([0, *(len(group.rows) for group in grid.groups)])
+        self.lines_on = np.array([stream.lines for stream in self._streams])
+
+    def _flat(self, offset: Shape) -> tuple[int, int]:
+        dims, k = self._grid.dims, self._outer
+        lines = sum(a * b for a, b in zip(offset[:k], strides_of(dims[:k]), strict=True))
+        return lines, sum(a * b for a, b in zip(offset[k:], strides_of(dims[k:]), strict=True))
+
+    def _add(self, values: Array, local: bool = False, steady: bool = False) -> int:
+        content = (values.shape, values.tobytes()) if values.size <= _COMPARED else id(values)
+        key, run = (content, local, steady), 1 if steady else self.line
+        if key not in self._known:
+            self._known[key] = len(self._pooled)
+            self._pooled.append(_Pooled(values, self._size, local, run))
+            runs = math.prod(values.shape[: self._outer])
+            self._size += _aligned(runs * run) + self._pad
+        return self._known[key]
+
+    def _parameter(self, values: Array) -> _Stream:
+        space = self._space
+        if not space.alone:
+            least, most = (values.item(),) * 2 if values.size == 1 else (-math.inf, math.inf)
+            if space.min(least) != space.max(most):
+                whole = np.broadcast_to(values, self._grid.dims)
+                return _Stream(self._add(self._slabs.with_ghosts(whole[None])[0], local=True))
+        return _Stream(self._add(values))
+
+    def _forward_streams(self, pulls: list[list[_Stream]]) -> list[_Stream]:
+        """Return the streams of the groups, and add each tap to the `pulls` on its channel."""
+        streams, index = list[_Stream](), 0
+        for group in self._grid.groups:
+            streams += map(self._parameter, group.parameters)
+            form = group.form
+            for r, row in enumerate(group.rows):
+                own = list(map(self._tap, row.taps))
+                for stream in own:
+                    pulls[stream.source].append(stream._replace(source=index, adjoint=True))
+                streams += _filled(own, form.taps[0 if form.looped else r], self._zero)
+                if form.has_offset:
+                    streams.append(
+                        self._zero if row.offset is None else self._parameter(row.offset)
+                    )
+                index += 1
+        return streams
+
+    def _tap(self, tap: Tap) -> _Stream:
+        array = self._add(tap.values, steady=tap.steady)
+        return _Stream(array, *self._flat(tap.offset), tap.channel, False, tap.steady)
+
+    def pool(self, dtype: DType) -> Array:
+        if dtype not in self._pools:
+            pool, inner = aligned_zeros(self._size, dtype), self._grid.dims[self._outer :]
+            for values, start, _, run in self._pooled:
+                shape = values.shape if run == 1 else values.shape[: self._outer] + inner
+                with np.errstate(over="ignore"):
+                    pool[start : start + math.prod(shape)].reshape(shape)[:] = spread(values, shape)
+            self._pools[dtype] = pool
+        return self._pools[dtype]
+
+    def _runs(self, pooled: _Pooled, planes: Array) -> Array:
+        """Return where the run of each line of these planes begins."""
+        grid, shape = self._grid, pooled.values.shape
+        if pooled.local:
+            runs = planes + self._slabs.below
+        else:
+            runs = index_along(shape[0], grid.all_planes)[
+                (planes + grid.planes.start) % grid.all_planes
+            ]
+        for stored, length in zip(shape[1 : self._outer], grid.dims[1:], strict=False):
+            runs = np.add.outer(runs * stored, index_along(stored, length)).ravel()
+        starts: Array = pooled.start + runs * pooled.run
+        return starts
+
+    def of(self, slab: Slab, y_planes: int) -> SlabTables:
+        """Return the tables of `slab`. The input, with its ghosts, has `y_planes` planes."""
+        grid, planes = self._grid, np.array(slab.held)
+        per_plane = math.prod(grid.dims[1 : self._outer])
+        lines = planes.size * per_plane
+        # A stride that is no multiple of a page keeps the rows from evicting each other.
+        row_stride = _aligned(lines * self.line) + 2 * self.row_pad
+        row_stride += (5 * _ALIGNMENT - row_stride) % (64 * _ALIGNMENT)
+        ring_stride = self.ring // len(grid.channels)
+        runs = [self._runs(pooled, planes) for pooled in self._pooled]
+        at, source = np.empty((lines, len(self._streams)), np.int64), []
+        for k, (array, across, along, index, adjoint, _) in enumerate(self._streams):
+            if adjoint:
+                # The adjoint takes the coefficient of the point that it reads, if that is held.
+                at[:, k] = self._pooled[self._zero.array].start
+                first, last = max(across, 0), lines + min(across, 0)
+                at[first : max(last, first), k] = (
+                    runs[array][first - across : max(last, first) - across] - along
+                )
+                source.append(index * row_stride + self.row_pad - across * self.line - along)
+            else:
+                at[:, k] = runs[array]
+                source.append(index * ring_stride + along)
+        y_lines = np.add.outer(
+            (planes + self._slabs.below) % y_planes * per_plane, np.arange(per_plane)
+        )
+        owned = [(end - slab.held.start) * per_plane for end in (slab.owned.start, slab.owned.stop)]
+        sizes = (
+            *(
+                self.line,
+                lines,
+                len(grid.channels),
+                self._primal_streams,
+                self._ahead,
+                self._lag,
+                *owned,
+            ),
+            *(y_planes * per_plane * self.line, row_stride, self.row_pad),
+            *(self._ring_line, self._wrap, ring_stride, self._pad),
+        )
+        return SlabTables(at, y_lines.ravel() * self.line, np.array(source), sizes, row_stride)
+
+    @property
+    def ring_pad(self) -> int:
+        return self._pad
