@@ -1,5 +1,6 @@
 """The one loop that runs every method, and owns the cap, the callback and the progress report."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 from .._backends.arrays import EPS, Array
@@ -86,7 +87,7 @@ class Driver:
         if self._show:
             print(f"{'iteration':>9}  {'method':<12}{'error':>12}{'tolerance':>12}{'residual':>12}")
 
-    def run(self, plan: list[Stage], start: list[Array], done: int = 0) -> Outcome:
+    def run(self, plan: Iterable[Stage], start: list[Array], done: int = 0) -> Outcome:
         """Solve from the duals in `start`, after `done` iterations were spent elsewhere.
 
         The list is emptied, so that the duals can be freed.

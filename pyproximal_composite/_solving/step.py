@@ -3,6 +3,7 @@
 import numpy as np
 
 from .._backends.arrays import Array, namespace, subtract
+from .._model.linear.map import NOT_FINITE
 from .._model.problem import Problem
 
 
@@ -91,10 +92,6 @@ class Step:
         for (source, index), output in self._trace.items():
             if self.problem.space.finite(output):
                 continue
-            linear = self.problem.blocks[index].map
-            if source in ("adjoint", "forward"):
-                raise linear.not_finite()
-            name = "g" if source == "g" else linear.name.replace("C", "f")
-            raise ValueError(
-                f"the prox of the function {name} returned values that are not finite (NaN or inf)"
-            )
+            if source == "g":
+                raise ValueError(f"the prox of the function g {NOT_FINITE}")
+            raise self.problem.blocks[index].not_finite(prox=source == "f")

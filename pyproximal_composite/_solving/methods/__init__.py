@@ -32,7 +32,9 @@ def choose(form: Formulation, name: str, previous: Method | None) -> Method:
     for method in METHODS:
         try:
             if name in ("auto", method.name):
-                return method(form, previous)
+                ready = method(form, previous)
+                if name != "auto" or ready.pays:
+                    return ready
         except NotApplicable as need:
             if name != "auto":
                 raise need.error(name) from None

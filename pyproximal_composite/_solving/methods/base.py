@@ -1,6 +1,7 @@
 """What the solver asks of a method, and what the driver asks of one run of it."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterable
 from typing import ClassVar, NamedTuple
 
 from ..._backends.arrays import Array
@@ -54,6 +55,11 @@ class Method(ABC):
     def __init__(self, form: Formulation, previous: "Method | None" = None) -> None:
         self.form = form
 
+    @property
+    def pays(self) -> bool:
+        """Whether the automatic choice should take it, and not go on to the next method."""
+        return True
+
 
 class Exact(Method):
     """A method that needs neither a start nor iterations."""
@@ -64,7 +70,7 @@ class Exact(Method):
 
 
 class Iterative(Method):
-    def plan(self, problem: Problem, automatic: bool, last_method: str | None) -> "list[Stage]":
+    def plan(self, problem: Problem, automatic: bool, last_method: str | None) -> "Iterable[Stage]":
         """List the stages of a solve. Other methods may help only if the choice was `automatic`."""
         return [Stage(self)]
 

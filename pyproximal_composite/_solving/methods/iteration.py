@@ -40,7 +40,7 @@ class DualIteration(Run):
         self.problem, self.options = problem, options
         self._residual = math.inf
         self._diverged = self._unstable = False
-        self._done = self._searched_at = 0
+        self.done = self._searched_at = 0
         self._anchor: proof.Anchor | None = None
         self._cold_defect = 0.0
         if not (problem.form.certified or options.fixed_budget):
@@ -68,7 +68,7 @@ class DualIteration(Run):
         return [block.map.zeros() for block in self.problem.blocks]
 
     def _begin(self, start: list[Array] | None) -> None:
-        self.step = Step(self.problem, self.steps())
+        self.step, self.warm = Step(self.problem, self.steps()), bool(start)
         self.point, self.image = self.buffers(), self.buffers()
         for index, v in enumerate(start or []):
             zeros = self.point[index]
@@ -100,7 +100,7 @@ class DualIteration(Run):
                     self.step.blame()
                     self._diverged = True
                     return index + 1
-        self._done += count
+        self.done += count
         return count
 
     def measure(self) -> Progress:
@@ -129,9 +129,9 @@ class DualIteration(Run):
         (progress, residuals, faint), blocks = found, self.problem.blocks
         # A faint row would pass for a row of zeros, and a bound implies a feasible point.
         hopeless = faint or progress.precision > COARSEST or progress.bound is not None
-        if hopeless or self._done < 2 * self._searched_at:
+        if hopeless or self.done < 2 * self._searched_at:
             return False
-        self._searched_at, budget = self._done, max(self._done // 4, _SHORTEST_SEARCH)
+        self._searched_at, budget = self.done, max(self.done // 4, _SHORTEST_SEARCH)
         constrained = any(infeasibility.restricts(block.function) for block in blocks)
         return constrained and infeasibility.search(self.problem, progress.x, residuals, budget)
 

@@ -1,197 +1,259 @@
-"""The operands of the fused kernel, and the calls to it. Importing this imports Numba.
-
-Everything is in units where the largest coefficient of the stencil and the largest weight
-are 1. The dual is then ``p = v / max(weight)``, and ``x = y - reach * C' p``.
-"""
+"""The operands of the generated kernels, and the calls to them. Importing this imports Numba."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from ...._backends import threads
-from ...._backends.arrays import Array, DType, Values, complex_dtype, is_complex
+from ...._backends import generated, threads
+from ...._backends.arrays import Array, DType, Values
 from ...._backends.space import Space
 from ...._backends.workspace import Workspace
+from ...._model.linear.taps import strides_of
 from ...step import momentum
-from . import kernel
-from .grid import Grid
+from .generator import Form, Kind, certificate_source, sweep_source
+from .grid import Grid, RowGroup
 from .slabs import Slab, Slabs
+from .tables import Tables
 
 _DOUBLE = np.dtype(np.float64)
+_kernels: dict[tuple[object, ...], generated.Compiled] = {}
 
 
 class GapTerms(NamedTuple):
     value: float
-    pairing: float
+    rest: float
     squared_dual: float
     squared_displacement: float
 
 
 def _read_only(array: Array) -> Array:
     # Numba would compile the kernel again for input that happens to be read-only.
-    view = array.view()
+    view = array.reshape(-1)
     view.flags.writeable = False
     return view
 
 
 class Engine:
-    """The slabs and the parameters of one grid, in the kernel's layout of real planes.
+    """The slabs and the tables of one grid.
 
-    A solve calls `begin`, then `sweep` and `certify` as often as it likes, and last `finish`.
+    A solve calls `begin`, then `sweep` and `certify` as often as it likes, and last `store`.
 
     Attributes
     ----------
     dtype : numpy.dtype
         The precision of the iterations.
+    norm : float
+        About the norm of the scaled operator.
     """
 
-    def __init__(self, grid: Grid, space: Space, workspace: Workspace) -> None:
-        self._grid, self._space, self._workspace = grid, space, workspace
-        differences, largest = grid.stencil.differences, grid.largest_coefficient
-        signed = [d.coefficient * (2 * d.forward - 1) for d in differences]
-        self._signed = np.array(signed) / largest
-        self.norm, self.smoothing = grid.stencil.norm / largest, grid.smoothing / largest
+    def __init__(
+        self,
+        grid: Grid,
+        space: Space,
+        workspace: Workspace,
+        has_taus: bool = False,
+        exports: bool = False,
+    ) -> None:
+        self.grid, self._space, self.workspace = grid, space, workspace
         self.threads = threads.thread_count()
-        self._slabs = Slabs(grid, space, self.threads)
-        self.depth = self._slabs.depth
-        # The certificate uses the plain coefficients, without the step.
-        coefficients = np.append(self._signed, 0)[:, None]
-        self._masks = {slab.start: slab.masks * coefficients for slab in self._slabs.slabs}
-        bounds = [self._rows(bound, grid.channels) for bound in grid.bounds]
-        radii = self._rows(grid.weight / grid.unit, grid.rows // grid.group)
-        self._parameters = {_DOUBLE: [*(bounds or [np.empty((0, 0))] * 2), radii]}
+        self._slabs = slabs = Slabs(grid, space, self.threads, 1 if exports else None)
+        self.depth, self._rows = slabs.depth, grid.rows
+        self._tables = Tables(grid, slabs, space, has_taus, exports)
+        self._y_planes = (
+            slabs.slabs[-1].held.stop + slabs.below if not space.alone else grid.dims[0]
+        )
+        self._of = {slab.owned: self._tables.of(slab, self._y_planes) for slab in slabs.slabs}
+        self.norm = math.sqrt(1 / min(group.step for group in grid.groups))
+        strides = tuple(s * (n > 1) for s, n in zip(strides_of(grid.dims), grid.dims, strict=True))
+        #: Whether the user's vector already is a real channel after another.
+        self._planar = all(
+            s == ((k * grid.size, strides), False) for k, s in enumerate(grid.channels)
+        )
 
-    def begin(self, y: Array, tau: float, dtype: DType, start: list[Array]) -> None:
-        """Get ready to iterate in the precision `dtype`, from the duals in `start` if any."""
-        self._complex, self._real_dtype = is_complex(y), y.real.dtype
-        self.reach = tau * self._grid.unit * self._grid.largest_coefficient
-        self._y = self._slabs.with_ghosts(self._planar(y))
-        zeros, warm = self._workspace.zeros, bool(start)
+    def begin(self, y: Array, tau: Values, dtype: DType, duals: dict[int, Array]) -> None:
+        """Get ready to iterate in the precision `dtype`, from the `duals` of any of the blocks."""
+        self._like = y[:0].copy()
+        self._tau = tau if isinstance(tau, float) else self._space.max(float(tau.max()))
+        self._y = self._channels(y)
+        self._taus = None if isinstance(tau, float) else self._channels(tau, weights=True)
+        if self._taus is not None:
+            self._taus = self._taus / self._tau
+        self.largest_weight = self._tau * max(group.unit for group in self.grid.groups)
+        self._flat: dict[range, list[Array]] = {slab.owned: [] for slab in self._slabs.slabs}
+        warm = bool(duals)
         for slab in self._slabs.slabs:
-            slab.state = [zeros((0, slab.start), slab.shape, dtype)]
+            slab.state.clear()
+            self._allocate(slab, 0, dtype)
         # The last call's dual goes before the rest is allocated, to keep the peak memory down.
         if warm:
-            self._load(start.pop() if len(start) == 1 else np.concatenate(start))
+            threads.each(lambda slab: self._load(slab, duals), self._slabs.slabs)
+            duals.clear()
+            self._slabs.exchange()
         for slab in self._slabs.slabs:
-            slab.state.append(zeros((1, slab.start), slab.shape, dtype))
+            self._allocate(slab, 1, dtype)
             if warm:
                 slab.state[1][:] = slab.state[0]
-        self._x = np.empty(self._y.shape, self._real_dtype)
+        self._x = np.empty(self._y.shape, self._y.dtype)
+        self._operands: dict[DType, tuple[Array, Array]] = {}
         self.use(dtype)
 
-    def _planar(self, flat: Array) -> Array:
-        """Return a row for each real channel of each block."""
-        rows = np.ascontiguousarray(flat).reshape(-1, self._grid.size)
-        if not self._complex:
-            return np.ascontiguousarray(rows.real)
-        return np.stack([rows.real, rows.imag], axis=1).reshape(-1, self._grid.size)
+    def _allocate(self, slab: Slab, index: int, dtype: DType) -> None:
+        """Give `slab` its dual or its point in this precision, with the values that it has."""
+        stride, pad = self._of[slab.owned].row_stride, self._tables.row_pad
+        rows = self.workspace.zeros((index, slab.owned), (len(self._rows), stride), dtype)
+        shape = (len(slab.held), *self.grid.dims[1:])
+        planes = rows[:, pad : pad + math.prod(shape)].reshape(-1, *shape)
+        if index < len(slab.state):
+            planes[:] = slab.state[index]
+        slab.state[index : index + 1] = [planes]
+        self._flat[slab.owned][index : index + 1] = [rows.reshape(-1)]
 
-    def _flat(self, rows: Array) -> Array:
-        if not self._complex:
-            return rows.ravel()
-        joined = np.empty((len(rows) // 2, rows.shape[1]), complex_dtype(rows.dtype))
-        joined.real, joined.imag = rows[0::2], rows[1::2]
-        return joined.ravel()
+    def _channels(self, flat: Array, weights: bool = False) -> Array:
+        """Return real channels of planes, with ghosts. A complex pair shares its `weights`."""
+        grid = self.grid
+        if self._planar:
+            planes = np.ascontiguousarray(flat).reshape(-1, *grid.dims)
+        else:
+            slots = (s._replace(imaginary=s.imaginary and not weights) for s in grid.channels)
+            planes = np.empty((len(grid.channels), *grid.dims), flat.real.dtype)
+            for channel, slot in zip(planes, slots, strict=True):
+                channel[:] = slot.view(flat, grid.dims)
+        return self._slabs.with_ghosts(planes)
 
-    def _rows(self, value: Values, rows: int) -> Array:
-        """Spread a parameter over the grid, or over one line if it is the same everywhere."""
-        least, most = (value, value) if isinstance(value, float) else (-math.inf, math.inf)
-        if self._space.min(least) == self._space.max(most):
-            return np.full((rows, self._slabs.line), value)
-        whole = np.broadcast_to(np.ravel(value), rows * self._grid.size).reshape(rows, -1)
-        return self._slabs.with_ghosts(np.ascontiguousarray(whole, float))
+    def x(self) -> Array:
+        """Return the ``x`` that the last kernel handed out. The next may overwrite it."""
+        grid, below = self.grid, self._slabs.below
+        planes = self._x[:, below : below + grid.dims[0]]
+        if self._planar:
+            return planes.ravel()
+        flat = np.empty(planes.size // (1 + (self._like.dtype.kind == "c")), self._like.dtype)
+        for channel, slot in zip(planes, grid.channels, strict=True):
+            slot.view(flat, grid.dims)[:] = channel
+        return flat
+
+    def replace_input(self, y: Array) -> None:
+        self._y = self._channels(y)
+        y = self._converted("y", self._y, self.dtype)
+        taus = self._operands.get(self.dtype, (y, y))[1]
+        self._operands = (
+            {self.dtype: (y, y if self._taus is None else taus)} if self._operands else {}
+        )
+
+    def _converted(self, name: str, values: Array, dtype: DType) -> Array:
+        with np.errstate(over="ignore"):
+            return _read_only(self.workspace.converted(name, values, dtype))
 
     def use(self, dtype: DType) -> None:
         """Iterate in the precision `dtype`."""
-        self.dtype, self._step = dtype, 1 / (self.norm**2 * self.reach)
-        zeros, converted = self._workspace.zeros, self._workspace.converted
-        with np.errstate(over="ignore"):
-            self._data = self._operands(converted("y", self._y, dtype), dtype)
-        self._buffers = {}
+        self.dtype, self._buffers = dtype, {}
         for slab in self._slabs.slabs:
-            for index, old in enumerate(slab.state):
-                slab.state[index] = converted((index, slab.start), old, dtype)
-            masks = zeros(("masks", slab.start), slab.masks.shape, dtype)
-            masks[:] = self._step * self._masks[slab.start]
-            rings = zeros(("rings", slab.start), (self.depth, *slab.ring), dtype)
-            scratch = zeros(("scratch", slab.start), (2, self._grid.rows, self._slabs.line), dtype)
-            self._buffers[slab.start] = masks, rings, scratch
+            for index in range(2 * (slab.state[0].dtype != dtype)):
+                self._allocate(slab, index, dtype)
+            self._buffers[slab.owned] = self._new_buffers(slab, self.depth, dtype)
 
-    def _operands(self, y: Array, dtype: DType) -> tuple[Array, Array, Array, Array]:
-        if dtype not in self._parameters:
-            each = enumerate(self._parameters[_DOUBLE])
-            self._parameters[dtype] = [self._workspace.converted(*pair, dtype) for pair in each]
-        lower, upper, radii = map(_read_only, self._parameters[dtype])
-        return _read_only(y), lower, upper, radii
+    def _new_buffers(self, slab: Slab, depth: int, dtype: DType) -> tuple[Array, Array]:
+        tables, zeros = self._tables, self.workspace.zeros
+        rows = 2 * len(self._rows) + 1
+        rings = zeros(
+            ("rings", depth, slab.owned),
+            (max(depth, 1) * tables.ring + 2 * tables.ring_pad,),
+            dtype,
+        )
+        return rings, zeros(("scratch", depth, slab.owned), (rows * tables.line,), dtype)
 
-    def _load(self, v: Array) -> None:
-        """Start from the dual `v`."""
-        rows, slabs = self._planar(v), self._slabs
-
-        def load(slab: Slab) -> None:
-            owned = slabs.owned(slab)
-            with np.errstate(over="ignore"):
-                np.multiply(rows[:, slabs.span(slab)], 1 / self._grid.unit, out=owned[0])
-            np.clip(owned[0], -1, 1, out=owned[0])
-            slabs.clear_unpaired(slab)
-
-        threads.each(load, slabs.slabs)
-        slabs.exchange()
-
-    def sweep(self, factors: list[float], steps: int) -> tuple[float, float]:
-        """Iterate once for each step factor, `steps` after a restart. Return the kernel's sums."""
-        tiny, damping = np.finfo(self.dtype).tiny, self.smoothing * self._step
+    def _numbers(self, dtype: DType) -> Array:
+        # Weights beyond these limits act as the limits do, but would give NaN.
+        most = float(np.finfo(dtype).max) / 4
         rows = [
-            (s, momentum(k), 1 / (1 + s * damping), tiny) for k, s in enumerate(factors, steps + 1)
+            (g.step, min(self._tau * g.unit, most), min(g.damping, most)) for g in self.grid.groups
         ]
-        schedule = np.array(rows, self.dtype)
-        pulls = (self.reach * self._signed).astype(self.dtype)
+        return np.array(rows, dtype)
 
-        def run(slab: Slab) -> tuple[float, float]:
-            masks, rings, scratch = self._buffers[slab.start]
-            tables = slab.geometry, slab.unpaired, pulls, masks
-            (dual, point), data = slab.state, self._data
-            return kernel.sweep(data, dual, point, tables, schedule, rings, scratch, slab.position)
+    def _run(
+        self, write: Callable[[Form], str], dtype: DType, rows: Sequence[tuple[float, ...]]
+    ) -> list[float]:
+        """Call a kernel that computes in `dtype` on all slabs, and add up what it returns."""
+        tables, certifying = self._tables, write is certificate_source
+        # The certificate reads the input in the precision in which it came.
+        given = self._y.dtype if certifying else dtype
+        if given not in self._operands:
+            y = self._converted("y", self._y, given)
+            self._operands[given] = (
+                y,
+                y if self._taus is None else self._converted("taus", self._taus, given),
+            )
+        schedule = np.array([(0, 1, np.finfo(dtype).tiny, self._tau, *row) for row in rows], dtype)
+        shared = (
+            tables.lines_on,
+            tables.first_groups,
+            tables.first_rows,
+            self._numbers(dtype),
+            schedule,
+        )
+        each = []
+        for slab in self._slabs.slabs:
+            own = self._of[slab.owned]
+            buffers = self._new_buffers(slab, 0, dtype) if certifying else self._buffers[slab.owned]
+            vectors = *self._operands[given], self._x.reshape(-1), *self._flat[slab.owned], *buffers
+            each.append(
+                (*vectors, tables.pool(dtype), own.at, own.y_at, own.source, *shared, own.sizes)
+            )
+        key = write, tables.form, given, self._x.dtype, self.dtype
+        if key not in _kernels:
+            _kernels[key] = generated.compile_kernel(write(tables.form), each[0])
+        sums = threads.each(lambda arguments: _kernels[key](*arguments), each)
+        return [float(total) for total in self._space.sums(np.add.reduce(sums))]
 
-        agreement, move = self._total(threads.each(run, self._slabs.slabs))
+    def sweep(self, factors: list[float], steps: int, measure: bool = True) -> tuple[float, float]:
+        """Iterate once for each step factor, `steps` after a restart. Return the last's sums."""
+        last = (steps + len(factors)) * measure
+        rows = [(factor, momentum(k), k == last) for k, factor in enumerate(factors, steps + 1)]
+        agreement, move = self._run(sweep_source, self.dtype, rows)
         self._slabs.exchange()
-        return float(agreement), float(move)
+        return agreement, move
 
-    def _total(self, parts: Sequence[Sequence[float]]) -> Array:
-        return self._space.sums(np.add.reduce(parts))
+    def certify(self, shrink: float) -> GapTerms:
+        """Return the terms of the gap for `shrink` times the dual, and hand out its `x`."""
+        return GapTerms(*self._run(certificate_source, _DOUBLE, [(shrink,)]))
 
-    def certify(self, scale: float) -> tuple[Array, GapTerms]:
-        """Return ``x`` and the terms of the gap for `scale` times the dual. ``x`` is reused."""
-        data, zeros = self._operands(self._y, _DOUBLE), self._workspace.zeros
-        pulls = scale * self.reach * self._signed
+    def _own_rows(
+        self, slab: Slab, duals: dict[int, Array]
+    ) -> Iterator[tuple[RowGroup, Array, Array]]:
+        """Yield each row's group, its owned planes in `slab`, and the same in `duals`."""
+        planes = iter(slab.planes(slab.state[0], slab.owned.start, slab.owned.stop))
+        for group in self.grid.groups:
+            for row, ours in zip(group.rows, planes, strict=False):
+                if group.block in duals:
+                    theirs = row.slot.view(duals[group.block], self.grid.dims)
+                    yield group, ours, theirs[slab.owned.start : slab.owned.stop]
 
-        def run(slab: Slab) -> tuple[float, ...]:
-            ring = zeros(("ring", slab.start), slab.ring, _DOUBLE)
-            squares = np.zeros(self._slabs.line)
-            tables = slab.geometry, slab.unpaired, pulls, self._masks[slab.start]
-            dual, at = slab.state[0], slab.position
-            return kernel.certify(data, dual, tables, self.smoothing, ring, squares, self._x, at)
+    def _load(self, slab: Slab, duals: dict[int, Array]) -> None:
+        for group, ours, theirs in self._own_rows(slab, duals):
+            bounded = group.kind in (Kind.NORM, Kind.HUBER)
+            most = min(
+                self._tau * group.unit if bounded else math.inf,
+                float(np.finfo(ours.dtype).max) ** 0.4,
+            )
+            with np.errstate(over="ignore"):
+                np.multiply(theirs, self._tau * group.scale, out=ours)
+            np.clip(ours, -most, most, out=ours)
 
-        sums = self._total(threads.each(run, self._slabs.slabs))
-        terms = GapTerms(*(sums * [1, scale, scale**2, 1]).tolist())
-        start = self._slabs.slabs[0].before * self._slabs.plane
-        return self._flat(self._x[:, start : start + self._grid.size]), terms
+    def store(self, duals: dict[int, Array], shrink: float = 1.0) -> None:
+        """Write `shrink` times the dual into `duals`, in the user's units and layout."""
 
-    def finish(self, scale: float) -> Array:
-        """Return `scale` times the dual in the user's units, and let go of this solve's arrays."""
-        slabs, factor = self._slabs, scale * self._grid.unit
-        for slab in slabs.slabs:
-            del slab.state[1]
-        rows = np.empty((self._grid.rows, self._grid.size), self._real_dtype)
+        def store(slab: Slab) -> None:
+            for group, ours, theirs in self._own_rows(slab, duals):
+                np.multiply(
+                    ours, shrink / (self._tau * group.scale), out=theirs, dtype=theirs.dtype
+                )
 
-        def unload(slab: Slab) -> None:
-            dual = slabs.owned(slab)[0]
-            np.multiply(dual, factor, out=rows[:, slabs.span(slab)], dtype=rows.dtype)
+        threads.each(store, self._slabs.slabs)
 
-        threads.each(unload, slabs.slabs)
-        for slab in slabs.slabs:
-            slab.state.clear()
-        del self._y, self._x, self._data
-        return self._flat(rows)
+    def release(self, keep_dual: bool = False) -> None:
+        """Let go of this solve's arrays."""
+        for slab in self._slabs.slabs:
+            del slab.state[keep_dual:], self._flat[slab.owned][keep_dual:]
+        self._y = self._x = self._like
+        self._taus, self._operands = None, {}

@@ -1,31 +1,40 @@
-"""Momentum, precision and the certificate around the fused kernel."""
+"""When the generated kernels apply, and which run uses them."""
 
-import math
-from dataclasses import replace
-from typing import TYPE_CHECKING, cast
+from collections.abc import Iterator
+from contextlib import suppress
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ...._backends.arrays import EPS, Array, DType, consecutive_slices, epsilon
+from ...._backends.arrays import Array
 from ...._backends.compilation import has_numba
 from ...._backends.workspace import Workspace
 from ...._model.formulation import Formulation
+from ...._model.linear.coefficients import NotLocal
 from ...._model.problem import Problem
-from ...evidence.finish import condition
 from ...options import Options
-from ...progress import Progress
-from ..base import Iterative, Method, Run, require
-from .grid import recognise
-from .schedule import CYCLE, batches
+from ..base import Iterative, Method, NotApplicable, Run, Stage, require
+from ..newton import Newton
+from .certified import CertifiedRun
+from .grid import Grid, lay_out
+from .mixed import MixedRun
+from .recognition import Recognised, recognise
+from .sweeps import Sweeps
 
 if TYPE_CHECKING:
     from .engine import Engine
 
-_SINGLE, _DOUBLE = np.dtype(np.float32), np.dtype(np.float64)
-#: From this size, double-precision data start with iterations in single precision.
-_MIXED_SIZE = 2**15
-#: Those end once a step is within this many roundings of the data, sooner if it stops shrinking.
-_LAST_ROUNDINGS, _STUCK_ROUNDINGS = 0.4, 8
+#: Newton steps on a grid cost about this many of the kernel's iterations, and half the square of
+#: their bandwidth on top. The kernel goes first for that long.
+_NEWTON_ITERATIONS = 3000
+#: Beyond this bandwidth they are too far off to wait for, so an estimate may end the solve.
+_WIDE = 100
+
+
+def _coupled_axes(found: Recognised) -> set[int]:
+    fields = (field for term in found.terms for field in term.vector.fields.values())
+    offsets = {offset for field in fields for _, offset in field}
+    return {axis for offset in offsets for axis, step in enumerate(offset) if step}
 
 
 class Fused(Iterative):
@@ -33,122 +42,94 @@ class Fused(Iterative):
 
     def __init__(self, form: Formulation, previous: Method | None = None) -> None:
         super().__init__(form)
-        grid = recognise(form)
+        convex = all(function.convex for function in form.functions)
         require(
-            not form.space.any(grid is None) and grid and form.space.any(grid.unit),
-            "L1, L21 or Huber of forward or backward differences, a Box or nothing as g, "
-            "a weight above zero, no b, a scalar tau and NumPy data",
+            form.model.plain and form.on_numpy and convex,
+            "NumPy data, and no subclass of a function or monotone operator",
         )
         require(has_numba(), "Numba (the 'fast' extra)")
+        found, grid, first_plane = recognise(form), None, form.space.before(form.unknowns)
+        with suppress(NotLocal):
+            if found and (form.space.alone or len(found.terms) == len(form.blocks)):
+                grid = lay_out(form, found, first_plane * found.dims[0] // form.unknowns)
+        # A process takes its ghost planes from its nearest neighbours only.
+        usable = grid and (form.space.alone or grid.reach <= grid.dims[0] != grid.all_planes)
+        require(
+            not form.space.any(not usable),
+            "L1, L21, L2, Huber or Box of an operator built of derivatives, shifts, diagonals and "
+            "short convolutions, and an entrywise g",
+        )
+        assert found is not None
         assert grid is not None
-        self.grid = replace(grid, unit=form.space.max(grid.unit))
-        same = isinstance(previous, Fused) and previous.grid.stencil == grid.stencil
-        # The dual and the extrapolated point may be needed in both precisions, and y in single.
-        size = ((8 + 2 * np.finfo(form.kind.dtype).bits // 8) * grid.rows + 4) * grid.size
-        self._workspace: Workspace = cast(Fused, previous)._workspace if same else Workspace(size)
+        self.grid: Grid = grid
+        self._found, self._local = found, [term.block for term in found.terms]
+        self._previous = previous if isinstance(previous, Newton) else None
+        self._newton: list[Newton] | None = None
         #: The engine of the last run, if that ended in good order.
-        self.idle: Engine | None = None
+        self._idle: Engine | None = None
+        self._workspace: Workspace | None = None
+        if isinstance(previous, Fused):
+            self._previous = previous._newton[0] if previous._newton else None
+            if previous._idle and (previous.grid.dims, len(previous.grid.rows)) == (
+                grid.dims,
+                len(grid.rows),
+            ):
+                self._workspace, previous._idle = previous._idle.workspace, None
 
-    def start(self, problem: Problem, options: Options, duals: list[Array] | None) -> Run:
+    @property
+    def pays(self) -> bool:
+        # Along one axis Newton steps are exact and cheap, and with none there is nothing to fuse.
+        axes = len(_coupled_axes(self._found))
+        return axes > 1 or (axes == 1 and not self._exact_steps())
+
+    def _exact_steps(self) -> list[Newton]:
+        if self._newton is None:
+            self._newton = []
+            with suppress(NotApplicable):
+                self._newton = [Newton(self.form, self._previous)]
+        return self._newton
+
+    def plan(self, problem: Problem, automatic: bool, last_method: str | None) -> Iterator[Stage]:
+        if not (automatic and Newton.suits_functions(self.form)):
+            yield Stage(self)
+            return
+        dims = self._found.dims
+        width = self.form.unknowns // max(dims) * max(self.grid.reach, 1)
+        if last_method != Newton.name or not self._exact_steps():
+            yield Stage(self, _NEWTON_ITERATIONS + width**2 // 2, may_estimate=width > _WIDE)
+        for newton in self._exact_steps():
+            yield from newton.own_stages(problem)
+        yield Stage(self)
+
+    def _engine(self, problem: Problem) -> "Engine":
         from ...._backends.threads import thread_count
         from .engine import Engine
 
-        engine, self.idle = self.idle, None
-        if problem.space.any(engine is None or engine.threads != thread_count()) or not engine:
-            engine = Engine(self.grid, problem.space, self._workspace)
-        return _FusedRun(self, engine, problem, options, duals)
+        engine, self._idle = self._idle, None
+        if not problem.space.any(engine is None or engine.threads != thread_count()) and engine:
+            return engine
+        grid, kind = self.grid, self.form.kind
+        # The dual and the extrapolated point may be needed in both precisions, and y in single.
+        size = (
+            (8 + 2 * np.finfo(kind.dtype).bits // 8) * len(grid.rows) + 4 * len(grid.channels)
+        ) * grid.size
+        workspace, self._workspace = self._workspace or Workspace(size), None
+        mixed = len(self._local) < len(problem.blocks)
+        return Engine(grid, problem.space, workspace, not kind.uniform_tau, mixed)
 
+    def start(self, problem: Problem, options: Options, duals: list[Array] | None) -> Run:
+        engine = self._engine(problem)
 
-class _FusedRun(Run):
-    def __init__(
-        self,
-        method: Fused,
-        engine: "Engine",
-        problem: Problem,
-        options: Options,
-        start: list[Array] | None,
-    ) -> None:
-        from .coarse import coarse_start
+        def begin(start: dict[int, Array]) -> Sweeps:
+            return Sweeps(engine, problem, options, start)
 
-        self._method, self._engine, self._problem = method, engine, problem
-        self._grid = grid = method.grid
-        y, tau = problem.y, problem.largest_tau
-        reach = tau * grid.unit * grid.largest_coefficient
-        fits_single = 1e-15 < reach < 1e15 and problem.y_norm < 1e15 * reach
-        self._full = y.real.dtype if fits_single else _DOUBLE
-        dtype = _SINGLE if fits_single and problem.form.size >= _MIXED_SIZE else self._full
-        engine.begin(y, tau, dtype, start or coarse_start(y, tau, grid, dtype, options.niter))
-        self._steps = self._done = 0
-        self._move, self._bold = math.inf, True
-        #: An earlier iteration and its move, which later moves must beat.
-        self._mark = (0, math.inf)
-        self._scale = 1.0
-        unwatched = options.fixed_budget and not problem.space.any(options.show)
-        self._budget = options.niter if unwatched else None
-        self._wants_precision = False
+        def done() -> None:
+            self._idle = engine
 
-    def stride(self, asked: int) -> int:
-        # A measurement costs several iterations, and a fixed budget needs only the last.
-        return self._budget or len(CYCLE) * max(round(asked / len(CYCLE)), 1)
-
-    def advance(self, count: int) -> int:
-        engine = self._engine
-        end = self._done + count
-        while self._done < end:
-            for factors, whole in batches(end - self._done, engine.depth, self._bold):
-                if self._wants_precision and engine.dtype != self._full:
-                    engine.use(self._full)
-                agreement, move = engine.sweep(factors, self._steps)
-                self._steps, self._done = self._steps + len(factors), self._done + len(factors)
-                if whole:
-                    self._steps *= agreement >= 0
-                    if self._note(engine.reach * engine.norm * math.sqrt(move) / factors[-1]):
-                        break
-        return count
-
-    def _note(self, move: float) -> bool:
-        """Take in the length of a step, and say whether it ends the bold steps."""
-        rounding = epsilon(self._engine.dtype) * self._problem.y_norm
-        stuck, self._move = move > 0.95 * self._move, move
-        self._wants_precision = move < (_STUCK_ROUNDINGS if stuck else _LAST_ROUNDINGS) * rounding
-        (then, earlier), was_bold = self._mark, self._bold
-        if then == 0 or self._done >= 2 * then + 16:
-            self._bold &= move < earlier
-            self._mark = self._done, move
-        return was_bold != self._bold
-
-    def measure(self) -> Progress:
-        engine, problem = self._engine, self._problem
-        # We shrink the dual by the kernel's worst rounding error, so that it is surely feasible.
-        self._scale = 1 - (6 + self._grid.group / 2) * epsilon(engine.dtype)
-        x, terms = engine.certify(self._scale)
-        displacement = math.sqrt(terms.squared_displacement)
-        gap = terms.value - terms.pairing + engine.smoothing * terms.squared_dual / 2
-        if not math.isfinite(gap + displacement):
-            return Progress.diverged(x)
-        x_size = problem.y_norm + displacement
-        dual_reach = engine.reach * engine.norm * math.sqrt(terms.squared_dual)
-        x_rounding = 4 * EPS * (x_size + dual_reach)
-        # The kernel adds up each line and then all lines, which loses about this much.
-        sum_rounding = (8 + math.sqrt(math.sqrt(problem.form.size))) * EPS * terms.value
-        error = math.sqrt(engine.reach * (max(gap, 0.0) + sum_rounding)) + x_rounding
-
-        def floor(dtype: DType) -> float:
-            return math.sqrt(
-                epsilon(dtype) * (16 * engine.reach * terms.value + dual_reach * x_size / 16)
-            )
-
-        self._wants_precision |= error < 3 * floor(engine.dtype)
-        final = engine.dtype == self._full
-        settled = final and self._move <= epsilon(self._full) * (x_size + dual_reach) / 2
-        residual = self._move * engine.norm * self._grid.largest_coefficient
-        precision = epsilon(self._full)
-        rounding = condition(dual_reach, displacement, precision) * x_rounding * precision / EPS
-        return Progress(
-            x, displacement, residual, error, floor(self._full), settled, precision, rounding
-        )
-
-    def duals(self) -> list[Array]:
-        v, self._method.idle = self._engine.finish(self._scale), self._engine
-        sizes = [block.map.node.shape[0] for block in self._problem.blocks]
-        return [v[rows] for rows in consecutive_slices(sizes)]
+        if self.form.certified and len(self._local) == len(problem.blocks):
+            start = dict(enumerate(duals or []))
+            (duals or []).clear()
+            return CertifiedRun(begin(start), problem, options, done)
+        for term in self._found.terms:
+            problem.blocks[term.block].map.learn_from(term.vector, term.squared_norm)
+        return MixedRun(problem, options, duals, self._local, begin, done)

@@ -86,9 +86,7 @@ class Newton(Iterative):
 
     def __init__(self, form: Formulation, previous: Method | None = None) -> None:
         super().__init__(form)
-        local = form.on_numpy and form.space.alone
-        entrywise = form.model.plain and all(map(has_rows, form.functions))
-        require(local and entrywise, "L1, Box, Huber or L2 as f and g, and NumPy data")
+        require(self.suits_functions(form), "L1, Box, Huber or L2 as f and g, and NumPy data")
         require(
             form.kind.dtype.kind != "c" and all(map(_has_real_matrix, form.blocks)),
             "real data, and a real C that is a matrix, built of derivatives, or tiny",
@@ -99,6 +97,17 @@ class Newton(Iterative):
         dual_size = self._template.slices[len(form.blocks) - 1].stop
         require((self._template.rows.entry < dual_size).any(), "an f that is not zero")
         self._helper = Accelerated(form)
+
+    @staticmethod
+    def suits_functions(form: Formulation) -> bool:
+        local = form.on_numpy and form.space.alone
+        return local and form.model.plain and all(map(has_rows, form.functions))
+
+    def own_stages(self, problem: Problem) -> list[Stage]:
+        """Return the Newton steps alone, or nothing if their factor would not fit."""
+        return [
+            stage for stage in self.plan(problem, True, self.name) if stage.method.name == self.name
+        ]
 
     def plan(self, problem: Problem, automatic: bool, last_method: str | None) -> list[Stage]:
         program, lead = None, 200 + 2 * self.form.unknowns

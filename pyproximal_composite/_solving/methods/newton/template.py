@@ -7,8 +7,8 @@ import scipy.sparse as sp
 
 from ...._backends.arrays import Array, Matrix, Values, consecutive_slices
 from ...._model.formulation import Formulation
+from ...._model.linear.algebra import stack_matrices
 from ...._model.linear.map import LinearMap
-from ...._model.linear.nodes import stack_matrices
 from .rows import join, rows_of
 from .systems import DenseSystem, SparseSystem, System
 

@@ -1,0 +1,84 @@
+"""A run whose terms are all local and finite, so that a kernel computes its certificate too."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from ...._backends.arrays import EPS, Array, DType, epsilon, inner
+from ...._model.problem import Problem
+from ...evidence.finish import ROUNDING, condition
+from ...options import Options
+from ...progress import Progress
+from ..base import Run
+from .schedule import CYCLE
+from .sweeps import Sweeps
+
+
+class CertifiedRun(Run):
+    """`done` is called once the engine is free again."""
+
+    def __init__(
+        self, sweeps: Sweeps, problem: Problem, options: Options, done: Callable[[], None]
+    ) -> None:
+        self._sweeps, self._engine, self._problem, self._done = sweeps, sweeps.engine, problem, done
+        self._shrink, groups = 1.0, sweeps.engine.grid.groups
+        unwatched = options.fixed_budget and not problem.space.any(options.show)
+        self._budget = options.niter if unwatched else None
+        self._most_rows = max(len(group.rows) for group in groups)
+        self._largest_scale = max(group.scale for group in groups)
+        # The sizes of the constants that are added to x and to C x, in the units of x.
+        squares = problem.g.magnitude**2 if problem.g else 0.0
+        for row in sweeps.engine.grid.rows:
+            if row.offset is not None:
+                flat = row.offset.ravel()
+                squares += inner(flat, flat) * sweeps.engine.grid.size / flat.size
+        self._constants = math.sqrt(problem.space.sum(squares))
+
+    def stride(self, asked: int) -> int:
+        # A measurement costs several iterations, and a fixed budget needs only the last.
+        return self._budget or len(CYCLE) * max(round(asked / len(CYCLE)), 1)
+
+    def advance(self, count: int) -> int:
+        self._sweeps.advance(count)
+        return count
+
+    def measure(self) -> Progress:
+        sweeps, engine, problem = self._sweeps, self._engine, self._problem
+        # We shrink the dual by the kernel's worst rounding error, so that it is surely feasible.
+        self._shrink = 1 - (8 + self._most_rows / 2) * epsilon(engine.dtype)
+        terms, x = engine.certify(self._shrink), engine.x()
+        gap, displacement = terms.value + terms.rest, math.sqrt(terms.squared_displacement)
+        if not math.isfinite(gap + displacement):
+            return Progress.diverged(x)
+        x_size = problem.y_norm + displacement + self._constants
+        reach = engine.norm * math.sqrt(terms.squared_dual)
+        x_rounding = ROUNDING * EPS * (x_size + reach)
+        # The kernel adds up each line and then all lines, which loses about this much.
+        sum_rounding = (8 + math.sqrt(math.sqrt(problem.form.size))) * EPS * terms.value
+        gap_rounding = sum_rounding + EPS * reach * x_size
+        bound = math.sqrt(max(gap, 0.0) + gap_rounding) + x_rounding
+
+        def floor(dtype: DType) -> float:
+            return math.sqrt(
+                gap_rounding + epsilon(dtype) * (16 * terms.value + reach * x_size / 16)
+            )
+
+        sweeps.wants_precision |= bound < 3 * floor(engine.dtype)
+        residual = sweeps.move * engine.norm * self._largest_scale
+        progress = Progress(x, displacement, residual, bound, floor(sweeps.full))
+        progress.precision = precision = epsilon(sweeps.full)
+        settled = sweeps.move <= precision * (x_size + reach) / 2
+        progress.at_rounding = settled and engine.dtype == sweeps.full
+        progress.rounding_error = (
+            condition(reach, displacement, precision) * x_rounding * precision / EPS
+        )
+        return progress
+
+    def duals(self) -> list[Array]:
+        self._engine.release(keep_dual=True)
+        duals = [np.empty(b.map.node.shape[0], b.map.range_dtype) for b in self._problem.blocks]
+        self._engine.store(dict(enumerate(duals)), self._shrink)
+        self._engine.release()
+        self._done()
+        return duals

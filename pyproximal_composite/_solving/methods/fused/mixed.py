@@ -1,0 +1,138 @@
+"""A run that the general step measures: one with a constraint, or with terms that are not local.
+
+Such a term takes its step beside the kernel, with the same momentum. Its pull joins the kernel's
+input, and the kernel hands ``x`` back.
+"""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from ...._backends.arrays import Array, all_finite, complex_dtype, is_complex
+from ...._model.problem import Problem
+from ...options import Options
+from ...progress import Progress
+from ...step import momentum
+from ..iteration import DualIteration
+from .schedule import CYCLE
+from .sweeps import Sweeps
+
+#: A measurement takes a general step and more, which costs about this many of the kernel's.
+_MEASUREMENT = 32
+#: Single precision would blur the residual long before an estimate has its evidence.
+_SINGLE_FALL = 1e-4
+
+
+def _real(array: Array) -> Array:
+    """Return the real numbers that `array` holds, without a copy if it is contiguous."""
+    return np.ascontiguousarray(array).view(array.real.dtype)
+
+
+class MixedRun(DualIteration):
+    """`begin` starts the kernel from the duals of the `local` blocks, and `done` frees it."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        options: Options,
+        start: list[Array] | None,
+        local: list[int],
+        begin: Callable[[dict[int, Array]], Sweeps],
+        done: Callable[[], None],
+    ) -> None:
+        self._local, self._begin_sweeps, self._free = local, begin, done
+        self._others = [k for k in range(len(problem.blocks)) if k not in local]
+        super().__init__(problem, options, start)
+
+    def restart(self) -> None:
+        mus, point = self.step.mus, self.point
+        self._sweeps = self._begin_sweeps({k: mus[k] * point[k] for k in self._local if self.warm})
+        self._last = {k: point[k].copy() for k in self._others}
+        self._trials = {k: np.empty_like(point[k]) for k in self._others}
+        self._input = self.problem.y[:0]
+        # The kernel holds the points of the local terms.
+        self.point = [u if k in self._others else u[:0].copy() for k, u in enumerate(point)]
+
+    def stride(self, asked: int) -> int:
+        if self.options.fixed_budget and not self.problem.space.any(self.options.show):
+            return self.options.niter or asked
+        cheap = self._others or self.problem.form.size < 2**12
+        return asked if cheap else max(2 * asked, _MEASUREMENT)
+
+    def _pulled_input(self) -> Array:
+        """Return ``y`` less the pull of the other terms, in the precision of the kernel."""
+        from .passes import take_off
+
+        problem, dtype = self.problem, self._sweeps.engine.dtype
+        dtype = complex_dtype(dtype) if is_complex(problem.y) else dtype
+        if self._input.dtype != dtype or not self._input.size:
+            self._input = np.empty(problem.y.size, dtype)
+        source = problem.y
+        for k in self._others:
+            back, factor = problem.blocks[k].map.adjoint(self.point[k]), self.step.mus[k]
+            back, factor = (
+                (back, factor * problem.tau)
+                if isinstance(problem.tau, float)
+                else (back * problem.tau, factor)
+            )
+            take_off(_real(source), _real(back), factor, _real(self._input))
+            source = self._input
+        return source
+
+    def iterate(self, last: bool) -> float:
+        from .passes import finish_step
+
+        sweeps, problem = self._sweeps, self.problem
+        sweeps.settle_precision()
+        sweeps.engine.replace_input(self._pulled_input())
+        tested = last or sweeps.steps % len(CYCLE) == len(CYCLE) - 1
+        agreement, move = sweeps.sweep([1.0], tested)
+        x = sweeps.engine.x()
+        for k in self._others:
+            block, mu, point = problem.blocks[k], self.step.mus[k], self.point[k]
+            a = np.add(point, block.argument(x), out=self._trials[k])
+            z = block.function.prox(a, 1 / mu).astype(a.dtype, copy=False)
+            push = momentum(sweeps.steps)
+            sums = finish_step(_real(a), _real(z), _real(self._last[k]), _real(point), push)
+            # The kernel's sums are in the units of x, and these are brought into them.
+            weight = mu * problem.largest_tau / sweeps.engine.norm**2
+            agreement, move = agreement + weight * push * sums[0], move + weight * sums[1]
+            if not math.isfinite(sums[1]) and all_finite(x):
+                raise block.not_finite(prox=all_finite(a))
+        if not (math.isfinite(move) or all_finite(self._input)):
+            raise problem.blocks[self._others[0]].not_finite(prox=False)
+        if tested:
+            sweeps.steps *= agreement >= 0
+            sweeps.note(move)
+        return move
+
+    def advance(self, count: int) -> int:
+        if self._others:
+            count = super().advance(count)
+        else:
+            self._sweeps.advance(count)
+            self.done += count
+        # One more step, from a copy, gives the points that the measurement needs.
+        for k, u in self._last.items():
+            self.image[k] = u.copy()
+        self._sweeps.engine.store({k: self.image[k] for k in self._local})
+        for k in self._local:
+            self.image[k] /= self.step.mus[k]
+        with np.errstate(over="ignore", invalid="ignore"):
+            self.step(self.image, last=True)
+        return count
+
+    def _norm_was_low(self, residuals: list[Array]) -> bool:
+        # The norms of the local terms are proved bounds.
+        return any([self.problem.blocks[k].map.back_off(residuals[k]) for k in self._others])
+
+    def measure(self) -> Progress:
+        progress = super().measure()
+        self._sweeps.wants_precision |= progress.defect < _SINGLE_FALL * progress.cold_defect
+        return progress
+
+    def duals(self) -> list[Array]:
+        self._sweeps.engine.release()
+        self._free()
+        return super().duals()
