@@ -4,7 +4,7 @@ import argparse
 import time
 from pathlib import Path
 
-from . import deblurring, images, lines, matrices, overhead, polyhedra, volumes
+from . import deblurring, images, lines, matrices, overhead, polyhedra, stencils, volumes
 from .report import Report
 
 SUITES = {
@@ -12,6 +12,7 @@ SUITES = {
     "heavy": images.heavy,
     "anisotropic": images.anisotropic,
     "variants": overhead.kernel_variants,
+    "stencils": stencils.run,
     "general": overhead.general_path,
     "frames": overhead.tight_frames,
     "first-call": overhead.first_call,

@@ -127,6 +127,30 @@ def other_operators():
     compare(P, serial, scatter(y), y, "accelerated")
 
 
+def other_stencils():
+    dims = (14, 9)
+    y, tau = rng.standard_normal(dims), rng.uniform(0.5, 1, dims)
+    first = (
+        pylops_mpi.MPIFirstDerivative(dims, edge=True),
+        pylops.FirstDerivative(dims, 0, edge=True),
+    )
+    second = pylops_mpi.MPISecondDerivative(dims), pylops.SecondDerivative(dims, 0)
+    for f, C, serial in [
+        (pp.L21(2, 0.2), 2 * pylops_mpi.MPIGradient(dims), 2 * pylops.Gradient(dims)),
+        (pp.L1(0.1), pylops_mpi.MPILaplacian(dims), pylops.Laplacian(dims)),
+        (
+            pp.L21(2, 0.2),
+            pylops_mpi.MPIStackedVStack([first[0], second[0]]),
+            pylops.VStack([first[1], second[1]]),
+        ),
+    ]:
+        P = CompositeProx(f, C, b=0.1, rtol=1e-3, method=FUSED)
+        general = CompositeProx(f, serial, b=0.1, rtol=1e-3, method="accelerated")
+        compare(P, general, scatter(y), y, FUSED)
+    result, expected = P.solve(scatter(y), scatter(tau)), general.solve(y, tau)
+    assert norm(result.x.asarray() - expected.x) <= result.error_bound + expected.error_bound
+
+
 def inside_proximal_gradient():
     dims = (10, 7)
     data = rng.standard_normal(dims)
@@ -207,6 +231,7 @@ if __name__ == "__main__":
         padding,
         weights_and_bounds,
         other_operators,
+        other_stencils,
         inside_proximal_gradient,
         bad_input_on_one_rank,
         one_rank_reports,

@@ -119,7 +119,7 @@ def test_running_out_of_memory_leaves_the_object_usable(monkeypatch):
         raise MemoryError
 
     with monkeypatch.context() as patch:
-        patch.setattr(np, "zeros", exhausted)
+        patch.setattr(np, "empty", exhausted)
         with pytest.raises(MemoryError):
             P.prox(y, 1.0)
     assert_array_equal(P.prox(y, 1.0), expected)

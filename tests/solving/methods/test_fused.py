@@ -89,21 +89,17 @@ class Subclass(pylops.Gradient):
 
 
 @pytest.mark.parametrize(
-    ("f", "C", "options"),
+    ("f", "C"),
     [
-        (pp.L21(2), pylops.Gradient((4, 6)), {}),
-        (pp.L21(2), Subclass((4, 6), kind="forward"), {}),
-        (type("Mine", (pp.L21,), {})(2), gradient((4, 6)), {}),
-        (pp.L21(3), gradient((4, 6)), {}),
-        (pp.L21(8), gradient((4, 6)), {}),
-        (pp.L21(2), 1j * gradient((4, 6)), {}),
-        (pp.L21(2), gradient((4, 6)), {"b": 0.1}),
-        (pp.L1(g=np.ones(48)), gradient((4, 6)), {}),
-        (pp.L21(2), stack((4, 6), 0, 0, kinds=("forward", "backward")), {}),
+        (pp.L21(2), Subclass((4, 6), kind="forward")),
+        (type("Mine", (pp.L21,), {})(2), gradient((4, 6))),
+        (pp.L21(3), gradient((4, 6))),
+        (pp.Euclidean(), gradient((4, 6))),
+        (pp.L21(2), opaque(gradient((4, 6)))),
     ],
 )
-def test_is_not_chosen_for_what_it_cannot_do(f, C, options, rng):
-    assert CompositeProx(f, C, **options).solve(rng.standard_normal(24), 0.1).method != "fused"
+def test_is_not_chosen_for_what_it_cannot_do(f, C, rng):
+    assert CompositeProx(f, C).solve(rng.standard_normal(24), 0.1).method != "fused"
 
 
 @pytest.mark.parametrize("kind", ["forward", "backward"])
