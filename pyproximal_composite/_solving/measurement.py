@@ -8,7 +8,7 @@ import numpy as np
 from .._backends.arrays import Array, epsilon, inner
 from .._model.formulation import Block
 from .evidence import proof
-from .evidence.finish import ROUNDING, condition
+from .evidence.finish import ROUNDING, UNMOVED, condition
 from .progress import Progress
 from .step import Step
 
@@ -46,7 +46,7 @@ def measure(
     pull = step.pull(u)
     pull_norm, pull = space.norm(pull), pull.copy() if anchor and g else pull
     x = step.primal(u, pull).copy()
-    displacement, precision = space.norm(problem.y - x), epsilon(x.dtype)
+    displacement, precision = space.norm(problem.y - x), max(epsilon(x.dtype), step.precision)
     x_size = problem.y_norm + displacement + (math.sqrt(space.sum(g.magnitude**2)) if g else 0.0)
 
     # The reach is tau |C| |v|. The sizes are those of the terms of x and c, in the units of x.
@@ -75,6 +75,8 @@ def measure(
     rounding = ROUNDING * precision * (sizes + math.sqrt(len(blocks)) * reach)
     progress = Progress(x, displacement, residual, precision=precision, defect=defect)
     progress.rounding_error = condition(reach, pull_norm, precision) * max(rounding, defect)
+    if displacement <= UNMOVED * precision * x_size and pull_norm:
+        progress.demand = tau * step.dot(u, residuals) / pull_norm
     level = residual > (1 - LEVEL) * last_residual
     roundings = (_STUCK_ROUNDINGS if level else 1) + min(reach / (sizes or 1.0), _DUAL_ROUNDINGS)
     progress.at_rounding = defect <= roundings * precision * sizes

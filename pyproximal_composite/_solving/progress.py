@@ -28,6 +28,8 @@ class Progress:
     defects: Sequence[Array] = ()
     defect: float = math.inf
     cold_defect: float = 0.0
+    #: ``<v, residual> / |C'v|``, the least move of `x` that would remove the residual.
+    demand: float = 0.0
     #: Why the method cannot go on, if it cannot. With "stalled" the rule still judges the point.
     verdict: Status | None = None
     #: The error of rounding `x` to the user's dtype. The driver adds it to the errors above.

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._backends.arrays import Array, namespace, subtract
+from .._backends.arrays import Array, epsilon, namespace, subtract
 from .._model.linear.map import NOT_FINITE
 from .._model.problem import Problem
 
@@ -35,6 +35,8 @@ class Step:
         self._trace: dict[tuple[str, int], Array] = {}
         #: The points ``z`` at which the `last` step evaluated each block's operator.
         self.points: list[Array] = []
+        #: The rounding unit of the coarsest array that a prox has returned.
+        self.precision = 0.0
 
     def dot(self, first: list[Array], second: list[Array]) -> float:
         """Return the inner product of scaled duals in which the map is nonexpansive."""
@@ -59,12 +61,19 @@ class Step:
         assert pull is not None
         return pull
 
+    def _conformed(self, output: Array, like: Array) -> Array:
+        if output.dtype == like.dtype:
+            return output
+        if output.dtype.kind in "fc":
+            self.precision = max(self.precision, epsilon(output.dtype))
+        return output.astype(like.dtype)
+
     def primal(self, u: list[Array], pull: Array | None = None) -> Array:
         """Return ``x(u) = J_{tau g}(y - tau C' v)``. The next call may overwrite it."""
         problem = self.problem
         x = subtract(problem.y, self.pull(u) if pull is None else pull, self._x)
         if problem.g is not None:
-            x = problem.g.prox(x, problem.tau).astype(problem.y.dtype, copy=False)
+            x = self._conformed(problem.g.prox(x, problem.tau), x)
             self._trace["g", 0] = x
         return x
 
@@ -77,7 +86,7 @@ class Step:
             u[index] += c
             if block.offset is not None:
                 u[index] += block.offset
-            z = block.function.prox(u[index], 1 / self.mus[index]).astype(c.dtype, copy=False)
+            z = self._conformed(block.function.prox(u[index], 1 / self.mus[index]), c)
             self._trace["f", index] = z
             if last:
                 self.points.append(z.copy())

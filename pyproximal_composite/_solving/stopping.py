@@ -60,6 +60,10 @@ class History(NamedTuple):
     #: In the proximal point method, the error that is accepted after `patience` iterations.
     allowance: float = 0.0
     patience: int = 0
+    #: Its last step, which no later one exceeds.
+    step: float = 0.0
+    #: Whether the input is the answer of that call.
+    own_output: bool = False
 
 
 class Tolerance:
@@ -73,7 +77,7 @@ class Tolerance:
         self.estimate: Estimate | None = None
 
     def begin(self, done: int, may_estimate: bool) -> None:
-        self._began, self._finish = done, Finish()
+        self._began, self._finish = done, Finish(self._problem, self._history.own_output)
         inherited = self._history.inheritance
         self.estimate = Estimate(self._problem, inherited) if may_estimate else None
         #: When the tolerance was first met, and when rounding first stopped the progress.
@@ -99,18 +103,22 @@ class Tolerance:
             return progress.verdict
         run, must_end = done - self._began, done >= self.cap or progress.verdict is not None
         target = self.target(progress)
-        impatient = self._automatic and 0 < self._history.patience <= done
-        target = max(target, self._history.allowance) if impatient else target
+        finish = self._finish.error(progress, run)
+        at_floor, history = self._at_floor(progress, run), self._history
+        impatient = self._automatic and history.patience > 0
+        impatient &= (
+            at_floor or done >= history.patience
+        ) and progress.displacement <= history.step
+        target = max(target, history.allowance) if impatient else target
 
-        finish = self._finish.error(progress)
         self._weigh(progress, finish, run, target)
         met = self.error is not None and self.error <= target
         # No tolerance relative to y - x can be met if the exact answer is y itself.
-        met |= finish is not None and progress.displacement <= EPS * self._problem.y_norm * ROUNDING
+        unmoved = progress.displacement <= ROUNDING * progress.precision * self._problem.y_norm
+        met |= finish is not None and unmoved
         if self._options.fixed_budget:
             return None if not must_end else "converged" if met else "fixed_budget"
 
-        at_floor = self._at_floor(progress, run)
         if at_floor and self._floor_at is None:
             self._floor_at = run
         if met:
@@ -118,6 +126,7 @@ class Tolerance:
             return "converged" if rests or self._has_done_enough(progress, run) else None
         # A bound stops at its floor before x does, so the run goes on for as long again.
         waited = self._floor_at is not None and run >= 2 * self._floor_at + SHORTEST_TEST
+        waited &= self._finish.steady or not progress.at_rounding
         if at_floor and (finish is not None or waited or must_end):
             if self._is_as_good_as_rounding(progress):
                 return "converged" if self._automatic else "rounding_floor"
@@ -137,8 +146,8 @@ class Tolerance:
             self.ground = None if self.error is None else "estimate"
 
     def _at_floor(self, progress: Progress, run: int) -> bool:
-        if progress.at_rounding or progress.bound is None:
-            return progress.at_rounding
+        if self._finish.steady or progress.bound is None:
+            return self._finish.steady
         if progress.bound < _PROGRESS * self._best:
             self._best, self._best_at = progress.bound, run
         stuck = progress.verdict is not None or run >= 1.5 * self._best_at + SHORTEST_TEST

@@ -18,7 +18,7 @@ _SCALE_CHANGE = 1e4
 _DECAY = 1.1
 #: It must first try for its own tolerance, for this many times the first step's iterations and
 #: for at least `_LEAST_PATIENCE`.
-_PATIENCE, _LEAST_PATIENCE = 3, 200
+_PATIENCE, _LEAST_PATIENCE = 6, 1000
 
 
 class Chain(NamedTuple):
@@ -108,9 +108,13 @@ class WarmStart(Start):
         history = History(moved, self._niter, inheritance)
         if self._chain is None or distance(problem.y, last_x) > 0:
             return history, None
+        history = history._replace(own_output=True)
+        if problem.largest_tau != self._tau:
+            return history, None
         chain = self._chain._replace(length=self._chain.length + 1)
         history = history._replace(
             inheritance=inheritance._replace(cold_defect=chain.cold_defect),
+            step=self._displacement,
             allowance=chain.target / (chain.length + 1) ** _DECAY,
             patience=max(_PATIENCE * chain.niter, _LEAST_PATIENCE),
         )

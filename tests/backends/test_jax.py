@@ -69,3 +69,11 @@ def test_a_jax_matrix_is_inverted(to):
         assert norm(P.prox(to(y), 1.0) - expected) < 1e-5
     with pytest.raises(ValueError, match="not monotone"):
         LinearMonotone(jnp.asarray(-A))
+
+
+def test_a_projection_is_its_own_projection(rng):
+    def project(y):
+        return CompositeProx(pp.Box(upper=0.0), jnp.asarray(_A)).prox(y, 1.0)
+
+    x = project(jnp.asarray(rng.standard_normal(20), "f4"))
+    assert norm(project(x) - x) < 1e-5

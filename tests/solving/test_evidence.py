@@ -217,3 +217,41 @@ def test_an_exact_method_leaves_a_warm_start(rng):
     x = P.prox(y, 1.0)
     P.method, P.rtol, P.niter = "accelerated", 0, 5
     assert_allclose(P.prox(y, 1.0), x, atol=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("offset", "f", "method"),
+    [
+        (1e5, pp.EuclideanBall(0.0, 1e-7), "auto"),
+        (1e5, pp.Box(lower=0.0), "accelerated"),
+        (3e5, pp.Box(lower=0.0), "anderson"),
+        (3e6, pp.L1(1e7), "accelerated"),
+        (2e7, pp.Box(lower=0.0), "newton"),
+        (1e8, pp.L1(1e7), "newton"),
+    ],
+)
+def test_a_gentle_curve_on_a_large_offset_is_not_taken_for_rounding(offset, f, method):
+    y = offset - np.linspace(-0.5, 0.5, 10_000) ** 2
+    result = CompositeProx(f, second_difference(y.size), method=method, niter=600).solve(y, 1.0)
+    assert result.converged == (method == "newton")
+    assert not result.converged or norm(result.x - y.mean()) < 1e-2 * norm(y - y.mean())
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_a_projection_is_its_own_projection(method, rng):
+    f, D = pp.Box(lower=0.0), second_difference(300)
+    x = CompositeProx(f, D).prox(np.linspace(-1, 1, 300) ** 2 + rng.random(300), 1.0)
+    result = CompositeProx(f, D, method=method).solve(x, 1.0)
+    assert result.converged
+    assert result.niter < (2 if method == "auto" else 1000)
+    assert_allclose(result.x, x, atol=1e-12)
+
+
+def test_a_prox_that_computes_in_single_precision(rng):
+    class Single(known_answers.OwnNorm):
+        def prox(self, x, tau):
+            return super().prox(x.astype("f4"), np.float32(tau))
+
+    y, D = 5 + rng.standard_normal(300), difference(300)
+    x = CompositeProx(Single(1e-3), D, niter=2000).prox(y, 1.0)
+    assert_allclose(x, CompositeProx(pp.L1(1e-3), D).prox(y, 1.0), atol=1e-5)

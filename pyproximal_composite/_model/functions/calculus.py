@@ -73,7 +73,11 @@ class Shifted(Derived):
         return self.scale * c + self.shift
 
     def prox(self, a: Array, t: Values) -> Array:
-        return (self.f.prox(self._inside(a), self.scale**2 * t) - self.shift) / self.scale
+        inside = self._inside(a)
+        moved = self.f.prox(inside, self.scale**2 * t)
+        z = (moved - self.shift) / self.scale
+        # A point of a set stays exactly where it is, though the shift has rounded it.
+        return namespace(a).where(moved == inside, a, z) if self.indicator else z
 
     def value(self, c: Array) -> float:
         return self.f.value(self._inside(c))

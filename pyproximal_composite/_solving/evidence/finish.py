@@ -1,20 +1,27 @@
 """The second ground: an exact finish.
 
-The optimality conditions hold to the rounding of double precision. Then ``x`` is the exact answer
-to a problem whose data differ from the user's in their last digits. Its error is what such a change
-can cause, which must be within the tolerance too.
+The optimality conditions hold to rounding, and ``x`` has stopped moving. Then ``x`` is the exact
+answer to a problem whose data differ from the user's in their last digits. Its error is what such a
+change can cause, which must be within the tolerance too.
 """
 
 import math
 
+from ..._backends.arrays import EPS, epsilon
+from ..._model.problem import Problem
 from ..progress import Progress
 
 #: A sum is taken to be off by this many units of precision, times the size of its terms.
 ROUNDING = 4
-#: Coarser arithmetic can round a real violation away, as in a gentle slope on a large offset.
+#: Arithmetic that is coarser than this does not count as double precision.
 COARSEST = 1e-13
 #: A residual that has shrunk to less than this since the last look may still hide small rows.
 _STILL_FALLING = 0.5
+#: Within this many roundings of ``y``, the residual was small from the start. A gentle curve on a
+#: large offset looks like that, so ``x`` must then stay put for `PROBATION` iterations.
+UNMOVED, PROBATION = 1e4, 256
+#: A residual that comes from the rounding of ``y`` demands no move of this many roundings.
+_DEMAND = 100
 
 
 def condition(reach: float, pull: float, precision: float) -> float:
@@ -28,17 +35,46 @@ def condition(reach: float, pull: float, precision: float) -> float:
 
 
 class Finish:
-    """Watches one run for an exact finish."""
+    """Watches one run for an exact finish.
 
-    def __init__(self) -> None:
-        self._last_residual = math.inf
+    Attributes
+    ----------
+    steady : bool
+        Whether the residual is at rounding and ``x`` has stopped, at the last look.
+    """
 
-    def error(self, progress: Progress) -> float | None:
+    def __init__(self, problem: Problem, trusted_input: bool) -> None:
+        self._y_norm, self._trusted = problem.y_norm, trusted_input
+        # A solve that can go on in double precision does that instead.
+        self._may_be_coarse = not (problem.form.on_numpy and epsilon(problem.y.dtype) > EPS)
+        self._last_residual, self.steady = math.inf, False
+        #: The iteration since which the run has been at rest, and ``norm(y - x)`` then.
+        self._rest: tuple[int, float] | None = None
+
+    def error(self, progress: Progress, run: int) -> float | None:
         """Return the error that rounding may have left, or None if the run has not finished."""
         falling = progress.residual < _STILL_FALLING * self._last_residual
         self._last_residual = progress.residual
-        if not progress.at_rounding:
-            return None
+        self.steady = self._is_steady(progress, run)
         ended = progress.verdict is not None or not falling
-        exact = progress.residual == 0 or (ended and progress.precision <= COARSEST)
+        fine = self._may_be_coarse or progress.precision <= COARSEST
+        exact = self.steady and (progress.residual == 0 or (ended and fine))
         return progress.rounding_error if exact else None
+
+    def _is_steady(self, progress: Progress, run: int) -> bool:
+        """Tell rounding from a real residual of that size, which keeps driving ``x`` from ``y``."""
+        rounding = progress.precision * (self._y_norm + progress.displacement)
+        if not progress.at_rounding:
+            self._rest = None
+            return False
+        jitter = 2 * rounding + math.sqrt(progress.precision) * progress.displacement
+        if self._rest is None or progress.displacement > self._rest[1] + jitter:
+            self._rest = run, progress.displacement
+        proved = progress.bound is not None and progress.bound <= UNMOVED * rounding
+        if progress.verdict is not None or progress.residual == 0 or proved:
+            return True
+        since = self._rest[0]
+        doubtful = progress.displacement <= UNMOVED * rounding and not self._trusted
+        if doubtful and progress.defect > rounding and progress.demand > _DEMAND * rounding:
+            return False
+        return run - since >= max(since // 5, PROBATION if doubtful else 1)

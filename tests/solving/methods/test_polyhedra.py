@@ -101,3 +101,13 @@ def test_a_bound_that_was_left_out_as_too_far_is_still_respected():
         np.zeros(2), 1.0
     )
     assert result.status in ("stalled", "max_iterations", "infeasible")
+
+
+@needs_piqp
+@pytest.mark.parametrize("seed", range(4))
+def test_a_row_that_contradicts_some_others_empties_the_set(seed):
+    A, lower, upper, y, _ = polyhedron(seed)
+    rows = np.flatnonzero(upper < 1e20)[::9]
+    A = sp.vstack([A, sp.csr_array(A[rows].sum(axis=0)[None])], format="csr")
+    f = pp.Box(np.append(lower, upper[rows].sum() + 10), np.append(upper, np.inf))
+    assert CompositeProx(f, A).solve(y, 1.0).status == "infeasible"

@@ -8,6 +8,7 @@ import numpy as np
 from ...._backends.arrays import EPS, Array, DType, epsilon, inner
 from ...._model.problem import Problem
 from ...evidence.finish import ROUNDING, condition
+from ...measurement import LEVEL
 from ...options import Options
 from ...progress import Progress
 from ..base import Run
@@ -22,6 +23,7 @@ class CertifiedRun(Run):
         self, sweeps: Sweeps, problem: Problem, options: Options, done: Callable[[], None]
     ) -> None:
         self._sweeps, self._engine, self._problem, self._done = sweeps, sweeps.engine, problem, done
+        self._move = math.inf
         self._shrink, groups = 1.0, sweeps.engine.grid.groups
         unwatched = options.fixed_budget and not problem.space.any(options.show)
         self._budget = options.niter if unwatched else None
@@ -68,7 +70,8 @@ class CertifiedRun(Run):
         residual = sweeps.move * engine.norm * self._largest_scale
         progress = Progress(x, displacement, residual, bound, floor(sweeps.full))
         progress.precision = precision = epsilon(sweeps.full)
-        settled = sweeps.move <= precision * (x_size + reach) / 2
+        level, self._move = sweeps.move > (1 - LEVEL) * self._move, sweeps.move
+        settled = sweeps.move <= (ROUNDING if level else 0.5) * precision * (x_size + reach)
         progress.at_rounding = settled and engine.dtype == sweeps.full
         progress.rounding_error = (
             condition(reach, displacement, precision) * x_rounding * precision / EPS

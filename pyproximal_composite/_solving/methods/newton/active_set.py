@@ -9,6 +9,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ...._backends.arrays import EPS, Array, inner
+from ...evidence.finish import UNMOVED
 from ...evidence.infeasibility import is_certificate
 from .program import Point, Program, length
 from .systems import Factoring
@@ -17,6 +18,8 @@ _REFINEMENTS = 12
 #: A certificate of infeasibility leaves out the rows whose duals are this small beside the largest.
 _NEGLIGIBLE = 1e-7
 _RAY_STEPS = 4
+#: A row that is within this many times the largest violation of its bound may belong on it.
+_IN_DOUBT = 4
 
 
 def _solve_on_face(program: Program, start: Point, free: Array, e: Array, by: Factoring) -> Point:
@@ -86,3 +89,25 @@ def proves_infeasibility(program: Program, point: Point, by: Factoring) -> bool:
         if is_certificate(violation, length(program.adjoint(ray)), length(ray), x_size):
             return True
     return False
+
+
+def distance_to_solved(program: Program, by: Factoring) -> float | None:
+    """Return how far ``y`` is from an input that is its own answer, if rounding suggests one.
+
+    A tiny violation may be rounding, or a gentle curve on a large offset that the answer has to
+    straighten. Putting the rows in doubt on their bounds tells the two apart.
+    """
+    e, pushed = program.e, program.first_step[0]
+    violation = np.abs(e[pushed]).max(initial=0)
+    if not 0 < violation <= UNMOVED * EPS * np.abs(program.problem.y).max():
+        return None
+    free = np.abs(e) <= np.maximum(_IN_DOUBT * violation, program.resolution)
+    start = Point(np.zeros(program.A.shape[1]), np.zeros_like(e))
+    for _ in range(_RAY_STEPS):
+        d = _solve_on_face(program, start, free, e, by).d
+        left = np.abs(np.clip(e + program.forward(d), program.low, program.high))
+        missed = left > np.maximum(violation, program.resolution)
+        if not missed.any():
+            return length(d)
+        free |= missed
+    return np.inf

@@ -1,5 +1,6 @@
 """One solve by Newton steps: the order in which they are tried, and the best point so far."""
 
+import copy
 import math
 from collections.abc import Iterator
 from contextlib import suppress
@@ -8,12 +9,13 @@ from dataclasses import replace
 import numpy as np
 from scipy.linalg import LinAlgError
 
-from ...._backends.arrays import Array, inner
+from ...._backends.arrays import EPS, Array, inner
+from ...evidence.finish import ROUNDING, UNMOVED
 from ...options import Options
 from ...progress import Progress
 from ...result import Status
 from ..base import Run
-from .active_set import active_set, proves_infeasibility
+from .active_set import active_set, distance_to_solved, proves_infeasibility
 from .interior import Interior
 from .library import guesses, solve_by_piqp
 from .program import Point, Program, length
@@ -27,6 +29,8 @@ _NEAR_FLOOR = 3
 #: PIQP's tolerance in each attempt. A tight one shows the active rows best, but on a set with no
 #: interior it can drive the duals to infinity.
 _TOLERANCES = (1e-10, 1e-13, 1e-7)
+#: The violation of an elastic row is its dual times one of these.
+_GIVES = (1e-6, 1e-10)
 #: Duals that are this many times their effect on ``x`` are searched for a certificate.
 _RUNAWAY = 1e7
 
@@ -56,9 +60,25 @@ class NewtonRun(Run):
         self._rtol, self._atol = options.rtol or 0.0, options.atol
         self._point = Point(np.zeros(program.A.shape[1]), np.zeros_like(program.e))
         self._progress = program.assess(self._point)
+        self._faces_by: Factoring = "quasidefinite" if library_first else "reduced"
+        if self._has_hidden_work():
+            start = None
         self._verdict: Status | None = "stalled" if _is_final(self._progress) else None
         self._interior: Interior | None = None
         self._steps = self._run(start and list(start))
+
+    def _has_hidden_work(self) -> bool:
+        """If ``y`` misses the conditions by little more than rounding, judge ``x = y`` afresh."""
+        progress, rounding = self._progress, EPS * self._program.problem.y_norm
+        try:
+            distance = distance_to_solved(self._program, self._faces_by)
+        except LinAlgError:
+            distance = math.inf
+        if distance is None:
+            return False
+        progress.at_rounding = distance <= UNMOVED * rounding
+        progress.rounding_error = 2 * distance + ROUNDING * rounding
+        return not progress.at_rounding
 
     def _offer(self, point: Point, sensitivity: float = 0.0) -> bool:
         """Keep `point` if it is the best so far, or final. Say whether it is final."""
@@ -91,9 +111,8 @@ class NewtonRun(Run):
             p = program.from_duals(start)
             near = 1e-12 * np.abs(p)
             sides = (p + near >= program.high) * 1 - (p - near <= program.low)
-            by: Factoring = "quasidefinite" if self._library_first else "reduced"
             limit = _FINISH_STEPS if self._library_first else _WARM_STEPS
-            yield from self._try_faces(Point(-program.adjoint(p), p), sides, limit, by)
+            yield from self._try_faces(Point(-program.adjoint(p), p), sides, limit, self._faces_by)
         routes = [self._own_steps, self._library_steps] if self._library else [self._own_steps]
         for route in routes[:: -1 if self._library_first else 1]:
             with suppress(LinAlgError):
@@ -110,10 +129,21 @@ class NewtonRun(Run):
                 yield from self._try_faces(point, sides, _FINISH_STEPS, "quasidefinite")
             self._offer(point)
             self._test_feasibility(point, "quasidefinite")
+            if tolerance == _TOLERANCES[0] and self._progress.bound is None:
+                yield from self._elastic_steps(size)
             # Pivoting is slower, but resolves rows that are nearly dependent.
             sides = next(guesses(self._program, point))
             yield from self._try_faces(point, sides, _FINISH_STEPS, "unreduced")
             size = length(point.d) / math.sqrt(point.d.size) or size
+
+    def _elastic_steps(self, size: float) -> Iterator[None]:
+        """Let the constraints give way. If the set is empty, the strain is nearly a certificate."""
+        for give in _GIVES:
+            elastic = copy.copy(self._program)
+            elastic.curvature = np.where(elastic.hard, give, elastic.curvature)
+            elastic.hard = np.zeros_like(elastic.hard)
+            self._test_feasibility(solve_by_piqp(elastic, size, _TOLERANCES[0]), "quasidefinite")
+            yield
 
     def _own_steps(self) -> Iterator[None]:
         with suppress(LinAlgError):
