@@ -63,13 +63,14 @@ class Finish:
 
     def _is_steady(self, progress: Progress, run: int) -> bool:
         """Tell rounding from a real residual of that size, which keeps driving ``x`` from ``y``."""
-        rounding = progress.precision * (self._y_norm + progress.displacement)
-        if not progress.at_rounding:
-            self._rest = None
-            return False
-        jitter = 2 * rounding + math.sqrt(progress.precision) * progress.displacement
-        if self._rest is None or progress.displacement > self._rest[1] + jitter:
+        precision = progress.precision if progress.precision > COARSEST else EPS
+        rounding = precision * (self._y_norm + progress.displacement)
+        jitter = 2 * rounding + math.sqrt(precision) * progress.displacement
+        drifting = self._rest is None or progress.displacement > self._rest[1] + jitter
+        if drifting or not progress.at_rounding or self._rest is None:
             self._rest = run, progress.displacement
+        if not progress.at_rounding:
+            return False
         proved = progress.bound is not None and progress.bound <= UNMOVED * rounding
         if progress.verdict is not None or progress.residual == 0 or proved:
             return True
