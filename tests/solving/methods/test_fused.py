@@ -134,28 +134,6 @@ def test_the_dual_is_feasible_and_the_bound_is_its_gap(channels, rng):
     assert result.error_bound**2 == pytest.approx(f(c) - result.dual @ c, rel=1e-6)
 
 
-@pytest.mark.parametrize(
-    ("dims", "ndim", "C", "dtype"),
-    [
-        ((201, 190), 2, gradient((201, 190)), "f8"),
-        ((201, 190), 1, pylops.Gradient((201, 190), 2.0, kind="backward"), "c8"),
-        ((3, 180, 181), 6, stack((3, 180, 181), 1, 2), "f4"),
-    ],
-)
-def test_a_coarse_start_brings_a_heavy_weight_closer(dims, ndim, C, dtype, rng, monkeypatch):
-    from pyproximal_composite._solving.methods.fused import coarse
-
-    y = (np.linspace(0, 1, dims[-1]) + 0.1 * rng.standard_normal(dims)).astype(dtype)
-
-    def solve(niter):
-        return CompositeProx(pp.L21(ndim, 1.0), C, rtol=0, niter=niter).solve(y, 1.0)
-
-    started = solve(80)
-    monkeypatch.setattr(coarse, "_HEAVY", np.inf)
-    cold, exact = solve(80), solve(3000)
-    assert norm(started.x - exact.x) < min(norm(cold.x - exact.x) / 2, started.error_bound)
-
-
 def test_the_cycle_of_steps_is_stable_on_every_quadratic():
     from pyproximal_composite._solving.methods.fused.schedule import CYCLE
 

@@ -39,17 +39,17 @@ class CertifiedRun(Run):
 
     def stride(self, asked: int) -> int:
         # A measurement costs several iterations, and a fixed budget needs only the last.
-        return self._budget or len(CYCLE) * max(round(asked / len(CYCLE)), 1)
+        return self._budget or len(CYCLE) * max(round(asked / len(CYCLE)), 1 + (asked > 2))
 
     def advance(self, count: int) -> int:
-        self._sweeps.advance(count)
+        self._sweeps.advance(count, average=True)
         return count
 
     def measure(self) -> Progress:
         sweeps, engine, problem = self._sweeps, self._engine, self._problem
         # We shrink the dual by the kernel's worst rounding error, so that it is surely feasible.
         self._shrink = 1 - (8 + self._most_rows / 2) * epsilon(engine.dtype)
-        terms, x = engine.certify(self._shrink), engine.x()
+        terms, x = engine.certify(self._shrink, sweeps.averaged), problem.y[:0]
         gap, displacement = terms.value + terms.rest, math.sqrt(terms.squared_displacement)
         if not math.isfinite(gap + displacement):
             return Progress.diverged(x)
@@ -60,6 +60,7 @@ class CertifiedRun(Run):
         sum_rounding = (8 + math.sqrt(math.sqrt(problem.form.size))) * EPS * terms.value
         gap_rounding = sum_rounding + EPS * reach * x_size
         bound = math.sqrt(max(gap, 0.0) + gap_rounding) + x_rounding
+        bound += math.sqrt(terms.squared_distance) / 2
 
         def floor(dtype: DType) -> float:
             return math.sqrt(
@@ -77,6 +78,9 @@ class CertifiedRun(Run):
             condition(reach, displacement, precision) * x_rounding * precision / EPS
         )
         return progress
+
+    def answer(self, progress: Progress) -> Array:
+        return self._engine.hand_out(self._shrink) if self._sweeps.averaged else self._engine.x()
 
     def duals(self) -> list[Array]:
         self._engine.release(keep_dual=True)

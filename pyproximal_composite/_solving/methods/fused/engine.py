@@ -7,13 +7,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ...._backends import generated, threads
-from ...._backends.arrays import Array, DType, Values
+from ...._backends.arrays import Array, DType
 from ...._backends.space import Space
 from ...._backends.workspace import Workspace
-from ...._model.linear.taps import strides_of
-from ...step import momentum
-from .generator import Form, Kind, certificate_source, sweep_source
+from .generator import Form, Kind, Scheme
 from .grid import Grid, RowGroup
+from .kernels import certificate_source, spectral_source, sweep_source
 from .slabs import Slab, Slabs
 from .tables import Tables
 
@@ -26,6 +25,8 @@ class GapTerms(NamedTuple):
     rest: float
     squared_dual: float
     squared_displacement: float
+    #: The squared distance from the dual's ``x`` to the point at which the gap was taken.
+    squared_distance: float
 
 
 def _read_only(array: Array) -> Array:
@@ -55,32 +56,31 @@ class Engine:
         workspace: Workspace,
         has_taus: bool = False,
         exports: bool = False,
+        scheme: Scheme = Scheme.MOMENTUM,
     ) -> None:
         self.grid, self._space, self.workspace = grid, space, workspace
         self.threads = threads.thread_count()
-        self._slabs = slabs = Slabs(grid, space, self.threads, 1 if exports else None)
+        self._slabs = slabs = Slabs(
+            grid, space, self.threads, 1 if exports or scheme is Scheme.SPECTRAL else None
+        )
         self.depth, self._rows = slabs.depth, grid.rows
-        self._tables = Tables(grid, slabs, space, has_taus, exports)
+        self._tables = Tables(grid, slabs, space, has_taus, exports, scheme)
+        self._height = len(grid.rows) + len(grid.channels) * (scheme is not Scheme.MOMENTUM)
         self._y_planes = (
             slabs.slabs[-1].held.stop + slabs.below if not space.alone else grid.dims[0]
         )
         self._of = {slab.owned: self._tables.of(slab, self._y_planes) for slab in slabs.slabs}
         self.norm = math.sqrt(1 / min(group.step for group in grid.groups))
-        strides = tuple(s * (n > 1) for s, n in zip(strides_of(grid.dims), grid.dims, strict=True))
-        #: Whether the user's vector already is a real channel after another.
-        self._planar = all(
-            s == ((k * grid.size, strides), False) for k, s in enumerate(grid.channels)
-        )
 
-    def begin(self, y: Array, tau: Values, dtype: DType, duals: dict[int, Array]) -> None:
-        """Get ready to iterate in the precision `dtype`, from the `duals` of any of the blocks."""
-        self._like = y[:0].copy()
-        self._tau = tau if isinstance(tau, float) else self._space.max(float(tau.max()))
-        self._y = self._channels(y)
-        self._taus = None if isinstance(tau, float) else self._channels(tau, weights=True)
-        if self._taus is not None:
-            self._taus = self._taus / self._tau
-        self.largest_weight = self._tau * max(group.unit for group in self.grid.groups)
+    def begin(
+        self, y: Array, tau: float, metric: Array | None, dtype: DType, duals: dict[int, Array]
+    ) -> None:
+        """Get ready to iterate in the precision `dtype`, from the `duals` of any of the blocks.
+
+        `metric` has a factor for each entry, beside the largest step `tau`.
+        """
+        self._like, self._tau, self._y = y[:0].copy(), tau, self._channels(y)
+        self._taus = None if metric is None else self._channels(metric, weights=True)
         self._flat: dict[range, list[Array]] = {slab.owned: [] for slab in self._slabs.slabs}
         warm = bool(duals)
         for slab in self._slabs.slabs:
@@ -95,14 +95,15 @@ class Engine:
             self._allocate(slab, 1, dtype)
             if warm:
                 slab.state[1][:] = slab.state[0]
-        self._x = np.empty(self._y.shape, self._y.dtype)
+        self._x = np.zeros(self._y.shape, self._y.dtype)
+        self._given = _read_only(np.empty(0, np.float32))
         self._operands: dict[DType, tuple[Array, Array]] = {}
         self.use(dtype)
 
     def _allocate(self, slab: Slab, index: int, dtype: DType) -> None:
         """Give `slab` its dual or its point in this precision, with the values that it has."""
         stride, pad = self._of[slab.owned].row_stride, self._tables.row_pad
-        rows = self.workspace.zeros((index, slab.owned), (len(self._rows), stride), dtype)
+        rows = self.workspace.zeros((index, slab.owned), (self._height, stride), dtype)
         shape = (len(slab.held), *self.grid.dims[1:])
         planes = rows[:, pad : pad + math.prod(shape)].reshape(-1, *shape)
         if index < len(slab.state):
@@ -111,27 +112,27 @@ class Engine:
         self._flat[slab.owned][index : index + 1] = [rows.reshape(-1)]
 
     def _channels(self, flat: Array, weights: bool = False) -> Array:
-        """Return real channels of planes, with ghosts. A complex pair shares its `weights`."""
-        grid = self.grid
-        if self._planar:
-            planes = np.ascontiguousarray(flat).reshape(-1, *grid.dims)
-        else:
-            slots = (s._replace(imaginary=s.imaginary and not weights) for s in grid.channels)
-            planes = np.empty((len(grid.channels), *grid.dims), flat.real.dtype)
-            for channel, slot in zip(planes, slots, strict=True):
-                channel[:] = slot.view(flat, grid.dims)
-        return self._slabs.with_ghosts(planes)
+        return self._slabs.with_ghosts(self.grid.planes_of(flat, weights))
 
     def x(self) -> Array:
         """Return the ``x`` that the last kernel handed out. The next may overwrite it."""
-        grid, below = self.grid, self._slabs.below
-        planes = self._x[:, below : below + grid.dims[0]]
-        if self._planar:
-            return planes.ravel()
-        flat = np.empty(planes.size // (1 + (self._like.dtype.kind == "c")), self._like.dtype)
-        for channel, slot in zip(planes, grid.channels, strict=True):
-            slot.view(flat, grid.dims)[:] = channel
-        return flat
+        below = self._slabs.below
+        return self.grid.vector_of(self._x[:, below : below + self.grid.dims[0]], self._like.dtype)
+
+    def set_primal(self, index: int, flat: Array) -> None:
+        """Put a vector into the further rows of the dual (0) or of the point (1)."""
+        planes = self._channels(flat)
+        for slab in self._slabs.slabs:
+            held = np.add(slab.held, self._slabs.below)
+            slab.state[index][len(self._rows) :] = planes.take(held, axis=1, mode="wrap")
+
+    def primal(self, index: int) -> Array:
+        """Return a copy of those rows."""
+        owned = [
+            slab.planes(slab.state[index][len(self._rows) :], slab.owned.start, slab.owned.stop)
+            for slab in self._slabs.slabs
+        ]
+        return self.grid.vector_of(np.concatenate(owned, axis=1), self._like.dtype)
 
     def replace_input(self, y: Array) -> None:
         self._y = self._channels(y)
@@ -196,27 +197,49 @@ class Engine:
         for slab in self._slabs.slabs:
             own = self._of[slab.owned]
             buffers = self._new_buffers(slab, 0, dtype) if certifying else self._buffers[slab.owned]
-            vectors = *self._operands[given], self._x.reshape(-1), *self._flat[slab.owned], *buffers
+            vectors = (
+                *self._operands[given],
+                self._given,
+                self._x.reshape(-1),
+                *self._flat[slab.owned],
+                *buffers,
+            )
             each.append(
                 (*vectors, tables.pool(dtype), own.at, own.y_at, own.source, *shared, own.sizes)
             )
-        key = write, tables.form, given, self._x.dtype, self.dtype
+        key = write, tables.form, given, self._given.dtype, self._x.dtype, self.dtype
         if key not in _kernels:
             _kernels[key] = generated.compile_kernel(write(tables.form), each[0])
         sums = threads.each(lambda arguments: _kernels[key](*arguments), each)
         return [float(total) for total in self._space.sums(np.add.reduce(sums))]
 
-    def sweep(self, factors: list[float], steps: int, measure: bool = True) -> tuple[float, float]:
-        """Iterate once for each step factor, `steps` after a restart. Return the last's sums."""
-        last = (steps + len(factors)) * measure
-        rows = [(factor, momentum(k), k == last) for k, factor in enumerate(factors, steps + 1)]
-        agreement, move = self._run(sweep_source, self.dtype, rows)
+    def sweep(self, iterations: Sequence[tuple[float, ...]]) -> tuple[float, float]:
+        """Run up to `depth` iterations, each given by its numbers. Return the kernel's sums."""
+        agreement, move = self._run(sweep_source, self.dtype, iterations)
         self._slabs.exchange()
         return agreement, move
 
-    def certify(self, shrink: float) -> GapTerms:
-        """Return the terms of the gap for `shrink` times the dual, and hand out its `x`."""
-        return GapTerms(*self._run(certificate_source, _DOUBLE, [(shrink,)]))
+    def spectral_step(self, change: Array, numbers: tuple[float, ...]) -> Array:
+        """Move ``x`` by minus these channels, take the dual step, and return the next residual.
+
+        No ghost that is read goes out of date, since each slab gets the whole change.
+        """
+        self._given = _read_only(change)
+        if self._x.dtype != change.dtype or np.may_share_memory(self._x, change):
+            self._x = np.empty_like(change)
+        self._run(spectral_source, self.dtype, [numbers])
+        return self._x
+
+    def certify(self, shrink: float, averaged: bool) -> GapTerms:
+        """Return the terms of the gap for `shrink` times the dual, at its `x` or at the mean."""
+        if averaged:
+            self._slabs.refresh(self._x)
+        return GapTerms(*self._run(certificate_source, _DOUBLE, [(shrink, averaged, True)]))
+
+    def hand_out(self, shrink: float) -> Array:
+        """Return the ``x`` of `shrink` times the dual. That overwrites the mean."""
+        self._run(certificate_source, _DOUBLE, [(shrink, False, False)])
+        return self.x()
 
     def _own_rows(
         self, slab: Slab, duals: dict[int, Array]
@@ -255,5 +278,5 @@ class Engine:
         """Let go of this solve's arrays."""
         for slab in self._slabs.slabs:
             del slab.state[keep_dual:], self._flat[slab.owned][keep_dual:]
-        self._y = self._x = self._like
+        self._y = self._x = self._given = self._like
         self._taus, self._operands = None, {}

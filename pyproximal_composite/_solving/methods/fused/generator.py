@@ -1,4 +1,4 @@
-"""Writing the kernels for one kind of problem.
+"""The pieces of source that `kernels.py` puts together for one kind of problem.
 
 A `Form` holds only counts and flags, so no number and no string of the user's can reach the source.
 Sizes, offsets and coefficients come in tables, which `tables.py` describes.
@@ -17,6 +17,12 @@ Lines = Iterator[str]
 
 class Kind(Enum):
     NORM, HUBER, SQUARE, BOX = range(4)
+
+
+class Scheme(Enum):
+    """Momentum on the dual, or primal-dual steps with a diagonal or a spectral metric."""
+
+    MOMENTUM, DIAGONAL, SPECTRAL = range(3)
 
 
 class Taps(NamedTuple):
@@ -64,16 +70,21 @@ class Form(NamedTuple):
     has_taus: bool
     #: Whether a sweep hands ``x`` out, for terms that are not local.
     exports: bool
+    scheme: Scheme = Scheme.MOMENTUM
+
+    @property
+    def g_parameters(self) -> list[str]:
+        return [name for name, present in zip(G_PARAMETERS, self.g, strict=True) if present]
 
 
-def _block(head: str, *body: str | Lines) -> Lines:
+def block(head: str, *body: str | Lines) -> Lines:
     yield head
     for part in body:
         yield from (indent(line, "    ") for line in ([part] if isinstance(part, str) else part))
 
 
-def _along_line(*body: str | Lines) -> Lines:
-    return _block("for j in range(index(length)):", *body)
+def along_line(*body: str | Lines) -> Lines:
+    return block("for j in range(index(length)):", *body)
 
 
 def _streams(names: list[str]) -> Lines:
@@ -97,52 +108,61 @@ def _sum(taps: Taps, name: str, operand: str) -> str:
     return " + ".join(f"{factor} * {operand.format(k)}" for k, factor in enumerate(factors))
 
 
-def _g_prox(form: Form, has: set[str]) -> Lines:
-    parts = range(form.parts)
-    tau = "tau * taus[iy0 + j]" if form.has_taus else "tau"
-    if has - {"lower", "upper", "centre"}:
-        yield f"t = {tau}"
+def _g_prox(form: Form, x: str, step: str) -> Lines:
+    """Apply the prox of ``g`` with this `step` to the variables called `x`."""
+    has, parts = form.g_parameters, range(form.parts)
+    if set(has) - {"lower", "upper", "centre"}:
+        yield f"t = {step}"
     if "slope" in has:
-        yield from (f"x{c} -= t * pool[slope{c} + j]" for c in parts)
+        yield from (f"{x}{c} -= t * pool[slope{c} + j]" for c in parts)
     if "centre" in has:
-        yield from (f"x{c} -= pool[centre{c} + j]" for c in parts)
+        yield from (f"{x}{c} -= pool[centre{c} + j]" for c in parts)
     if "threshold" in has:
         yield "cut = t * pool[threshold0 + j]"
         least = "cut + pool[smoothing0 + j]" if "smoothing" in has else "cut"
         if form.parts == 1 and "smoothing" not in has:
-            yield "x0 -= min(max(x0, -cut), cut)"
+            yield f"{x}0 -= min(max({x}0, -cut), cut)"
         else:
-            size = "abs(x0)" if form.parts == 1 else "sqrt(x0 * x0 + x1 * x1)"
+            size = f"abs({x}0)" if form.parts == 1 else f"sqrt({x}0 * {x}0 + {x}1 * {x}1)"
             yield f"kept = one - cut / max({size}, {least}, tiny)"
-            yield from (f"x{c} *= kept" for c in parts)
+            yield from (f"{x}{c} *= kept" for c in parts)
     if "curvature" in has:
-        yield from (f"x{c} /= one + t * pool[curvature{c} + j]" for c in parts)
+        yield from (f"{x}{c} /= one + t * pool[curvature{c} + j]" for c in parts)
     if "centre" in has:
-        yield from (f"x{c} += pool[centre{c} + j]" for c in parts)
+        yield from (f"{x}{c} += pool[centre{c} + j]" for c in parts)
     if "lower" in has:
-        yield "x0 = min(max(x0, pool[lower0 + j]), pool[upper0 + j])"
+        yield f"{x}0 = min(max({x}0, pool[lower0 + j]), pool[upper0 + j])"
 
 
-def _primal(form: Form, dual: str, *more: str) -> Lines:
-    """Compute a line of ``x`` into the ring. `more` is done for each part, named ``{c}``."""
-    has = [name for name, present in zip(G_PARAMETERS, form.g, strict=True) if present]
-    parts, taps = range(form.parts), range(form.pulls.total)
-    setup, values = list[str](), list[str]()
-    for c in parts:
+def for_parts(form: Form, *lines: str, dual: str = "point") -> Lines:
+    """Write `lines` for each part ``{c}``. ``{pull}`` is ``C' dual``, and ``{tau}`` its metric."""
+    for c in range(form.parts):
+        pull = _sum(form.pulls, f"k{c}", f"{dual}[v{c}_{{}} + j]")
+        tau = f"taus[iy{c} + j]" if form.has_taus else "one"
+        yield from (line.format(c=c, pull=f"({pull})", tau=tau) for line in lines)
+
+
+def g_step(form: Form, x: str = "x", factor: str = "") -> Lines:
+    """Apply the prox of ``g``, for the user's step or for its largest times `factor`."""
+    return _g_prox(form, x, f"tau * {factor or ('taus[iy0 + j]' if form.has_taus else 'one')}")
+
+
+def channels(form: Form, *body: str | Lines) -> Lines:
+    """Run `body` on one line of each channel, with its taps and parameters looked up."""
+    setup, taps = list[str](), range(form.pulls.total)
+    for c in range(form.parts):
         setup += _coefficients(form.pulls, f"k{c}")
         setup += (f"v{c}_{k} = index(source[stream + {k}] + line * length)" for k in taps)
         setup.append(f"iy{c} = index((channel + {c}) * y_stride + y_at[line])")
-        setup.append(
-            f"ix{c} = index(ring + (channel + {c}) * ring_stride + (line & wrap) * ring_line)"
-        )
-        setup += [f"stream += {len(taps)}", *_streams([f"{name}{c}" for name in has])]
-        pull = _sum(form.pulls, f"k{c}", f"{dual}[v{c}_{{}} + j]")
-        scale = f"taus[iy{c} + j] * " if form.has_taus else ""
-        values.append(f"x{c} = y[iy{c} + j] - {scale}({pull})")
-    stores = (line.format(c=c) for c in parts for line in ("rings[ix{c} + j] = x{c}", *more))
-    loop = _along_line(iter(values), _g_prox(form, set(has)), stores)
+        ring = f"(channel + {c}) * ring_stride + (line & wrap) * ring_line"
+        setup.append(f"ix{c} = index(ring + {ring})")
+        if form.scheme is not Scheme.MOMENTUM:
+            row = f"(rows + channel + {c}) * row_stride"
+            setup.append(f"own{c} = index({row} + row_pad + line * length)")
+        setup.append(f"stream += {len(taps)}")
+        setup += _streams([f"{name}{c}" for name in form.g_parameters])
     yield "stream = 0"
-    yield from _block(f"for channel in range(0, channels, {form.parts}):", iter(setup), loop)
+    yield from block(f"for channel in range(0, channels, {form.parts}):", iter(setup), *body)
 
 
 def _row_setup(group: GroupForm, r: int) -> Lines:
@@ -173,46 +193,37 @@ def _factor(group: GroupForm, squares: str) -> Lines:
     )
 
 
-def _update(r: int, new: str) -> Lines:
+def _update(old: str, r: int, new: str) -> Lines:
     yield f"new = {new}"
-    yield f"dual[v{r} + j], point[v{r} + j] = new, new + momentum * (new - dual[v{r} + j])"
+    yield f"dual[v{r} + j], point[v{r} + j] = new, new + momentum * (new - {old}[v{r} + j])"
 
 
-def _on_measured_rows(*body: str) -> Lines:
-    return _block(
-        "for row in range(rows * measured):",
-        "v0 = index(row * row_stride + row_pad + line * length)",
-        "saved = index((1 + rows + row) * length)",
-        _along_line(*body),
-    )
-
-
-def _step(group: GroupForm) -> Lines:
-    """Take the dual step on one line of a group."""
+def _step(group: GroupForm, old: str) -> Lines:
+    """Take the dual step on one line of a group, and extrapolate away from the array `old`."""
     rows = range(len(group.taps))
     trials = [f"a{r} = point[v{r} + j] + step * ({_row_value(group, r)})" for r in rows]
     if group.looped:
         mine, kept = "mine = index((1 + row - head) * length)", "scratch[mine + j]"
-        yield from _along_line("scratch[j] = zero")
-        loop = _along_line(trials[0], f"{kept} = a0", "scratch[j] += a0 * a0")
-        yield from _block("for row in range(head, tail):", _row_setup(group, 0), mine, loop)
-        yield from _along_line(_factor(group, "scratch[j]"), "scratch[j] = factor")
+        yield from along_line("scratch[j] = zero")
+        loop = along_line(trials[0], f"{kept} = a0", "scratch[j] += a0 * a0")
+        yield from block("for row in range(head, tail):", _row_setup(group, 0), mine, loop)
+        yield from along_line(_factor(group, "scratch[j]"), "scratch[j] = factor")
         where = "v0 = index(row * row_stride + row_pad + line * length)"
-        loop = _along_line(_update(0, f"{kept} * scratch[j]"))
-        yield from _block("for row in range(head, tail):", where, mine, loop)
+        loop = along_line(_update(old, 0, f"{kept} * scratch[j]"))
+        yield from block("for row in range(head, tail):", where, mine, loop)
         return
     for r in rows:
         yield from _row_setup(group, r)
     if group.kind is Kind.BOX:
         above, below = (f"a0 - step * pool[{bound} + j]" for bound in ("upper", "lower"))
-        body = list(_update(0, f"max({above}, zero) + min({below}, zero)"))
+        body = list(_update(old, 0, f"max({above}, zero) + min({below}, zero)"))
     elif group.kind is not Kind.SQUARE and len(rows) == 1:
         value = "a0" if group.kind is Kind.NORM else "a0 * w / (w + damping)"
-        body = ["w = scale * pool[weight + j]", *_update(0, f"min(max({value}, -w), w)")]
+        body = ["w = scale * pool[weight + j]", *_update(old, 0, f"min(max({value}, -w), w)")]
     else:
         body = list(_factor(group, " + ".join(f"a{r} * a{r}" for r in rows)))
-        body += (line for r in rows for line in _update(r, f"a{r} * factor"))
-    yield from _along_line(iter(trials), iter(body))
+        body += (line for r in rows for line in _update(old, r, f"a{r} * factor"))
+    yield from along_line(iter(trials), iter(body))
 
 
 def _gap(group: GroupForm) -> Lines:
@@ -234,20 +245,21 @@ def _gap(group: GroupForm) -> Lines:
     }[group.kind]
     total = f"first += scale * pool[weight + j] * ({value})"
     if group.looped:
-        yield from _along_line("scratch[j] = zero")
-        loop = _along_line("squares = scratch[j]", row_terms(0), "scratch[j] = squares")
-        yield from _block("for row in range(head, tail):", _row_setup(group, 0), loop)
-        yield from _along_line("squares = scratch[j]", total)
+        yield from along_line("scratch[j] = zero")
+        loop = along_line("squares = scratch[j]", row_terms(0), "scratch[j] = squares")
+        yield from block("for row in range(head, tail):", _row_setup(group, 0), loop)
+        yield from along_line("squares = scratch[j]", total)
         return
     for r in range(len(group.taps)):
         yield from _row_setup(group, r)
-    yield from _along_line("squares = zero", *map(row_terms, range(len(group.taps))), total)
+    yield from along_line("squares = zero", *map(row_terms, range(len(group.taps))), total)
 
 
-def _groups(form: Form, certifying: bool) -> Lines:
+def groups(form: Form, certifying: bool) -> Lines:
+    old = "dual" if form.scheme is Scheme.MOMENTUM else "point"
     yield "stream = primal_streams"
     for k, group in enumerate(form.groups):
-        yield from _block(
+        yield from block(
             f"for group in range(first_groups[{k}], first_groups[{k + 1}]):",
             "row = head = first_rows[group]",
             "tail = first_rows[group + 1]",
@@ -256,88 +268,5 @@ def _groups(form: Form, certifying: bool) -> Lines:
             if certifying
             else "damping = step * numbers[group, 2] + tiny",
             _streams(list(group.parameters)),
-            _gap(group) if certifying else _step(group),
+            _gap(group) if certifying else _step(group, old),
         )
-
-
-_HEAD = """\
-def kernel(y, taus, out, dual, point, rings, scratch, pool, at, y_at, source, lines_on,
-           first_groups, first_rows, numbers, schedule, sizes):
-    arrays_are_distinct()
-    length, lines, channels, primal_streams, ahead, lag, owned_from, owned_to = sizes[:8]
-    y_stride, row_stride, row_pad, ring_line, wrap, ring_stride, ring_pad = sizes[8:]
-    zero, one, tiny, tau = schedule[0, 0], schedule[0, 1], schedule[0, 2], schedule[0, 3]
-"""
-
-
-def sweep_source(form: Form) -> str:
-    """Write the kernel that runs one iteration for each row of ``schedule``, in one pass.
-
-    Each iteration computes ``x`` some lines ahead of the dual, into its own ring of lines, and
-    trails the iteration before. For the iteration that is measured, the kernel returns the momentum
-    times ``<new - point, new - old>``, and ``|new - point|^2``, over the lines that the slab owns.
-    """
-    export = ["out[iy{c} + j] = x{c}"] * form.exports
-    level = _block(
-        "for level in range(levels):",
-        "line, ring = front - lag * level, level * channels * ring_stride + ring_pad",
-        _block("if 0 <= line < lines:", _primal(form, "point", *export)),
-        "line -= ahead",
-        _block(
-            "if 0 <= line < lines:",
-            "boldness, momentum = schedule[level, 4], schedule[level, 5]",
-            "measured = schedule[level, 6] > 0 and owned_from <= line < owned_to",
-            "first = second = zero",
-            _on_measured_rows("scratch[saved + j] = point[v0 + j]"),
-            _groups(form, certifying=False),
-            _on_measured_rows(
-                "move = dual[v0 + j] - scratch[saved + j]",
-                "first += move * (point[v0 + j] - dual[v0 + j])",
-                "second += move * move",
-            ),
-            "agreement, moved = agreement + first, moved + second",
-        ),
-    )
-    body = [
-        "levels, rows, agreement, moved = schedule.shape[0], first_rows[-1], 0.0, 0.0",
-        *_block("for front in range(lines + ahead + lag * (levels - 1)):", level),
-        "return agreement, moved",
-    ]
-    return _HEAD + indent("\n".join(body), "    ") + "\n"
-
-
-def certificate_source(form: Form) -> str:
-    """Write the kernel that puts ``x`` of ``shrink * dual`` into ``out``, and sums up its gap.
-
-    It returns ``f(Cx + b)``, the rest of the gap, ``|dual|^2`` and ``|x - y|^2``.
-    """
-    change = "first += (x{c} - y[iy{c} + j]) * (x{c} - y[iy{c} + j])"
-    front = _block(
-        "for front in range(max(owned_from - lag, 0), owned_to + ahead):",
-        "line, first = front, zero",
-        _block("if line < lines:", _primal(form, "shrink * dual", change)),
-        _block(
-            "if owned_from <= line < owned_to:",
-            "displacement += first",
-            _block(
-                "for channel in range(channels):",
-                "iy0 = index(channel * y_stride + y_at[line])",
-                "ix0 = index(ring + channel * ring_stride + (line & wrap) * ring_line)",
-                _along_line("out[iy0 + j] = rings[ix0 + j]"),
-            ),
-        ),
-        "line -= ahead",
-        _block(
-            "if line >= owned_from:",
-            "first = second = third = zero",
-            _groups(form, certifying=True),
-            "value, rest, squared_dual = value + first, rest + second, squared_dual + third",
-        ),
-    )
-    body = [
-        "ring, boldness, shrink = ring_pad, one, schedule[0, 4]",
-        "value = rest = squared_dual = displacement = zero",
-        *front,
-        "return value, rest, squared_dual, displacement",
-    ]
-    return _HEAD + indent("\n".join(body), "    ") + "\n"

@@ -5,14 +5,15 @@ Each term is scaled by a power of two to a norm near 1, which rounds nothing.
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from ...._backends.arrays import Array, Constant, Shape, is_complex
+from ...._backends.arrays import Array, Constant, DType, Shape, is_complex
 from ...._model.formulation import Formulation
 from ...._model.linear import coefficients
-from ...._model.linear.taps import Field, Place
+from ...._model.linear.taps import Field, Place, strides_of
 from .entrywise import g_parameters, is_zero
 from .generator import GroupForm, Kind, Taps
 from .recognition import Group, LocalTerm, Recognised
@@ -112,6 +113,30 @@ class Grid:
     def size(self) -> int:
         return math.prod(self.dims)
 
+    @cached_property
+    def is_planar(self) -> bool:
+        """Whether the user's vector already is one real channel after another."""
+        strides = tuple(s * (n > 1) for s, n in zip(strides_of(self.dims), self.dims, strict=True))
+        return all(s == ((k * self.size, strides), False) for k, s in enumerate(self.channels))
+
+    def planes_of(self, flat: Array, weights: bool = False) -> Array:
+        """Return the real channels of a vector. A complex pair shares its `weights`."""
+        if self.is_planar:
+            return np.ascontiguousarray(flat).reshape(-1, *self.dims)
+        planes = np.empty((len(self.channels), *self.dims), flat.real.dtype)
+        for channel, slot in zip(planes, self.channels, strict=True):
+            channel[:] = Slot(slot.place, slot.imaginary and not weights).view(flat, self.dims)
+        return planes
+
+    def vector_of(self, planes: Array, dtype: DType) -> Array:
+        """Undo `planes_of`."""
+        if self.is_planar:
+            return planes.astype(dtype, copy=False).ravel()
+        flat = np.empty(planes.size // (1 + (dtype.kind == "c")), dtype)
+        for channel, slot in zip(planes, self.channels, strict=True):
+            slot.view(flat, self.dims)[:] = channel
+        return flat
+
     @property
     def outer_axes(self) -> int:
         """How many leading axes index lines; the others lie within a line."""
@@ -127,7 +152,7 @@ class Grid:
         return max(steps) - min(steps)
 
 
-def _wrapping(values: Array, axis: int, step: int, dims: Shape) -> Array | None:
+def wrapping(values: Array, axis: int, step: int, dims: Shape) -> Array | None:
     """Return the coefficients of the points from which a step leaves the grid, if any is not 0."""
     edge = values.swapaxes(axis, 0)[slice(-step, None) if step > 0 else slice(-step)]
     if not (step and edge.any()):
@@ -142,7 +167,7 @@ def _unwrapped(field: Field, dims: Shape, first_axis: int) -> Field:
         for (channel, offset), values in field.items():
             step = int(math.fmod(offset[axis], dims[axis]))
             parts = [(step, values)]
-            if (around := _wrapping(values, axis, step, dims)) is not None:
+            if (around := wrapping(values, axis, step, dims)) is not None:
                 back = step - dims[axis] * (1 if step > 0 else -1)
                 parts = [(step, coefficients.add(values, -around)), (back, around)]
             for own, part in parts:
@@ -159,7 +184,7 @@ class _Builder:
         fields = (field for term in found.terms for field in term.vector.fields.values())
         taps = ((offset[0], values) for field in fields for (_, offset), values in field.items())
         self.wraps = len(dims) > 1 and any(
-            _wrapping(v, 0, step, dims) is not None for step, v in taps
+            wrapping(v, 0, step, dims) is not None for step, v in taps
         )
         # A grid that is all one line gets a first axis of length 1.
         short = math.prod(dims[1:]) < _SHORTEST_LINE and dims[0] > _MANY_LINES

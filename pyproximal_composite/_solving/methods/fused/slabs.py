@@ -88,6 +88,16 @@ class Slabs:
         )
         return np.concatenate([v for v in (before, values, after) if v is not None], axis=1)
 
+    def refresh(self, values: Array) -> None:
+        """Bring the ghosts of an array that `with_ghosts` has extended up to date, in place."""
+        if self._space.alone or not (ghosts := self._ghosts):
+            return
+        own = values[:, self.below : self.below + self.slabs[-1].owned.stop]
+        before, after = self._space.swap_halos(own[:, :ghosts], own[:, -ghosts:])
+        for edge, where in ((before, np.s_[:, :ghosts]), (after, np.s_[:, -ghosts:])):
+            if edge is not None:
+                values[where] = edge
+
     def exchange(self) -> None:
         """Refresh every ghost plane from the slab that owns it."""
         for slab, start, stop, owner, shift in self._copies:

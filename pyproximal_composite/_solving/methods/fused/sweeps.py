@@ -1,13 +1,16 @@
 """Momentum, step factors and precision around the engine."""
 
 import math
+from collections.abc import Sequence
+from itertools import zip_longest
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ...._backends.arrays import Array, epsilon
+from ...._backends.arrays import Array, DType, epsilon
 from ...._model.problem import Problem
-from ...options import Options
+from ...step import momentum
+from .grid import Grid
 from .schedule import batches
 
 if TYPE_CHECKING:
@@ -20,6 +23,19 @@ _MIXED_SIZE = 2**15
 _LAST_ROUNDINGS, _STUCK_ROUNDINGS = 0.4, 8
 #: Single precision holds the squares of numbers between this one and its inverse.
 _SINGLE_RANGE = 1e15
+#: The gap is taken at a mean of the last iterates, each weighted by its step and its lateness.
+#: Their ripples cancel, which lowers the bound by a third. Early on that is not worth its cost.
+_WINDOW, _SHORTEST_WINDOW, _FIRST_MEAN = 16, 8, 48
+
+
+def precisions(grid: Grid, problem: Problem) -> tuple[DType, DType]:
+    """Return the precision in which to begin, and that in which to end."""
+    units = [problem.largest_tau * group.unit for group in grid.groups if group.unit]
+    scales = [*units, problem.y_norm or 1.0, problem.largest_tau]
+    if problem.space.any(not all(1 / _SINGLE_RANGE < s < _SINGLE_RANGE for s in scales)):
+        return _DOUBLE, _DOUBLE
+    full = problem.y.real.dtype
+    return _SINGLE if problem.form.size >= _MIXED_SIZE else full, full
 
 
 class Sweeps:
@@ -31,27 +47,18 @@ class Sweeps:
         The precision in which the iterations end.
     move : float
         The length of the last step, in the units of ``x``.
+    averaged : bool
+        Whether the engine holds a mean of the last iterates.
     wants_precision : bool
         Set it to go on in the `full` precision.
     """
 
-    def __init__(
-        self, engine: "Engine", problem: Problem, options: Options, start: dict[int, Array]
-    ) -> None:
-        from .coarse import coarse_start
-
-        self.engine, self._y_norm, space = engine, problem.y_norm, problem.space
-        units = [problem.largest_tau * group.unit for group in engine.grid.groups if group.unit]
-        scales = [*units, problem.y_norm or 1.0, problem.largest_tau]
-        fits = not space.any(not all(1 / _SINGLE_RANGE < s < _SINGLE_RANGE for s in scales))
-        self.full = problem.y.real.dtype if fits else _DOUBLE
-        dtype = _SINGLE if fits and problem.form.size >= _MIXED_SIZE else self.full
-        engine.begin(
-            problem.y,
-            problem.tau,
-            dtype,
-            start or coarse_start(engine, problem, dtype, options.niter),
-        )
+    def __init__(self, engine: "Engine", problem: Problem, start: dict[int, Array]) -> None:
+        self.engine, self._y_norm = engine, problem.y_norm
+        dtype, self.full = precisions(engine.grid, problem)
+        metric = None if isinstance(problem.tau, float) else problem.tau / problem.largest_tau
+        engine.begin(problem.y, problem.largest_tau, metric, dtype, start)
+        self.averaged = False
         self.steps = self._done = 0
         self.move, self.wants_precision, self._bold = math.inf, False, True
         #: An earlier iteration and its move, which later moves must beat.
@@ -61,17 +68,35 @@ class Sweeps:
         if self.wants_precision and self.engine.dtype != self.full:
             self.engine.use(self.full)
 
-    def sweep(self, factors: list[float], measure: bool = True) -> tuple[float, float]:
+    def sweep(
+        self, factors: list[float], measure: bool = True, shares: Sequence[float] = ()
+    ) -> tuple[float, float]:
+        """Iterate once for each step factor. Each may have a share in the running mean."""
         self.settle_precision()
-        sums = self.engine.sweep(factors, self.steps, measure)
+        last, each = (
+            (self.steps + len(factors)) * measure,
+            zip_longest(factors, shares, fillvalue=0),
+        )
+        sums = self.engine.sweep(
+            [
+                (f, momentum(k), k == last, share)
+                for k, (f, share) in enumerate(each, self.steps + 1)
+            ]
+        )
         self.steps, self._done = self.steps + len(factors), self._done + len(factors)
         return sums
 
-    def advance(self, count: int) -> None:
-        end = self._done + count
+    def advance(self, count: int, average: bool = False) -> None:
+        end, total = self._done + count, 0.0
+        self.averaged = average and count >= _SHORTEST_WINDOW and end >= _FIRST_MEAN
         while self._done < end:
             for factors, whole in batches(end - self._done, self.engine.depth, self._bold):
-                agreement, move = self.sweep(factors)
+                shares = []
+                for k, factor in enumerate(factors * self.averaged, self._done + 1):
+                    weight = factor * max(k - end + _WINDOW, 0)
+                    total += weight
+                    shares.append(weight and weight / total)
+                agreement, move = self.sweep(factors, True, shares)
                 if whole:
                     self.steps *= agreement >= 0
                     if self.note(move, factors[-1]):

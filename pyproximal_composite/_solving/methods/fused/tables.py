@@ -15,7 +15,7 @@ from ...._backends.space import Space
 from ...._backends.workspace import aligned_zeros
 from ...._model.linear.coefficients import constant, index_along, spread
 from ...._model.linear.taps import strides_of
-from .generator import G_PARAMETERS, Form, Taps
+from .generator import G_PARAMETERS, Form, Scheme, Taps
 from .grid import Grid, Tap, count_taps
 from .slabs import Slab, Slabs
 
@@ -72,7 +72,7 @@ class SlabTables(NamedTuple):
 
 class Tables:
     def __init__(
-        self, grid: Grid, slabs: Slabs, space: Space, has_taus: bool, exports: bool
+        self, grid: Grid, slabs: Slabs, space: Space, has_taus: bool, exports: bool, scheme: Scheme
     ) -> None:
         self._grid, self._slabs, self._space, self._outer = grid, slabs, space, grid.outer_axes
         self.line, rows = math.prod(grid.dims[self._outer :]), grid.rows
@@ -108,7 +108,13 @@ class Tables:
         distinct = tuple(dict.fromkeys(forms))
         parts = 1 + (grid.channels[-1].imaginary and "threshold" in grid.g)
         self.form = Form(
-            distinct, most, tuple(k in grid.g for k in G_PARAMETERS), parts, has_taus, exports
+            distinct,
+            most,
+            tuple(k in grid.g for k in G_PARAMETERS),
+            parts,
+            has_taus,
+            exports,
+            scheme,
         )
         self.first_groups = np.array([*map(forms.index, distinct), len(forms)])
         self.first_rows = np.cumsum([0, *(len(group.rows) for group in grid.groups)])
