@@ -30,6 +30,8 @@ class Layout:
     """
 
     space: Space = SERIAL
+    #: So many of the last entries are auxiliary. They have no data, and the user never sees them.
+    hidden = 0
 
     def __init__(self, array: Array) -> None:
         self.shape, self.dtype = array.shape, array.dtype
@@ -76,3 +78,16 @@ class Layout:
     def observer(self, callback: Callback | None) -> Observer | None:
         """Return what passes each flat iterate on to `callback`, in the user's form."""
         return None if callback is None else lambda flat: callback(self.restore(flat))
+
+
+class Embedded(Layout):
+    """The unknowns `inner`, from which `outward` computes the entries of the user's array."""
+
+    def __init__(
+        self, outer: Layout, inner: Array, outward: Callable[[Array], Array], hidden: int = 0
+    ) -> None:
+        self.shape, self.dtype, self.flat, self.hidden = outer.shape, outer.dtype, inner, hidden
+        self._outward = outward
+
+    def restore(self, flat: Array) -> UserArray:
+        return super().restore(self._outward(flat))

@@ -2,7 +2,7 @@
 
 import math
 
-from .arrays import Array, all_finite, inner
+from .arrays import Array, all_finite, inner, is_complex
 
 
 class Space:
@@ -35,6 +35,10 @@ class Space:
 
     def any(self, local: object) -> bool:
         return bool(local)
+
+    def total(self, a: Array) -> complex:
+        real = self.sum(float(a.real.sum()))
+        return complex(real, self.sum(float(a.imag.sum()))) if is_complex(a) else real
 
     def dot(self, a: Array, b: Array) -> float:
         return self.sum(inner(a, b))

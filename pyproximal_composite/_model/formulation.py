@@ -27,6 +27,9 @@ class Kind(NamedTuple):
     #: Whether a constraint on ``x`` itself may move from the terms into an empty ``g``. There
     #: it is met exactly at every iteration, and does not cost the certificate.
     promote: bool = False
+    #: Whether some entries have an infinite step, and whether all the others share one step.
+    gaps: bool = False
+    even_but_for_gaps: bool = False
 
 
 #: Operators that were already examined, each under its place and with the signature it had.
@@ -110,6 +113,11 @@ class Formulation:
     @property
     def certified(self) -> bool:
         """Whether the duality gap bounds the error at every iteration."""
+        return self.has_gap and not self.kind.gaps
+
+    @property
+    def has_gap(self) -> bool:
+        """Whether the functions and operators allow a duality gap at any point."""
         sound = self.kind.check_adjoint and all(f.exact and f.convex for f in self.functions)
         return sound and all(block.function.finite for block in self.blocks)
 

@@ -1,12 +1,38 @@
 """A formulation together with one input and its step."""
 
 import math
+from functools import cached_property
+from typing import NamedTuple
 
-from .._backends.arrays import Array, Values, is_complex
+from .._backends.arrays import Array, Values, is_complex, namespace
+from .._backends.space import Space
 from .formulation import Formulation
 
 #: Beyond these norms, squares vanish or overflow.
 _SMALLEST_NORM, _LARGEST_NORM = 1e-140, 1e140
+_ALL_MISSING = "no entry of y has any weight: tau is not finite, or y is masked, everywhere"
+_NOT_FINITE = (
+    "the input y is not finite: it holds NaN or inf. To have such entries filled in, set tau to "
+    "inf there, or pass a masked array such as numpy.ma.masked_invalid(y)"
+)
+
+
+class Resumption(NamedTuple):
+    """What a primal-dual run leaves for the next, beside its duals."""
+
+    method: str
+    x: Array
+    boldness: float
+
+
+def kind_of_step(tau: Values, space: Space) -> tuple[bool, bool, bool]:
+    """Return `uniform_tau`, `gaps` and `even_but_for_gaps` of the `Kind` that suits `tau`."""
+    if isinstance(tau, float) and tau == math.inf:
+        raise ValueError(_ALL_MISSING)
+    if isinstance(tau, float) or space.max(float(tau.max())) < math.inf:
+        return isinstance(tau, float), False, False
+    least = space.min(float(tau.min()))
+    return False, True, not space.any(((tau > least) & (tau < math.inf)).any())
 
 
 class Problem:
@@ -18,15 +44,30 @@ class Problem:
         The step. An array is a diagonal metric, and `g` is then separable.
     precision : float
         The rounding unit of the array that the user gets, which may be coarser than that of `y`.
+    hidden : int
+        So many of the last entries are auxiliary, and start at zero.
+
+    Attributes
+    ----------
+    free : array of bool or None
+        The entries whose step was infinite. There the attribute `y` holds a first guess, and `tau`
+        the largest finite step. No norm counts them.
     """
 
-    def __init__(self, form: Formulation, y: Array, tau: Values, precision: float = 0.0) -> None:
+    def __init__(
+        self, form: Formulation, y: Array, tau: Values, precision: float = 0.0, hidden: int = 0
+    ) -> None:
         self.form, self.y, self.tau, self.output_precision = form, y, tau, precision
         self.g, self.blocks, self.space = g, _, space = form.g, form.blocks, form.space
+        self.free: Array | None = None
+        self.resumption: Resumption | None = None
+        if form.kind.gaps:
+            y = self._fill_gaps(hidden)
         self.y_norm = space.norm(y)
+        tau = self.tau
         self.largest_tau = tau if isinstance(tau, float) else space.max(float(tau.max()))
         if not math.isfinite(self.y_norm) and not space.finite(y):
-            raise ValueError("the input y is not finite: it holds NaN or inf")
+            raise ValueError(_NOT_FINITE)
         if not self.y_norm < _LARGEST_NORM:
             raise ValueError("the input y is too large: its squares overflow. Rescale the problem")
         vanishing = self.y_norm < _SMALLEST_NORM and space.any(y.any())
@@ -36,3 +77,26 @@ class Problem:
             raise ValueError("g is defined for real values only, but y is complex")
         if g is not None and g.complex_parameters and not is_complex(y):
             raise ValueError("g has complex parameters, but y is real; pass a complex y")
+
+    def _fill_gaps(self, hidden: int) -> Array:
+        """Make `y` and `tau` finite, and return the known data with zeros in the gaps."""
+        xp, space = namespace(self.y), self.space
+        self.free = free = xp.isinf(self.tau)
+        known, count = xp.where(free, 0, self.y), space.sum(int((~free).sum()))
+        if not count:
+            raise ValueError(_ALL_MISSING)
+        if space.finite(known):
+            visible = xp.arange(free.size) < free.size - hidden
+            guess = space.total(known) / count
+            self.y = xp.where(free & visible, guess, known).astype(known.dtype, copy=False)
+        self.tau = xp.where(free, space.max(float(xp.where(free, 0, self.tau).max())), self.tau)
+        return known
+
+    def known(self, x: Array) -> Array:
+        """Return `x` with zeros at the free entries."""
+        return x if self.free is None else namespace(x).where(self.free, 0, x)
+
+    @cached_property
+    def weights(self) -> Values:
+        """The weight of each entry of `y`. It is at least 1, or 0 for a free entry."""
+        return 1.0 if isinstance(self.tau, float) else self.known(self.largest_tau / self.tau)

@@ -7,10 +7,11 @@ import numpy as np
 
 from .._backends.arrays import Array, epsilon, inner
 from .._model.formulation import Block
+from .._model.problem import Problem
 from .evidence import proof
 from .evidence.finish import ROUNDING, UNMOVED, condition
 from .progress import Progress
-from .step import Step
+from .step import Step, balanced_steps
 
 #: The residual lies on faint rows if lifting them into view makes it this many times larger.
 _FAINT = 10
@@ -35,6 +36,19 @@ def defect_of(block: Block, r: Array) -> Array:
     """Return a residual in the units of ``x``, with its faint rows raised."""
     gains = 1.0 if block.map.row_gains is None else block.map.row_gains
     return r * (gains / (block.map.norm or 1.0))
+
+
+def defect_of_zero(problem: Problem, mus: list[float] | None = None) -> float:
+    """Return the defect of a cold start. If that is NaN, raise an error that names the source."""
+    step = Step(problem, mus or balanced_steps(problem))
+    u = [block.map.zeros() for block in problem.blocks]
+    with np.errstate(over="ignore", invalid="ignore"):
+        step(u)
+        each = zip(problem.blocks, u, strict=True)
+        square = sum(block.map.range.norm(defect_of(block, r)) ** 2 for block, r in each)
+    if not math.isfinite(square):
+        step.blame()
+    return math.sqrt(square)
 
 
 def measure(

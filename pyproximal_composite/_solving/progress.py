@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from .._backends.arrays import Array
+from .._backends.arrays import EPS, Array
 from .result import Status
 
 
@@ -28,12 +28,19 @@ class Progress:
     defects: Sequence[Array] = ()
     defect: float = math.inf
     cold_defect: float = 0.0
+    #: The bound that would hold if the free entries were at their optimum.
+    partial_bound: float = 0.0
     #: ``<v, residual> / |C'v|``, the least move of `x` that would remove the residual.
     demand: float = 0.0
     #: Why the method cannot go on, if it cannot. With "stalled" the rule still judges the point.
     verdict: Status | None = None
     #: The error of rounding `x` to the user's dtype. The driver adds it to the errors above.
     output_rounding: float = 0.0
+
+    @classmethod
+    def exact(cls, x: Array, displacement: float, error: float) -> "Progress":
+        """Return the outcome of a direct method, whose `error` is proved and is all rounding."""
+        return cls(x, displacement, 0.0, error, error, True, EPS, error, verdict="stalled")
 
     @classmethod
     def diverged(cls, x: Array) -> "Progress":

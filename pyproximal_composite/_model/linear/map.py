@@ -5,13 +5,14 @@ from collections.abc import Hashable
 from functools import cached_property
 
 import numpy as np
+import scipy.sparse as sp
 
 from ..._backends.arrays import Array, DType, Matrix, Namespace, complex_dtype, epsilon, is_complex
 from ..._backends.space import Space
 from .coefficients import SHORT, NotLocal
 from .nodes import Node
 from .probing import DEFECT_LIMIT, Probes, estimate_spectrum
-from .taps import Traced, evaluate, squared_norm_bound
+from .taps import Traced, evaluate, is_difference, squared_norm_bound
 from .witness import Witness
 
 NOT_FINITE = "returned values that are not finite (NaN or inf)"
@@ -86,6 +87,18 @@ class LinearMap:
         v = self.xp.cos(self.xp.arange(rows) * 2.4) + 0.5
         image = self.node.forward(self.node.adjoint(v))
         return self.range.dot(v, image) > 0.9999 * self.range.norm(v) * self.range.norm(image)
+
+    @property
+    def only_differences(self) -> bool:
+        """Whether each row is known to be zero, or a multiple of the difference of two entries."""
+        if self.stencil is not None:
+            return True
+        for found in filter(None, self._taps.values()):
+            return all(map(is_difference, found[0].fields.values()))
+        matrix: Matrix = self.matrix if self.node.explicit else None
+        if not sp.issparse(matrix):
+            return False
+        return bool((matrix != 0).sum(axis=1).max() <= 2 and not matrix.sum(axis=1).any())
 
     def taps(self, x: Traced, key: Hashable) -> tuple[Traced, float]:
         """Return the taps on the channels `x` and a bound on ``norm^2``, or raise `NotLocal`.

@@ -8,6 +8,7 @@ coefficients of zero.
 
 import math
 from collections.abc import Iterable
+from functools import reduce
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -65,6 +66,15 @@ def evaluate(field: Field, channels: list[Array]) -> Array:
         moved = np.roll(channels[channel], [-step for step in offset], tuple(range(len(dims))))
         total += coefficients.spread(values, dims) * moved
     return total
+
+
+def is_difference(field: Field) -> bool:
+    """Say whether at each point the taps are zero, or two that are opposite."""
+    taps = list(field.values())
+    if not taps or any(values.dtype.kind == "c" for values in taps):
+        return not taps
+    counts = reduce(coefficients.add, ((values != 0) * 1 for values in taps))
+    return bool(counts.max() <= 2 and not reduce(coefficients.add, taps).any())
 
 
 class Traced(NamedTuple):

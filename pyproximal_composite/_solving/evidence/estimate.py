@@ -47,11 +47,8 @@ class Estimate:
     """Watches one run, and gathers the evidence."""
 
     def __init__(self, problem: Problem, inherited: Inheritance) -> None:
-        self._space, self._blocks, self._error_of = (
-            problem.space,
-            problem.blocks,
-            inherited.error_of,
-        )
+        self._space, self._known, self._error_of = problem.space, problem.known, inherited.error_of
+        self._spaces = [*(block.map.range for block in problem.blocks), problem.space]
         self.duration, self._least_cold = inherited.duration, inherited.cold_defect
         #: The iteration and the point at which the test began.
         self._start: tuple[int, Array] | None = None
@@ -78,17 +75,18 @@ class Estimate:
         began, earlier = self._start = self._start or (done, progress.x)
         if done - began < max(began, shortest) or not changing:
             return None
-        error = _SAFETY * self._space.norm(progress.x - earlier) + progress.rounding_error
+        error = _SAFETY * self._space.norm(self._known(progress.x - earlier))
+        error += progress.rounding_error + progress.partial_bound
         if error > target:
             self._start = done, progress.x
         else:
             self.duration, x = self.duration or began, progress.x
-            self._error_of = lambda later: error + self._space.norm(later - x)
+            self._error_of = lambda later: error + self._space.norm(self._known(later - x))
         return error
 
     def _has_changed(self, earlier: Sequence[Array], now: Sequence[Array]) -> bool:
         remaining = whole = 0.0
-        for block, old, new in zip(self._blocks, earlier, now, strict=False):
-            remaining += block.map.range.dot(old, new)
-            whole += block.map.range.dot(old, old)
+        for space, old, new in zip(self._spaces, earlier, now, strict=False):
+            remaining += space.dot(old, new)
+            whole += space.dot(old, old)
         return remaining < _REMAINING * whole

@@ -14,7 +14,9 @@ from ..._model.functions.base import Function
 from ..._model.functions.calculus import Domain
 from ..._model.functions.opaque import AffineResolvent
 from ..._model.problem import Problem
+from ..progress import Progress
 from ..step import Step, balanced_steps, momentum
+from .finish import COARSEST
 
 #: ``C'v`` counts as zero below this part of ``|C| |v|``, which is a few hundred roundings.
 _VANISHED = 1e-13
@@ -23,6 +25,8 @@ _CLEARLY = 10
 #: The search starts from this many residuals. The data are then negligible beside the dual, and
 #: rounding still leaves two digits of the residual.
 _FAR = 1e13
+#: A search takes a quarter of the iterations so far, and at least this many.
+_SHORTEST_SEARCH = 30
 
 
 def is_certificate(violation: float, pull: float, reach: float, x_size: float) -> bool:
@@ -70,3 +74,19 @@ def search(problem: Problem, x: Array, residuals: list[Array], budget: int) -> b
         since_restart = since_restart + 1 if step.dot(moves, changes) >= 0 else 0
         point = [u + momentum(since_restart) * d for u, d in zip(image, changes, strict=True)]
     return False
+
+
+class Searcher:
+    """Searches during one run, at most once for each doubling of its iterations."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem, self._searched_at = problem, 0
+
+    def finds_proof(self, progress: Progress, residuals: list[Array], done: int) -> bool:
+        # A bound implies a feasible point.
+        hopeless = progress.precision > COARSEST or progress.bound is not None
+        if hopeless or done < 2 * self._searched_at:
+            return False
+        self._searched_at, budget = done, max(done // 4, _SHORTEST_SEARCH)
+        constrained = any(restricts(block.function) for block in self._problem.blocks)
+        return constrained and search(self._problem, progress.x, residuals, budget)

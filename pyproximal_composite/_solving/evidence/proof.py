@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._backends.arrays import Array, is_complex
+from ..._backends.arrays import Array
 from ..._model.problem import Problem
 from .finish import ROUNDING
 
@@ -42,10 +42,7 @@ class Anchor(NamedTuple):
 def anchor_candidates(problem: Problem) -> list[Array]:
     """Return the points that may be interior: the mean, which differences take to 0, and 0."""
     y, space = problem.y, problem.space
-    mean: complex = space.sum(float(y.real.sum()))
-    if is_complex(y):
-        mean += 1j * space.sum(float(y.imag.sum()))
-    points = [0 * y + mean / space.sum(y.size), 0 * y]
+    points = [0 * y + space.total(y) / space.sum(y.size), 0 * y]
     return points if problem.g is None else [problem.g.nearest(x).copy() for x in points]
 
 
@@ -67,7 +64,9 @@ def find_anchor(problem: Problem) -> Anchor | None:
     return None
 
 
-def _gap(problem: Problem, states: list[BlockState], arguments: list[Array]) -> tuple[float, float]:
+def gap_at(
+    problem: Problem, states: list[BlockState], arguments: list[Array]
+) -> tuple[float, float]:
     """Return the blocks' part of the gap at these arguments, and its rounding error."""
     gap = rounding = 0.0
     for block, state, c in zip(problem.blocks, states, arguments, strict=True):
@@ -80,7 +79,7 @@ def _gap(problem: Problem, states: list[BlockState], arguments: list[Array]) -> 
 
 def by_gap(problem: Problem, states: list[BlockState]) -> tuple[float, float]:
     """Return the bound for finite functions, and its floor."""
-    gap, rounding = _gap(problem, states, [state.c for state in states])
+    gap, rounding = gap_at(problem, states, [state.c for state in states])
     tau = problem.largest_tau
     return math.sqrt(tau * (max(gap, 0.0) + rounding)), math.sqrt(tau * rounding)
 
@@ -94,7 +93,7 @@ def by_anchor(
     kept = space.min(min(block.function.room(c0, s.c, 2 * s.slack) for block, s, c0 in each))
     if kept == 0:
         return math.inf, math.inf
-    gap, rounding = _gap(problem, states, [c0 + kept * (s.c - c0) for _, s, c0 in each])
+    gap, rounding = gap_at(problem, states, [c0 + kept * (s.c - c0) for _, s, c0 in each])
     shift = (1 - kept) * (anchor.x - x)
     if g is not None and kept < 1:
         local = g.gap(x + shift, x, (problem.y - pull - x) / problem.tau)

@@ -1,0 +1,89 @@
+"""An operator between stacks of arrays, given as a sum of shifted windows."""
+
+import math
+from collections.abc import Hashable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..._backends.arrays import Array, Matrix, Shape, namespace
+from .coefficients import constant, inside
+from .nodes import Node
+from .taps import Field, Place, Shifts, Traced
+
+
+class Window(NamedTuple):
+    """Adds `coefficient` times array `column`, from `offset` further on, to array `row`."""
+
+    row: int
+    column: int
+    coefficient: float
+    offset: Shape
+    #: So many entries at the end of each axis get nothing.
+    margin: Shape
+
+
+class Windows(Node):
+    explicit = True
+
+    def __init__(self, dims: Shape, windows: list[Window]) -> None:
+        self._dims, self._windows, self._size = dims, tuple(windows), math.prod(dims)
+        rows, columns = 1 + max(w.row for w in windows), 1 + max(w.column for w in windows)
+        self.shape = rows * self._size, columns * self._size
+
+    def _places(self, window: Window) -> list[tuple[slice, ...]]:
+        """Return the part of the output that `window` adds to, and the part of the input."""
+        lengths = [max(n - m, 0) for n, m in zip(self._dims, window.margin, strict=True)]
+        starts = (window.row, *[0] * len(lengths)), (window.column, *window.offset)
+        return [
+            tuple(slice(a, a + n) for a, n in zip(s, (1, *lengths), strict=True)) for s in starts
+        ]
+
+    def _apply(self, vector: Array, adjoint: bool) -> Array:
+        xp, source = namespace(vector), vector.reshape(-1, *self._dims)
+        total = xp.zeros((self.shape[adjoint] // self._size, *self._dims), vector.dtype)
+        for window in self._windows:
+            to, start = self._places(window)[:: -1 if adjoint else 1]
+            part = window.coefficient * source[start]
+            if isinstance(total, np.ndarray):
+                total[to] += part
+            elif part.size:
+                total += xp.pad(
+                    part, [(s.start, n - s.stop) for s, n in zip(to, total.shape, strict=True)]
+                )
+        return total.ravel()
+
+    def forward(self, x: Array) -> Array:
+        return self._apply(x, adjoint=False)
+
+    def adjoint(self, v: Array) -> Array:
+        return self._apply(v, adjoint=True)
+
+    def signature(self) -> Hashable:
+        return self._dims, self._windows
+
+    def grids(self) -> Iterator[Shape]:
+        yield self._dims
+
+    def matrix(self) -> Matrix:
+        indices = [np.arange(n).reshape(-1, *self._dims) for n in self.shape]
+        rows, columns = (
+            [indices[k][self._places(window)[k]].ravel() for window in self._windows]
+            for k in (0, 1)
+        )
+        values = np.repeat([window.coefficient for window in self._windows], list(map(len, rows)))
+        return sp.csr_array((values, (np.concatenate(rows), np.concatenate(columns))), self.shape)
+
+    def trace(self, vector: Traced, adjoint: bool) -> Traced:
+        parts: list[tuple[Place, Field]] = []
+        for row, column, coefficient, offset, margin in self._windows:
+            values = constant(coefficient, len(self._dims))
+            for axis, step in enumerate(margin):
+                values = values * inside(axis, step, self._dims) if step else values
+            shifts = Shifts(self._dims, {offset: values})
+            if adjoint:
+                row, column, shifts = column, row, shifts.adjoint()
+            own = vector.between(column * self._size, (column + 1) * self._size)
+            parts += own.shifted(shifts).moved(row * self._size).fields.items()
+        return vector.summed(parts)
