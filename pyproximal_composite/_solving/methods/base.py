@@ -1,12 +1,11 @@
 """What the solver asks of a method, and what the driver asks of one run of it."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable
 from typing import ClassVar, NamedTuple
 
 from ..._backends.arrays import Array
 from ..._model.formulation import Formulation
-from ..._model.problem import Problem
+from ..._model.problem import Problem, Resumption
 from ..options import Options
 from ..progress import Progress
 
@@ -38,6 +37,13 @@ class Run(ABC):
     def measure(self) -> Progress:
         """Return the current `x` and what is known of its error."""
 
+    def answer(self, progress: Progress) -> Array:
+        """Return the `x` of the last measurement, which a run may put off computing."""
+        return progress.x
+
+    def resumption(self) -> Resumption | None:
+        return None
+
     @abstractmethod
     def duals(self) -> list[Array]:
         """Return the duals of the last measurement, one for each block. This ends the run."""
@@ -51,14 +57,13 @@ class Method(ABC):
     """
 
     name: ClassVar[str]
+    fills_gaps: ClassVar[bool] = False
+    #: Whether NumPy data in single precision are widened for it.
+    needs_double: ClassVar[bool] = False
 
     def __init__(self, form: Formulation, previous: "Method | None" = None) -> None:
         self.form = form
-
-    @property
-    def pays(self) -> bool:
-        """Whether the automatic choice should take it, and not go on to the next method."""
-        return True
+        require(self.fills_gaps or not form.kind.gaps, "a finite tau, and no missing data")
 
 
 class Exact(Method):
@@ -70,9 +75,9 @@ class Exact(Method):
 
 
 class Iterative(Method):
-    def plan(self, problem: Problem, automatic: bool, last_method: str | None) -> "Iterable[Stage]":
-        """List the stages of a solve. Other methods may help only if the choice was `automatic`."""
-        return [Stage(self)]
+    def shortcut(self, problem: Problem, warm: bool) -> tuple[Progress, list[Array]] | None:
+        """Return what `Exact.solve` would, if this input happens to need no iterations."""
+        return None
 
     @abstractmethod
     def start(self, problem: Problem, options: Options, duals: list[Array] | None) -> Run:
@@ -90,3 +95,5 @@ class Stage(NamedTuple):
     may_restart: bool = True
     #: Whether an estimate may end the solve. It may not where another stage can finish exactly.
     may_estimate: bool = True
+    #: The next stage also takes over once this one is forecast to need more iterations than this.
+    patience: int | None = None

@@ -9,15 +9,11 @@ import numpy as np
 from ..._backends.arrays import Array, is_complex
 from ..._model.problem import Problem
 from ..evidence import infeasibility, proof
-from ..evidence.finish import COARSEST
-from ..measurement import LEVEL, Measurement, defect_of, measure
+from ..measurement import LEVEL, defect_of_zero, measure
 from ..options import Options
 from ..progress import Progress
 from ..step import Step, balanced_steps
 from .base import Iterative, Run
-
-#: A search for infeasibility takes a quarter of the iterations so far, and at least this many.
-_SHORTEST_SEARCH = 30
 
 
 class DualIteration(Run):
@@ -40,26 +36,16 @@ class DualIteration(Run):
         self.problem, self.options = problem, options
         self._residual = math.inf
         self._diverged = self._unstable = False
-        self.done = self._searched_at = 0
+        self.done, self._searcher = 0, infeasibility.Searcher(problem)
         self._anchor: proof.Anchor | None = None
         self._cold_defect = 0.0
         if not (problem.form.certified or options.fixed_budget):
-            self._cold_defect = self._defect_of_zero()
+            self._cold_defect = defect_of_zero(problem, self.steps())
             # If a dual of zero is exact, no warm start can be as good.
             start = start if self._cold_defect else None
         if proof.has_gap(problem) and not problem.form.certified:
             self._anchor = proof.find_anchor(problem)
         self._begin(start)
-
-    def _defect_of_zero(self) -> float:
-        step, u = Step(self.problem, self.steps()), self.buffers()
-        with np.errstate(over="ignore", invalid="ignore"):
-            step(u)
-            each = zip(self.problem.blocks, u, strict=True)
-            square = sum(block.map.range.norm(defect_of(block, r)) ** 2 for block, r in each)
-        if not math.isfinite(square):
-            step.blame()
-        return math.sqrt(square)
 
     def steps(self) -> list[float]:
         return balanced_steps(self.problem, self.step_factor)
@@ -115,25 +101,16 @@ class DualIteration(Run):
             if progress.residual > (1 - LEVEL) * before and not progress.at_rounding:
                 if self._norm_was_low(found.residuals):
                     self._unstable = True
-                elif progress.residual < (1 + LEVEL) * before and self._has_no_solution(found):
-                    progress.verdict = "infeasible"
+                # A faint row would pass for a row of zeros.
+                elif progress.residual < (1 + LEVEL) * before and not found.faint:
+                    empty = self._searcher.finds_proof(progress, found.residuals, self.done)
+                    progress.verdict = "infeasible" if empty else None
         return progress
 
     def _norm_was_low(self, residuals: list[Array]) -> bool:
         # If the step is too long, the top singular vectors come to dominate the residual.
         each = zip(self.problem.blocks, residuals, strict=True)
         return self.options.mu is None and any([block.map.back_off(r) for block, r in each])
-
-    def _has_no_solution(self, found: Measurement) -> bool:
-        """Search for a certificate of infeasibility, at most once for each doubling of the run."""
-        (progress, residuals, faint), blocks = found, self.problem.blocks
-        # A faint row would pass for a row of zeros, and a bound implies a feasible point.
-        hopeless = faint or progress.precision > COARSEST or progress.bound is not None
-        if hopeless or self.done < 2 * self._searched_at:
-            return False
-        self._searched_at, budget = self.done, max(self.done // 4, _SHORTEST_SEARCH)
-        constrained = any(infeasibility.restricts(block.function) for block in blocks)
-        return constrained and infeasibility.search(self.problem, progress.x, residuals, budget)
 
     def duals(self) -> list[Array]:
         return [mu * u for mu, u in zip(self.step.mus, self.image, strict=True)]

@@ -1,0 +1,86 @@
+"""Whether a problem is local, and the engines that are kept for it."""
+
+from contextlib import suppress
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ...._backends.workspace import Workspace
+from ...._model.formulation import Formulation
+from ...._model.linear.coefficients import NotLocal
+from ..base import NotApplicable, require
+from .entrywise import parts_of
+from .generator import Scheme
+from .grid import lay_out
+from .recognition import recognise
+
+if TYPE_CHECKING:
+    from .engine import Engine
+
+
+def _obstacle(form: Formulation) -> str:
+    """Say what a formulation lacks that has no local term."""
+    try:
+        for block in form.blocks:
+            parts_of(block.function, block.map.node.shape[0])
+    except NotLocal:
+        return "L1, L21, L2, Huber or Box as f"
+    return "a C built of derivatives, shifts, diagonals and short convolutions, that f's groups fit"
+
+
+class Local:
+    """The local terms of `form` on their grid. The constructor raises `NotApplicable`.
+
+    Attributes
+    ----------
+    whole : bool
+        Whether all terms are local.
+    axes : int
+        The number of axes along which they couple entries.
+    """
+
+    def __init__(self, form: Formulation, previous: "Local | None" = None) -> None:
+        require(form.on_numpy, "NumPy data")
+        require(all(f.convex for f in form.functions), "functions, not monotone operators")
+        require(form.model.plain, "PyProximal's own classes, not subclasses")
+        found, grid, first_plane = recognise(form), None, form.space.before(form.unknowns)
+        if form.space.any(found is None) or found is None:
+            raise NotApplicable(_obstacle(form))
+        self.form, self.found, self.whole = form, found, len(found.terms) == len(form.blocks)
+        require(
+            not form.space.any(not (form.space.alone or self.whole)), "only local terms under MPI"
+        )
+        with suppress(NotLocal):
+            grid = lay_out(form, found, first_plane * found.dims[0] // form.unknowns)
+        if form.space.any(grid is None) or grid is None:
+            raise NotApplicable("an entrywise g, such as Box, L1, L2 or Huber")
+        # A process takes its ghost planes from its nearest neighbours only.
+        fits = form.space.alone or grid.reach <= grid.dims[0] != grid.all_planes
+        require(not form.space.any(not fits), "more planes on each rank than the stencil reaches")
+        fields = (field for term in found.terms for field in term.vector.fields.values())
+        offsets = {offset for field in fields for _, offset in field}
+        self.grid, self.axes = grid, len({k for o in offsets for k, step in enumerate(o) if step})
+        #: The engines of the last run, if that ended in good order.
+        self.idle: dict[Scheme, Engine] = {}
+        self._workspace: Workspace | None = None
+        if previous and (engine := previous.idle.pop(Scheme.MOMENTUM, None)):
+            same = (previous.grid.dims, len(previous.grid.rows)) == (grid.dims, len(grid.rows))
+            self._workspace = engine.workspace if same else None
+
+    def teach(self) -> None:
+        """Tell the operators what their taps show, before the general path probes them."""
+        for term in self.found.terms:
+            self.form.blocks[term.block].map.learn_from(term.vector, term.squared_norm)
+
+    def engine(self, scheme: Scheme) -> "Engine":
+        from ...._backends.threads import thread_count
+        from .engine import Engine
+
+        engine, space = self.idle.pop(scheme, None), self.form.space
+        if not space.any(engine is None or engine.threads != thread_count()) and engine:
+            return engine
+        grid, kind = self.grid, self.form.kind
+        # The dual and the extrapolated point may be needed in both precisions, and y in single.
+        each = (8 + np.finfo(kind.dtype).bits // 4) * len(grid.rows) + 4 * len(grid.channels)
+        workspace, self._workspace = self._workspace or Workspace(each * grid.size), None
+        return Engine(grid, space, workspace, not kind.uniform_tau, not self.whole, scheme)

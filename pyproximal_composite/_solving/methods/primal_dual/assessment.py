@@ -1,0 +1,149 @@
+"""Measuring a primal point and a dual that need not belong together."""
+
+import math
+from typing import NamedTuple
+
+from ...._backends.arrays import Array, Values, epsilon, inner
+from ...._model.problem import Problem
+from ...evidence import proof
+from ...evidence.filling import Filling
+from ...evidence.finish import ROUNDING, condition
+from ...measurement import defect_of
+from ...progress import Progress
+from ...step import balanced_steps
+
+#: Where there is a gap, the dual step that finds a subgradient pair is this much shorter than an
+#: iteration's, so that it hardly disturbs the dual.
+_GENTLE = 1e-2
+#: The optimality conditions hold to rounding within this many roundings of their terms.
+_ROUNDINGS = 16
+#: What the free entries add to the bound is a worst case, so only these parts of it set the pace.
+_BOX_SHARE, _REPAIR_SHARE, _SPREAD_SHARE = 0.3, 0.03, 0.2
+
+
+class Primal(NamedTuple):
+    """A point, ``tau`` times a subgradient of ``g`` there, and its arguments ``C x + b``."""
+
+    x: Array
+    s: Array | None
+    arguments: list[Array]
+
+
+class Assessment(NamedTuple):
+    progress: Progress
+    duals: list[Array]
+    residuals: list[Array]
+    #: What a bolder step would reduce, and what a gentler one would, in comparable squares.
+    dual_lag: float
+    primal_lag: float
+    #: The bound that would hold if the free entries were at their optimum.
+    partial_bound: float
+
+
+def primal_of(problem: Problem, x: Array, s: Array | None, step: Values) -> Primal:
+    """Return the nearby point at which ``g`` has a subgradient that is near `s`."""
+    if problem.g is not None and s is not None:
+        pushed = x + step * s
+        x = problem.g.prox(pushed, problem.largest_tau * step).astype(x.dtype)
+        s = (pushed - x) / step
+    return Primal(x, s, [block.argument(x).copy() for block in problem.blocks])
+
+
+def pull_of(problem: Problem, duals: list[Array]) -> Array:
+    """Return ``max(tau) C'v``."""
+    first, *others = (
+        problem.largest_tau * block.map.adjoint(v)
+        for block, v in zip(problem.blocks, duals, strict=True)
+    )
+    return sum(others, first)
+
+
+def _bound(problem: Problem, gap: float, e: Array) -> float:
+    """Solve the inequality of `filling` for the error."""
+    scaled = e if isinstance(problem.tau, float) else problem.known(e) * problem.tau
+    square = problem.space.dot(e, scaled) / (1.0 if scaled is e else problem.largest_tau)
+    return math.sqrt(max(gap, 0.0) + square / 4) + math.sqrt(square) / 2
+
+
+def assess(
+    problem: Problem, primal: Primal, duals: list[Array], boldness: float, filling: Filling | None
+) -> Assessment:
+    """Measure `primal` against `duals`."""
+    (x, s, arguments), space, tau = primal, problem.space, problem.largest_tau
+    has_gap, moved = problem.form.has_gap, x - problem.y
+    displacement, x_size = space.norm(problem.known(moved)), problem.y_norm + space.norm(x)
+    precision = max(epsilon(x.dtype), *(block.map.precision for block in problem.blocks))
+    mus = balanced_steps(problem, boldness * (_GENTLE if has_gap else 1))
+    states, residuals, defects, duals = [], [], [], list(duals)
+    square = reach = 0.0
+    for k, (block, mu, c) in enumerate(zip(problem.blocks, mus, arguments, strict=True)):
+        linear, u = block.map, duals[k] / mu + c
+        z = block.function.prox(u, 1 / mu).astype(c.dtype)
+        u -= z
+        duals[k] = mu * u
+        residuals.append(c - z)
+        defects.append(defect_of(block, residuals[k]))
+        v_norm, c_size = linear.range.norm(duals[k]), linear.norm * x_size + linear.range.norm(c)
+        slack = ROUNDING * precision * (c_size + block.function.magnitude)
+        states.append(proof.BlockState(c, z, u, mu, v_norm, slack))
+        square += linear.range.dot(defects[k], defects[k])
+        reach += tau * linear.norm * v_norm
+    pull = pull_of(problem, duals)
+    own = problem.weights * moved if s is None else problem.weights * moved + s
+    e, g_gap = own + pull, (0.0, 0.0)
+    if problem.g is not None and problem.form.certified:
+        # The dual's own primal point comes with a better subgradient of g.
+        pushed = problem.y - pull / problem.weights
+        nearby = problem.g.prox(pushed, problem.tau)
+        e, local = (
+            problem.weights * (x - nearby),
+            problem.g.gap(x, nearby, (pushed - nearby) / problem.tau),
+        )
+        g_gap = space.sum(tau * local[0]), space.sum(tau * ROUNDING * precision * local[1])
+    e_norm, pull_norm = space.norm(e), space.norm(pull)
+    if not math.isfinite(square + e_norm):
+        return Assessment(Progress.diverged(x), duals, residuals, 1.0, 1.0, math.inf)
+
+    each = zip(problem.blocks, residuals, strict=True)
+    progress = Progress(x, displacement, math.hypot(*(b.map.range.norm(r) for b, r in each)))
+    sizes = x_size + reach + space.norm(own)
+    progress.precision, progress.defect = precision, math.sqrt(square) + e_norm / (1 + boldness)
+    progress.defects = [*defects, e / (1 + boldness)]
+    progress.at_rounding = math.sqrt(square) + e_norm <= _ROUNDINGS * precision * sizes
+    rounding = ROUNDING * precision * sizes
+    progress.rounding_error = condition(reach, pull_norm, precision) * _ROUNDINGS * rounding
+    if not has_gap:
+        lags = square * (reach / (x_size - problem.y_norm or 1.0)), e_norm**2
+        return Assessment(progress, duals, residuals, *lags, math.inf)
+
+    gap, gap_rounding = (tau * part for part in proof.gap_at(problem, states, arguments))
+    gap, gap_rounding, known = gap + g_gap[0], gap_rounding + g_gap[1], problem.known(e)
+    partial = _bound(problem, gap + gap_rounding, e) + rounding
+    primal_lag, progress.floor = space.dot(known, known), math.sqrt(gap_rounding) + rounding
+    if filling is None:
+        progress.bound = partial
+        return Assessment(progress, duals, residuals, abs(gap), primal_lag, partial)
+
+    loose, progress.partial_bound = e - known, partial
+    if filling.box is not None:
+        worst, more = filling.worst_product(loose, x, rounding)
+        progress.bound = _bound(problem, gap + gap_rounding + worst + more, e) + rounding
+        progress.floor = math.sqrt(gap_rounding + more) + rounding
+        primal_lag += _BOX_SHARE * worst
+    elif filling.pivots is not None:
+        mended = filling.repaired(duals, pull / tau)
+        e = own + pull_of(problem, mended)
+        # What is left on the free entries must be rounding, and counts as such.
+        if space.norm(e - problem.known(e)) <= rounding:
+            terms = zip(problem.blocks, arguments, mended, strict=True)
+            whole = tau * sum(b.function.value(c) - inner(v, c) for b, c, v in terms)
+            progress.bound = _bound(problem, whole + 2 * gap_rounding, e) + rounding
+            primal_lag += _REPAIR_SHARE * max(whole - gap, 0.0)
+    else:
+        # The gap answers for all but the free entries, so only they are left to an estimate.
+        progress.defect, progress.defects = space.norm(loose), [*(d[:0] for d in defects), loose]
+        progress.cold_defect, filled = pull_norm, x - problem.known(x)
+        count = space.sum(int(problem.form.kind.xp.sum(problem.free)))
+        spread = space.dot(filled, filled) - abs(space.total(filled)) ** 2 / count
+        primal_lag += _SPREAD_SHARE * progress.defect * math.sqrt(max(spread, 0.0))
+    return Assessment(progress, duals, residuals, abs(gap), primal_lag, partial)

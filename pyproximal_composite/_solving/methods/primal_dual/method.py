@@ -1,0 +1,62 @@
+"""When each metric applies, and whether a kernel takes the steps."""
+
+from contextlib import suppress
+
+from ...._backends.arrays import Array
+from ...._backends.compilation import has_numba
+from ...._model.formulation import Formulation
+from ...._model.problem import Problem
+from ...options import Options
+from ...step import balanced_steps
+from ..base import Iterative, Method, NotApplicable, Run, require
+from ..fused.locality import Local
+from .run import PrimalDualRun
+from .spectrum import Spectrum
+from .steps import ByKernel, ByProducts, Steps
+
+
+class PrimalDual(Iterative):
+    """Steps with a diagonal metric. They suit any problem, and need no weight on the data."""
+
+    name, fills_gaps, needs_double = "primal_dual", True, True
+
+    def __init__(self, form: Formulation, previous: Method | None = None) -> None:
+        super().__init__(form)
+        self.local: Local | None = None
+        with suppress(NotApplicable):
+            self.local = Local(form)
+
+    def _spectrum(self, shares: list[float]) -> Spectrum | None:
+        return None
+
+    def start(self, problem: Problem, options: Options, duals: list[Array] | None) -> Run:
+        local, steps = self.local, None
+        if local:
+            local.teach()
+        for block in problem.blocks:
+            block.examine()
+        if local and local.whole and has_numba():
+            count = len(problem.blocks)
+            shares = [1 / (count * (term.squared_norm or 1.0)) for term in local.found.terms]
+            steps = ByKernel(problem, local, self._spectrum(shares))
+        shares = [problem.largest_tau * mu for mu in balanced_steps(problem)]
+        chosen: Steps = steps or ByProducts(problem, local, self._spectrum(shares))
+        return PrimalDualRun(self.name, chosen, problem, options, duals)
+
+
+class Admm(PrimalDual):
+    """Steps with a spectral metric, whose pace does not depend on the weight."""
+
+    name = "admm"
+
+    def __init__(self, form: Formulation, previous: Method | None = None) -> None:
+        Iterative.__init__(self, form)
+        require(form.space.alone, "arrays that are not distributed")
+        self.local = Local(form)
+        require(self.local.whole, "every term to be local")
+        self._kept: Spectrum | None = None
+
+    def _spectrum(self, shares: list[float]) -> Spectrum:
+        assert self.local is not None
+        self._kept = self._kept or Spectrum(self.local, shares)
+        return self._kept

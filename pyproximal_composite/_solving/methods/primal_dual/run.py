@@ -1,0 +1,192 @@
+"""One primal-dual solve: the balance of its two steps, and the best point so far."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from ...._backends.arrays import Array
+from ...._model.problem import Problem, Resumption
+from ...evidence.filling import Filling
+from ...evidence.infeasibility import Searcher
+from ...measurement import LEVEL, defect_of_zero
+from ...options import Options
+from ...progress import Progress
+from ...stopping import AUTO_RTOL
+from ..base import Run
+from .assessment import Assessment, Primal, assess, primal_of, pull_of
+from .steps import Pace, Steps
+
+_MOMENTUM = 0.8
+#: A diagonal metric starts with this boldness. A spectral one starts with a dual step that is this
+#: many times the ratio of the dual to ``C y``.
+_DIAGONAL_START, _SPECTRAL_START = 12.0, 40.0
+#: The boldness follows the ratio of the two lags to this power, by at most this factor at a time.
+#: Each look comes later than the last, so the iteration keeps its convergence.
+_GAIN, _MOST_CHANGE, _BOLDNESS_RANGE = 0.25, 3.0, (1e-9, 1e9)
+#: The dual of ``g`` gets a longer step, by this factor, as its share of ``y - x`` grows.
+_G_STEP = 0.7
+_FIRST_LOOK = 16
+#: The iterations that a bound needs grow like its inverse to about this power.
+_GROWTH_POWER = 0.7
+#: A spectral metric does best with a dual lag that is well above the primal one.
+_SPECTRAL_BALANCE = 0.2
+#: A residual that has grown this much shows the metric to be too light, by about `_HEAVIER`.
+_GROWTH, _HEAVIER = 100.0, 3.0
+#: Once the partial bound is within this part of the aim, ``x`` is held, and far gentler steps let
+#: the dual settle on the free entries.
+_READY, _GENTLER = 0.75, 20.0
+#: It is held for as long as each look shrinks the bound to this part.
+_STILL_SETTLING = 0.8
+#: Single precision serves until the partial bound is this part of ``norm(y - x)``, and while that
+#: is more than this part of ``norm(y)``.
+_SINGLE_LIMIT = 3e-3
+
+
+class PrimalDualRun(Run):
+    def __init__(
+        self, name: str, steps: Steps, problem: Problem, options: Options, start: list[Array] | None
+    ) -> None:
+        self._name, self._steps, self._problem, self._options = name, steps, problem, options
+        self._filling = None if problem.free is None else Filling(problem, problem.free)
+        self._spectral, self._searcher = name == "admm", Searcher(problem)
+        self._cold_defect = 0.0 if problem.form.has_gap else defect_of_zero(problem)
+        x, self._boldness = problem.y, _DIAGONAL_START
+        last = problem.resumption if start else None
+        if start and self._spectral:
+            x = (
+                problem.y
+                - problem.known(pull_of(problem, start)) * problem.tau / problem.largest_tau
+            )
+            self._boldness = max(self._boldness, _SPECTRAL_START * self._dual_over_data(start))
+        if last is not None:
+            x = last.x if last.method == name else problem.known(x) + last.x - problem.known(last.x)
+            self._boldness = last.boldness if last.method == name else self._boldness
+        self._resumed = last is not None and last.method == name
+        steps.begin(x.astype(problem.y.dtype, copy=False), start)
+        self._done, self._caution = 0, 1.0
+        self._next_look = _FIRST_LOOK * (1 + (steps.measurement > _FIRST_LOOK))
+        self._best: Assessment | None = None
+        self._last: Assessment | None = None
+        self._least_defect = self._residual = math.inf
+        #: While the dual settles: the point that is held, and its last bound.
+        self._held: tuple[Primal, float] | None = None
+        self._aim, self._g_step = math.inf, 1.0
+
+    def _dual_over_data(self, duals: list[Array]) -> float:
+        reach = size = 0.0
+        for block, v in zip(self._problem.blocks, duals, strict=True):
+            linear = block.map
+            reach += (linear.norm * linear.range.norm(v)) ** 2
+            size += (linear.range.norm(block.argument(self._problem.y)) / (linear.norm or 1)) ** 2
+        return self._problem.largest_tau * math.sqrt(reach / size) if size else 0.0
+
+    def stride(self, asked: int) -> int:
+        if self._resumed and not self._done:
+            return 2
+        spacing = max(self._next_look - self._done, 1)
+        foreseen = self._last is not None and self._last.progress.bound and not self._can_repair()
+        return min(spacing, max(asked, self._steps.measurement // 2)) if foreseen else spacing
+
+    def advance(self, count: int) -> int:
+        boldness = self._boldness / (_GENTLER if self._held else 1)
+        pace = Pace(boldness, self._caution * boldness, _MOMENTUM, self._g_step)
+        # The first steps remove a rough start at once, which relaxation would make ring.
+        plain = 0 if self._resumed else min(max(2 - self._done, 0), count)
+        with np.errstate(over="ignore", invalid="ignore"):
+            self._steps.run(plain, pace._replace(momentum=0.0))
+            if count > plain:
+                self._steps.run(count - plain, pace)
+        self._done += count
+        return count
+
+    def _assess(self) -> tuple[Primal, Assessment]:
+        problem, (x, s, duals) = self._problem, self._steps.state()
+        if self._held:
+            primal = self._held[0]
+        elif problem.g is None or s is not None:
+            primal = primal_of(problem, x, s, 1 / (1 + self._boldness))
+        else:
+            s = problem.weights * (problem.y - x) - pull_of(problem, duals)
+            primal = primal_of(problem, x, s, 1 / (problem.weights + self._boldness))
+        duals = self._steps.polished(duals) if self._spectral else duals
+        return primal, assess(problem, primal, duals, self._boldness, self._filling)
+
+    def measure(self) -> Progress:
+        with np.errstate(over="ignore", invalid="ignore"):
+            primal, found = self._assess()
+        progress, best = found.progress, self._best
+        if not self._problem.form.has_gap:
+            progress.cold_defect = min(self._cold_defect, progress.displacement)
+        size = math.sqrt(found.primal_lag) if progress.verdict is None else math.inf
+        grew = size > _GROWTH * max(self._least_defect, progress.displacement)
+        if (grew or progress.verdict) and best is not None and self._caution < _GROWTH:
+            self._caution, self._held = _HEAVIER * self._caution, None
+            self._steps.begin(best.progress.x, best.duals)
+            return replace(best.progress)
+        if progress.verdict:
+            defect_of_zero(self._problem)
+        self._least_defect, self._last = min(self._least_defect, size), found
+        if (
+            best is None
+            or progress.at_rounding
+            or best.progress.bound is None
+            or (progress.bound is not None and progress.bound <= best.progress.bound)
+        ):
+            self._best = best = found
+        if self._done >= self._next_look or self._held:
+            self._steer(primal, found)
+        return replace(best.progress)
+
+    def _steer(self, primal: Primal, found: Assessment) -> None:
+        """Balance the two steps, and begin or end the settling of the dual."""
+        progress, options, done = found.progress, self._options, self._done
+        self._next_look = done + max(_FIRST_LOOK, done // 4, min(done, 3 * self._steps.measurement))
+        coarse = _SINGLE_LIMIT * progress.displacement
+        if not coarse < found.partial_bound < math.inf or done > 2000:
+            self._steps.refine()
+        if progress.displacement < _SINGLE_LIMIT * self._problem.y_norm:
+            self._steps.refine()
+        level = abs(progress.residual - self._residual) < LEVEL * progress.residual
+        self._residual = progress.residual
+        if level and self._searcher.finds_proof(progress, found.residuals, done):
+            progress.verdict = "infeasible"
+
+        rtol = AUTO_RTOL if options.rtol is None else options.rtol
+        aim = min(self._aim, max(options.atol + rtol * progress.displacement, 2 * progress.floor))
+        if self._held:
+            bound = progress.bound or math.inf
+            if bound <= aim or bound > _STILL_SETTLING * self._held[1]:
+                self._aim, self._held = found.partial_bound, None
+            else:
+                self._held = primal, bound
+            self._next_look = done + max(_FIRST_LOOK, done // 6)
+        elif found.partial_bound <= _READY * aim and self._can_repair():
+            self._held, self._next_look = (
+                (primal, progress.bound or math.inf),
+                done + max(_FIRST_LOOK, done // 3),
+            )
+        elif found.dual_lag > 0 or found.primal_lag > 0:
+            lag = found.dual_lag * (_SPECTRAL_BALANCE if self._spectral else 1)
+            change = (lag / (found.primal_lag or 1e-300)) ** _GAIN
+            change = min(max(change, 1 / _MOST_CHANGE), _MOST_CHANGE)
+            self._boldness = float(np.clip(self._boldness * change, *_BOLDNESS_RANGE))
+            if self._can_repair() and aim > 0:
+                ready_at = done * (found.partial_bound / (_READY * aim)) ** _GROWTH_POWER
+                self._next_look = int(min(self._next_look, ready_at + _FIRST_LOOK))
+            if primal.s is not None and progress.displacement:
+                share = min(self._problem.space.norm(primal.s) / progress.displacement, 1.0)
+                self._g_step = 1 + _G_STEP * share * math.sqrt(self._boldness)
+
+    def _can_repair(self) -> bool:
+        filling = self._filling
+        return filling is not None and filling.box is None and filling.pivots is not None
+
+    def resumption(self) -> Resumption:
+        assert self._best is not None
+        return Resumption(self._name, self._best.progress.x.copy(), self._boldness)
+
+    def duals(self) -> list[Array]:
+        assert self._best is not None
+        self._steps.close()
+        return self._best.duals

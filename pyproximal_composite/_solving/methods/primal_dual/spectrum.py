@@ -1,0 +1,123 @@
+"""A preconditioner that cosine and Fourier transforms invert, from the taps of local terms.
+
+Its symbol is the mean of those of the rows, scaled up to the strongest row. For differences that
+makes it ``C'C`` itself, or a little more.
+"""
+
+import math
+from functools import reduce
+from itertools import combinations, combinations_with_replacement
+
+import numpy as np
+from scipy import fft
+
+from ...._backends.arrays import Array, Shape
+from ...._model.linear import coefficients
+from ...._model.linear.taps import Field
+from ..fused.grid import wrapping
+from ..fused.locality import Local
+
+#: Keeps the preconditioner invertible on a channel that has no data.
+_LEAST = 1e-9
+
+
+def _mean(values: Array, dims: Shape) -> float:
+    """Return the mean over the grid, without the rules of its borders."""
+    inner = (
+        n // 2 if n < length else slice(None) for n, length in zip(values.shape, dims, strict=True)
+    )
+    return float(np.mean(values[*inner].real))
+
+
+def _correlations(field: Field, dims: Shape) -> dict[tuple[int, Shape], float]:
+    """Return the mean product of two taps of a row, for each channel and each distance."""
+    if not field:
+        return {}
+    energy = reduce(coefficients.add, (np.abs(values) ** 2 for values in field.values()))
+    # A row that joins several channels is at most the sum of its parts, times their number.
+    gain = len({channel for channel, _ in field}) * float(energy.max()) / (_mean(energy, dims) or 1)
+    found: dict[tuple[int, Shape], float] = {}
+    for ((channel, one), a), ((same, other), b) in combinations_with_replacement(field.items(), 2):
+        if channel == same:
+            key = channel, tuple(np.subtract(one, other).tolist())
+            mean = _mean(coefficients.multiply(a, b.conj()), dims)
+            found[key] = found.get(key, 0.0) + gain * mean * (1 if one == other else 2)
+    return found
+
+
+def _periods(fields: list[Field], axes: list[int]) -> list[int]:
+    """Return into how many independent lattices each axis falls. A centred difference makes two."""
+    distances = [
+        np.subtract(one, other)
+        for field in fields
+        for ((_, one), a), ((_, other), b) in combinations(field.items(), 2)
+        if coefficients.multiply(a, b).any()
+    ]
+    return [math.gcd(*(int(d[k]) for d in distances)) for k in axes]
+
+
+class Spectrum:
+    """Solves with ``mass + inertia * S``, where ``S`` stands for the sum of ``share C'C``."""
+
+    def __init__(self, local: Local, shares: list[float]) -> None:
+        self._dims = dims = local.found.dims
+        fields = [(t.block, f) for t in local.found.terms for f in t.vector.fields.values()]
+        taps = [(offset, values) for _, field in fields for (_, offset), values in field.items()]
+        axes = list(range(len(dims)))
+        periodic = [k for k in axes if any(wrapping(v, k, o[k], dims) is not None for o, v in taps)]
+        periods = _periods([field for _, field in fields], axes)
+        mirrored = [k for k in axes if periods[k] and k not in periodic]
+        # Each axis becomes two: the position within a lattice, and the lattice.
+        split, angles = [(n, 1) for n in dims], {}
+        for k in mirrored:
+            # A few more samples beyond a mirror change little, and spare a slow length.
+            split[k] = n, period = fft.next_fast_len(-(-dims[k] // periods[k]), True), periods[k]
+            angles[k] = np.pi * np.arange(n) / (n * period)
+        for k in periodic:
+            angles[k] = 2 * np.pi * (fft.rfftfreq if k == periodic[-1] else fft.fftfreq)(dims[k])
+        angles = {k: a.reshape(-1, *[1] * (2 * (len(dims) - k) - 1)) for k, a in angles.items()}
+
+        totals: list[dict[Shape, float]] = [{} for _ in local.found.x.fields]
+        for block, field in fields:
+            for (channel, distance), mean in _correlations(field, dims).items():
+                totals[channel][distance] = totals[channel].get(distance, 0) + shares[block] * mean
+        totals = totals[:1] if totals.count(totals[0]) == len(totals) else totals
+        shape = np.broadcast_shapes((1,) * 2 * len(dims), *(a.shape for a in angles.values()))
+        symbols = np.zeros((len(totals), *shape))
+        for symbol, total in zip(symbols, totals, strict=True):
+            for distance, mean in total.items():
+                waves = (np.cos(angles[k] * distance[k]) for k in mirrored)
+                phase = sum(angles[k] * distance[k] for k in periodic)
+                symbol += reduce(np.multiply, waves, mean * np.cos(phase))
+        parts = len(local.grid.channels) // len(totals) if len(totals) > 1 else 1
+        self._symbols = np.repeat(np.maximum(symbols, 0), parts, axis=0)
+        self._mirrored, self._periodic = ([2 * k + 1 for k in ks] for ks in (mirrored, periodic))
+        self._split, self._padded = np.ravel(split).tolist(), tuple(map(math.prod, split))
+        self._inverse: tuple[object, Array] | None = None
+
+    def solve(self, planes: Array, masses: Array, inertia: float, workers: int) -> Array:
+        """Return the solution for these channels, which it overwrites. Each has its own mass."""
+        key = inertia, *masses, planes.dtype
+        if self._inverse is None or self._inverse[0] != key:
+            masses = masses[:1] if masses.min() == masses.max() else masses
+            masses = np.maximum(masses, _LEAST * inertia).reshape(-1, *[1] * len(self._split))
+            self._inverse = key, (1 / (masses + inertia * self._symbols)).astype(planes.dtype)
+        values, own = planes.reshape(-1, *self._dims), np.s_[:, *map(slice, self._dims)]
+        if self._padded != self._dims:
+            values, given = np.zeros((len(values), *self._padded), planes.dtype), values
+            values[own] = given
+        values, options = (
+            values.reshape(-1, *self._split),
+            {"workers": workers, "overwrite_x": True},
+        )
+        if self._mirrored:
+            values = fft.dctn(values, axes=self._mirrored, **options)
+        if self._periodic:
+            values = fft.rfftn(values, axes=self._periodic, **options)
+        values *= self._inverse[1]
+        if self._periodic:
+            lengths = [self._split[k - 1] for k in self._periodic]
+            values = fft.irfftn(values, lengths, self._periodic, **options)
+        if self._mirrored:
+            values = fft.idctn(values, axes=self._mirrored, **options)
+        return np.ascontiguousarray(values.reshape(-1, *self._padded)[own]).reshape(planes.shape)
