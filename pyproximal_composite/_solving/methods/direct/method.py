@@ -13,6 +13,7 @@ from ...._model.functions.sets import Interval
 from ...._model.problem import Problem
 from ...progress import Progress
 from ..base import Exact, Method, require
+from ..lines import Lines
 
 
 class Direct(Exact):
@@ -22,62 +23,63 @@ class Direct(Exact):
     or makes it zero, so the dual stays a subgradient.
     """
 
-    name = "direct"
+    name, fills_gaps = "direct", True
 
     def __init__(self, form: Formulation, previous: Method | None = None) -> None:
         super().__init__(form)
-        block, *others = form.blocks
-        f, g, stencil = block.function, form.g, block.map.stencil
-        require(
-            (form.model.plain and form.kind.uniform_tau)
-            and (form.space.alone and form.on_numpy and form.kind.dtype.kind != "c")
-            and (not others and block.offset is None)
-            and (type(f) is GroupNorm and f.group == 1 and not f.smooth)
-            and (stencil is not None and len(stencil.differences) == 1 and stencil.norm > 0)
-            and (g is None or (g.uniform if type(g) is Interval else g.separable and g.symmetric)),
-            "L1 of one forward or backward derivative, no b, a scalar tau, real NumPy data, "
-            "and as g nothing, or a Box, L1, Huber or L2 with scalar parameters",
-        )
+        block, g, kind = form.blocks[0], form.g, form.kind
+        f = block.function
+        require(len(form.blocks) == 1, "a single term")
+        require(type(f) is GroupNorm and f.group == 1 and not f.smooth, "L1 as f")
+        require(form.model.plain, "PyProximal's own classes, not subclasses")
+        self._lines = Lines(form)
+        require(block.offset is None, "no offset b")
+        require(kind.uniform_tau or kind.even_but_for_gaps, "one tau for all known entries")
+        alike = g is None or (g.uniform if type(g) is Interval else g.separable and g.symmetric)
+        require(alike, "no g, or a Box, L1, Huber or L2 with scalar parameters")
+        require(g is None or g.indicator or not kind.gaps, "no g but a Box, if data are missing")
         require(has_numba(), "Numba (the 'fast' extra)")
-        from .lines import filler
+        from .sharing import filler
 
-        assert stencil is not None
         weight = cast(GroupNorm, f).weight
         self._fill = filler(form.unknowns)
-        self._dims, self._difference = stencil.dims, stencil.differences[0]
-        self._along_last = self._difference.axis == len(self._dims) - 1
-        weights = np.full((1, 1), weight) if isinstance(weight, float) else self._rows(weight)
-        # A backward difference is a forward one whose row comes one place later.
-        self._weights: Array = weights if self._difference.forward else np.roll(weights, -1, axis=1)
+        self._weights = (
+            np.full((1, 1), weight) if isinstance(weight, float) else self._lines.edges(weight)
+        )
 
-    def _rows(self, flat: Array) -> Array:
-        if not self._along_last:
-            flat = flat.reshape(self._dims).swapaxes(self._difference.axis, -1)
-        rows = np.ascontiguousarray(flat, float).reshape(-1, self._difference.length)
-        # Numba compiles once for writable arrays and once for read-only ones, so we pass one kind.
-        rows.setflags(write=False)
-        return rows
+    def _solve(self, y: Array, weights: Array, reach: float) -> tuple[Array, Array, list[float]]:
+        x, p = np.empty(y.shape), np.empty(y.shape)
+        return x, p, [*map(math.sqrt, self._fill(y, weights, reach, x, p))]
 
-    def _flat(self, rows: Array) -> Array:
-        if self._along_last:
-            return rows.ravel()
-        dims, axis = list(self._dims), self._difference.axis
-        dims[axis], dims[-1] = dims[-1], dims[axis]
-        return rows.reshape(dims).swapaxes(axis, -1).ravel()
+    def _bridge(self, y: Array, known: Array, reach: float) -> tuple[Array, Array, list[float]]:
+        """Solve on the `known` samples. Across a gap ``x`` jumps once, at the cheapest edge."""
+        weights = np.broadcast_to(self._weights, y.shape).copy()
+        # All lines are joined into one, by edges that cost nothing.
+        weights[:, -1] = 0
+        weights, at = weights.ravel(), np.flatnonzero(known)
+        cheapest = np.minimum.reduceat(weights, at)
+        x, p, norms = self._solve(y.ravel()[at][None], cheapest[None], reach)
+        before = np.cumsum(known) - 1
+        left = np.maximum(before, 0)
+        passed = np.cumsum(weights == cheapest[left])
+        passed = np.append(0, passed[:-1])
+        jumped = (passed > passed[at][left]) & (before >= 0)
+        x = x[0, np.minimum(left + jumped, at.size - 1)]
+        return x.reshape(y.shape), (p[0, left] * (before >= 0)).reshape(y.shape), norms
 
     def solve(self, problem: Problem) -> tuple[Progress, list[Array]]:
-        y, reach = self._rows(problem.y), problem.largest_tau * self._difference.coefficient
-        x, p = np.empty(y.shape), np.empty(y.shape)
-        defect, displacement, dual_norm = map(math.sqrt, self._fill(y, self._weights, reach, x, p))
-        if not self._difference.forward:
-            p = np.roll(p, 1, axis=1)
-        x, dual = self._flat(x), self._flat(p)
+        lines = self._lines
+        y, reach = lines.of(problem.y), problem.largest_tau * lines.coefficient
+        if problem.free is None:
+            x, p, (defect, displacement, dual_norm) = self._solve(y, self._weights, reach)
+        else:
+            known = lines.of(problem.free).ravel() == 0
+            x, p, (defect, displacement, dual_norm) = self._bridge(y, known, reach)
+        x = lines.flat(x)
         # x is the exact answer for an input that is `defect` away, and a prox is nonexpansive.
         error = defect + 4 * EPS * (problem.y_norm + displacement + dual_norm)
         if problem.g is not None:
-            x = problem.g.prox(x, problem.tau)
-            displacement = problem.space.norm(x - problem.y)
+            x = problem.g.prox(x, problem.largest_tau)
+            displacement = problem.space.norm(problem.known(x - problem.y))
             error += 2 * EPS * displacement
-        return Progress(x, displacement, 0.0, error, error, True, EPS, error, verdict="stalled"), [
-            dual
-        ]
+        return Progress.exact(x, displacement, error), [lines.dual(p)]
