@@ -1,0 +1,77 @@
+"""Projecting onto a few dense constraints, with the factor and the active rows kept between calls.
+
+It takes only what is well conditioned and feasible, and leaves the rest to the Newton steps.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+import scipy.sparse as sp
+
+from ...._backends.arrays import EPS, Array
+from ...._backends.compilation import has_numba
+from ...._model.problem import Problem
+from ...evidence.finish import UNMOVED
+from ...progress import Progress
+from .template import Template
+
+#: Beyond these numbers of rows and of entries, factorisations by LAPACK or PIQP are faster.
+_MOST_ROWS, _MOST_ENTRIES, _MOST_SPARSE_COLUMNS = 1000, 2**18, 64
+#: An error above this part of the data shows poor conditioning, which the Newton steps cope with.
+_LARGEST_ERROR = 1e-9
+
+
+def has_few_rows(template: Template) -> bool:
+    form, rows = template.form, template.rows
+    small = rows.entry.size <= _MOST_ROWS and rows.entry.size * form.unknowns <= _MOST_ENTRIES
+    if not (small and template.explicit and form.kind.uniform_tau and has_numba()):
+        return False
+    sparse = all(sp.issparse(block.map.matrix) for block in form.blocks)
+    constraints = (
+        np.isin(np.abs([rows.low, rows.high]), (0, np.inf)).all() and not rows.curvature.any()
+    )
+    return bool(constraints) and not (sparse and form.unknowns > _MOST_SPARSE_COLUMNS)
+
+
+class FewRows:
+    def __init__(self, template: Template, previous: "FewRows | None") -> None:
+        from .few_rows_kernel import project
+
+        rows, self._source = template.rows, template.entries().matrix
+        self._project: Callable[..., tuple[float, float, float, bool]] = project
+        self._kinds = np.array([rows.entry, rows.low, rows.high])
+        self._slices = template.slices[: len(template.form.blocks)]
+        if (
+            previous
+            and previous._source is self._source
+            and np.array_equal(previous._kinds, self._kinds)
+        ):
+            self._factors: Array = previous._factors
+            self._matrices: tuple[Array, Array] = previous._matrices
+            self._state: tuple[Array, ...] = previous._state
+        else:
+            A = self._source[rows.entry]
+            A = A.toarray() if sp.issparse(A) else A
+            lengths, most = np.sqrt(np.einsum("ij,ij->i", A, A)), min(A.shape)
+            self._factors = np.where(rows.high == 0, -1.0, 1.0) / np.where(lengths > 0, lengths, 1)
+            A = np.ascontiguousarray(A * self._factors[:, None])
+            self._matrices = A, A @ A.T
+            work = np.zeros((5, len(A)))
+            self._state = np.zeros((most, most)), np.zeros(most, np.int64), np.zeros(3), work
+        self._longest = 1 / float(np.abs(self._factors).min())
+        table = np.array([-template.constant * self._factors, rows.entry, self._factors])
+        self._operands = *self._matrices, table, rows.low == -rows.high, *self._state
+
+    def solve(self, problem: Problem, warm: bool) -> tuple[Progress, list[Array]] | None:
+        y, notes = np.array(problem.y, float), self._state[2]
+        x, dual = np.empty(y.size), np.zeros(self._slices[-1].stop)
+        if not warm:
+            notes[:] = 0
+        error, moved, residual, clear = self._project(*self._operands, y, problem.tau, x, dual)
+        in_doubt = not clear and residual > 0 and moved <= UNMOVED * EPS * problem.y_norm
+        if in_doubt or not error <= _LARGEST_ERROR * (problem.y_norm + moved):
+            notes[:] = 0
+            return None
+        progress = Progress.exact(x if problem.g is None else problem.g.nearest(x), moved, error)
+        progress.residual, progress.bound = residual * self._longest, error if clear else None
+        return progress, [dual] if len(self._slices) == 1 else [dual[s] for s in self._slices]
