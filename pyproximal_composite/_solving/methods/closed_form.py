@@ -19,8 +19,9 @@ class ClosedForm(MatrixFree):
     def __init__(self, form: Formulation, previous: Method | None = None) -> None:
         super().__init__(form)
         block, *others = form.blocks
-        simple = not others and form.g is None and form.kind.uniform_tau
-        require(simple, "one term, no g and a scalar tau")
+        require(not others, "a single term")
+        require(form.g is None, "no g")
+        require(form.kind.uniform_tau, "a scalar tau")
         if block.map.may_be_tight:
             block.examine()
         require(block.map.tight, "C C' to be a multiple of the identity")

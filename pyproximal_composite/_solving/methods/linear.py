@@ -36,13 +36,12 @@ class Linear(Iterative):
     def __init__(self, form: Formulation, previous: Method | None = None) -> None:
         super().__init__(form)
         affine = [f for f in form.functions if type(f) is AffineResolvent]
-        small = form.on_numpy and form.unknowns <= _LARGEST and form.space.alone
         require(
-            small
-            and affine == form.functions
-            and all(b.map.matrix is not None for b in form.blocks),
-            f"LinearMonotone of matrices as f and g, a matrix C, and at most {_LARGEST} unknowns",
+            affine == form.functions, "LinearMonotone of a matrix as f, and as g if there is one"
         )
+        require(form.on_numpy and form.space.alone, "NumPy data that are not distributed")
+        require(form.unknowns <= _LARGEST, f"at most {_LARGEST} unknowns")
+        require(all(b.map.matrix is not None for b in form.blocks), "a C that is a matrix")
         parts = [(b.map.matrix, 0.0 if b.offset is None else b.offset) for b in form.blocks]
         parts += [(sp.eye_array(form.unknowns), 0.0)] if form.g else []
         self._terms = [_Term(f, *part) for f, part in zip(affine, parts, strict=True)]

@@ -9,12 +9,14 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.sparse.linalg import splu
 
 from ...._backends.arrays import Array, Matrix
+from ...._backends.compilation import has_numba
 
 Solve = Callable[[Array], Array]
 
 #: Entries that a factor may have, beyond a narrow band.
 FILL_LIMIT = 60_000_000
 NARROW = 16
+_COMPILED_WIDTH, _COMPILED_SIZE = 6, 5000
 
 
 def dense_cholesky(matrix: Array) -> Solve:
@@ -23,6 +25,15 @@ def dense_cholesky(matrix: Array) -> Solve:
     if failed:
         raise LinAlgError
     return lambda right: lapack.dpotrs(factor, right, lower=1)[0]
+
+
+def _compiled_cholesky(band: Array, diagonal: Array, width: int) -> Solve:
+    from .band_kernels import band_kernels
+
+    kernels, factor = band_kernels(width), np.empty(band.shape)
+    if not kernels.factor(band, np.array(diagonal, float), factor):
+        raise LinAlgError
+    return lambda right: kernels.solve(factor, right)
 
 
 def _widths(pattern: Matrix, position: Array | None) -> Array:
@@ -42,17 +53,21 @@ class Ordering:
         fill is too large.
     """
 
-    def __init__(self, pattern: Matrix) -> None:
-        self.size = size = pattern.shape[0]
+    def __init__(self, size: int, pattern: Matrix | int) -> None:
+        """`pattern` may be just the width of a narrow band."""
+        self.size = size
+        self._order: Array | slice = slice(None)
+        self._position: Array | None = None
+        if isinstance(pattern, int):
+            self.width, self.banded, self.flops = pattern, True, size * float(pattern) ** 2
+            return
         pattern = sp.csr_array(abs(pattern) + sp.eye_array(size, format="csr"))
         widths = _widths(pattern, None)
-        self._order: Array | slice = slice(None)
-        self._position = None
         if widths.max() > NARROW:
             order = reverse_cuthill_mckee(pattern, symmetric_mode=True)
             position = np.argsort(order)
             reordered = _widths(pattern, position)
-            if reordered.sum() < widths.sum():
+            if reordered.max() <= NARROW or reordered.sum() < widths.sum():
                 self._order, self._position, widths = order, position, reordered
         self.width = int(widths.max())
         band, envelope = size * float(self.width) ** 2, float(np.sum(widths.astype(float) ** 2))
@@ -60,6 +75,15 @@ class Ordering:
         ragged = 10 * envelope + 5e4 * size
         self.banded = self.width <= NARROW or (size * self.width <= FILL_LIMIT and band <= ragged)
         self.flops = band if self.banded else ragged if widths.sum() <= FILL_LIMIT else np.inf
+
+    @property
+    def is_compiled(self) -> bool:
+        """Whether it is a band so long and narrow that our kernels pay for their compilation."""
+        return 0 < self.width <= _COMPILED_WIDTH and self.size >= _COMPILED_SIZE and has_numba()
+
+    @property
+    def is_natural(self) -> bool:
+        return self._position is None
 
     def pack(self, matrix: Matrix, definite: bool) -> Matrix:
         """Put `matrix`, which lies within the pattern, in the storage that `factor` takes."""
@@ -88,6 +112,8 @@ class Ordering:
                 return solve
             except RuntimeError as error:
                 raise LinAlgError from error
+        if definite and self.is_compiled:
+            return self._in_order(_compiled_cholesky(packed.T, diagonal[self._order], self.width))
         band, width = packed.copy(order="F"), self.width
         band[0 if definite else 2 * width] += diagonal[self._order]
         if not definite:
@@ -101,6 +127,9 @@ class Ordering:
             solve = lambda right: lapack.dpbtrs(band, right, lower=1)[0]  # noqa: E731
         if failed:
             raise LinAlgError
+        return self._in_order(solve)
+
+    def _in_order(self, solve: Solve) -> Solve:
         if self._position is None:
             return solve
         return lambda right: solve(right[self._order])[self._position]

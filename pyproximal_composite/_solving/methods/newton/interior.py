@@ -11,6 +11,8 @@ from .systems import PairSolve
 _POOR = 1e-2
 #: With no entry of D below this, the normal equations need no refinement.
 _WELL_CONDITIONED = 1e-10
+#: With none below this, they still give three digits of a step, which the next step corrects.
+_DUAL_ALONE = 1e-13
 
 
 def _indices(mask: Array) -> Array | slice:
@@ -42,6 +44,10 @@ class Interior:
         self.d = np.zeros(program.A.shape[1])
         self._before = self.slack, self.price
         self._short_steps = 0
+        signs = [sign for sign, has in ((1.0, has_low), (-1.0, has_high)) if has.any()]
+        alike = 0 < self.slack.size == len(signs) * self.p.size and not unreduced
+        self._signs, self._band = np.array(signs), program.system.compiled_band if alike else None
+        self._work: tuple[Array, Array] | None = None
         self._one_sided, self._ceiling = np.flatnonzero(has_low != has_high), 3 * headroom * scale
 
     @property
@@ -96,8 +102,32 @@ class Interior:
         )
         return 1 / max(-min(falls), 1e-3)
 
+    def _compiled_step(self, band: Array) -> float:
+        """Take the step in one kernel, which follows the dual alone. Return its length, or 0."""
+        from .band_kernels import interior_kernel
+
+        program, sides = self._program, self._signs.size
+        if self._work is None:
+            self._work = np.empty(band.shape), np.empty((3, len(band)))
+            self._before = self.slack.copy(), self.price.copy()
+        now = self.slack, self.price
+        state = (array.reshape(sides, -1) for array in (*now, *self._before))
+        given = band, program.e, program.curvature, self._signs, _DUAL_ALONE, self.p
+        if reach := interior_kernel(band.shape[1] - 1, sides)(*given, *state, *self._work):
+            (self.slack, self.price), self._before = self._before, now
+            self.d = program.adjoint(self.p)
+            np.negative(self.d, out=self.d)
+        return reach
+
     def step(self) -> None:
         """Take one step. Raises `LinAlgError` if it cannot."""
+        reach = 0.0 if self._band is None else self._compiled_step(self._band)
+        if not reach:
+            self._band, self._work = None, None
+            reach = self._general_step()
+        self._short_steps = self._short_steps + 1 if reach < 0.3 else 0
+
+    def _general_step(self) -> float:
         program, system = self._program, self._program.system
         ratio = self.price / self.slack
         D = program.curvature + self._scatter(ratio, signed=False)
@@ -119,7 +149,7 @@ class Interior:
         dx, dp, sound = self._refined(solve, D, a, b - self._scatter(pressure))
         if system.narrow and not (sound or self.unreduced):
             self.unreduced = True
-            return self.step()
+            return self._general_step()
         slack_change = self._gather(dp)
         price_change = pressure - self.price - ratio * slack_change
         reach = min(0.995 * self._reach(slack_change, price_change), 1.0)
@@ -129,4 +159,4 @@ class Interior:
         self.d, self.p = self.d + reach * dx, self.p + reach * dp
         self.slack = self.slack + reach * slack_change
         self.price = self.price + reach * price_change
-        self._short_steps = self._short_steps + 1 if reach < 0.3 else 0
+        return reach

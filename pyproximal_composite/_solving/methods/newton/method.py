@@ -1,4 +1,4 @@
-"""When Newton steps pay, and which methods help them."""
+"""When Newton steps apply, and what they cost."""
 
 import numpy as np
 import scipy.sparse as sp
@@ -7,8 +7,10 @@ from ...._backends.arrays import Array, is_complex
 from ...._model.formulation import Block, Formulation
 from ...._model.problem import Problem
 from ...options import Options
-from ..accelerated import Accelerated
-from ..base import Iterative, Method, NotApplicable, Run, Stage, require
+from ...progress import Progress
+from ..base import Iterative, Method, NotApplicable, Run, require
+from .few_rows import FewRows, has_few_rows
+from .filling import FillingRun, anchored
 from .library import has_libraries
 from .program import Program
 from .rows import has_rows
@@ -20,11 +22,6 @@ from .template import Template
 _TINY_ENTRIES = 2**17
 #: Beyond this size the factor of a grid with several axes is not worth even estimating.
 _LARGEST_GRID = 2**18
-#: Entries times iterations that the first-order method may spend if Newton steps stall. It gets
-#: less under constraints, where it would have to finish exactly and seldom can.
-_FALLBACK_WORK, _CONSTRAINED_FALLBACK_WORK = 10**8, 10**7
-#: A shorter head start for that method is not worth its set-up.
-_SHORTEST_LEAD = 150
 #: PIQP is slower than LAPACK by about this factor for each operation of a factorisation.
 _SLOWER = 15
 #: A factorisation with this many operations is cheap for PIQP.
@@ -34,20 +31,18 @@ _CHEAP = 3e7
 _WORTH_A_LOOK, _TOO_COSTLY = 2e9, 3e10
 
 
-def _has_real_matrix(block: Block) -> bool:
+def _require_real_matrix(block: Block) -> None:
     linear = block.map
     rows, columns = linear.node.shape
-    if block.function.complex_parameters or is_complex(block.offset):
-        return False
+    require(not (block.function.complex_parameters or is_complex(block.offset)), "real parameters")
     axes = {d.axis for d in linear.stencil.differences} if linear.stencil else set()
-    if len(axes) > 1 and rows > _LARGEST_GRID:
-        return False
-    if linear.matrix is not None:
-        return not is_complex(linear.matrix)
-    if max(rows, columns) * columns > _TINY_ENTRIES or not linear.check_adjoint:
-        return False
-    block.examine()
-    return linear.range_dtype.kind != "c" and linear.precision < 1e-14
+    require(len(axes) < 2 or rows <= _LARGEST_GRID, "a smaller grid, whose factor would fit")
+    if linear.matrix is None:
+        tiny = max(rows, columns) * columns <= _TINY_ENTRIES and linear.check_adjoint
+        require(tiny, "a C that is a matrix, built of derivatives and shifts, or tiny")
+        block.examine()
+        require(linear.precision < 1e-14, "a C that computes in double precision")
+    require(linear.range_dtype.kind != "c" and not is_complex(linear.matrix), "a real C")
 
 
 def _head_start(system: System) -> int:
@@ -82,52 +77,49 @@ def _is_quick_for_library(program: Program) -> bool:
 
 
 class Newton(Iterative):
-    name = "newton"
+    name, fills_gaps = "newton", True
 
     def __init__(self, form: Formulation, previous: Method | None = None) -> None:
         super().__init__(form)
-        require(self.suits_functions(form), "L1, Box, Huber or L2 as f and g, and NumPy data")
-        require(
-            form.kind.dtype.kind != "c" and all(map(_has_real_matrix, form.blocks)),
-            "real data, and a real C that is a matrix, built of derivatives, or tiny",
-        )
+        require(form.on_numpy, "NumPy data")
+        require(form.space.alone, "arrays that are not distributed")
+        require(all(map(has_rows, form.functions)), "L1, Box, Huber or L2 as f and g")
+        require(form.model.plain, "PyProximal's own classes, not subclasses")
+        require(form.kind.dtype.kind != "c", "real data")
+        for block in form.blocks:
+            _require_real_matrix(block)
         self._template: Template = Template(
             form, previous._template if isinstance(previous, Newton) else None
         )
         dual_size = self._template.slices[len(form.blocks) - 1].stop
         require((self._template.rows.entry < dual_size).any(), "an f that is not zero")
-        self._helper = Accelerated(form)
+        self.few_rows: FewRows | None = None
+        if has_few_rows(self._template):
+            self.few_rows = FewRows(
+                self._template, previous.few_rows if isinstance(previous, Newton) else None
+            )
+
+    def shortcut(self, problem: Problem, warm: bool) -> tuple[Progress, list[Array]] | None:
+        return self.few_rows.solve(problem, warm) if self.few_rows else None
 
     @staticmethod
     def suits_functions(form: Formulation) -> bool:
         local = form.on_numpy and form.space.alone
         return local and form.model.plain and all(map(has_rows, form.functions))
 
-    def own_stages(self, problem: Problem) -> list[Stage]:
-        """Return the Newton steps alone, or nothing if their factor would not fit."""
-        return [
-            stage for stage in self.plan(problem, True, self.name) if stage.method.name == self.name
-        ]
+    def prepare(self, problem: Problem) -> tuple[Iterative | None, int]:
+        """Return the steps for this call, or None if their factor would not fit.
 
-    def plan(self, problem: Problem, automatic: bool, last_method: str | None) -> list[Stage]:
-        program, lead = None, 200 + 2 * self.form.unknowns
-        if self._template.explicit:
-            program, lead = Program(self._template, problem), 0
-            if not _is_quick_for_library(program):
-                if program.system.flops == np.inf:
-                    if not automatic:
-                        raise NotApplicable("a factor that fits in memory").error(self.name)
-                    return [Stage(self._helper)]
-                lead = _head_start(program.system)
-        own = Stage(_Prepared(self, program), may_restart=False, may_estimate=False)
-        if not automatic:
-            return [own]
-        # A first-order method goes first for as long as that costs little beside Newton's.
-        leads = lead > _SHORTEST_LEAD and last_method != self.name
-        first = [Stage(self._helper, lead, may_estimate=False)] if leads else []
-        work = _FALLBACK_WORK if self.form.certified else _CONSTRAINED_FALLBACK_WORK
-        budget = max(work // self.form.size, 100)
-        return [*first, own, Stage(self._helper, budget, may_estimate=False)]
+        Also return how many first-order iterations would cost little beside them.
+        """
+        if not self._template.explicit:
+            return self, 200 + 2 * self.form.unknowns
+        program = Program(self._template, problem if problem.free is None else anchored(problem))
+        if _is_quick_for_library(program):
+            return _Prepared(self, program), 0
+        if program.system.flops == np.inf:
+            return None, 0
+        return _Prepared(self, program), _head_start(program.system)
 
     def start(
         self,
@@ -136,17 +128,21 @@ class Newton(Iterative):
         duals: list[Array] | None,
         program: Program | None = None,
     ) -> Run:
+        if problem.free is not None:
+            return FillingRun(problem, options, duals, self.start)
         program = program or Program(self._template, problem)
         first = _library_goes_first(program)
+        if not first and program.system.flops == np.inf:
+            raise NotApplicable("a factor that fits in memory").error(self.name)
         return NewtonRun(program, options, duals, first, first or _library_may_help(program))
 
 
 class _Prepared(Iterative):
-    """Newton steps for one call, with the program that their plan has already built."""
+    """Newton steps for one call, with the program that was already built for it."""
 
-    name = Newton.name
+    name, fills_gaps = Newton.name, True
 
-    def __init__(self, method: Newton, program: Program | None) -> None:
+    def __init__(self, method: Newton, program: Program) -> None:
         super().__init__(method.form)
         self._method, self._program = method, program
 

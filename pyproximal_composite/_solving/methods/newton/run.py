@@ -23,6 +23,8 @@ from .systems import Factoring
 
 _INTERIOR_STEPS = 200
 _HEADROOMS = (1.0, 1e5, 1e9, 1e13)
+#: At this gap, relative to the squared move, the interior point shows the active rows.
+_FACE_GAP = 1e-10
 _WARM_STEPS, _FINISH_STEPS = 20, 6
 #: A bound within this many times its floor cannot be improved.
 _NEAR_FLOOR = 3
@@ -168,13 +170,15 @@ class NewtonRun(Run):
             # The error is about the root of the gap, so early points are not worth assessing.
             floor = self._progress.floor
             late = gap <= max(1e-6 * scale, 1e4 * floor**2)
+            # Nor are those that are still improving fast, until their face is tried.
+            late &= gap > 0.7 * before or gap < max(_FACE_GAP * scale, 1e4 * floor**2)
             final = late and self._offer(interior.point)
             yield
             improving = _merit(self._progress) < 0.5 * merit
             exhausted = late and gap <= max(1e-2 * floor**2, 1e-16 * scale)
             exhausted &= final or not improving
             idle = 0 if improving or gap < 0.99 * before else idle + 1
-            if exhausted or gap < min(1e-10 * scale, 1e-4 * tried_at):
+            if exhausted or gap < min(_FACE_GAP * scale, 1e-4 * tried_at):
                 tried_at = gap
                 yield from self._try_faces(interior.point, interior.sides(), _FINISH_STEPS, by)
             if exhausted or idle >= (5 if late else 20):

@@ -51,6 +51,11 @@ class System(ABC):
         """Whether it is a narrow band, where `unreduced` costs little more than `reduced`."""
         return False
 
+    @property
+    def compiled_band(self) -> Array | None:
+        """``A A'`` in the form that the band kernels take, if they suit it."""
+        return None
+
     @cached_property
     def is_long_band(self) -> bool:
         """Whether each row of a sparse matrix joins only a few neighbours. It needs no ordering."""
@@ -191,9 +196,19 @@ class _Side(NamedTuple):
 class SparseSystem(System):
     """Eliminates whichever unknown leaves the factorisation with less work."""
 
+    def _width_of_rows(self) -> int:
+        """Return the bandwidth of ``A A'`` as it stands, without forming it."""
+        rows, starts = self.transpose.indices, self.transpose.indptr
+        self.transpose.sort_indices()
+        used = np.diff(starts) > 0
+        return int((rows[starts[1:][used] - 1] - rows[starts[:-1][used]]).max(initial=0))
+
     @cached_property
     def _best_side(self) -> _Side | None:
         A, best = self.A, None
+        if A.shape[0] <= A.shape[1] and (width := self._width_of_rows()) <= NARROW:
+            ordering = Ordering(A.shape[0], width)
+            return _Side(ordering.flops, True, ordering)
         # One dense row fills A'A, and one dense column fills AA', so we count before multiplying.
         sides = {True: (A, self.transpose), False: (self.transpose, A)}
         counts = {k: float(np.sum(np.diff(b.indptr) ** 2.0)) for k, (_, b) in sides.items()}
@@ -202,7 +217,7 @@ class SparseSystem(System):
             if good_enough or counts[on_dual] > FILL_LIMIT:
                 continue
             first, second = sides[on_dual]
-            ordering = Ordering(abs(first) @ abs(second))
+            ordering = Ordering(first.shape[0], abs(first) @ abs(second))
             flops = ordering.flops + (0 if on_dual else 100 * counts[on_dual])
             if flops < (best.flops if best else np.inf):
                 best = _Side(flops, on_dual, ordering)
@@ -224,7 +239,20 @@ class SparseSystem(System):
 
     @cached_property
     def _gram(self) -> Matrix:
-        return self._side.ordering.pack(self.A @ self.transpose, definite=True)
+        ordering, by_columns = self._side.ordering, self.transpose
+        if ordering.is_compiled and ordering.is_natural:
+            from .band_kernels import add_gram
+
+            band = np.zeros((ordering.size, ordering.width + 1))
+            add_gram(by_columns.indptr, by_columns.indices, by_columns.data, band)
+            return band.T
+        return ordering.pack(self.A @ by_columns, definite=True)
+
+    @property
+    def compiled_band(self) -> Array | None:
+        side = self._best_side
+        suits = side and side.on_dual and side.ordering.is_compiled and side.ordering.is_natural
+        return self._gram.T if suits else None
 
     def _reduced(self, D: Array, ridge: float) -> PairSolve:
         _, on_dual, ordering = self._side
@@ -240,7 +268,7 @@ class SparseSystem(System):
     @cached_property
     def _whole(self) -> tuple[Ordering, Matrix]:
         matrix = sp.block_array([[None, self.transpose], [self.A, None]], format="csr")
-        ordering = Ordering(matrix)
+        ordering = Ordering(matrix.shape[0], matrix)
         if ordering.flops == np.inf:
             raise LinAlgError
         return ordering, ordering.pack(matrix, definite=False)

@@ -1,0 +1,172 @@
+"""Narrow bands, for which LAPACK spends more on each call than on the arithmetic.
+
+Importing this imports Numba. Row ``i`` of a band holds the diagonal entry, and then those below it.
+Row ``i`` of a factor holds the inverse pivot, and then the multipliers of the rows before it.
+"""
+
+from collections.abc import Callable
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+
+from ...._backends.arrays import Array
+from ...._backends.compilation import compiled
+
+_kernel = compiled(error_model="numpy", fastmath={"contract", "nsz"})
+_inlined = compiled(error_model="numpy", fastmath={"contract", "nsz"}, inline="always")
+
+
+@_inlined
+def _factor_row(
+    band: Array, diagonal: float, factor: Array, raw: Array, i: int, width: int
+) -> bool:
+    """Eliminate row `i`, and say whether its pivot is positive. `raw` is scratch."""
+    pivot = band[i, 0] + diagonal
+    for k in range(width, 0, -1):
+        entry = multiplier = 0.0
+        if k <= i:
+            entry = band[i - k, k]
+            for other in range(k + 1, width + 1):
+                entry -= raw[other] * factor[i - k, other - k]
+            multiplier = entry * factor[i - k, 0]
+        raw[k], factor[i, k] = entry, multiplier
+        pivot -= entry * multiplier
+    factor[i, 0] = 1 / pivot
+    return bool(pivot > 0)
+
+
+@_inlined
+def _forward_row(factor: Array, value: float, x: Array, i: int, width: int) -> None:
+    for k in range(width, 0, -1):
+        if k <= i:
+            value -= factor[i, k] * x[i - k]
+    x[i] = value
+
+
+@_inlined
+def _backward_row(factor: Array, x: Array, i: int, width: int) -> float:
+    value = x[i] * factor[i, 0]
+    for k in range(width, 0, -1):
+        if i + k < x.size:
+            value -= factor[i + k, k] * x[i + k]
+    x[i] = value
+    return float(value)
+
+
+@_kernel
+def add_gram(starts: Array, rows: Array, values: Array, band: Array) -> None:
+    """Add ``A A'`` to `band`, for an ``A`` that is stored by columns."""
+    for column in range(starts.size - 1):
+        for one in range(starts[column], starts[column + 1]):
+            for other in range(starts[column], starts[column + 1]):
+                if rows[other] >= rows[one]:
+                    band[rows[one], rows[other] - rows[one]] += values[one] * values[other]
+
+
+class BandKernels(NamedTuple):
+    factor: Callable[[Array, Array, Array], bool]
+    solve: Callable[[Array, Array], Array]
+
+
+@cache
+def band_kernels(width: int) -> BandKernels:
+    @_kernel
+    def factor_band(band: Array, diagonal: Array, factor: Array) -> bool:
+        raw, definite = np.zeros(width + 1), True
+        for i in range(diagonal.size):
+            definite &= _factor_row(band, diagonal[i], factor, raw, i, width)
+        return definite
+
+    @_kernel
+    def solve_band(factor: Array, right: Array) -> Array:
+        x = np.empty_like(right)
+        for i in range(x.size):
+            _forward_row(factor, right[i], x, i, width)
+        for i in range(x.size - 1, -1, -1):
+            _backward_row(factor, x, i, width)
+        return x
+
+    return BandKernels(factor_band, solve_band)
+
+
+@cache
+def interior_kernel(width: int, sides: int) -> Callable[..., float]:
+    """Return a whole step of `Interior`, for duals that all have one bound or all have two."""
+
+    @_kernel
+    def step(
+        band: Array,
+        e: Array,
+        curvature: Array,
+        signs: Array,
+        least_diagonal: float,
+        p: Array,
+        slack: Array,
+        price: Array,
+        new_slack: Array,
+        new_price: Array,
+        factor: Array,
+        work: Array,
+    ) -> float:
+        """Return the length of the step, or 0 with `p` unchanged if the system is too weak."""
+        size, raw, right, dp, trial = p.size, np.zeros(width + 1), work[0], work[1], work[2]
+        now, sound = 0.0, True
+        for i in range(size):
+            diagonal, value = curvature[i], e[i] - (curvature[i] + band[i, 0]) * p[i]
+            for k in range(1, width + 1):
+                value -= band[i - k, k] * p[i - k] if k <= i else 0.0
+                value -= band[i, k] * p[i + k] if i + k < size else 0.0
+            for s in range(sides):
+                # Until the update, the new slack holds the inverse of the old.
+                new_slack[s, i] = 1 / slack[s, i]
+                diagonal += price[s, i] * new_slack[s, i]
+                now += price[s, i] * slack[s, i]
+            sound &= _factor_row(band, diagonal, factor, raw, i, width) & (
+                diagonal > least_diagonal
+            )
+            right[i] = value
+            _forward_row(factor, value, trial, i, width)
+        if not sound:
+            return 0.0
+
+        fall, products = 1.0, 0.0
+        for i in range(size - 1, -1, -1):
+            change = _backward_row(factor, trial, i, width)
+            for s in range(sides):
+                relative = signs[s] * change * new_slack[s, i]
+                fall = max(fall, max(-relative, 1 + relative))
+                products -= signs[s] * change * price[s, i] * (1 + relative)
+        reach = 1 / fall
+        centre = now / (sides * size) * (1 - reach + reach**2 * products / now) ** 3
+
+        for i in range(size):
+            value = right[i]
+            for s in range(sides):
+                relative = signs[s] * trial[i] * new_slack[s, i]
+                pressure = centre * new_slack[s, i] + reach * relative * price[s, i] * (
+                    1 + relative
+                )
+                new_price[s, i] = pressure
+                value += signs[s] * pressure
+            _forward_row(factor, value, dp, i, width)
+        fall, total = 1e-3, 0.0
+        for i in range(size - 1, -1, -1):
+            change = _backward_row(factor, dp, i, width)
+            total += change
+            for s in range(sides):
+                relative = signs[s] * change * new_slack[s, i]
+                new_price[s, i] -= price[s, i] * (1 + relative)
+                fall = max(fall, max(-relative, -new_price[s, i] / price[s, i]))
+        if not np.isfinite(total):
+            return 0.0
+
+        reach = min(0.995 / fall, 1.0)
+        for i in range(size):
+            p[i] += reach * dp[i]
+            for s in range(sides):
+                new_slack[s, i] = slack[s, i] + reach * signs[s] * dp[i]
+                new_price[s, i] = price[s, i] + reach * new_price[s, i]
+        return reach
+
+    return step

@@ -1,0 +1,94 @@
+"""Newton steps for missing data, by the proximal point method on the free entries.
+
+Each round ties those entries loosely to their last values. The tie pulls no more once they have
+stopped moving, which takes a few rounds, and the answer is then exact.
+"""
+
+import copy
+import math
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from ...._backends.arrays import EPS, Array
+from ...._model.problem import Problem, Resumption
+from ...evidence.finish import ROUNDING
+from ...options import Options
+from ...progress import Progress
+from ..base import Run
+from .program import length
+
+#: A free entry's step is this many times the largest other. It grows if the rounds are slow, up to
+#: where the normal equations would lose all their digits.
+_LOOSENESS, _LOOSER, _LOOSEST = 1e4, 100.0, 1e10
+#: A round is slow if it moves the free entries by more than this part of the last move.
+_SLOW = 1e-2
+_MOST_ROUNDS = 40
+
+
+def anchored(problem: Problem, x: Array | None = None, looseness: float = _LOOSENESS) -> Problem:
+    """Return the problem with its free entries tied to `x`, or to the first guess."""
+    tied = copy.copy(problem)
+    tied.free, tied.largest_tau = None, looseness * problem.largest_tau
+    assert problem.free is not None
+    tied.y = problem.y if x is None else np.where(problem.free, x, problem.y)
+    tied.tau, tied.y_norm = np.where(problem.free, tied.largest_tau, problem.tau), length(tied.y)
+    return tied
+
+
+class FillingRun(Run):
+    def __init__(
+        self,
+        problem: Problem,
+        options: Options,
+        duals: list[Array] | None,
+        start: Callable[[Problem, Options, list[Array] | None], Run],
+    ) -> None:
+        self._problem, self._options, self._start = problem, replace(options, rtol=None), start
+        self._looseness, self._move, self._rounds = _LOOSENESS, math.inf, 0
+        last = problem.resumption if duals else None
+        self._begin(last.x if last else None, duals)
+
+    def _begin(self, x: Array | None, duals: list[Array] | None) -> None:
+        self._tied = anchored(self._problem, x, self._looseness)
+        self._run = self._start(self._tied, replace(self._options, atol=0.0), duals)
+        self._rounds, self._again = self._rounds + 1, False
+
+    def stride(self, asked: int) -> int:
+        return self._run.stride(asked)
+
+    def advance(self, count: int) -> int:
+        if self._again:
+            self._begin(self._x, self._run.duals())
+        return self._run.advance(count)
+
+    def measure(self) -> Progress:
+        inner, problem = self._run.measure(), self._problem
+        self._x = x = inner.x
+        progress = Progress(x, length(problem.known(x - problem.y)), inner.residual, precision=EPS)
+        error = min(
+            inner.rounding_error if inner.at_rounding else math.inf, inner.bound or math.inf
+        )
+        progress.verdict = inner.verdict
+        if inner.verdict != "stalled" or error == math.inf:
+            return progress
+        change = x - self._tied.y
+        move = length(change - problem.known(change))
+        if move <= max(ROUNDING * EPS * self._tied.y_norm, min(error, _SLOW * self._move)):
+            # The inner error is in a norm that weighs the known entries up by this much.
+            progress.at_rounding = True
+            progress.rounding_error = (error + move) / math.sqrt(self._looseness)
+            progress.rounding_error += ROUNDING * EPS * problem.y_norm
+        elif self._rounds < _MOST_ROUNDS:
+            if move > _SLOW * self._move and move > error:
+                self._looseness = min(_LOOSER * self._looseness, _LOOSEST)
+            progress.verdict, self._again = None, True
+        self._move = move if move > error else math.inf
+        return progress
+
+    def resumption(self) -> Resumption:
+        return Resumption("newton", self._x.copy(), 0.0)
+
+    def duals(self) -> list[Array]:
+        return self._run.duals()
