@@ -1,6 +1,7 @@
 """Compiling kernels with Numba, which is imported only when a kernel is."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import cache
 from importlib import import_module
 from typing import TypeVar, cast
@@ -29,3 +30,15 @@ def compiled(**options: object) -> Callable[[Kernel], Kernel]:
             return cast(Kernel, njit(nogil=True, **options)(function))
 
     return decorate
+
+
+@contextmanager
+def on_compiling(action: Callable[[], None]) -> Iterator[None]:
+    """Call `action` whenever Numba begins to compile, which a cached kernel does not need."""
+    if not has_numba():
+        yield
+        return
+    event = import_module("numba.core.event")
+    methods = {"on_start": lambda *_: action(), "on_end": lambda *_: None}
+    with event.install_listener("numba:compile", type("Listener", (event.Listener,), methods)()):
+        yield

@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._solving.methods import NAMES
 from .._solving.options import Alpha, Options
+from .._solving.policy import NAMES
 from .inputs import count, number
 
 

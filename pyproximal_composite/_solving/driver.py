@@ -1,14 +1,16 @@
 """The one loop that runs every method, and owns the cap, the callback and the progress report."""
 
+import math
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 from .._backends.arrays import EPS, Array
 from .._backends.layout import Observer, UserArray
-from .._model.problem import Problem
-from .methods.base import Exact, Stage
+from .._model.problem import Problem, Resumption
+from .methods.base import Run, Stage
 from .options import Options
 from .progress import Progress
+from .reporting import SILENT, Report
 from .result import Result, Status
 from .stopping import AUTO_RTOL, History, Rule, Tolerance
 
@@ -24,6 +26,7 @@ class Outcome:
     method: str
     status: Status | None
     niter: int
+    resumption: Resumption | None = None
 
     def result(self, x: UserArray, dual: UserArray) -> Result:
         assert self.status is not None
@@ -61,31 +64,40 @@ def _is_drifting_back(progress: Progress, first_displacement: float) -> bool:
     )
 
 
-def solve_exactly(
-    method: Exact, problem: Problem, options: Options, observe: Observer | None
+def judge_exact(
+    name: str,
+    found: tuple[Progress, list[Array]],
+    problem: Problem,
+    options: Options,
+    observe: Observer | None,
+    report: Report,
 ) -> Outcome:
-    """Run an exact method. A plain success skips the driver, which can cost more than the solve."""
-    progress, duals = method.solve(problem)
+    """Judge an exact answer. A plain success skips the driver, which can cost more than it did."""
+    progress, duals = found
     rtol = AUTO_RTOL if options.rtol is None else options.rtol
-    bound = _with_rounding(progress, problem).bound
-    met = bound is not None and bound <= options.atol + rtol * progress.displacement
+    met = (
+        _with_rounding(progress, problem).rounding_error
+        <= options.atol + rtol * progress.displacement
+    )
     if met and not (observe or options.show):
-        return Outcome(progress, duals, method.name, "converged", 1)
-    driver = Driver(problem, options, Tolerance(problem, options, History()), observe)
-    return driver.accept(Outcome(progress, duals, method.name, None, 1))
+        return Outcome(progress, duals, name, "converged", 1)
+    driver = Driver(problem, options, Tolerance(problem, options, History()), observe, report)
+    return driver.accept(Outcome(progress, duals, name, None, 1))
 
 
 class Driver:
     """Runs the stages of a plan until `rule` is met. `observe` gets a copy of each iterate."""
 
     def __init__(
-        self, problem: Problem, options: Options, rule: Rule, observe: Observer | None = None
+        self,
+        problem: Problem,
+        options: Options,
+        rule: Rule,
+        observe: Observer | None = None,
+        report: Report = SILENT,
     ) -> None:
         self._problem, self._options, self._rule, self._observe = problem, options, rule, observe
-        self._done = self._shown = 0
-        self._show = options.show and problem.space.leads
-        if self._show:
-            print(f"{'iteration':>9}  {'method':<12}{'error':>12}{'tolerance':>12}{'residual':>12}")
+        self._done, self._shown = 0, report
 
     def run(self, plan: Iterable[Stage], start: list[Array], done: int = 0) -> Outcome:
         """Solve from the duals in `start`, after `done` iterations were spent elsewhere.
@@ -99,7 +111,7 @@ class Driver:
             best = outcome if best is None or _replaces(outcome, best) else best
             if outcome.status not in (None, "stalled") or self._done >= self._rule.cap:
                 break
-            start = list(outcome.duals)
+            start, self._problem.resumption = list(outcome.duals), outcome.resumption
         assert best is not None
         # A stage without a status of its own was cut short, by the cap or by its budget.
         cut_short = outcome.status if outcome.status in _OUT_OF_ITERATIONS else "stalled"
@@ -113,15 +125,13 @@ class Driver:
         return self._close(outcome)
 
     def _close(self, outcome: Outcome) -> Outcome:
-        if self._show:
-            ground = f"; the ground: {self._rule.ground}" if outcome.status == "converged" else ""
-            print(f"{outcome.status} after {outcome.niter} iterations{ground}")
+        self._shown.close(outcome.status, outcome.niter, self._rule.ground)
         return outcome
 
     def _run_stage(self, stage: Stage, start: list[Array]) -> Outcome:
         g = self._problem.g
         on_trial = bool(start) and stage.may_restart and (g is None or g.indicator)
-        on_trial &= not self._options.fixed_budget
+        on_trial &= not self._options.fixed_budget and self._problem.free is None
         run = stage.method.start(self._problem, self._options, start or None)
         start.clear()
         began, first_displacement = self._done, 0.0
@@ -129,13 +139,22 @@ class Driver:
         end = min(self._rule.cap, began + (stage.budget or self._rule.cap))
         while True:
             stride = 1 if self._observe else run.stride(self._rule.stride(self._done - began))
-            self._done += run.advance(min(stride, end - self._done))
+            self._done += run.advance(min(self._shown.limited(stride), end - self._done))
             progress = _with_rounding(run.measure(), self._problem)
             status = self._rule.judge(progress, self._done)
+            if self._observe:
+                progress.x = run.answer(progress)
             self._report(stage.method.name, progress, status)
             first_displacement = first_displacement or progress.displacement
-            if status is not None or self._done >= end:
-                return Outcome(progress, run.duals(), stage.method.name, status, self._done)
+            # A forecast that has let the run go on for long has proved too hopeful.
+            patience = (
+                max(stage.patience - self._done + began, stage.patience / 3)
+                if stage.patience
+                else math.inf
+            )
+            slow = self._rule.forecast > patience
+            if status is not None or self._done >= end or slow:
+                return self._end(run, progress, stage.method.name, status)
             if on_trial and self._done - began >= _WARM_TRIAL:
                 on_trial = False
                 if _is_drifting_back(progress, first_displacement):
@@ -143,11 +162,12 @@ class Driver:
                     run = stage.method.start(self._problem, self._options, None)
                     self._rule.begin(began := self._done, stage.may_estimate)
 
+    def _end(self, run: Run, progress: Progress, name: str, status: Status | None) -> Outcome:
+        progress.x, resumption = run.answer(progress), run.resumption()
+        return Outcome(progress, run.duals(), name, status, self._done, resumption)
+
     def _report(self, name: str, progress: Progress, status: Status | None) -> None:
         if self._observe:
             self._observe(progress.x.copy())
-        if self._show and (status is not None or self._done >= 1.5 * self._shown):
-            self._shown = self._done
-            figures = self._rule.error, self._rule.target(progress), progress.residual
-            columns = ("unknown" if v is None else f"{v:.3e}" for v in figures)
-            print(f"{self._done:9d}  {name:<12}" + "".join(f"{text:>12}" for text in columns))
+        figures = self._rule.error, self._rule.target(progress), progress.residual
+        self._shown.look(self._done, name, figures, last=status is not None)

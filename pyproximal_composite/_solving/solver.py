@@ -1,6 +1,9 @@
 """The solver, which owns all that lasts from one call to the next."""
 
+from collections.abc import Iterable
 from typing import NamedTuple
+
+import numpy as np
 
 from .._backends.arrays import EPS, Array, DType, Values, epsilon, namespace
 from .._backends.layout import Layout
@@ -8,21 +11,24 @@ from .._model.evaluation import evaluate
 from .._model.formulation import Formulation, Kind, KnownMaps
 from .._model.linear.map import LinearMap
 from .._model.model import Model
-from .._model.problem import Problem
-from .driver import Driver, Outcome, solve_exactly
+from .._model.problem import Problem, kind_of_step
+from .driver import Driver, Outcome, judge_exact
 from .evidence.finish import COARSEST
-from .methods import choose
-from .methods.base import Exact, Iterative, Method
+from .methods.base import Exact, Iterative, Method, Stage
 from .options import Options
+from .policy import Toolbox, choose, plan
+from .progress import Progress
+from .reporting import SILENT, Report
 from .result import Result, advice
 from .stopping import History, Tolerance
 from .warm_start import Chain, Start, WarmStart
 
 
-class _Setup(NamedTuple):
+class Setup(NamedTuple):
     """A method that is ready, and what it was made ready for."""
 
     method: Method
+    tools: Toolbox
     options: Options
     array_type: type
     #: The revision of each operator that must be checked at every call.
@@ -35,7 +41,7 @@ class Solver:
     def __init__(self) -> None:
         self._maps: KnownMaps = {}
         self._forms: dict[Kind, Formulation] = {}
-        self._setups: dict[tuple[DType, bool], _Setup] = {}
+        self._setups: dict[tuple[DType, tuple[bool, ...]], Setup] = {}
         self.reset()
 
     def reset(self) -> None:
@@ -63,43 +69,62 @@ class Solver:
         form = self.formulate(model, layout, check_adjoint)
         return evaluate(form, layout.flat, epsilon(layout.dtype), *self._accepted)
 
-    def _method(self, model: Model, layout: Layout, uniform_tau: bool, options: Options) -> Method:
+    def _setup(self, model: Model, layout: Layout, tau: Values, options: Options) -> Setup:
         """Return the method for this input. It is chosen again only if something has changed."""
-        key = layout.flat.dtype, uniform_tau
+        key = _, (uniform, *gaps) = layout.flat.dtype, kind_of_step(tau, layout.space)
         last = self._setups.get(key)
         if last and last.options is options and last.array_type is type(layout.flat):
             current = last.method.form.model is model
             for linear, revision in last.revisions:
                 current = current and linear.recheck() == revision
             if current:
-                return last.method
-        form = self.formulate(
-            model, layout, options.check_adjoint, uniform_tau, options.method != "km"
-        )
+                return last
+        promote = options.method != "km"
+        form = self.formulate(model, layout, options.check_adjoint, uniform, promote, *gaps)
         maps = [block.map for block in form.blocks if not block.map.node.explicit]
         revisions = [(linear, linear.recheck()) for linear in maps]
-        method = choose(form, options.method, last.method if last else None)
+        tools = Toolbox(form, last.tools if last else None)
+        setup = Setup(choose(tools, options.method), tools, options, type(layout.flat), revisions)
         if self._warm is not None:
-            self._warm = self._warm.without_estimate()
-        self._setups[key] = _Setup(method, options, type(layout.flat), revisions)
-        return method
+            self._warm = self._warm.for_another_problem()
+        self._setups[key] = setup
+        return setup
 
     def prepare(
         self, model: Model, layout: Layout, tau: Values, options: Options
-    ) -> tuple[Method, Problem]:
+    ) -> tuple[Setup, Problem]:
         """Check the input, and return what `solve` needs. Bad input changes nothing."""
-        method = self._method(model, layout, isinstance(tau, float), options)
-        return method, Problem(method.form, layout.flat, tau, epsilon(layout.dtype))
+        setup = self._setup(model, layout, tau, options)
+        return setup, Problem(
+            setup.method.form, layout.flat, tau, epsilon(layout.dtype), layout.hidden
+        )
 
-    def solve(self, method: Method, problem: Problem, layout: Layout, options: Options) -> Result:
+    def solve(self, setup: Setup, problem: Problem, layout: Layout) -> Result:
+        if not setup.options.show:
+            return self._solve(setup, problem, layout, SILENT)
+        report = Report(problem.space, shown=True)
+        with report.opened():
+            return self._solve(setup, problem, layout, report)
+
+    def _solve(self, setup: Setup, problem: Problem, layout: Layout, report: Report) -> Result:
+        method, _, options, *_ = setup
         problem.form.model.commit()
-        if isinstance(method, Iterative):
-            outcome = self._iterate(method, problem, layout, options)
-        else:
-            assert isinstance(method, Exact)
+        found: tuple[Progress, list[Array]] | None
+        if isinstance(method, Exact):
             self._warm = None
-            outcome = solve_exactly(method, problem, options, layout.observer(options.callback))
+            found = method.solve(problem)
+        else:
+            assert isinstance(method, Iterative)
+            found = (
+                None if options.fixed_budget else method.shortcut(problem, self._warm is not None)
+            )
+        if found:
+            outcome = judge_exact(
+                method.name, found, problem, options, layout.observer(options.callback), report
+            )
             self._warm = Start(problem, outcome.duals, method.name) if options.warm else None
+        else:
+            outcome = self._iterate(setup, problem, layout, report)
         x = outcome.progress.x
         duals = problem.form.term_duals(outcome.duals, problem.y, x, problem.tau)
         result = outcome.result(layout.restore(x), layout.join(duals))
@@ -115,38 +140,48 @@ class Solver:
     ) -> tuple[list[Array], History, Chain | None]:
         warm, self._warm = self._warm, None
         if options.warm and warm is not None and warm.suits(problem):
+            problem.resumption = warm.resumption(problem)
             return list(warm.duals), *warm.history(problem)
         return [], History(), None
 
-    def _widened(
-        self, problem: Problem, layout: Layout, options: Options
-    ) -> tuple[Iterative, Problem]:
+    def _widened(self, problem: Problem, layout: Layout, options: Options) -> tuple[Setup, Problem]:
         """Return the method and the problem in double precision."""
         wide, tau = layout.in_double_precision(), problem.tau
-        method = self._method(problem.form.model, wide, isinstance(tau, float), options)
-        assert isinstance(method, Iterative)
         tau = tau if isinstance(tau, float) else tau.astype(float)
-        return method, Problem(method.form, wide.flat, tau, problem.output_precision)
+        tau = tau if problem.free is None else np.where(problem.free, np.inf, tau)
+        setup = self._setup(problem.form.model, wide, tau, options)
+        return setup, Problem(
+            setup.method.form, wide.flat, tau, problem.output_precision, wide.hidden
+        )
 
-    def _iterate(
-        self, method: Iterative, problem: Problem, layout: Layout, options: Options
-    ) -> Outcome:
+    def _iterate(self, setup: Setup, problem: Problem, layout: Layout, report: Report) -> Outcome:
+        options, last = setup.options, self._warm.method if self._warm else None
         single = problem.form.on_numpy and epsilon(problem.y.dtype) > EPS
-        if single and not (problem.form.certified or options.fixed_budget):
-            # Without a proof, single precision has too few digits for the other grounds.
-            single, (method, problem) = False, self._widened(problem, layout, options)
-        observe, automatic = layout.observer(options.callback), options.method == "auto"
-        plan = method.plan(problem, automatic, self._warm.method if self._warm else None)
+        # Without a proof, single precision has too few digits for the other grounds.
+        unproved = not (problem.form.certified or options.fixed_budget)
+        if single and (unproved or setup.method.needs_double or last == "admm"):
+            single, (setup, problem) = False, self._widened(problem, layout, options)
+        observe = layout.observer(options.callback)
         start, history, chain = self._take_start(problem, options)
         rule = Tolerance(problem, options, history)
-        outcome = Driver(problem, options, rule, observe).run(plan, start)
+        outcome = Driver(problem, options, rule, observe, report).run(
+            _stages(setup, problem, last), start
+        )
         if single and outcome.status in ("rounding_floor", "stalled") and outcome.niter < rule.cap:
-            method, problem = self._widened(problem, layout, options)
+            setup, problem = self._widened(problem, layout, options)
             rule = Tolerance(problem, options, history)
-            driver = Driver(problem, options, rule, observe)
-            outcome = driver.run(
-                method.plan(problem, automatic, None), outcome.duals, outcome.niter
-            )
+            driver = Driver(problem, options, rule, observe, report)
+            outcome = driver.run(_stages(setup, problem, None), outcome.duals, outcome.niter)
         if options.warm and outcome.status not in ("infeasible", "diverged"):
             self._warm = WarmStart(problem, outcome, layout.dtype, rule, chain, history)
         return outcome
+
+
+def _stages(setup: Setup, problem: Problem, last: str | None) -> Iterable[Stage]:
+    method = setup.method
+    assert isinstance(method, Iterative)
+    if setup.options.method == "auto":
+        return plan(method, setup.tools, problem, last)
+    # Newton steps end exactly, so no estimate may cut them short.
+    steps = method.name != "newton"
+    return [Stage(method, may_restart=steps and not method.needs_double, may_estimate=steps)]

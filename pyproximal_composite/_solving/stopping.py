@@ -10,6 +10,7 @@ from .evidence.finish import ROUNDING, Finish
 from .options import Options
 from .progress import Progress
 from .result import Status
+from .trend import Trend
 
 DEFAULT_CAP = 100_000
 #: What the automatic tolerance demands, relative to ``norm(y - x)``.
@@ -29,6 +30,8 @@ _SMALL_SIZE, _SMALL_WORK, _OVERHEAD = 4096, 10_000_000, 2000
 _NEARBY = 0.1
 #: Where there is no bound, we aim as if the error were this many times the residual.
 _ASSUMED_CONDITION = 1e3
+#: Before this many iterations, the trend of the bound says little of a long run.
+_FIRST_FORECAST = 64
 
 
 class Rule(Protocol):
@@ -36,6 +39,8 @@ class Rule(Protocol):
     #: The error of the last point that was judged, and the ground of that figure.
     error: float | None
     ground: str | None
+    #: The further iterations that this run seems to need for the automatic tolerance, if known.
+    forecast: float
 
     def begin(self, done: int, may_estimate: bool) -> None:
         """Forget the last run, since a new one begins after `done` iterations."""
@@ -84,6 +89,8 @@ class Tolerance:
         self._met_at: int | None = None
         self._floor_at: int | None = None
         self._best, self._best_at = math.inf, 0
+        self._trend, self._partial_trend = Trend(), Trend()
+        self.forecast = self._needed = 0.0
 
     def stride(self, done: int) -> int:
         if self._options.fixed_budget:
@@ -91,6 +98,9 @@ class Tolerance:
         if done == 0 and self._history.moved:
             # Inside a solver each call needs about as many iterations as the last.
             return min(max(self._history.niter * 7 // 8, 1), 64)
+        if self._needed > done >= SHORTEST_TEST and self._problem.form.size > _SMALL_SIZE:
+            # A look costs several iterations, so the next comes when the bound should be met.
+            return int(max(min(1.03 * self._needed - done, 2 * done), min(done, 8), done // 16))
         return max(1, min(done, 8), done // 5)
 
     def target(self, progress: Progress) -> float:
@@ -112,6 +122,7 @@ class Tolerance:
         target = max(target, history.allowance) if impatient else target
 
         self._weigh(progress, finish, run, target)
+        self._foresee(progress, run, target)
         met = self.error is not None and self.error <= target
         # No tolerance relative to y - x can be met if the exact answer is y itself.
         unmoved = progress.displacement <= ROUNDING * progress.precision * self._problem.y_norm
@@ -145,6 +156,20 @@ class Tolerance:
             self.error = self.estimate.error(progress, run, target)
             self.ground = None if self.error is None else "estimate"
 
+    def _foresee(self, progress: Progress, run: int, target: float) -> None:
+        self.forecast = self._needed = 0.0
+        # Where entries are free, only the part of the bound that they leave shows a heavy weight.
+        partial, bound = progress.partial_bound or progress.bound, progress.bound
+        if not partial or progress.at_rounding or partial < _NEAR_FLOOR_IF_STUCK * progress.floor:
+            return
+        if bound:
+            self._trend.add(run, bound)
+            self._needed = self._trend.reaches(target)
+        self._partial_trend.add(run, partial)
+        if run >= _FIRST_FORECAST and not self._options.fixed_budget:
+            level = max(target, AUTO_RTOL * progress.displacement)
+            self.forecast = self._partial_trend.reaches(level) - run
+
     def _at_floor(self, progress: Progress, run: int) -> bool:
         if self._finish.steady or progress.bound is None:
             return self._finish.steady
@@ -171,7 +196,7 @@ class Tolerance:
             # Calls with nearby inputs hand their progress on, so each needs less.
             if moved is None or moved >= _NEARBY * progress.displacement:
                 extra = _SMALL_WORK // (form.size + _OVERHEAD)
-        elif form.certified or progress.bound is None:
+        elif form.has_gap or progress.bound is None:
             # An outer solver needs the error to be below its own step.
             aim += moved or math.inf
         error = _ASSUMED_CONDITION * progress.defect if progress.bound is None else progress.bound

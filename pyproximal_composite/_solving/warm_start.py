@@ -5,7 +5,7 @@ import math
 from typing import NamedTuple
 
 from .._backends.arrays import Array, DType
-from .._model.problem import Problem
+from .._model.problem import Problem, Resumption
 from .driver import Outcome
 from .evidence.estimate import Inheritance
 from .stopping import History, Tolerance
@@ -53,7 +53,10 @@ class Start:
         )
         return not problem.space.any(not fits)
 
-    def without_estimate(self) -> "Start":
+    def resumption(self, problem: Problem) -> Resumption | None:
+        return None
+
+    def for_another_problem(self) -> "Start":
         """Return this start for a problem that has changed, so that its old error means nothing."""
         return self
 
@@ -83,15 +86,21 @@ class WarmStart(Start):
         self._y = problem.y[:: self._stride].copy()
         self._x = progress.x[:: self._stride].astype(dtype).astype(self._y.dtype)
         self._displacement = progress.displacement
+        self._resumption, self._same_problem = outcome.resumption, True
         estimated = converged and rule.ground == "estimate" and isinstance(problem.tau, float)
         self._estimate = rule.error if estimated else None
         self._duration = rule.estimate.duration if rule.estimate else 0
         first = Chain(0, rule.target(progress), outcome.niter, progress.cold_defect)
         self._chain = (chain or first) if converged else None
 
-    def without_estimate(self) -> Start:
+    def resumption(self, problem: Problem) -> Resumption | None:
+        """Return the last point, if it fills gaps or if the step is much the same."""
+        similar = self._same_problem and 1 / 3 < problem.largest_tau / self._tau < 3
+        return self._resumption if similar or problem.free is not None else None
+
+    def for_another_problem(self) -> Start:
         other = copy.copy(self)
-        other._estimate = None
+        other._estimate, other._same_problem = None, False
         return other
 
     def history(self, problem: Problem) -> tuple[History, Chain | None]:

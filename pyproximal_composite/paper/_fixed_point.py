@@ -45,6 +45,8 @@ class _Algorithm(KrasnoselskiiMann):
 
 
 class _SmallChange:
+    forecast = 0.0
+
     def __init__(self, cap: int, tol: float) -> None:
         self.cap, self._tol = cap, tol
         self.error: float | None = None

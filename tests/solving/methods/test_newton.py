@@ -80,7 +80,7 @@ def test_ill_conditioned_matrices_with_dependent_rows(shape, condition, sparse, 
 
 def test_isotonic_regression_and_its_warm_start(rng):
     y = np.linspace(0, 3, 5000) + rng.standard_normal(5000)
-    P = CompositeProx(pp.Box(lower=0.0), difference(5000))
+    P = CompositeProx(pp.Box(lower=0.0), difference(5000), method="newton")
     counts = []
     for _ in range(3):
         y += 1e-3 * rng.standard_normal(y.size)

@@ -1,0 +1,154 @@
+"""Which method solves a problem, and which others take over if it is slow."""
+
+from collections.abc import Iterator
+from typing import TypeVar, cast
+
+from .._backends.arrays import EPS, epsilon
+from .._backends.compilation import has_numba
+from .._model.formulation import Formulation
+from .._model.problem import Problem
+from .methods.accelerated import Accelerated
+from .methods.anderson import Anderson
+from .methods.base import Iterative, Method, NotApplicable, Stage
+from .methods.closed_form import ClosedForm
+from .methods.direct import Direct
+from .methods.fused import Fused
+from .methods.isotonic import Isotonic
+from .methods.km import KrasnoselskiiMann
+from .methods.linear import Linear
+from .methods.newton import Newton
+from .methods.primal_dual import Admm, PrimalDual
+
+M = TypeVar("M", bound=Method)
+
+#: ``method="auto"`` begins with the first that applies and has no `drawback`.
+METHODS: tuple[type[Method], ...] = (
+    *(Direct, Isotonic, Fused, ClosedForm, PrimalDual, Newton),
+    *(Accelerated, Linear, Anderson, KrasnoselskiiMann, Admm),
+)
+NAMES = ["auto", *(method.name for method in METHODS)]
+
+#: A solve by ADMM costs about this many iterations of a kernel, or of the general step.
+_ADMM_IN_KERNEL_STEPS, _ADMM_IN_GENERAL_STEPS = 1600, 400
+#: Its preconditioner knows nothing of missing data, which makes it this many times slower.
+_SLOWER_WITH_GAPS = 2
+#: If ADMM needs more iterations than this, its preconditioner does not suit the problem.
+_ADMM_BUDGET = 4000
+#: Beyond this many unknowns ADMM is not taken unasked, since it needs several times the memory.
+_ADMM_LARGEST = 2**25
+#: Newton steps on a grid cost about this many of the kernel's iterations, and half the square of
+#: their bandwidth on top. Beyond a `_WIDE` band they are too far off to wait for.
+_NEWTON_IN_KERNEL_STEPS, _WIDE = 3000, 100
+#: A shorter head start before Newton steps is not worth its set-up.
+_SHORTEST_LEAD = 150
+#: Entries times iterations that a first-order method may spend if Newton steps stall. It gets
+#: less under constraints, where it would have to finish exactly and seldom can.
+_FALLBACK_WORK, _CONSTRAINED_FALLBACK_WORK = 10**8, 10**7
+
+
+class Toolbox:
+    """The methods for one formulation, each made ready when it is first asked for."""
+
+    def __init__(self, form: Formulation, previous: "Toolbox | None" = None) -> None:
+        self.form = form
+        self._ready: dict[type[Method], Method | str] = {}
+        self._previous = previous._ready if previous else {}
+
+    def need(self, kind: type[Method]) -> str | None:
+        """Return what the method lacks here, or None if it applies."""
+        if kind not in self._ready:
+            previous = self._previous.pop(kind, None)
+            try:
+                self._ready[kind] = kind(
+                    self.form, previous if isinstance(previous, kind) else None
+                )
+            except NotApplicable as need:
+                self._ready[kind] = str(need)
+        found = self._ready[kind]
+        return found if isinstance(found, str) else None
+
+    def get(self, kind: type[M]) -> M | None:
+        return None if self.need(kind) else cast(M, self._ready[kind])
+
+
+def drawback(kind: type[Method], tools: Toolbox) -> str | None:
+    """Say why ``method="auto"`` does not begin with this method."""
+    if kind is PrimalDual and not tools.form.kind.gaps:
+        return "serves for missing data only"
+    if need := tools.need(kind):
+        return f"needs {need}"
+    if (
+        kind is ClosedForm
+        and tools.form.size < 2000
+        and getattr(tools.get(Newton), "few_rows", None)
+    ):
+        return "is slower than newton on a few constraints"
+    if isinstance(method := tools.get(kind), Fused | PrimalDual):
+        axes = method.local.axes if method.local else 0
+        if axes == 0 and kind is Fused:
+            return "has no stencil to fuse"
+        if axes < 2 and tools.get(Newton):
+            return "is slower than newton, except on a grid with several axes"
+    return None
+
+
+def choose(tools: Toolbox, name: str) -> Method:
+    for kind in METHODS:
+        if name == kind.name and (need := tools.need(kind)):
+            raise NotApplicable(need).error(name)
+        if name == kind.name or (name == "auto" and not drawback(kind, tools)):
+            return cast(Method, tools.get(kind))
+    raise AssertionError("km applies without missing data, and primal_dual with them")
+
+
+def plan(first: Iterative, tools: Toolbox, problem: Problem, last: str | None) -> Iterator[Stage]:
+    """Yield the stages of an automatic solve. The `last` solve ended in the method of that name."""
+    if isinstance(first, Newton):
+        return _around_newton(first, tools, problem, last)
+    if isinstance(first, Fused | PrimalDual | Accelerated):
+        return _around_first_order(first, tools, problem, last)
+    return iter([Stage(first)])
+
+
+def _around_first_order(
+    first: Iterative, tools: Toolbox, problem: Problem, last: str | None
+) -> Iterator[Stage]:
+    """Iterate. If that is slow, try ADMM, then Newton steps, and then iterate to the end."""
+    form, local = tools.form, first.local if isinstance(first, Fused | PrimalDual) else None
+    may_precondition = form.has_gap and form.on_numpy and form.space.alone
+    may_precondition &= form.unknowns <= _ADMM_LARGEST and (local is None or local.whole)
+    budget, width = None, 0
+    if local and local.axes > 1 and Newton.suits_functions(form):
+        width = form.unknowns // max(local.found.dims) * max(local.grid.reach, 1)
+        budget = _NEWTON_IN_KERNEL_STEPS + width**2 // 2
+    patience = _ADMM_IN_KERNEL_STEPS if local and has_numba() else _ADMM_IN_GENERAL_STEPS
+    patience *= _SLOWER_WITH_GAPS if form.kind.gaps else 1
+    if not (last == Admm.name and problem.resumption) and not (last == Newton.name and budget):
+        estimates = not budget or width > _WIDE
+        yield Stage(first, budget, True, estimates, patience if may_precondition else None)
+    if may_precondition and last != Newton.name and (admm := tools.get(Admm)):
+        if epsilon(problem.y.dtype) > EPS:
+            # The solver goes on in double precision.
+            return
+        yield Stage(admm, _ADMM_BUDGET, may_restart=False)
+    if budget and (newton := tools.get(Newton)) and (steps := newton.prepare(problem)[0]):
+        yield Stage(steps, may_restart=False, may_estimate=False)
+    if may_precondition or budget:
+        yield Stage(first, may_restart=False)
+
+
+def _around_newton(
+    newton: Newton, tools: Toolbox, problem: Problem, last: str | None
+) -> Iterator[Stage]:
+    """Let a first-order method go first while that costs little, and mend a stall afterwards."""
+    form, (steps, lead) = tools.form, newton.prepare(problem)
+    helper = tools.get(PrimalDual) if form.kind.gaps else tools.get(Accelerated)
+    assert helper is not None
+    if steps is None:
+        yield from _around_first_order(helper, tools, problem, last)
+        return
+    if lead > _SHORTEST_LEAD and last != Newton.name:
+        yield Stage(helper, lead, may_estimate=False)
+    yield Stage(steps, may_restart=False, may_estimate=False)
+    work = _FALLBACK_WORK if form.has_gap else _CONSTRAINED_FALLBACK_WORK
+    yield Stage(helper, max(work // form.size, 100), may_estimate=False)
