@@ -199,7 +199,9 @@ class DistributedSource(Source):
                 self._read_for = read_for
         return model, DistributedLayout(local, given, working, ranges)
 
-    def step(self, tau: object, model: Model, layout: Layout) -> Values:
+    def step(
+        self, tau: object, model: Model, layout: Layout, missing: Array | None = None
+    ) -> Values:
         assert isinstance(layout, DistributedLayout)
         if self._ranks.any(is_distributed(tau)):
             tau = layout.flatten(tau)

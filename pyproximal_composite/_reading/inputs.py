@@ -1,12 +1,14 @@
 """Checks on the arrays and numbers that users pass."""
 
 import math
+from contextlib import suppress
 from numbers import Integral, Real
 
 import numpy as np
 
 from .._backends.arrays import Array, Shape, Values, all_finite, is_complex, is_foreign, namespace
 from .._backends.layout import Layout, UserArray
+from .broadcasting import Frame
 
 
 def number(value: object, name: str, *, zero: bool = False) -> float:
@@ -36,7 +38,9 @@ def as_array(value: UserArray, name: str) -> Array:
     if kind is np.ndarray and value.dtype.kind in "fc":
         return np.asarray(value)
     if isinstance(value, np.ma.MaskedArray):
-        raise TypeError(f"{name} is a masked array, whose mask would be ignored; fill it first")
+        if np.ma.is_masked(value):
+            raise TypeError(f"{name} is a masked array, whose mask would be ignored; fill it first")
+        value = np.ma.getdata(value)
     if isinstance(value, np.ndarray | np.generic | list | tuple | int | float | complex):
         array = np.asarray(value)
     elif any(base.__name__ == "Tracer" for base in kind.__mro__):
@@ -47,6 +51,13 @@ def as_array(value: UserArray, name: str) -> Array:
         raise TypeError(f"{name} is distributed, so C must be an operator from pylops-mpi")
     elif hasattr(value, "to_numpy"):
         array = np.asarray(value.to_numpy())
+        if array.dtype.kind == "O" and hasattr(value, "isna"):
+            # The nullable columns of pandas hold objects.
+            array = np.where(value.isna().to_numpy(), np.nan, array)
+            with suppress(TypeError, ValueError):
+                array = array.astype(float)
+    elif hasattr(value, "__dask_graph__"):
+        return as_array(value.compute(), name)
     else:
         raise TypeError(
             f"{name} must be a NumPy, CuPy or JAX array, got {kind.__module__}.{kind.__name__}"
@@ -58,6 +69,17 @@ def as_array(value: UserArray, name: str) -> Array:
     return array
 
 
+def unmasked(value: UserArray) -> tuple[UserArray, Array | None]:
+    """Return the data of `value`, and its flat mask if any entry is masked."""
+    if hasattr(value, "__dask_graph__"):
+        value = value.compute()
+    if not isinstance(value, np.ma.MaskedArray):
+        return value, None
+    return np.ma.getdata(value), np.ma.getmaskarray(value).ravel() if np.ma.is_masked(
+        value
+    ) else None
+
+
 def _local_entries(value: UserArray) -> UserArray:
     """Return this process's part of a distributed parameter, and anything else as it is."""
     if hasattr(value, "distarrays"):
@@ -65,17 +87,29 @@ def _local_entries(value: UserArray) -> UserArray:
     return getattr(value, "local_array", value)
 
 
-def entries(value: object, size: int | None, name: str, *, infinite: bool = False) -> Values:
-    """Return a Python number, or a flat array of `size` entries (of any size if that is None)."""
-    found = value if isinstance(value, float) else as_array(_local_entries(value), name).ravel()
+def entries(
+    value: object,
+    size: int | None,
+    name: str,
+    *,
+    infinite: bool = False,
+    frame: Frame | None = None,
+    padding: float = 0.0,
+) -> Values:
+    """Return a Python number, or a flat array of `size` entries (of any size if that is None).
+
+    An array of another size is broadcast in `frame`. Rows that it leaves out get `padding`.
+    """
+    found = value if isinstance(value, float) else as_array(_local_entries(value), name)
+    if not isinstance(found, float):
+        if size is not None and found.size not in (1, size):
+            found = (frame or Frame([])).fit(found, size, name, padding)
+        found = found.ravel()
     if isinstance(found, np.ndarray):
         # Single-precision parameters would round products that the certificate takes as exact.
         found = found.astype(complex if is_complex(found) else float, copy=False)
-    if not isinstance(found, float):
-        if found.size == 1:
-            found = found.item()
-        elif size is not None and found.size != size:
-            raise ValueError(f"{name} has {found.size} entries, but must have 1 or {size}")
+    if not isinstance(found, float) and found.size == 1:
+        found = found.item()
     if isinstance(found, float):
         found, valid = float(found), found == found if infinite else math.isfinite(found)
     else:
@@ -99,29 +133,34 @@ def anywhere(condition: Array | bool) -> bool:
     return condition if isinstance(condition, bool) else bool(condition.any())
 
 
-def step_size(tau: object, size: int) -> Values:
+def step_size(tau: object, size: int, frame: Frame | None = None) -> Values:
     """Return a positive float, or a flat array with a positive step for each entry."""
     if isinstance(tau, bool | str) or tau is None:
         raise TypeError(f"tau must be a positive number or array, got {tau!r}")
-    steps = entries(tau, size, "tau")
+    steps = entries(tau, size, "tau", infinite=True, frame=frame)
     if isinstance(steps, complex) or is_complex(steps) or anywhere(steps <= 0):
         raise ValueError("tau must be real and positive")
     if not isinstance(steps, float) and steps.size and bool(steps.min() == steps.max()):
-        return float(steps[0])
+        steps = float(steps[0])
     return steps
 
 
-def read_step(tau: object, layout: Layout, dims: list[Shape]) -> Values:
-    if type(tau) is float and 0 < tau < math.inf:
+def read_step(
+    tau: object, layout: Layout, dims: list[Shape], missing: Array | None = None
+) -> Values:
+    """Return the step, which is infinite where `missing`."""
+    if type(tau) is float and 0 < tau < math.inf and missing is None:
         return tau
     check_axes(tau, [*dims, layout.shape], "tau")
-    steps = step_size(tau, layout.flat.size)
+    steps = step_size(tau, layout.flat.size, Frame([layout.shape, *dims]))
+    if missing is not None:
+        steps = np.where(missing, math.inf, steps)
     if isinstance(steps, float):
         return steps
     return namespace(layout.flat).asarray(steps, dtype=layout.flat.real.dtype)
 
 
-def read_input(value: object, dims: list[Shape], name: str) -> Layout:
+def read_input(value: object, dims: list[Shape], name: str, owner: str = "C") -> Layout:
     """Check `value` against the shapes that the operators expect."""
     array = as_array(value, name)
     if array.shape not in dims:
@@ -129,5 +168,7 @@ def read_input(value: object, dims: list[Shape], name: str) -> Layout:
         size, shaped = math.prod(dims[0]), [shape for shape in dims if len(shape) > 1]
         if array.size != size or (array.ndim > 1 and shaped):
             expected = " or ".join(dict.fromkeys(map(str, [(size,), *shaped])))
-            raise ValueError(f"{name} has shape {array.shape}, but C expects shape {expected}")
+            raise ValueError(
+                f"{name} has shape {array.shape}, but {owner} expects shape {expected}"
+            )
     return Layout(array)

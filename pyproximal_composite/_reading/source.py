@@ -1,6 +1,6 @@
 """The user's arguments and options, which are read again only when they change."""
 
-from .._backends.arrays import Values
+from .._backends.arrays import Array, Values
 from .._backends.layout import Layout
 from .._model.linear.nodes import Node
 from .._model.model import Model
@@ -51,5 +51,7 @@ class Source:
         model = self._current() or self._read(advance)
         return model, read_input(value, model.dims, name)
 
-    def step(self, tau: object, model: Model, layout: Layout) -> Values:
-        return read_step(tau, layout, model.dims)
+    def step(
+        self, tau: object, model: Model, layout: Layout, missing: Array | None = None
+    ) -> Values:
+        return read_step(tau, layout, model.dims, missing)

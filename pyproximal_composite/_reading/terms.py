@@ -7,7 +7,9 @@ from .._backends.arrays import Shape
 from .._model.linear.nodes import Node
 from .._model.model import Model, Term
 from .accepted import FunctionLike, Functions, Norms, Offsets, Operators
+from .broadcasting import Frame
 from .functions.reader import Reader
+from .groups import check_groups
 from .inputs import check_axes, entries, number
 from .operators import is_operator
 
@@ -60,7 +62,7 @@ def _shape(dims: int | Iterable[int]) -> Shape:
 
 def read_model(arguments: Arguments, reader: Reader, nodes: list[Node] | None = None) -> Model:
     """Read the arguments. `nodes` are the operators, if they have been read already."""
-    given = arguments.terms()
+    given, serial = arguments.terms(), nodes is None
     reader.watch.contents(arguments)
     nodes = nodes or [reader.operator(term.C, f"C{term.suffix}") for term in given]
     columns = [node.shape[1] for node in nodes]
@@ -69,13 +71,20 @@ def read_model(arguments: Arguments, reader: Reader, nodes: list[Node] | None = 
     dims = [_shape(getattr(term.C, "dims", columns[0])) for term in given]
     ranges = [_shape(getattr(term.C, "dimsd", ())) for term in given]
     reader.shapes += dims + ranges
-    g = [] if arguments.g is None else reader.read(arguments.g, columns[0], "g")
+    g = [] if arguments.g is None else reader.read(arguments.g, columns[0], "g", Frame(dims))
     terms = []
     for (f, C, b, norm, suffix), node, shape in zip(given, nodes, ranges, strict=True):
         if not node.explicit:
             reader.watch.members(C, "dims", "dimsd")
         check_axes(b, [shape], f"b{suffix}")
-        offset = None if b is None else entries(b, node.shape[0], f"b{suffix}")
+        # A stack whose output is flat is still a stack of arrays like its input.
+        stacked = [(node.shape[0] // columns[0], *own) for own in dims]
+        frame = Frame([shape, *stacked], node) if serial else None
+        offset = None if b is None else entries(b, node.shape[0], f"b{suffix}", frame=frame)
         bound = None if norm is None else number(norm, "norm", zero=True)
-        terms.append(Term(reader.read(f, node.shape[0], f"f{suffix}"), node, offset, bound, suffix))
+        terms.append(
+            Term(reader.read(f, node.shape[0], f"f{suffix}", frame), node, offset, bound, suffix)
+        )
+        if serial:
+            check_groups(terms[-1])
     return Model(g, terms, dims, not reader.subclassed, reader.commit, reader.watch.distrust)

@@ -44,7 +44,7 @@ def test_bad_tau(tau):
         (np.full(6, np.inf), "not finite"),
         (np.full(6, 1e200), "too large"),
         (np.array(list("abcdef")), "numbers"),
-        (np.ma.zeros(6), "masked"),
+        (np.ma.masked_all(6), "masked"),
         ({}, "NumPy, CuPy or JAX"),
     ],
 )
@@ -64,7 +64,7 @@ def test_bad_y(y, cause):
         {"mu": 0.1},
         {"alpha": 1.5, "method": "km"},
         {"norm": -1.0},
-        {"b": np.ones(3)},
+        {"b": np.ones(5)},
         {"b": np.nan},
         {"warm": "yes"},
         {"callback": 3},

@@ -14,6 +14,7 @@ from ..._model.functions.calculus import Shifted
 from ..._model.linear.nodes import Node
 from ..._model.linear.shifted_solve import ShiftedSolver
 from ..._model.model import Piece
+from ..broadcasting import Frame
 from ..inputs import anywhere, check_axes, entries
 from ..operators import is_operator, read_operator
 from ..watch import Watch
@@ -45,9 +46,10 @@ class Site:
     reader: "Reader"
     size: int
     label: str
+    frame: Frame | None = None
 
     def entries(self, value: object, name: str, size: int | None = None) -> Values:
-        return entries(value, size or self.size, f"{name} of {self.label}")
+        return entries(value, size or self.size, f"{name} of {self.label}", frame=self.frame)
 
     def number(self, value: object, name: str) -> float:
         return cast(float, self.entries(value, name, 1))
@@ -88,7 +90,12 @@ class Site:
 
     def read(self, f: object, size: int | None = None, part: str = "") -> list[Piece]:
         """Read a function that is found inside this one."""
-        return self.reader.read(f, self.size if size is None else size, part + self.label)
+        return self.reader.read(
+            f,
+            self.size if size is None else size,
+            part + self.label,
+            self.frame if size is None else None,
+        )
 
 
 class SelfDescribing:
@@ -158,12 +165,14 @@ class Reader:
         for f, step in self._schedules.values():
             f.count = step
 
-    def read(self, f: pp.ProxOperator, size: int, name: str) -> list[Piece]:
+    def read(
+        self, f: pp.ProxOperator, size: int, name: str, frame: Frame | None = None
+    ) -> list[Piece]:
         """Return the pieces of `f`, as a function of `size` entries that messages call `name`."""
         kind = type(f).__name__
         # PyProximal's operations on a function are named after the function that they wrap.
         wraps = type(f) in READERS and hasattr(f, "f") and not isinstance(f, pp.Orthogonal)
-        site = Site(self, size, name if wraps else f"{name} ({kind.lstrip('_')})")
+        site = Site(self, size, name if wraps else f"{name} ({kind.lstrip('_')})", frame)
         if isinstance(f, SelfDescribing):
             return [Piece(f._describe(site))]
         if isinstance(f, type) or not (hasattr(f, "prox") or hasattr(f, "proxdual")):

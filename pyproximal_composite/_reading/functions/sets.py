@@ -21,8 +21,22 @@ from .reader import Site, reads
 
 @reads(pp.Box)
 def _box(f: pp.Box, site: Site) -> list[Piece]:
-    lower = entries(f.lower, site.size, f"lower of {site.label}", infinite=True)
-    upper = entries(f.upper, site.size, f"upper of {site.label}", infinite=True)
+    lower = entries(
+        f.lower,
+        site.size,
+        f"lower of {site.label}",
+        infinite=True,
+        frame=site.frame,
+        padding=-math.inf,
+    )
+    upper = entries(
+        f.upper,
+        site.size,
+        f"upper of {site.label}",
+        infinite=True,
+        frame=site.frame,
+        padding=math.inf,
+    )
     if is_complex(lower) or is_complex(upper):
         raise ValueError(f"the bounds of {site.label} must be real")
     if anywhere((lower > upper) | (lower == math.inf) | (upper == -math.inf)):

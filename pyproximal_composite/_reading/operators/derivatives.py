@@ -113,6 +113,20 @@ def _confirmed_shifts(op: LinearOperator) -> Shifts | None:
     return shifts if has_shifts(op, shifts, np.dtype(op.dtype)) else None
 
 
+class UnevenSampling(ValueError):
+    """A derivative was given an array as its sampling, and cannot apply it."""
+
+
+def _check_uneven_sampling(op: LinearOperator) -> None:
+    try:
+        op.rmatvec(op.matvec(probe(op.shape[1])))
+    except (TypeError, ValueError) as error:
+        raise UnevenSampling(
+            f"the sampling of a {type(op).__name__} must be one number. For samples at uneven "
+            "positions t, use TrendFilter(t, sigma, order=...)"
+        ) from error
+
+
 class Derivative(LocalLeaf):
     """A `FirstDerivative` or a `SecondDerivative`, or an instance of a subclass."""
 
@@ -125,6 +139,8 @@ class Derivative(LocalLeaf):
         #: Keeping these keeps their ids, which make up the signature, from being reused.
         self._state = list(state_of(op).values()) if self.explicit else []
         self.dims, self._pristine = tuple(map(int, np.ravel(op.dims))), pristine
+        if np.size(getattr(op, "sampling", 1)) > 1:
+            _check_uneven_sampling(op)
         self._stencil = None
         if self.explicit and type(op) is pylops.FirstDerivative:
             with suppress(Exception):

@@ -4,7 +4,6 @@ Only exact types are taken apart. A subclass, an instance with a replaced produc
 that does not do what we read in it, is a leaf.
 """
 
-from contextlib import suppress
 from functools import lru_cache, partial
 
 import numpy as np
@@ -13,15 +12,29 @@ import scipy.sparse as sp
 from pylops import LinearOperator
 from scipy.sparse.linalg import LinearOperator as SciPyOperator
 
-from ..._backends.arrays import Shape, is_foreign
+from ..._backends.arrays import Array, Shape, is_foreign
 from ..._model.linear.nodes import Node
 from ..state import once, runs_other_code
 from ..watch import Watch
 from .confirmation import is_pristine, matches
 from .convolutions import CONVOLUTIONS, Convolution
-from .derivatives import DERIVATIVES, Derivative
+from .derivatives import DERIVATIVES, Derivative, UnevenSampling
 from .leaves import Leaf, Verbatim
 from .readers import RECIPES, Recipe, read_matrix
+
+
+class OwnOperator(LinearOperator):  # type: ignore[misc]
+    """A node of our own as a PyLops operator, so that it can serve as ``C``."""
+
+    def __init__(self, node: Node) -> None:
+        super().__init__(dtype=np.dtype(float), shape=node.shape)
+        self.node = node
+
+    def _matvec(self, x: Array) -> Array:
+        return self.node.forward(x)
+
+    def _rmatvec(self, v: Array) -> Array:
+        return self.node.adjoint(v)
 
 
 def _combines_as_read(recipe: Recipe, op: LinearOperator) -> bool:
@@ -37,6 +50,8 @@ def _is_confirmed(recipe: Recipe, op: LinearOperator, pristine: bool) -> bool:
 
 def _read(watch: Watch | None, op: LinearOperator, compared: bool = False) -> Node:
     """Return the tree. If `compared`, the twin of a whole has shown `op` to be pristine too."""
+    if type(op) is OwnOperator:
+        return op.node
     recipe = RECIPES.get(type(op))
     if watch is not None and (recipe or type(op) in DERIVATIVES):
         watch.attributes(op)
@@ -47,11 +62,15 @@ def _read(watch: Watch | None, op: LinearOperator, compared: bool = False) -> No
     if recipe and getattr(op, "nproc", 1) == 1 and not runs_other_code(op):
         pristine = compared or is_pristine(op, recipe.rebuild)
         compared = compared or (pristine and recipe.builds_parts)
-        with suppress(Exception):
+        try:
             node = recipe.read(op, partial(_read, watch, compared=compared))
             whole = type(node) is Leaf and node.operator is op
             if whole or (node.shape == op.shape and _is_confirmed(recipe, op, pristine)):
                 return node
+        except UnevenSampling:
+            raise
+        except Exception:
+            return Leaf(op)
     return Leaf(op)
 
 

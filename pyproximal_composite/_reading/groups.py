@@ -1,0 +1,77 @@
+"""Warning of an `L21` whose groups join differences that belong to different pixels."""
+
+import math
+import sys
+import warnings
+from contextlib import suppress
+from itertools import pairwise
+
+from .._backends.arrays import Shape
+from .._model.functions.base import Function
+from .._model.functions.calculus import Multiple, Shifted, Tilted
+from .._model.functions.norms import GroupNorm
+from .._model.linear.coefficients import NotLocal
+from .._model.linear.nodes import Node
+from .._model.linear.taps import channels_of
+from .._model.model import Term
+
+
+def _group(f: Function) -> int:
+    if isinstance(f, Multiple | Shifted | Tilted):
+        return _group(f.f)
+    return f.group if isinstance(f, GroupNorm) else 1
+
+
+def _coupled_axes(node: Node, dims: Shape) -> set[int]:
+    """Return the axes of its stencil, if it puts out a stack of arrays of shape `dims`."""
+    with suppress(NotLocal):
+        x = channels_of(dims, node.shape[1] // math.prod(dims), ())
+        fields = node.trace(x, adjoint=False).fields
+        if {place.strides for place in fields} == {place.strides for place in x.fields}:
+            offsets = {offset for field in fields.values() for _, offset in field}
+            return {axis for offset in offsets for axis, step in enumerate(offset) if step}
+    return set()
+
+
+def _remedy(node: Node, group: int) -> str | None:
+    """Return the call that was probably meant, or None if nothing shows the groups to be wrong."""
+    period, grids = node.shape[0] // group, set(node.grids())
+    if len(grids) != 1 or period % (size := math.prod(dims := grids.pop())) == 0:
+        return None
+    shape = count, *_ = node.shape[0] // size, *dims
+    if node.shape[0] % size or node.shape[1] % size or (count, len(dims)) == (1, 1):
+        return None
+    if not (coupled := _coupled_axes(node, dims)):
+        return None
+    leading = [math.prod(shape[:k]) for k in range(len(shape) + 1)]
+    aligned = any(group % a == 0 and b % group == 0 for a, b in pairwise(leading))
+    if aligned and period % math.prod(dims[min(coupled) :]) == 0:
+        return None
+    channels = [k for k, n in enumerate(dims) if k not in coupled and n * count == group]
+    if channels:
+        axis = channels[-1] - len(dims) if channels[-1] == len(dims) - 1 else channels[-1]
+        return f"To join the channels, use TotalVariation({dims}, sigma, channel_axis={axis})"
+    if group in leading:
+        return None
+    return f"To join the {count} differences at each pixel, use L21(ndim={count}) or TotalVariation"
+
+
+def _users_level() -> int:
+    package, frame, level = __name__.partition(".")[0], sys._getframe(1), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] == package:
+        frame, level = frame.f_back, level + 1
+    return level
+
+
+def check_groups(term: Term) -> None:
+    for piece in term.pieces:
+        group = _group(piece.function)
+        partial = piece.operator is None and 1 < group < term.operator.shape[0]
+        if partial and (remedy := _remedy(term.operator, group)):
+            warnings.warn(
+                f"the groups of L21(ndim={group}) in f{term.suffix} cut across the axes of "
+                f"C{term.suffix}: L21 splits its flat input into {group} equal parts, so each "
+                f"group joins differences from distant pixels. {remedy}",
+                UserWarning,
+                stacklevel=_users_level(),
+            )
