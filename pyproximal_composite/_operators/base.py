@@ -1,10 +1,12 @@
 """What the public operators share: PyProximal's interface, on top of a source and a solver."""
 
+import math
 import warnings
 from dataclasses import fields, replace
 from operator import attrgetter, is_
 from typing import TypeVar
 
+import numpy as np
 from pyproximal import ProxOperator
 
 from .._backends.arrays import Values
@@ -14,10 +16,13 @@ from .._model.model import Model, Piece
 from .._reading import Arguments, Source, source_of
 from .._reading.accepted import Numbers
 from .._reading.functions.reader import Site, reads
+from .._reading.inputs import unmasked
 from .._reading.terms import read_model
+from .._solving.explanation import explain
 from .._solving.options import Options
 from .._solving.result import ConvergenceWarning, Result
 from .._solving.solver import Solver
+from .display import call_text
 
 T = TypeVar("T")
 
@@ -25,6 +30,11 @@ T = TypeVar("T")
 _NAMES = (*Arguments._fields, *(option.name for option in fields(Options)))
 _settings = attrgetter(*_NAMES)
 _SPLIT = len(Arguments._fields)
+
+
+def refuse_gaps(step: Values, layout: Layout) -> None:
+    if not (math.isfinite(step) if isinstance(step, float) else layout.space.finite(step)):
+        raise ValueError("proxdual needs a finite tau and no missing data; only prox fills gaps")
 
 
 class Composite(ProxOperator):  # type: ignore[misc]
@@ -72,18 +82,34 @@ class Composite(ProxOperator):  # type: ignore[misc]
             source.options, self.__given = options, (Composite,) if mutable else now
         return self.__source
 
+    def _problem_arguments(self) -> dict[str, object]:
+        """Return the arguments that state the problem, without those left at their defaults."""
+        given = {name: getattr(self, name) for name in Arguments._fields}
+        return {name: value for name, value in given.items() if value is not None}
+
+    def __repr__(self) -> str:
+        options = {o.name: getattr(self, o.name) for o in fields(Options)}
+        changed = {k: v for k, v in options.items() if np.any(v != getattr(Options, k))}
+        return call_text(type(self).__name__, self._problem_arguments() | changed)
+
     def reset(self) -> None:
         """Forget the warm start and the last result."""
         self.result = None
         self.__solver.reset()
 
-    def __solve(self, source: Source, model: Model, layout: Layout, tau: Values) -> Result:
-        method, problem = self.__solver.prepare(
-            model, layout, tau, options := source.checked_options()
-        )
+    def _opened(self, y: Numbers, tau: Numbers, advance: bool) -> tuple[Model, Layout, Values]:
+        """Check the input and the step. `advance` makes this a step of the weight schedules."""
+        source, missing = self._current_source(), None
+        if type(y) is not np.ndarray:
+            y, missing = unmasked(y)
+        model, layout = source.open(y, "y", advance)
+        return model, layout, source.step(tau, model, layout, missing)
+
+    def __solve(self, model: Model, layout: Layout, tau: Values) -> Result:
+        setup, problem = self.__solver.prepare(model, layout, tau, self.__source.checked_options())
         # The input is accepted. Letting go of the last result keeps the peak memory down.
         self.result = None
-        self.result = result = self.__solver.solve(method, problem, layout, options)
+        self.result = result = self.__solver.solve(setup, problem, layout)
         return result
 
     def solve(self, y: Numbers, tau: Numbers) -> Result:
@@ -92,20 +118,31 @@ class Composite(ProxOperator):  # type: ignore[misc]
         Parameters
         ----------
         y : array
-            Flat, or of shape ``C.dims``. It is neither changed nor kept.
+            Flat, or of shape ``C.dims``. It is neither changed nor kept. The masked entries of a
+            masked array are missing, and the result fills them in.
         tau : float or array
             A positive step, or one for each entry of `y`, which gives the prox in the metric
-            ``diag(1 / tau)``.
+            ``diag(1 / tau)``. It broadcasts against ``C.dims``. An entry of ``inf`` marks that
+            entry of `y` as missing, and it may then be NaN.
 
         Returns
         -------
         Result
             Also kept as the attribute ``result``.
         """
-        source = self._current_source()
-        model, layout = source.open(y, "y", advance=True)
-        step = source.step(tau, model, layout)
-        return self.__solve(source, model, layout, step)
+        return self.__solve(*self._opened(y, tau, advance=True))
+
+    def explain(self, y: Numbers, tau: Numbers) -> str:
+        """Say, without solving, what `solve` would do with these arguments.
+
+        Returns
+        -------
+        str
+            The method, what rules out each faster one, and whether there will be an error bound.
+        """
+        opened = self._opened(y, tau, advance=False)
+        setup, problem = self.__solver.prepare(*opened, options := self.__source.checked_options())
+        return explain(setup.method, setup.tools, problem, options.method != "auto")
 
     def prox(self, y: Numbers, tau: Numbers) -> UserArray:
         """Return the prox of `y` as a new array of the same shape and floating dtype.
@@ -125,12 +162,12 @@ class Composite(ProxOperator):  # type: ignore[misc]
         The attribute ``result`` describes the inner prox, so the error of the output is at
         most ``max(tau) * result.error_bound``, plus its own rounding to the dtype of `y`.
         """
-        source = self._current_source()
-        model, layout = source.open(y, "y", advance=True)
-        step, flat = source.step(tau, model, layout), layout.flat
+        model, layout, step = self._opened(y, tau, advance=True)
+        flat = layout.flat
+        refuse_gaps(step, layout)
         # The subtraction cancels digits, so the inner result stays in the working precision.
         inner = layout.holding(flat / step, flat.dtype)
-        x = self._point_of(self.__solve(source, model, inner, 1 / step))
+        x = self._point_of(self.__solve(model, inner, 1 / step))
         return layout.restore(flat - step * layout.flatten(x))
 
     def __call__(self, x: Numbers) -> bool | float:

@@ -33,8 +33,8 @@ class CompositeProx(Composite):
         and does not warn.
     method : str, optional
         ``"auto"`` picks the fastest valid method. ``"km"`` (the iteration of Adly and Le),
-        ``"accelerated"``, ``"anderson"``, ``"closed_form"``, ``"direct"``, ``"fused"``,
-        ``"linear"`` and ``"newton"`` force one.
+        ``"accelerated"``, ``"admm"``, ``"anderson"``, ``"closed_form"``, ``"direct"``,
+        ``"fused"``, ``"isotonic"``, ``"linear"``, ``"newton"`` and ``"primal_dual"`` force one.
     mu : float, optional
         Step of ``"km"``. It converges for ``tau * mu * norm(C)**2 < 2``.
     alpha : float or callable, optional
