@@ -5,6 +5,9 @@ from ._operators.composite import CompositeProx
 from ._operators.linear_monotone import LinearMonotone
 from ._operators.monotone import MonotoneOperator
 from ._operators.sum_composite import SumCompositeProx
+from ._operators.total_generalized_variation import TotalGeneralizedVariation
+from ._operators.total_variation import TotalVariation
+from ._operators.trend_filter import TrendFilter
 from ._solving.result import ConvergenceWarning, Result
 
 __version__ = "0.1.0"
@@ -17,4 +20,7 @@ __all__ = [
     "MonotoneOperator",
     "Result",
     "SumCompositeProx",
+    "TotalGeneralizedVariation",
+    "TotalVariation",
+    "TrendFilter",
 ]

@@ -1,0 +1,177 @@
+"""Total variation of pictures, stacks and volumes."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pylops
+import pyproximal as pp
+
+from .._backends.arrays import Array, Values, namespace
+from .._reading import Arguments
+from .._reading.accepted import Numbers
+from .._reading.inputs import number
+from .base import public
+from .built import Built, Embedding, Norms, Parts
+from .pictures import Picture
+
+
+class _Masked(Embedding):
+    """Hides the pixels outside the mask, which may be NaN, and puts them back afterwards."""
+
+    def __init__(self, kept: Array) -> None:
+        self._kept = kept
+
+    def inward(self, y: Array, tau: Values) -> tuple[Array, Values]:
+        xp = namespace(y)
+        kept = xp.asarray(self._kept)
+        # A value from the data leaves their range and their scale as they are.
+        usable = kept if isinstance(tau, float) else kept & xp.isfinite(tau)
+        return xp.where(kept, y, y[xp.argmax(usable)] if usable.any() else 0), tau
+
+    def outward(self, x: Array, y: Array) -> Array:
+        xp = namespace(y)
+        return xp.where(xp.asarray(self._kept), x, y)
+
+
+def _bounds(picture: Picture, lower: object, upper: object, kept: Array | None) -> pp.Box | None:
+    if lower is None and upper is None:
+        return None
+    least = picture.spread(-math.inf if lower is None else lower, "lower")
+    most = picture.spread(math.inf if upper is None else upper, "upper")
+    if (least > most).any():
+        raise ValueError("lower must not exceed upper")
+    if kept is not None:
+        least, most = np.where(kept, least, -math.inf), np.where(kept, most, math.inf)
+    return pp.Box(picture.flat(least), picture.flat(most))
+
+
+@public
+class TotalVariation(Built):
+    r"""Proximal operator of total variation.
+
+    The function is
+
+    .. math:: x \mapsto \sum_p \sigma_p \Big( \sum_{a, c} (D_a x)_{p, c}^2 \Big)^{1/2},
+
+    where :math:`D_a` is the forward difference along axis :math:`a`, :math:`p` runs over the pixels
+    and :math:`c` over the channels. Any other axes are a batch.
+
+    Parameters
+    ----------
+    dims : int or tuple of int
+        The shape of the array.
+    sigma : float or array, optional
+        The weight. It broadcasts against `dims` without the channel axis, or against `dims`. A
+        weight that differs between channels scales their differences inside the norm.
+    axes : int or tuple of int, optional
+        The axes of the differences. By default, all but `channel_axis`.
+    channel_axis : int, optional
+        The axis of the colours, which then share their edges.
+    isotropic : bool, optional
+        If false, the absolute values of all differences are added up.
+    sampling : float or tuple of float, optional
+        The distance between samples along each of `axes`. Differences are divided by it.
+    periodic : bool or tuple of bool, optional
+        Whether the last sample of each of `axes` has the first as its neighbour.
+    mask : array of bool, optional
+        Differences that touch a pixel where it is false are dropped. That pixel comes back as it
+        came, even as NaN. It broadcasts like `sigma`. To fill pixels in, see :meth:`solve`.
+    huber : float, optional
+        A length :math:`r` below this threshold costs :math:`r^2 / (2 \, \mathrm{huber})`, and a
+        longer one :math:`r - \mathrm{huber} / 2`.
+    lower, upper : float or array, optional
+        Bounds on ``x``.
+    **options
+        ``rtol``, ``atol``, ``niter``, ``method``, ``warm``, ``callback``, ``show`` and the other
+        options of :class:`CompositeProx`.
+
+    Examples
+    --------
+    An edge that all three colours share stays grey:
+
+    >>> import numpy as np
+    >>> from pyproximal_composite import TotalVariation
+    >>> y = np.zeros((2, 2, 3))
+    >>> y[:, 1] = 1
+    >>> TotalVariation(y.shape, 0.3, channel_axis=-1).prox(y, 1.0)[0].round(3)
+    array([[0.173, 0.173, 0.173],
+           [0.827, 0.827, 0.827]])
+    """
+
+    def __init__(
+        self,
+        dims: int | Sequence[int],
+        sigma: Numbers = 1.0,
+        *,
+        axes: int | Sequence[int] | None = None,
+        channel_axis: int | None = None,
+        isotropic: bool = True,
+        sampling: float | Sequence[float] = 1.0,
+        periodic: bool | Sequence[bool] = False,
+        mask: Numbers | None = None,
+        huber: float = 0.0,
+        lower: Numbers | None = None,
+        upper: Numbers | None = None,
+        **options: Any,
+    ) -> None:
+        parameters = {"dims": dims, "sigma": sigma, "axes": axes, "channel_axis": channel_axis}
+        parameters |= {"isotropic": isotropic, "sampling": sampling, "periodic": periodic}
+        parameters |= {"mask": mask, "huber": huber, "lower": lower, "upper": upper}
+        super().__init__(dict(parameters), options)
+
+    @staticmethod
+    def _build(**given: object) -> Parts:
+        picture = Picture(given["dims"], given["channel_axis"], given["axes"])
+        wraps = picture.for_each_axis(given["periodic"], "periodic")
+        if not all(isinstance(flag, int | np.bool_) for flag in (given["isotropic"], *wraps)):
+            raise TypeError("isotropic and periodic must be True or False")
+        sigma, huber = (
+            picture.weight(given["sigma"], "sigma"),
+            number(given["huber"], "huber", zero=True),
+        )
+        kept = None if given["mask"] is None else picture.spread(given["mask"], "mask") != 0
+        kept = None if kept is None or kept.all() else np.broadcast_to(kept, picture.dims)
+        group = len(picture.axes) * picture.channels if given["isotropic"] else 1
+
+        # A group needs its channels first.
+        order = picture.order if group > 1 else tuple(range(len(picture.dims)))
+        dims, rows = tuple(picture.dims[k] for k in order), []
+        for axis, step, wrap in zip(
+            picture.axes, picture.sampling(given["sampling"]), wraps, strict=True
+        ):
+            if wrap:
+                rows.append(
+                    (1 / step) * (pylops.Roll(dims, order.index(axis), -1) - pylops.Identity(dims))
+                )
+            else:
+                rows.append(pylops.FirstDerivative(dims, order.index(axis), step, "forward"))
+        gains = [np.ones(1)] * len(rows)
+        if kept is not None:
+            gains = [kept & np.roll(kept, -1, axis) for axis in picture.axes]
+
+        if group == 1:
+            weights = [picture.flat(sigma * gain) for gain in gains]
+            f = Norms(
+                weights[0] if isinstance(weights[0], float) else np.concatenate(weights), 1, huber
+            )
+        else:
+            largest = (
+                sigma if picture.channel is None else sigma.max(picture.channel, keepdims=True)
+            )
+            f, shares = Norms(picture.for_each_pixel(largest), group, huber), np.ones(1)
+            if (sigma != largest).any():
+                shares = sigma / np.where(largest > 0, largest, 1)
+            for k, gain in enumerate(gains):
+                if (gain := gain * shares).size > 1:
+                    diagonal = np.broadcast_to(gain, picture.dims).transpose(order)
+                    rows[k] = pylops.Diagonal(np.ascontiguousarray(diagonal)) @ rows[k]
+        C = rows[0] if len(rows) == 1 else pylops.VStack(rows)
+        if dims != picture.dims or order != tuple(sorted(order)):
+            C = C @ pylops.Transpose(picture.dims, order)
+        C.dims = picture.dims
+        g = _bounds(picture, given["lower"], given["upper"], kept)
+        return Parts(
+            picture.dims, Arguments(g, f, C), None if kept is None else _Masked(kept.ravel())
+        )

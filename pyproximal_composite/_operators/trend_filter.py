@@ -1,0 +1,175 @@
+"""Trend filtering of samples at any positions."""
+
+import datetime
+import math
+from collections.abc import Callable
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import pylops
+import scipy.sparse as sp
+
+from .._backends.arrays import Array, Matrix, Values, epsilon, namespace
+from .._backends.transfer import to_numpy
+from .._model.linear.nodes import Stored
+from .._reading import Arguments
+from .._reading.accepted import Numbers
+from .._reading.inputs import as_array, count, entries
+from .._reading.operators.tree import OwnOperator
+from .built import Built, Embedding, Norms, Parts
+
+_MISSING = "t holds NaT, NaN or inf, but every sample needs a position; drop those samples"
+
+
+def _days(dates: Array) -> Array:
+    """Return the days since the first of NumPy's, pandas' or Python's dates or durations."""
+    if dates.dtype.kind == "O":
+        # Only NaT differs from itself.
+        if any(date is None or date != date for date in dates):
+            raise ValueError(_MISSING)
+        dates = [date.to_timestamp() if hasattr(date, "to_timestamp") else date for date in dates]  # type: ignore[assignment]
+        return np.array([(date - dates[0]) / datetime.timedelta(days=1) for date in dates])
+    if np.isnat(dates).any():
+        raise ValueError(_MISSING)
+    if dates.dtype.kind == "M" and np.datetime_data(dates.dtype)[0] in "YM":
+        dates = dates.astype("datetime64[D]")
+    days: Array = (dates - dates.min()) / np.timedelta64(1, "D")
+    return days
+
+
+def _positions(t: object) -> Array:
+    if isinstance(t, Integral):
+        return np.arange(float(count(t, "t")))
+    if np.ma.is_masked(t):
+        raise ValueError(_MISSING)
+    given = np.asarray(t)
+    if given.ndim != 1 or not given.size:
+        raise ValueError(f"t must be a count or a flat array of positions, got shape {given.shape}")
+    dated = (datetime.date, datetime.timedelta)
+    objects = given if given.dtype.kind == "O" else ()
+    if given.dtype.kind in "Mm" or any(
+        isinstance(v, dated) or hasattr(v, "to_timestamp") for v in objects
+    ):
+        return _days(given)
+    # Large integers, such as timestamps, would lose their last digits as floats.
+    positions = to_numpy(as_array(given - given.min() if given.dtype.kind in "iu" else t, "t"))
+    if positions.dtype.kind == "c":
+        raise ValueError("t must be real")
+    if not np.isfinite(positions).all():
+        raise ValueError(_MISSING)
+    return positions.astype(float)
+
+
+def _differences(t: Array, order: int) -> Matrix:
+    """Return the differences of this order, for sorted and distinct positions."""
+    if t.size <= order:
+        return sp.csr_array((1, t.size))
+    band = np.array([[-1.0], [1.0]]).repeat(t.size - 1, axis=1)
+    for k in range(1, order):
+        band *= k / (t[k:] - t[:-k])
+        band = np.pad(band[:, 1:], [(1, 0), (0, 0)]) - np.pad(band[:, :-1], [(0, 1), (0, 0)])
+    rows = np.arange(t.size - order + 1)
+    columns = rows[:-1, None] + np.arange(order + 1)
+    return sp.csr_array(
+        (band.T.ravel(), columns.ravel(), rows * (order + 1)), (rows.size - 1, t.size)
+    )
+
+
+class _ByPosition(Embedding):
+    """One unknown for each position, times the root of its number of samples to keep all norms."""
+
+    def __init__(self, place: Array, counts: Array) -> None:
+        self._place, self._counts, self.roots = place, counts, np.sqrt(counts)
+
+    def _sums(self, values: Array) -> Array:
+        real = np.bincount(self._place, values.real)
+        return (
+            real + 1j * np.bincount(self._place, values.imag) if values.dtype.kind == "c" else real
+        )
+
+    def inward(self, y: Array, tau: Values) -> tuple[Array, Values]:
+        xp, y = namespace(y), to_numpy(y)
+        if isinstance(tau, float):
+            return xp.asarray(self._sums(y) / self.roots), tau
+        weights = 1 / to_numpy(tau).astype(float)
+        totals = self._sums(weights)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            means = self._sums(weights * np.where(weights > 0, y, 0)) / totals
+            return xp.asarray(self.roots * means), xp.asarray(self._counts / totals)
+
+    def outward(self, x: Array, y: Array) -> Array:
+        return namespace(x).asarray((to_numpy(x) / self.roots)[self._place])
+
+    def value(self, x: Array, evaluate: Callable[[Array], bool | float]) -> bool | float:
+        shared = self.inward(x, 1.0)[0]
+        slack = max(8 * epsilon(x.dtype), 1e-7) * abs(x).max()
+        return False if abs(self.outward(shared, x) - x).max() > slack else evaluate(shared)
+
+
+class TrendFilter(Built):
+    r"""Proximal operator of :math:`x \mapsto \sigma \|D^{(k)} x\|_1`, for samples at any positions.
+
+    Its prox is a piecewise polynomial fit of degree :math:`k - 1` that finds its own knots. For
+    sorted and distinct positions, :math:`D^{(1)}` is the plain difference, and
+
+    .. math:: D^{(k + 1)} = D^{(1)} \, \mathrm{diag}\Big(\frac{k}{t_{i + k} - t_i}\Big) \, D^{(k)}.
+
+    Parameters
+    ----------
+    t : int or array
+        The number of evenly spaced samples, or their positions, in any order. These may be numbers,
+        or dates of NumPy, pandas or Python, which count in days. Samples at one position get the
+        same value.
+    sigma : float or array, optional
+        The weight, or one for each difference in the order of the positions.
+    order : int, optional
+        The order :math:`k`. 1 gives steps, 2 straight pieces, and 3 parabolas.
+    **options
+        ``rtol``, ``atol``, ``niter``, ``method``, ``warm``, ``callback``, ``show`` and the other
+        options of :class:`CompositeProx`.
+
+    Notes
+    -----
+    Calling the operator gives ``False`` if two samples at one position differ.
+
+    Examples
+    --------
+    A gap in a dated series is bridged by a straight line:
+
+    >>> import numpy as np
+    >>> from pyproximal_composite import TrendFilter
+    >>> t = np.array(["2024-01-01", "2024-01-05", "2024-01-02", "2024-01-09"], "datetime64[D]")
+    >>> y = np.ma.masked_invalid([1.0, np.nan, 2.0, 9.0])
+    >>> TrendFilter(t, 0.5).prox(y, 1.0).round(6)
+    array([1., 5., 2., 9.])
+    """
+
+    def __init__(
+        self, t: int | Numbers, sigma: Numbers = 1.0, *, order: int = 2, **options: Any
+    ) -> None:
+        super().__init__({"t": t, "sigma": sigma, "order": order}, options)
+
+    @staticmethod
+    def _build(t: object, sigma: object, order: object) -> Parts:
+        order, positions = count(order, "order"), _positions(t)
+        dims, embedding = positions.shape, None
+        if not (np.diff(positions) > 0).all():
+            positions, place, counts = np.unique(positions, return_inverse=True, return_counts=True)
+            embedding = _ByPosition(place, counts)
+        weight = entries(sigma, max(positions.size - order, 1), "sigma")
+        if np.iscomplexobj(weight) or np.min(weight) < 0:
+            raise ValueError("sigma must be real and non-negative")
+        weight = weight if isinstance(weight, float) else np.array(weight)
+        if order == 1 and positions.shape == dims:
+            # As a derivative it is solved by the direct method.
+            C = pylops.FirstDerivative(dims, kind="forward")
+            weight = weight if isinstance(weight, float) else np.append(weight, 0.0)
+        else:
+            C = _differences(positions, order)
+            if embedding:
+                C.data /= embedding.roots[C.indices]
+            if not math.isfinite(C.data.sum()):
+                raise ValueError("t has positions that are too close for differences of this order")
+            C = OwnOperator(Stored(C))
+        return Parts(dims, Arguments(None, Norms(weight, 1), C), embedding)
