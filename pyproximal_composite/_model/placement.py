@@ -22,7 +22,7 @@ def placed(value: T, xp: Namespace) -> T:
         # A resolvent runs code that looks after its own arrays.
         return value
     if isinstance(value, Function):
-        before = vars(value)
+        before = {name: item for name, item in vars(value).items() if name != "_batched"}
         after = {name: placed(item, xp) for name, item in before.items()}
         if all(after[name] is item for name, item in before.items()):
             return value

@@ -2,7 +2,12 @@
 
 from abc import ABC, abstractmethod
 
+import numpy as np
+
 from ..._backends.arrays import Array, Values, inner, namespace
+
+#: A finite difference steps by this part of the entries, and is good to about `_DIAGONAL`.
+_NUDGE, _DIAGONAL = 1e-7, 1e-5
 
 
 def fraction(rise: Values, headroom: Values) -> float:
@@ -67,6 +72,20 @@ class Function(ABC):
         to lie in the interior.
         """
         return float(self.finite)
+
+    def sandwich(self, a: Array, t: Values, rows: Array) -> Array:
+        """Return ``rows' J rows``, for the derivative ``J`` of the prox at the real NumPy `a`."""
+        z, size = self.prox(a, t).copy(), _NUDGE * (float(np.abs(a).mean()) or 1.0)
+
+        def change(direction: Array) -> Array:
+            step = size / (float(np.abs(direction).max()) or 1.0)
+            return np.asarray((self.prox(a + step * direction, t) - z) / step)
+
+        # Two probes show whether it is diagonal, which spares one for each column.
+        diagonal, probe = change(np.ones(a.size)), 1.5 + np.cos(2.4 * np.arange(a.size))
+        if self.separable or np.abs(change(probe) - diagonal * probe).max() < _DIAGONAL:
+            return np.asarray(rows.T @ (diagonal[:, None] * rows))
+        return np.asarray(rows.T @ np.column_stack([change(column) for column in rows.T]))
 
     def rescaled(self, factor: float) -> "Function | None":
         """Return a positive multiple in the same class, or None if it needs a wrapper."""

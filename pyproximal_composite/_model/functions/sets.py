@@ -42,7 +42,7 @@ class NormBall(Indicator):
     symmetric = True
 
     def __init__(self, radius: float) -> None:
-        self._radius = radius
+        self.radius = radius
 
     @abstractmethod
     def length(self, c: Array) -> float: ...
@@ -50,7 +50,7 @@ class NormBall(Indicator):
     def room(self, inside: Array, c: Array, slack: float) -> float:
         # A norm is convex, so it rises no faster than linearly along the way.
         start, error = self.length(inside), slack * self.length(0 * c + 1) / math.sqrt(c.size)
-        return fraction(self.length(c) - start, self._radius - start - error)
+        return fraction(self.length(c) - start, self.radius - start - error)
 
 
 class Ball(NormBall):
@@ -61,7 +61,7 @@ class Ball(NormBall):
 
     def prox(self, a: Array, t: Values) -> Array:
         length = self.length(a)
-        return a if length <= self._radius else a * (self._radius / length)
+        return a if length <= self.radius else a * (self.radius / length)
 
 
 class HalfSpace(Indicator):
@@ -70,18 +70,18 @@ class HalfSpace(Indicator):
     real_only = True
 
     def __init__(self, normal: Array, level: float) -> None:
-        self._normal, self._level = normal, level
+        self.normal, self.level = normal, level
 
     def prox(self, a: Array, t: Values) -> Array:
-        excess = inner(a, self._normal) - self._level
+        excess = inner(a, self.normal) - self.level
         if excess <= 0:
             return a
-        return a - (excess / inner(self._normal, self._normal)) * self._normal
+        return a - (excess / inner(self.normal, self.normal)) * self.normal
 
     def room(self, inside: Array, c: Array, slack: float) -> float:
-        error = slack * math.sqrt(inner(self._normal, self._normal))
-        headroom = self._level - inner(inside, self._normal) - error
-        return fraction(inner(c - inside, self._normal), headroom)
+        error = slack * math.sqrt(inner(self.normal, self.normal))
+        headroom = self.level - inner(inside, self.normal) - error
+        return fraction(inner(c - inside, self.normal), headroom)
 
 
 def _onto_simplices(rows: Array, radius: float) -> Array:
@@ -99,11 +99,13 @@ class Simplices(Indicator):
     real_only = True
 
     def __init__(self, radius: float, shape: Shape, axis: int) -> None:
-        self._radius, self._shape, self._axis = radius, shape, axis
+        self.radius, self._shape, self._axis = radius, shape, axis
+
+    def rows(self, c: Array) -> Array:
+        return c.reshape(self._shape).swapaxes(self._axis, 1)
 
     def prox(self, a: Array, t: Values) -> Array:
-        rows = a.reshape(self._shape).swapaxes(self._axis, 1)
-        return _onto_simplices(rows, self._radius).swapaxes(self._axis, 1).ravel()
+        return _onto_simplices(self.rows(a), self.radius).swapaxes(self._axis, 1).ravel()
 
 
 class CrossPolytope(NormBall):
@@ -115,9 +117,9 @@ class CrossPolytope(NormBall):
     def prox(self, a: Array, t: Values) -> Array:
         xp = namespace(a)
         moduli = xp.abs(a)
-        if moduli.sum() <= self._radius:
+        if moduli.sum() <= self.radius:
             return a
-        shrunk = _onto_simplices(moduli[None], self._radius)[0]
+        shrunk = _onto_simplices(moduli[None], self.radius)[0]
         return xp.multiply(a, shrunk / xp.maximum(moduli, float(np.finfo(a.dtype).tiny)))
 
 
