@@ -34,7 +34,8 @@ class CompositeProx(Composite):
     method : str, optional
         ``"auto"`` picks the fastest valid method. ``"km"`` (the iteration of Adly and Le),
         ``"accelerated"``, ``"admm"``, ``"anderson"``, ``"closed_form"``, ``"direct"``,
-        ``"fused"``, ``"isotonic"``, ``"linear"``, ``"newton"`` and ``"primal_dual"`` force one.
+        ``"fused"``, ``"isotonic"``, ``"linear"``, ``"newton"``, ``"primal_dual"`` and
+        ``"semismooth"`` force one.
     mu : float, optional
         Step of ``"km"``. It converges for ``tau * mu * norm(C)**2 < 2``.
     alpha : float or callable, optional

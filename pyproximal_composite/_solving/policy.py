@@ -18,13 +18,14 @@ from .methods.km import KrasnoselskiiMann
 from .methods.linear import Linear
 from .methods.newton import Newton
 from .methods.primal_dual import Admm, PrimalDual
+from .methods.semismooth import MOST_ROWS, Semismooth
 
 M = TypeVar("M", bound=Method)
 
 #: ``method="auto"`` begins with the first that applies and has no `drawback`.
 METHODS: tuple[type[Method], ...] = (
     *(Direct, Isotonic, Fused, ClosedForm, PrimalDual, Newton),
-    *(Accelerated, Linear, Anderson, KrasnoselskiiMann, Admm),
+    *(Accelerated, Linear, Anderson, KrasnoselskiiMann, Admm, Semismooth),
 )
 NAMES = ["auto", *(method.name for method in METHODS)]
 
@@ -39,6 +40,8 @@ _ADMM_LARGEST = 2**25
 #: Newton steps on a grid cost about this many of the kernel's iterations, and half the square of
 #: their bandwidth on top. Beyond a `_WIDE` band they are too far off to wait for.
 _NEWTON_IN_KERNEL_STEPS, _WIDE = 3000, 100
+#: Some semismooth Newton steps cost this many iterations, and one more for each row of the dual.
+_SEMISMOOTH_IN_STEPS, _SEMISMOOTH_BUDGET = 60, 500
 #: A shorter head start before Newton steps is not worth its set-up.
 _SHORTEST_LEAD = 150
 #: Entries times iterations that a first-order method may spend if Newton steps stall. It gets
@@ -105,6 +108,11 @@ def plan(first: Iterative, tools: Toolbox, problem: Problem, last: str | None) -
     """Yield the stages of an automatic solve. The `last` solve ended in the method of that name."""
     if isinstance(first, Newton):
         return _around_newton(first, tools, problem, last)
+    if (
+        isinstance(first, Accelerated | Anderson)
+        and tools.form.size - tools.form.unknowns <= MOST_ROWS
+    ):
+        return _around_semismooth(first, tools, problem, last)
     if isinstance(first, Fused | PrimalDual | Accelerated):
         return _around_first_order(first, tools, problem, last)
     return iter([Stage(first)])
@@ -135,6 +143,21 @@ def _around_first_order(
         yield Stage(steps, may_restart=False, may_estimate=False)
     if may_precondition or budget:
         yield Stage(first, may_restart=False)
+
+
+def _around_semismooth(
+    first: Iterative, tools: Toolbox, problem: Problem, last: str | None
+) -> Iterator[Stage]:
+    """Iterate for about the cost of some Newton steps on a small dual, and then take those."""
+    form, cost = tools.form, _SEMISMOOTH_IN_STEPS + tools.form.size - tools.form.unknowns
+    if epsilon(problem.y.dtype) > EPS or not (steps := tools.get(Semismooth)):
+        yield Stage(first)
+        return
+    if last != Semismooth.name:
+        # A bound tells how far there is to go. Without one, only the count so far does.
+        yield Stage(first, patience=4 * cost) if form.certified else Stage(first, cost)
+    yield Stage(steps, _SEMISMOOTH_BUDGET, may_restart=False)
+    yield Stage(first, may_restart=False)
 
 
 def _around_newton(

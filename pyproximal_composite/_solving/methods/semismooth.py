@@ -1,0 +1,170 @@
+"""Newton steps on the fixed-point equation, for any functions or operators if the dual is small.
+
+A point ``w`` stands for ``z = J(w)`` and ``v = mu (w - z)``, so that ``v`` is always in ``M z``.
+The steps drive the residual ``C x(v) + b - z`` to zero, with derivatives of the proxes that are
+mostly finite differences. Nothing rests on them: the usual step measures the outcome.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._backends.arrays import EPS, Array, consecutive_slices, inner
+from ..._model.formulation import Formulation
+from ..._model.problem import Problem
+from ..options import Options
+from ..progress import Progress
+from .base import Method, require
+from .iteration import DualIteration, MatrixFree
+
+#: The most rows of the dual, and entries of ``C`` as a dense matrix.
+MOST_ROWS, _MOST_ENTRIES = 400, 4_000_000
+#: The search along a step ends once its slope is between these parts of the first.
+_OVERSHOT, _FLATTENED, _TRIALS = -0.3, 0.6, 12
+#: A large ``tau`` makes ``x(v)`` nearly a step function. So it is cut by `_EASING` whenever so many
+#: steps have not halved the residual, and raised again each time that this has fallen by `_FALL`.
+_SLOW, _EASING, _RAISING, _FALL = 6, 30.0, 4.0, 0.05
+#: The run gives up after this many steps without halving the residual.
+_PATIENCE = 40
+
+
+class _Point(NamedTuple):
+    w: Array
+    z: Array
+    v: Array
+    #: The input of the prox of ``g``.
+    pushed: Array
+    residual: Array
+
+
+class _NewtonSteps(DualIteration):
+    def __init__(self, problem: Problem, options: Options, start: list[Array] | None) -> None:
+        super().__init__(problem, options, start)
+        self._slices = consecutive_slices([u.size for u in self.point])
+        self._each = list(zip(problem.blocks, self._slices, strict=True))
+        units = [(block.map, np.eye(s.stop - s.start)) for block, s in self._each]
+        self._transpose = np.array(
+            [C.adjoint(e).copy() for C, rows in units for e in rows]
+        ).T.copy()
+        self._eased, self._damping, self._idle = 1.0, 1.0, 0
+        self._mus = np.repeat(self.step.mus, [u.size for u in self.point])
+        self._now = self._at(np.concatenate(self.point))
+        self._now = self._at(self._now.w + self._now.residual)
+        self._least = self._began = self._mark = self._cold = self._size(self._now)
+        self._may_ease = problem.g is not None
+        self._best = self._now.v
+
+    def _at(self, w: Array) -> _Point:
+        problem, tau = self.problem, self.problem.tau * self._eased
+        z = np.concatenate(
+            [b.function.prox(w[s], 1 / self._mus[s.start]).copy() for b, s in self._each]
+        )
+        v = self._mus * (w - z)
+        pushed = problem.y - tau * sum(b.map.adjoint(v[s]) + 0 for b, s in self._each)
+        x = pushed if problem.g is None else problem.g.prox(pushed, tau)
+        c = np.concatenate([block.argument(x).copy() for block, _ in self._each])
+        return _Point(w, z, v, pushed, c - z)
+
+    def _size(self, point: _Point) -> float:
+        return math.hypot(
+            *(
+                math.sqrt(inner(point.residual[s], point.residual[s])) / (b.map.norm or 1)
+                for b, s in self._each
+            )
+        )
+
+    def _rescaled(self) -> _Point:
+        """Choose each ``mu`` so that ``z`` and ``v`` have equal shares of ``w``."""
+        _, z, v, _, residual = self._now
+        for least, (_, s) in zip(self.step.mus, self._each, strict=True):
+            size = math.sqrt(inner(z[s], z[s]) + inner(residual[s], residual[s]))
+            ratio = math.sqrt(inner(v[s], v[s])) / size if size else 0.0
+            self._mus[s] = min(max(ratio, least), least / math.sqrt(EPS))
+        return self._at(z + v / self._mus)
+
+    def _direction(self, point: _Point) -> tuple[Array, Array]:
+        """Return the damped Newton step in ``w``, and the change of ``v`` that it predicts."""
+        g, tau, size = self.problem.g, self.problem.tau * self._eased, point.w.size
+        rows = self._transpose * np.reshape(np.sqrt(tau), (-1, 1))
+        pull = rows.T @ rows if g is None else g.sandwich(point.pushed, tau, rows)
+        of_z, identity = np.zeros((size, size)), np.eye(size)
+        for block, s in self._each:
+            of_z[s, s] = block.function.sandwich(point.w[s], 1 / self._mus[s.start], identity[s, s])
+        of_v = self._mus[:, None] * (identity - of_z)
+        relative = math.sqrt(inner(point.residual, point.residual) / (inner(point.w, point.w) or 1))
+        matrix = pull @ of_v + of_z + (self._damping * relative + EPS) * identity
+        try:
+            change = np.linalg.solve(matrix, point.residual)
+        except np.linalg.LinAlgError:
+            change = 0 * point.residual
+        return change, of_v @ change
+
+    def _search(self, point: _Point) -> tuple[_Point, float]:
+        """Step to about where the residual stops pointing forward, as it would at a minimum."""
+        change, dv = self._direction(point)
+        first, size, length = inner(point.residual, dv), self._size(point), 1.0
+        low, high = (0.0, first), (math.inf, 0.0)
+        for _ in range(_TRIALS):
+            trial = self._at(point.w + length * change)
+            slope = inner(trial.residual, dv)
+            flat = slope > _OVERSHOT * first and (length == 1 or slope < _FLATTENED * first)
+            if flat or not first > 0 or not self._size(trial) > size / 2:
+                break
+            low, high = (low, (length, slope)) if slope < 0 else ((length, slope), high)
+            length = low[0] + (high[0] - low[0]) * min(max(low[1] / (low[1] - high[1]), 0.1), 0.9)
+        return (trial, length) if math.isfinite(self._size(trial)) else (point, 0.0)
+
+    def _ease(self, factor: float) -> None:
+        self._eased, self._damping, self._idle = min(self._eased * factor, 1.0), 1.0, 0
+        self._now = self._at(self._now.w)
+        self._began = self._mark = self._size(self._now)
+
+    def stride(self, asked: int) -> int:
+        return 2
+
+    def iterate(self, last: bool) -> float:
+        self._now, length = self._search(self._rescaled())
+        self._damping = min(max(self._damping * (1 / 3 if length == 1 else 2), 1e-6), 1e3)
+        size, self._idle = self._size(self._now), self._idle + 1
+        if size <= self._mark / 2:
+            self._mark, self._idle = size, 0
+        if self._eased == 1 and size < self._least:
+            self._least, self._best = size, self._now.v
+        if self._eased < 1 and size <= _FALL * self._began:
+            self._ease(_RAISING)
+            self._may_ease = False
+        elif self._idle >= _SLOW and self._may_ease and self._eased > EPS:
+            self._ease(1 / _EASING)
+        self._may_ease &= self._least > _FALL**3 * self._cold
+        if last:
+            v = self._now.v if self._eased == 1 and size <= 2 * self._least else self._best
+            self.point = [v[s] / mu for s, mu in zip(self._slices, self.step.mus, strict=True)]
+            self.image = self.image_of(self.point, last)
+        return size
+
+    def measure(self) -> Progress:
+        progress = super().measure()
+        # An estimate needs the run to go on for as long again after the residual has fallen.
+        near = self._least < _FALL**3 * self._cold
+        if progress.at_rounding or self._idle >= _PATIENCE + near * (self.done - self._idle):
+            progress.verdict = progress.verdict or "stalled"
+        return progress
+
+    def _norm_was_low(self, residuals: list[Array]) -> bool:
+        return False
+
+
+class Semismooth(MatrixFree):
+    name, iteration, needs_double = "semismooth", _NewtonSteps, True
+
+    def __init__(self, form: Formulation, previous: Method | None = None) -> None:
+        super().__init__(form)
+        rows = form.size - form.unknowns
+        require(form.on_numpy and form.space.alone, "NumPy data that are not distributed")
+        require(rows <= MOST_ROWS, f"a C of at most {MOST_ROWS} rows")
+        require(rows * form.unknowns <= _MOST_ENTRIES, f"a C of at most {_MOST_ENTRIES} entries")
+        for block in form.blocks:
+            block.examine()
+        dtypes = [form.kind.dtype, *(block.map.range_dtype for block in form.blocks)]
+        require(all(dtype.kind != "c" for dtype in dtypes), "real data and a real C")
