@@ -161,6 +161,10 @@ class Reader:
             raise ValueError("this L1 does not count its calls, so sigma cannot be a schedule")
         return self._schedules.setdefault(id(f), (f, int(f.count) + self._advance))[1]
 
+    @property
+    def has_schedule(self) -> bool:
+        return bool(self._schedules)
+
     def commit(self) -> None:
         for f, step in self._schedules.values():
             f.count = step

@@ -1,0 +1,107 @@
+"""The inclusion ``v in M(q - K v)`` for a monotone ``K``, to which each step comes down."""
+
+import math
+from typing import Protocol
+
+import numpy as np
+import pylops
+
+from .._backends.arrays import Array, VectorMap
+from .._model.functions.opaque import Prox
+from .._operators.composite import CompositeProx
+from .._reading.accepted import FunctionLike
+from .._reading.functions.reader import Reader
+from .._solving.mixing import Mixer
+from .parts import norm
+from .pieces import Pieces, graph_of
+from .splitting import Resolved, find_zero
+
+#: An iteration aims at the first relative residual. A rough resolvent gets by with the second.
+_AIM, _ENOUGH = 1e-12, 1e-7
+_MOST_ITERATIONS, _PATIENCE = 5000, 30
+
+
+class NotMonotone(ValueError):
+    pass
+
+
+class Inclusion(Protocol):
+    def solve(self, q: Array) -> Array | None:
+        """Return a vector that begins with ``v``, or None if no solution was found."""
+
+
+class _Reflections:
+    """Douglas-Rachford splitting between ``M`` and a small matrix, with Anderson mixing."""
+
+    def __init__(self, resolvent: Prox, K: Array, last: Inclusion | None) -> None:
+        values = np.linalg.svd(K, compute_uv=False)
+        values = values[values > 1e-6 * values[0]]
+        self._step = 1 / math.sqrt(values[0] * values[-1]) if values.size else 1.0
+        self._resolvent, self._K = resolvent, K
+        self._inverse = np.linalg.inv(np.eye(len(K)) + self._step * K)
+        self._v: Array = last._v if isinstance(last, _Reflections) else np.zeros(len(K))
+
+    def solve(self, q: Array) -> Array | None:
+        step, mixer, best, found_at = self._step, Mixer(), (math.inf, self._v), 0
+        z = self._v + step * (q - self._K @ self._v)
+        for done in range(_MOST_ITERATIONS):
+            y = self._resolvent(z / step, 1 / step)
+            v = z - step * y
+            pull = self._K @ v
+            error = norm(q - pull - y) / (norm(q) + norm(y) + norm(pull) or 1.0)
+            if error < best[0] / 2:
+                best, found_at = (error, v), done
+            if not error > _AIM or (best[0] < _ENOUGH and done > found_at + _PATIENCE):
+                break
+            z = mixer(z, z + self._inverse @ (2 * v - z + step * q) - v)
+        if error <= _AIM or best[0] < _ENOUGH:
+            self._v = v if error <= _AIM else best[1]
+            return self._v
+        return None
+
+
+class _ByProducts:
+    def __init__(self, resolvent: Prox, K: VectorMap, size: int, last: Inclusion | None) -> None:
+        self._resolvent, self._K = resolvent, K
+        self._v: Array = last._v if isinstance(last, _ByProducts) else np.zeros(size)
+
+    def _inverse(self, a: Array, step: float) -> Resolved:
+        y = self._resolvent(a / step, 1 / step).copy()
+        return Resolved(a - step * y, y)
+
+    def solve(self, q: Array) -> Array | None:
+        rtol = 100 * _AIM
+        zero = find_zero(
+            lambda v: self._K(v) - q, self._inverse, self._v, rtol, _MOST_ITERATIONS, rtol * norm(q)
+        )
+        if not (zero.converged or zero.residual < _ENOUGH * norm(q)):
+            return None
+        self._v = zero.last.x
+        return self._v
+
+
+class Feedback:
+    """The operator ``M``, as it is now."""
+
+    def __init__(self, M: FunctionLike, size: int) -> None:
+        reader, self._size, self._graph = Reader(), size, None
+        (piece, *others) = reader.read(M, size, "M")
+        if others or piece.operator is not None:
+            nested = CompositeProx(M, pylops.Identity(size), rtol=1e-9)
+            self._resolvent: Prox = lambda a, t: nested.solve(a, t).x
+        else:
+            self._resolvent, self._graph = piece.function.prox, graph_of(piece.function, size)
+        #: Whether `M` may change from one step to the next, as a schedule of weights does.
+        self.changing = reader.has_schedule
+
+    def by_matrix(self, K: Array, slack: float, last: Inclusion | None = None) -> Inclusion:
+        """Raises `NotMonotone` if ``K + K'`` has an eigenvalue below minus twice the `slack`."""
+        least = float(np.linalg.eigvalsh((K + K.T) / 2)[0])
+        if least < -slack:
+            raise NotMonotone(f"its symmetric part has the negative eigenvalue {least:.3g}")
+        if self._graph is None:
+            return _Reflections(self._resolvent, K, last)
+        return Pieces(self._graph, K, max(-least, 0.0), last if isinstance(last, Pieces) else None)
+
+    def by_products(self, K: VectorMap, last: Inclusion | None = None) -> Inclusion:
+        return _ByProducts(self._resolvent, K, self._size, last)

@@ -1,0 +1,67 @@
+"""Tseng's forward-backward-forward splitting, which finds its own step."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from .._backends.arrays import EPS, Array, VectorMap
+from .._solving.mixing import Mixer
+from .parts import norm
+
+_LARGEST_GROWTH = 2.0**30
+
+
+class Resolved(NamedTuple):
+    """A point, the element of the set-valued operator there, and whether they can be trusted."""
+
+    x: Array
+    reaction: Array
+    sound: bool = True
+
+
+class Zero(NamedTuple):
+    last: Resolved
+    converged: bool
+    residual: float
+    niter: int
+
+
+def find_zero(
+    field: VectorMap,
+    resolve: Callable[[Array, float], Resolved],
+    x: Array,
+    rtol: float,
+    niter: int,
+    atol: float = 0.0,
+) -> Zero:
+    """Solve ``0 in field(x) + T x`` for a monotone `field`, given the resolvent of ``T``."""
+    force, mixer = field(x), Mixer()
+    nudge = np.random.default_rng(0).standard_normal(x.size) * 1e-3 * (np.abs(x).max() or 1.0)
+    slope = norm(field(x + nudge) - force) / norm(nudge)
+    step, growth = 0.5 / slope if slope else 1.0, 1.0
+    start, reach = x, 0.0
+
+    for done in range(1, niter + 1):
+        trial = resolve(x - step * force, step)
+        trial_force = field(trial.x)
+        residual = norm(trial_force + trial.reaction)
+        moved, change = norm(trial.x - x), step * norm(trial_force - force)
+        # At an equilibrium at the origin all forces vanish, so we take a scale from the start.
+        floor = 32 * EPS * slope * max(norm(trial.x), 1e-12 * norm(start)) + atol
+        if change > 0.9 * moved > 0 and residual > floor:
+            step *= min(0.5, 0.7 * moved / change)
+            mixer.forget()
+            continue
+        reach = reach or 1e10 * (moved + norm(x))
+        if trial.sound and residual <= rtol * norm(trial.reaction) + floor:
+            return Zero(trial, True, residual, done)
+        if not trial.sound or norm(trial.x - start) > reach:
+            break
+        x = mixer(x, trial.x - step * (trial_force - force))
+        force = field(x)
+        # The step may grow only so often, which keeps the proof of convergence.
+        if change < 0.05 * moved and growth < _LARGEST_GROWTH:
+            step, growth = 2 * step, 2 * growth
+            mixer.forget()
+    return Zero(trial, False, residual, done)
