@@ -1,5 +1,6 @@
 """Set-valued Lur'e systems: their equilibria and their trajectories."""
 
-from .system import Equilibrium, LureSystem, Trajectory
+from .results import Equilibrium, Trajectory
+from .system import LureSystem
 
 __all__ = ["Equilibrium", "LureSystem", "Trajectory"]

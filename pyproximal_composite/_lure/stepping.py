@@ -1,0 +1,200 @@
+"""One step of the theta method.
+
+With ``W = inv(I + h theta A)`` for the matrix ``A`` of a linear ``f``, a step is::
+
+    x+ = x + h W (u - f(x) + B lam),    lam in -M(C x+ + D lam + b).
+
+That is one inclusion with the matrix ``D + h C W B``. For any other ``f``, ``A`` is zero or a rough
+Jacobian, and an iteration treats the rest of ``f`` as an input.
+"""
+
+import math
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+import pylops
+import scipy.sparse as sp
+from scipy.linalg import lu_factor, lu_solve
+from scipy.sparse.linalg import splu
+
+from .._backends.arrays import EPS, Array, Matrix, VectorMap
+from .._model.linear.nodes import is_identity
+from .._operators.composite import CompositeProx
+from .._solving.mixing import Mixer
+from .._solving.result import advice
+from .inclusion import Feedback, Inclusion, NotMonotone
+from .parts import MISMATCH, SMALL, Parts, columns, norm
+
+_MOST_ENTRIES, _KEPT_LENGTHS = 4_000_000, 8
+#: The iteration for a nonlinear ``f`` is slow if a change is more than this part of the last.
+_SLOW = 0.25
+#: It aims at the first change, relative to the step. A rough ``f`` gets by with the second.
+_AIM, _ENOUGH = 1e-11, 1e-5
+_MOST_ROUNDS, _MOST_JACOBIANS = 300, 60
+_NO_SOLUTION = "no multiplier was found that meets M. Its constraints may contradict each other."
+
+#: Takes ``x``, ``u - f(x)`` and ``b`` to the next state and to minus the multiplier.
+Move = Callable[[Array, Array, Array | None], tuple[Array, Array]]
+
+
+class StepFailure(Exception):
+    pass
+
+
+def _inverse(A: Matrix | None, factor: float, n: int) -> VectorMap:
+    """Return what applies ``W`` to a vector, or to the columns of a matrix."""
+    if A is None or not factor:
+        return lambda right: right
+    try:
+        if n <= SMALL:
+            return partial(np.dot, np.linalg.inv(np.eye(n) + factor * A))
+        if sp.issparse(A):
+            return partial(splu(sp.csc_array(sp.eye_array(n) + factor * A)).solve)
+        return partial(lu_solve, lu_factor(np.eye(n) + factor * A))
+    except (np.linalg.LinAlgError, RuntimeError) as error:
+        raise ValueError("I + h theta f is singular. Take steps of another length") from error
+
+
+class Stepper:
+    def __init__(self, parts: Parts, theta: float) -> None:
+        self._parts, self._theta, self._feedback = parts, theta, Feedback(parts.M, parts.m)
+        n, m = parts.n, parts.m
+        self._A, self._dense = parts.A, m <= SMALL and n * m <= _MOST_ENTRIES
+        #: Whether `_A` is all of ``f`` but a constant.
+        self._exact = self._A is not None or theta == 0
+        self._constant = parts.field(np.zeros(n)) if self._A is not None else None
+        if self._dense:
+            self._B, self._C = columns(parts.B.forward, m), columns(parts.C.adjoint, m).T.copy()
+            self._D = np.zeros((m, m)) if parts.D is None else columns(parts.D.forward, m)
+        self._splits = False
+        self._moves: dict[float, Move] = {}
+        self._last: Inclusion | None = None
+        self._resolvent: CompositeProx | None = None
+        self._length, self._may_linearise = math.nan, n <= SMALL
+
+    def _by_inclusion(self, h: float) -> Move:
+        parts, m, W = self._parts, self._parts.m, _inverse(self._A, h * self._theta, self._parts.n)
+        output: VectorMap = parts.C.forward
+        push: VectorMap = lambda v: h * W(parts.B.forward(v))  # noqa: E731
+        if self._dense:
+            moved = h * W(self._B)
+            output, push = self._C.dot, moved.dot
+            terms = (np.abs(self._D) + np.abs(self._C) @ np.abs(moved)).max()
+            slack = terms * (1e3 * EPS if parts.P is None and parts.D is None else MISMATCH)
+            try:
+                inclusion = self._feedback.by_matrix(self._D + self._C @ moved, slack, self._last)
+            except NotMonotone as error:
+                raise NotMonotone(
+                    f"a step of length {h:g} is not a monotone problem. That needs the matrix "
+                    f"D + h C inv(I + h theta f) B to be positive semidefinite, but {error}"
+                ) from None
+        else:
+            through: VectorMap = parts.D.forward if parts.D else np.zeros_like
+            inclusion = self._feedback.by_products(
+                lambda v: through(v) + output(push(v)), self._last
+            )
+
+        def move(x: Array, drift: Array, b: Array | None) -> tuple[Array, Array]:
+            free, self._last = x + h * W(drift), inclusion
+            q = output(free)
+            if (found := inclusion.solve(q if b is None else q + b)) is None:
+                raise StepFailure(_NO_SOLUTION)
+            return free - push(found[:m]), found[:m]
+
+        return move
+
+    def _by_resolvent(self, h: float) -> Move:
+        """Take the step as a prox, whose methods suit large problems."""
+        parts = self._parts
+        if self._resolvent is None and is_identity(parts.P):
+            self._resolvent = CompositeProx(parts.M, parts.given_C, rtol=1e-4)
+        elif self._resolvent is None:
+            # B is the adjoint of C in the inner product of P, which gives the prox in that metric.
+            C = pylops.FunctionOperator(parts.C.forward, parts.B.forward, parts.m, parts.n)
+            self._resolvent = CompositeProx(parts.M, C, rtol=1e-4, check_adjoint=False)
+        resolvent = self._resolvent
+
+        def move(x: Array, drift: Array, b: Array | None) -> tuple[Array, Array]:
+            resolvent.b = b
+            result = resolvent.solve(x + h * drift, h)
+            if result.status not in ("converged", "rounding_floor"):
+                raise StepFailure(advice(result.status))
+            return result.x, result.dual
+
+        return move
+
+    def _move(self, h: float) -> Move:
+        if (move := self._moves.get(h)) is None:
+            parts, A = self._parts, self._parts.A
+            stiff = A is not None and h * self._theta * abs(A).sum(axis=1).max() > _SLOW
+            as_prox = self._feedback.changing or not (self._dense or stiff)
+            if as_prox := as_prox and parts.P is not None and parts.D is None:
+                self._A, self._exact, self._may_linearise = None, self._theta == 0, False
+                self._splits, self._moves = True, {}
+            elif A is not None and not self._splits:
+                self._A, self._exact = A, True
+            self._moves = (
+                {} if len(self._moves) >= _KEPT_LENGTHS or not self._dense else self._moves
+            )
+            try:
+                move = (self._by_resolvent if as_prox else self._by_inclusion)(h)
+            except NotMonotone:
+                if parts.P is None or self._A is None:
+                    raise
+                # With a metric the step is monotone once f is left to the iteration.
+                self._A, self._exact, self._may_linearise, self._moves = None, False, False, {}
+                self._splits = True
+                move = self._by_inclusion(h)
+            self._moves[h] = move
+        return move
+
+    def _linearise(self, z: Array, at_z: Array) -> None:
+        nudges = 1e-7 * (np.abs(z) + (1e-3 * np.abs(z).max() or 1.0))
+        self._A = columns(lambda unit: self._parts.field(z + nudges * unit) - at_z, z.size) / nudges
+        self._moves = {}
+
+    def _iterate(
+        self, x: Array, h: float, u: Array | float, b: Array | None
+    ) -> tuple[Array, Array]:
+        parts, theta, mixer = self._parts, self._theta, Mixer()
+        z, at_z = x, parts.field(x)
+        explicit, before, jacobians = u - (1 - theta) * at_z, math.inf, 0
+        last = z, at_z
+        for done in range(_MOST_ROUNDS):
+            move = self._move(h)
+            rest = at_z if self._A is None else at_z - self._A @ (z - x)
+            new, v = move(x, explicit - theta * rest, b)
+            change, size = norm(new - z), norm(new - x)
+            slow, aim = not change <= _SLOW * before, _AIM if self._resolvent is None else _ENOUGH
+            rounding = 4 * EPS * (norm(new) + h * norm(explicit))
+            if change <= (_ENOUGH if slow and done > 20 else aim) * size + rounding < math.inf:
+                return new, v
+            if slow and self._may_linearise and jacobians < _MOST_JACOBIANS:
+                # A change that has grown came from a point that is too far out.
+                z, at_z = (z, at_z) if change < before else last
+                self._linearise(z, at_z)
+                before, jacobians = math.inf, jacobians + 1
+                continue
+            last, before = (z, at_z), change
+            z = mixer(z, new) if slow or done > 20 else new
+            at_z = parts.trial_field(z)
+            if not (change < 1e100 and np.isfinite(at_z).all()):
+                if not self._may_linearise or jacobians:
+                    break
+                self._linearise(*last)
+                (z, at_z), before, jacobians = last, math.inf, 1
+        raise StepFailure("the implicit equation in f did not converge. Take shorter steps.")
+
+    def step(
+        self, x: Array, now: float, then: float, u: Array | float, b: Array | None
+    ) -> tuple[Array, Array]:
+        """Return the state at the time `then`, and minus the multiplier."""
+        # The lengths of an even grid differ only by the rounding of its times.
+        if not abs(then - now - self._length) <= 4 * EPS * (abs(now) + abs(then)):
+            self._length = then - now
+        move = self._move(self._length)
+        if not self._exact:
+            return self._iterate(x, self._length, u, b)
+        A = self._parts.A
+        return move(x, u - (self._parts.field(x) if A is None else A.dot(x) + self._constant), b)
