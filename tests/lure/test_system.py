@@ -36,7 +36,7 @@ def test_coulomb_friction_sticks_where_the_closed_form_says(mass):
     # Each half swing loses 0.3 of amplitude: 1, -0.7, 0.4, then -0.1 for ever from t = 3 pi.
     errors = []
     for steps in (1000, 2000, 4000):
-        path = friction_oscillator(mass).simulate([1, 0], np.linspace(0, 12, steps + 1))
+        path = friction_oscillator(mass).simulate([1, 0], np.linspace(0, 12, steps + 1), theta=0)
         stuck = path.x[path.t > 3 * np.pi + 0.2]
         assert np.abs(stuck[:, 1]).max() < 1e-12
         assert np.ptp(stuck[:, 0]) < 1e-12
@@ -66,13 +66,17 @@ def test_an_input_drives_a_rectifier():
     )
 
 
-def test_each_step_solves_its_inclusion_with_a_full_metric(rng):
+@pytest.mark.parametrize("theta", [0, 0.5, 1])
+def test_each_step_solves_its_inclusion_with_a_full_metric(theta, rng):
     C, root = rng.standard_normal((3, 4)), rng.standard_normal((4, 4))
     P = root @ root.T + np.eye(4)
     B = np.linalg.solve(P, C.T)
-    path = LureSystem(np.tanh, B, C, pp.L1(0.5), P).simulate(3 * np.ones(4), np.arange(80) / 10)
+    path = LureSystem(np.tanh, B, C, pp.L1(0.5), P).simulate(
+        3 * np.ones(4), np.arange(80) / 10, theta=theta
+    )
     rates, output, force = np.diff(path.x, axis=0) * 10, path.x[1:] @ C.T, path.multipliers[1:]
-    assert_allclose(rates, -np.tanh(path.x[:-1]) + force @ B.T, atol=1e-10)
+    field = theta * np.tanh(path.x[1:]) + (1 - theta) * np.tanh(path.x[:-1])
+    assert_allclose(rates, -field + force @ B.T, atol=1e-10)
     assert_allclose(-force, np.clip(output - force, -0.5, 0.5), atol=1e-7)
 
 
@@ -137,7 +141,6 @@ def test_no_equilibrium_is_reported(system):
 @pytest.mark.parametrize(
     ("arguments", "cause"),
     [
-        ((EYE, 2 * EYE, EYE, DIODE), "P B = C'"),
         ((EYE, EYE, EYE, DIODE, 2 * EYE), "P B = C'"),
         ((EYE, -EYE, EYE, DIODE, -EYE), "positive definite"),
         ((EYE, EYE, EYE + ROTATION, DIODE, EYE - ROTATION), "not symmetric"),
@@ -163,7 +166,7 @@ def test_bad_systems(arguments, cause):
 )
 def test_bad_simulations(x0, t, cause):
     with pytest.raises(ValueError, match=cause):
-        LureSystem(1e3 * ONE, ONE, ONE, pp.L1()).simulate(x0, t)
+        LureSystem(1e3 * ONE, ONE, ONE, pp.L1()).simulate(x0, t, theta=0)
 
 
 def test_the_tolerance_does_not_grow_with_the_distance_of_the_start():
