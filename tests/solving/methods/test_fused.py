@@ -98,6 +98,7 @@ class Subclass(pylops.Gradient):
         (pp.L21(2), opaque(gradient((4, 6)))),
     ],
 )
+@pytest.mark.filterwarnings("ignore:the groups of L21")
 def test_is_not_chosen_for_what_it_cannot_do(f, C, rng):
     assert CompositeProx(f, C).solve(rng.standard_normal(24), 0.1).method != "fused"
 

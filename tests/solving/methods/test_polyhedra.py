@@ -13,6 +13,11 @@ from pyproximal_composite._solving.methods.newton import library, method, run
 needs_piqp = pytest.mark.skipif(not library.has_libraries(), reason="needs the 'fast' extra")
 
 
+@pytest.fixture(autouse=True)
+def without_the_shortcut(monkeypatch):
+    monkeypatch.setattr(method, "has_few_rows", lambda template: False)
+
+
 def polyhedron(seed, n=120, far=1e20):
     """Return ``(A, lower, upper, y, x)``, where ``x`` is the projection of ``y`` by construction.
 

@@ -31,8 +31,9 @@ _FIRST_LOOK = 16
 _GROWTH_POWER = 0.7
 #: A spectral metric does best with a dual lag that is well above the primal one.
 _SPECTRAL_BALANCE = 0.2
-#: A residual that has grown this much shows the metric to be too light, by about `_HEAVIER`.
-_GROWTH, _HEAVIER = 100.0, 3.0
+#: A residual that has grown this much, or has not fallen for so many looks, shows the metric to be
+#: too light. It is then made `_HEAVIER`.
+_GROWTH, _MOST_SETBACKS, _HEAVIER = 100.0, 5, 3.0
 #: Once the partial bound is within this part of the aim, ``x`` is held, and far gentler steps let
 #: the dual settle on the free entries.
 _READY, _GENTLER = 0.75, 20.0
@@ -64,7 +65,7 @@ class PrimalDualRun(Run):
             self._boldness = last.boldness if last.method == name else self._boldness
         self._resumed = last is not None and last.method == name
         steps.begin(x.astype(problem.y.dtype, copy=False), start)
-        self._done, self._caution = 0, 1.0
+        self._done, self._caution, self._setbacks = 0, 1.0, 0
         self._next_look = _FIRST_LOOK * (1 + (steps.measurement > _FIRST_LOOK))
         self._best: Assessment | None = None
         self._last: Assessment | None = None
@@ -120,8 +121,12 @@ class PrimalDualRun(Run):
             progress.cold_defect = min(self._cold_defect, progress.displacement)
         size = math.sqrt(found.primal_lag) if progress.verdict is None else math.inf
         grew = size > _GROWTH * max(self._least_defect, progress.displacement)
+        self._setbacks += self._done >= self._next_look
+        grew |= (
+            self._spectral and self._setbacks > _MOST_SETBACKS and size > _GROWTH * progress.floor
+        )
         if (grew or progress.verdict) and best is not None and self._caution < _GROWTH:
-            self._caution, self._held = _HEAVIER * self._caution, None
+            self._caution, self._held, self._setbacks = _HEAVIER * self._caution, None, 0
             self._steps.begin(best.progress.x, best.duals)
             return replace(best.progress)
         if progress.verdict:
@@ -134,6 +139,7 @@ class PrimalDualRun(Run):
             or (progress.bound is not None and progress.bound <= best.progress.bound)
         ):
             self._best = best = found
+        self._setbacks *= best is not found
         if self._done >= self._next_look or self._held:
             self._steer(primal, found)
         return replace(best.progress)
