@@ -41,7 +41,7 @@ def as_array(value: UserArray, name: str) -> Array:
         if np.ma.is_masked(value):
             raise TypeError(f"{name} is a masked array, whose mask would be ignored; fill it first")
         value = np.ma.getdata(value)
-    if isinstance(value, np.ndarray | np.generic | list | tuple | int | float | complex):
+    if isinstance(value, np.ndarray | np.generic | list | tuple | range | int | float | complex):
         array = np.asarray(value)
     elif any(base.__name__ == "Tracer" for base in kind.__mro__):
         raise TypeError(f"{name} is a traced JAX array; call the prox outside jit, grad and vmap")

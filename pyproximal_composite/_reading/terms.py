@@ -78,8 +78,10 @@ def read_model(arguments: Arguments, reader: Reader, nodes: list[Node] | None = 
             reader.watch.members(C, "dims", "dimsd")
         check_axes(b, [shape], f"b{suffix}")
         # A stack whose output is flat is still a stack of arrays like its input.
-        stacked = [(node.shape[0] // columns[0], *own) for own in dims]
-        frame = Frame([shape, *stacked], node) if serial else None
+        stacked = [
+            (node.shape[0] // columns[0], *own) for own in dims if node.shape[0] > columns[0]
+        ]
+        frame = Frame([shape, *stacked, *dims], node) if serial else None
         offset = None if b is None else entries(b, node.shape[0], f"b{suffix}", frame=frame)
         bound = None if norm is None else number(norm, "norm", zero=True)
         terms.append(

@@ -68,7 +68,8 @@ class Watch:
 
     def contents(self, value: object) -> None:
         """Watch the entries of `value`, if it is an array, a matrix or a list."""
-        if isinstance(value, np.ndarray) and value.nbytes <= _COPIED_BYTES:
+        masked = isinstance(value, np.ma.MaskedArray)
+        if isinstance(value, np.ndarray) and not masked and value.nbytes <= _COPIED_BYTES:
             self.members(value, "shape", "dtype")
             self._arrays.append((value, value.tobytes("A")))
         elif isinstance(value, list | tuple):

@@ -1,0 +1,266 @@
+"""`TotalVariation`, `TotalGeneralizedVariation` and `TrendFilter`, against CVXPY forms by loops."""
+
+import datetime
+import pickle
+
+import cvxpy as cp
+import numpy as np
+import pyproximal as pp
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from oracles import cvx_prox, minimise, norm, photograph
+from pyproximal.optimization.primal import ADMM, ProximalGradient
+
+from pyproximal_composite import (
+    CompositeProx,
+    TotalGeneralizedVariation,
+    TotalVariation,
+    TrendFilter,
+)
+
+
+def tv_by_loops(
+    x,
+    dims,
+    sigma,
+    axes,
+    channel_axis=None,
+    isotropic=True,
+    sampling=None,
+    periodic=False,
+    mask=True,
+    huber=0,
+    **_,
+):
+    index, mask, groups = np.arange(x.size).reshape(dims), np.broadcast_to(mask, dims), {}
+    for here in np.ndindex(*dims):
+        for axis, step in zip(axes, sampling or [1] * len(axes), strict=True):
+            there = (*here[:axis], (here[axis] + 1) % dims[axis], *here[axis + 1 :])
+            if (periodic or there[axis]) and mask[here] and mask[there]:
+                pixel = tuple(n for k, n in enumerate(here) if k != channel_axis)
+                row = (np.eye(x.size)[index[there]] - np.eye(x.size)[index[here]]) / step
+                weight = np.broadcast_to(sigma, dims)[here]
+                groups.setdefault(pixel if isotropic else (here, axis), []).append((weight, row))
+    if huber:
+        return sum(
+            g[0][0] * cp.huber(cp.norm(np.array([r for _, r in g]) @ x), huber) / (2 * huber)
+            for g in groups.values()
+        )
+    return sum(cp.norm(np.array([w * r for w, r in g]) @ x) for g in groups.values())
+
+
+_RANDOM = np.random.default_rng(0).random
+TV_CASES = [
+    ((9,), 0.3, (0,), {}),
+    ((9,), 0.3, (0,), {"periodic": True, "mask": np.arange(9) != 4}),
+    ((3, 4, 3), 0.3, (0, 1), {"channel_axis": 2}),
+    ((3, 4, 3), np.array([0.1, 0.2, 0.4]), (0, 2), {"channel_axis": 1, "sampling": (2.0, 0.5)}),
+    (
+        (3, 4, 2),
+        np.array([[[0.1, 0.4]]]),
+        (0, 1),
+        {"channel_axis": 2, "mask": _RANDOM((3, 4, 1)) < 0.8},
+    ),
+    ((3, 3, 4), _RANDOM((3, 1, 1)), (1, 2), {"lower": -0.3, "upper": 0.5}),
+    ((4, 5), 0.3, (0, 1), {"periodic": True, "huber": 0.2}),
+    ((4, 5), _RANDOM((4, 5)), (1, 0), {"isotropic": False, "mask": _RANDOM((4, 5)) < 0.8}),
+]
+
+
+@pytest.mark.parametrize(("dims", "sigma", "axes", "options"), TV_CASES)
+def test_total_variation(dims, sigma, axes, options, rng):
+    if dims == (3, 4, 3) and np.ndim(sigma):
+        sigma = sigma.reshape(1, 1, 3)
+    y, P = rng.standard_normal(dims), TotalVariation(dims, sigma, axes=axes, rtol=1e-5, **options)
+
+    def build(x):
+        bounds = [x >= options["lower"], x <= options["upper"]] if "lower" in options else []
+        return [tv_by_loops(x, dims, sigma, axes, **options), *bounds]
+
+    x = P.prox(y, 0.7)
+    assert norm(x.ravel() - cvx_prox(build, y.ravel(), 0.7)) <= P.result.error_bound + 1e-6
+    assert P(x) == pytest.approx(build(cp.Constant(x.ravel()))[0].value)
+
+
+def test_a_masked_pixel_comes_back_as_it_came(rng):
+    y, mask = rng.random((5, 6, 3)), rng.random((5, 6)) < 0.7
+    P = TotalVariation(y.shape, 0.1, channel_axis=-1, mask=mask, lower=0.2, upper=0.8, warm=False)
+    x, spoilt = P.prox(y, 1.0), np.where(mask[..., None], y, np.nan)
+    assert_array_equal(x[~mask], y[~mask])
+    assert_array_equal(P.prox(spoilt, 1.0), np.where(mask[..., None], x, np.nan))
+    assert P(P.result.x) == P(x) > 0
+
+
+def test_a_mask_and_missing_data_together(rng):
+    y, mask = rng.random(9), np.arange(9) != 4
+    y[[0, 4]] = np.nan
+    x = TotalVariation(9, 10.0, mask=mask).prox(np.ma.masked_invalid(y), 1.0)
+    assert_allclose(x, [y[1:4].mean()] * 4 + [np.nan] + [y[5:].mean()] * 4)
+
+
+def tgv_by_loops(x, w, dims, sigma1, sigma0, h):
+    (rows, columns, channels), total = dims, 0
+    at = np.arange(x.size).reshape(dims)
+    u, v = w[: x.size], w[x.size :]
+    for i, j in np.ndindex(rows, columns):
+        first, second, here = [], [], at[i, j]
+        if i + 1 < rows:
+            first.append((x[at[i + 1, j]] - x[here]) / h[0] - u[here])
+        if j + 1 < columns:
+            first.append((x[at[i, j + 1]] - x[here]) / h[1] - v[here])
+        if i + 2 < rows:
+            second.append((u[at[i + 1, j]] - u[here]) / h[0])
+        if j + 2 < columns:
+            second.append((v[at[i, j + 1]] - v[here]) / h[1])
+        if i + 1 < rows and j + 1 < columns:
+            second += [
+                ((u[at[i, j + 1]] - u[here]) / h[1] + (v[at[i + 1, j]] - v[here]) / h[0]) / 2
+            ] * 2
+        total += sum(s * cp.norm(cp.hstack(p)) for s, p in ((sigma1, first), (sigma0, second)) if p)
+    assert channels == len(here)
+    return total
+
+
+@pytest.mark.parametrize(
+    ("dims", "h", "gaps"),
+    [((5, 4, 1), (1, 1), 0), ((4, 3, 2), (0.5, 2), 0), ((4, 4, 1), (1, 1), 3)],
+)
+def test_total_generalized_variation(dims, h, gaps, rng):
+    y = rng.standard_normal(dims)
+    n, known = y.size, rng.permutation(y.size) >= gaps
+
+    def build(z):
+        data = cp.sum_squares((z[:n] - y.ravel())[known]) / 2
+        return data + tgv_by_loops(z[:n], z[n:], dims, 0.3, 0.2, h), []
+
+    expected, given = minimise(build, 3 * n), np.ma.masked_array(y, ~known)
+    for options in ({"rtol": 0, "niter": 5}, {"rtol": 0, "niter": 60}, {}):
+        P = TotalGeneralizedVariation(dims, 0.3, 0.2, channel_axis=-1, sampling=h, **options)
+        x = P.prox(given, 1.0)
+        assert (P.result.error_bound is None) == bool(gaps)
+        assert norm((x.ravel() - expected[:n])[known]) <= (P.result.error_bound or np.inf) + 1e-6
+    assert norm((x.ravel() - expected[:n])[known]) < 1e-3
+    value = P(x) + norm((x - y).ravel()[known]) ** 2 / 2
+    assert value == pytest.approx(build(cp.Constant(expected))[0].value, rel=1e-4)
+
+
+@pytest.mark.parametrize("dims", [(40,), (7, 9), (4, 5, 3)])
+def test_an_affine_picture_costs_nothing(dims, rng):
+    y = np.tensordot(rng.standard_normal(len(dims)), np.indices(dims), 1) + 3
+    P = TotalGeneralizedVariation(dims, 0.2, 0.4, sampling=0.5)
+    assert P(y) < 1e-11
+    assert_allclose(P.prox(y, 1.0), y, atol=1e-5)
+
+
+def test_tgv_of_a_photograph_is_proved_soon():
+    y = photograph(128)
+    result = TotalGeneralizedVariation(y.shape, 0.1, 0.2).solve(y, 1.0)
+    assert result.niter < 800
+    assert result.error_bound <= 1e-2 * norm(y - result.x)
+
+
+@pytest.mark.parametrize("order", [1, 2, 3])
+@pytest.mark.parametrize("kind", ["uneven", "shuffled", "repeated", "repeated with gaps"])
+def test_trend_filter(kind, order, rng):
+    t = np.cumsum(rng.uniform(0.5, 2, 25))
+    t = t if kind == "uneven" else rng.permutation(t) if kind == "shuffled" else rng.choice(t, 40)
+    y, known = np.sin(t / 3) + rng.random(t.size), rng.random(t.size) > 0.3 * ("gaps" in kind)
+    s, tau = np.unique(t), rng.uniform(0.5, 2, t.size) if order == 2 else np.ones(t.size)
+    D, spread = np.diff(np.eye(s.size), axis=0), (t[:, None] == s) * 1.0
+    for k in range(1, order):
+        D = np.diff(np.diag(k / (s[k:] - s[:-k])) @ D, axis=0)
+    z = minimise(
+        lambda z: (known / tau @ (spread @ z - y) ** 2 / 2 + 0.5 * cp.norm1(D @ z), []), s.size
+    )
+    P = TrendFilter(t, 0.5, order=order)
+    x = P.prox(np.ma.masked_array(y, ~known), tau)
+    assert_allclose(x[known], (spread @ z)[known], atol=1e-6)
+    assert P(x) == pytest.approx(0.5 * norm(D @ z, 1), abs=1e-5)
+    assert (P(y) is False) == ("repeated" in kind)
+
+
+def test_dates_count_in_days(rng):
+    days, y = np.array([0, 3, 1, 10, 10, 25]), rng.standard_normal(6)
+    dates = np.datetime64("2020-02-20") + days
+    forms = [dates, dates.astype("M8[ns]"), dates.tolist(), dates - dates[0], days + 10**17]
+    forms.append(
+        [
+            datetime.datetime(2020, 1, 1, tzinfo=datetime.UTC) + datetime.timedelta(int(d))
+            for d in days
+        ]
+    )
+    for t in forms:
+        assert_allclose(TrendFilter(t, 0.3).prox(y, 1.0), TrendFilter(days * 1.0, 0.3).prox(y, 1.0))
+
+
+def test_pandas_dates(rng):
+    pd, y = pytest.importorskip("pandas"), rng.standard_normal(6)
+    t = pd.date_range("2021-01-01", periods=6, freq="2D")
+    for given in (t, pd.Series(t), t.tz_localize("UTC"), t.to_period("D")):
+        assert_allclose(TrendFilter(given).prox(y, 1.0), TrendFilter(2 * np.arange(6)).prox(y, 1.0))
+    with pytest.raises(ValueError, match="NaT"):
+        TrendFilter(t.tz_localize("UTC").insert(0, pd.NaT))
+
+
+def test_too_few_positions_leave_only_their_means():
+    assert_allclose(TrendFilter([5, 5, 7]).prox([1.0, 3, 9], 1.0), [2, 2, 9])
+
+
+BUILDERS = [
+    lambda s, **o: TotalVariation((4, 5), s, **o),
+    lambda s, **o: TotalVariation((4, 5), s, mask=np.arange(5) != 2, **o),
+    lambda s, **o: TotalGeneralizedVariation((4, 5), s, 0.3, **o),
+    lambda s, **o: TrendFilter(np.arange(20) % 17, s, **o),
+]
+
+
+@pytest.mark.parametrize("build", BUILDERS)
+def test_in_solvers_and_through_pickle(build, rng):
+    y, P, seen = rng.standard_normal(20), build(0.2), []
+    x, data = P.prox(y, 1.0), pp.L2(b=y)
+    assert_allclose(ProximalGradient(data, build(0.2), 0 * y, tau=0.8, niter=10), x, atol=1e-3)
+    assert_allclose(ADMM(data, build(0.2), 0 * y, tau=1.0, niter=15)[1], x, atol=1e-3)
+    assert_allclose(pickle.loads(pickle.dumps(P)).proxdual(y, 1.0), y - x, atol=1e-3)
+    assert_allclose(P.grad(y), y - x, atol=1e-3)
+    result = build(0.2, callback=seen.append, niter=3).solve(y.astype("f4"), 1.0)
+    assert (seen[-1].shape, result.x.dtype) == (y.shape, np.float32)
+
+
+@pytest.mark.parametrize("build", BUILDERS)
+def test_assigning_a_parameter_takes_effect(build, rng):
+    y, P = rng.standard_normal(20), build(0.2)
+    name = "sigma" if hasattr(P, "sigma") else "sigma1"
+    P.prox(y, 1.0)
+    setattr(P, name, 0.05)
+    with pytest.raises(ValueError, match=name):
+        setattr(P, name, -1.0)
+    assert_allclose(P.prox(y, 1.0), build(0.05).prox(y, 1.0), atol=1e-3)
+    assert f"{name}=0.05" in repr(P)
+
+
+def test_total_variation_inside_another_operator(rng):
+    y, tv = rng.standard_normal((4, 5)), TotalVariation((4, 5), 0.1)
+    assert_allclose(CompositeProx(tv, 2 * np.eye(20)).prox(y, 1.0), tv.prox(y, 2.0), atol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("action", "cause"),
+    [
+        (lambda: TotalVariation((4, 0)), "dims"),
+        (lambda: TotalVariation((4, 5), np.ones(3)), r"broadcast to \(4, 5\)"),
+        (lambda: TotalVariation((4, 5), channel_axis=2), "channel_axis"),
+        (lambda: TotalVariation((4, 5), axes=(0, 1), channel_axis=1), "distinct"),
+        (lambda: TotalVariation((4, 5), sampling=(1, 0)), "sampling"),
+        (lambda: TotalVariation((4, 5), lower=1, upper=0), "lower"),
+        (lambda: TotalVariation((4, 5), weight=1), "weight"),
+        (lambda: TotalVariation((4, 5)).prox(np.ones((5, 4)), 1.0), "TotalVariation expects"),
+        (lambda: TotalGeneralizedVariation((4, 3), [[1, 2, 3]], channel_axis=1), "all channels"),
+        (lambda: TrendFilter([0, np.nan, 2]), "NaN"),
+        (lambda: TrendFilter(np.array(["2020-01-01", "NaT"], "M8[D]")), "NaT"),
+        (lambda: TrendFilter(5, order=0), "order"),
+        (lambda: TrendFilter(5, np.ones(5)), "must have 1 or 3"),
+    ],
+)
+def test_bad_input(action, cause):
+    with pytest.raises((TypeError, ValueError), match=cause):
+        action()
