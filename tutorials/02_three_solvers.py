@@ -10,13 +10,15 @@ with three of PyProximal's solvers. None of them needs an inner iteration count.
 is scikit-image's "camera" (CC0, Lav Varshney).
 """
 
+import time
+
 import matplotlib.pyplot as plt
 import numpy as np
 import pylops
 import pyproximal
+from panels import compare
 from pyproximal.optimization import primal
 from skimage.data import camera
-from skimage.metrics import peak_signal_noise_ratio as psnr
 
 from pyproximal_composite import CompositeProx, SumCompositeProx
 
@@ -29,11 +31,18 @@ G = pylops.Gradient(clean.shape, kind="forward")
 prior = SumCompositeProx(box, tv, G)
 objective = SumCompositeProx(box, [pyproximal.L2(b=d), tv], [A, G])
 x0 = np.clip(d, 0, 1)
-costs = {"forward-backward": [], "FISTA": [], "Douglas-Rachford": [], "proximal point": []}
+histories = {}
 
 
 def record(name):
-    return lambda x: costs[name].append(objective(np.clip(x, 0, 1)))
+    """Return a callback that notes the time and the objective after each step."""
+    history, began = histories.setdefault(name, []), time.perf_counter()
+    return lambda x: history.append((time.perf_counter() - began, objective(np.clip(x, 0, 1))))
+
+
+# The first call of each kind compiles a kernel, which should not count as solving.
+for P in (prior, objective):
+    P.prox(x0, 1.0)
 
 
 # %%
@@ -61,21 +70,19 @@ primal.DouglasRachfordSplitting(
 primal.ProximalPoint(objective, x0, tau=30.0, niter=7, callback=record("proximal point"))
 
 # %%
-# All head for the same objective. For a blur, gradient steps are the cheapest.
+# All head for the same objective. The solvers that take a prox of the blur need fewer steps, but
+# each of their steps is a whole inner solve. The plot on the right counts seconds instead.
 
-for name, history in costs.items():
-    print(f"{name:17} objective {history[-1]:.5f} after {len(history)} steps")
-restored = x.reshape(clean.shape)
-print(f"PSNR {psnr(clean, x0.reshape(clean.shape)):.1f} dB, then {psnr(clean, restored):.1f} dB")
+compare(clean, {"data": d, "FISTA": x})
 
-best = min(min(history) for history in costs.values())
-_, (left, middle, right) = plt.subplots(1, 3, figsize=(11, 3.6), layout="constrained")
-for axes, picture, title in [(left, d, "blurred"), (middle, x, "restored")]:
-    axes.imshow(picture.reshape(clean.shape), cmap="gray", vmin=0, vmax=1)
-    axes.set_title(title)
-    axes.set_axis_off()
-for name, history in costs.items():
-    right.loglog(np.arange(1, len(history) + 1), np.array(history) / best - 1, label=name)
-right.set(xlabel="outer step", ylabel="relative excess of the objective", ylim=(1e-6, 10))
-right.legend(fontsize=8)
+best = min(cost for history in histories.values() for _, cost in history)
+_, (left, right) = plt.subplots(1, 2, figsize=(10, 3.8), sharey=True, layout="constrained")
+for name, history in histories.items():
+    seconds, costs = np.transpose(history)
+    print(f"{name:17} objective {costs[-1]:.5f} after {costs.size} steps, {seconds[-1]:.2f} s")
+    left.loglog(np.arange(1, costs.size + 1), costs / best - 1, label=name)
+    right.loglog(seconds, costs / best - 1)
+left.set(xlabel="outer steps", ylabel="relative excess of the objective", ylim=(1e-5, 10))
+right.set(xlabel="seconds")
+left.legend()
 plt.show()

@@ -14,9 +14,9 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pylops
 import pyproximal
+from panels import compare
 from pyproximal.optimization.primal import ProximalGradient
 from skimage.data import shepp_logan_phantom
-from skimage.metrics import peak_signal_noise_ratio as psnr
 from skimage.transform import resize
 
 from pyproximal_composite import CompositeProx
@@ -51,19 +51,12 @@ x = ProximalGradient(
 )
 print(f"{mask.mean():.0%} of the coefficients; last prox: {prior.result}")
 
-_, panels = plt.subplots(1, 4, figsize=(12, 3.3), layout="constrained")
-panels[0].imshow(np.fft.fftshift(mask), cmap="gray")
-panels[0].set_title("samples")
-for axes, name, estimate in zip(
-    panels[1:], ("zero-filled", "TV + wavelets"), (zero_filled, x), strict=False
-):
-    modulus = np.abs(estimate).reshape(n, n)
-    title = f"{name}: {psnr(magnitude, modulus, data_range=1):.1f} dB"
-    print(title)
-    axes.imshow(modulus, cmap="gray", vmin=0, vmax=0.6)
-    axes.set_title(title)
-panels[3].imshow(np.where(magnitude > 0.05, np.angle(x).reshape(n, n), np.nan), cmap="viridis")
-panels[3].set_title("recovered phase")
-for axes in panels:
-    axes.set_axis_off()
+results = {"data, zero-filled": abs(zero_filled), "TV + wavelets": abs(x)}
+compare(magnitude, results, brightest=0.6)
+
+_, (left, right) = plt.subplots(1, 2, figsize=(6.4, 3.3), layout="constrained")
+left.imshow(np.fft.fftshift(mask), cmap="gray")
+right.imshow(np.where(magnitude > 0.05, np.angle(x).reshape(n, n), np.nan))
+left.set(title="the measured coefficients", xticks=[], yticks=[])
+right.set(title="the recovered phase", xticks=[], yticks=[])
 plt.show()

@@ -15,13 +15,13 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pylops
 import pyproximal
+from panels import compare
 from pyproximal.optimization.primal import ProximalGradient
 from scipy.sparse.linalg import lsqr
 from skimage.data import shepp_logan_phantom
-from skimage.metrics import peak_signal_noise_ratio as psnr
 from skimage.transform import resize
 
-from pyproximal_composite import SumCompositeProx
+from pyproximal_composite import TotalVariation
 
 n, views, bins = 128, 24, 184
 phantom = resize(shepp_logan_phantom(), (n, n))
@@ -60,8 +60,7 @@ d = R @ phantom.ravel() + 0.2 * np.random.default_rng(0).standard_normal(views *
 # The costly operator stays in the smooth term, so each outer step applies it once. The prox sees
 # only the gradient.
 
-G = pylops.Gradient((n, n), kind="forward")
-prior = SumCompositeProx(pyproximal.Box(lower=0.0), pyproximal.L21(2, 0.6), G)
+prior = TotalVariation((n, n), 0.6, lower=0.0)
 x = ProximalGradient(
     pyproximal.L2(R, d),
     prior,
@@ -71,14 +70,10 @@ x = ProximalGradient(
     acceleration="fista",
 )
 
-_, panels = plt.subplots(1, 3, figsize=(10, 3.6), layout="constrained")
-panels[0].imshow(d.reshape(views, bins), cmap="gray", aspect="auto")
-panels[0].set(title="projections", xlabel="detector bin", ylabel="view")
-estimates = {"least squares": lsqr(R, d, iter_lim=15)[0], "TV, non-negative": x}
-for axes, (name, estimate) in zip(panels[1:], estimates.items(), strict=True):
-    title = f"{name}: {psnr(phantom, estimate.reshape(n, n), data_range=1):.1f} dB"
-    print(title)
-    axes.imshow(estimate.reshape(n, n), cmap="gray", vmin=0, vmax=0.6)
-    axes.set_title(title)
-    axes.set_axis_off()
+results = {"data, by least squares": lsqr(R, d, iter_lim=15)[0], "TV, non-negative": x}
+compare(phantom, results, brightest=0.6)
+
+_, axes = plt.subplots(figsize=(8, 2.6), layout="constrained")
+axes.imshow(d.reshape(views, bins), cmap="gray", aspect="auto")
+axes.set(title="the projections", xlabel="detector bin", ylabel="view")
 plt.show()

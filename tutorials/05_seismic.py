@@ -18,7 +18,7 @@ import pyproximal
 from pyproximal.optimization.primal import ProximalGradient
 from scipy.ndimage import gaussian_filter
 
-from pyproximal_composite import SumCompositeProx
+from pyproximal_composite import TotalVariation
 
 rng = np.random.default_rng(1)
 samples, traces = np.indices((200, 160))
@@ -35,9 +35,8 @@ d = A @ model.ravel() + 0.02 * rng.standard_normal(model.size)
 # The bounds are arrays: the impedance stays within a factor of 1.35 of the background. The
 # ``sampling`` makes lateral changes cost twice as much as vertical ones.
 
-bounds = pyproximal.Box(background.ravel() - np.log(1.35), background.ravel() + np.log(1.35))
-G = pylops.Gradient(model.shape, sampling=(1.0, 0.5), kind="forward")
-prior = SumCompositeProx(bounds, pyproximal.L21(2, 0.006), G)
+lower, upper = background - np.log(1.35), background + np.log(1.35)
+prior = TotalVariation(model.shape, 0.006, sampling=(1.0, 0.5), lower=lower, upper=upper)
 
 step = 0.95 / abs((A.H @ A).eigs(1, symmetric=True, tol=1e-2)[0])
 blocky = ProximalGradient(
@@ -51,9 +50,9 @@ smooth = pylops.optimization.leastsquares.regularized_inversion(
 
 figure, panels = plt.subplots(1, 4, figsize=(13, 3.8), sharey=True, layout="constrained")
 panels[0].imshow(d.reshape(model.shape), cmap="gray", aspect="auto")
-panels[0].set(title="data", xlabel="trace", ylabel="time sample")
+panels[0].set(title="data, with noise 0.02", xlabel="trace", ylabel="time sample")
 for axes, (name, m) in zip(
-    panels[1:], {"true": model, "smooth": smooth, "blocky": blocky}.items(), strict=True
+    panels[1:], {"truth": model, "smooth": smooth, "blocky": blocky}.items(), strict=True
 ):
     error = np.sqrt(np.mean((np.exp(m.ravel() - model.ravel()) - 1) ** 2))
     title = name if m is model else f"{name}: {error:.1%} RMS error"

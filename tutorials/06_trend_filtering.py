@@ -13,11 +13,9 @@ Cobb, 1978), and the real GDP of the United States (from FRED, compiled by Skipp
 
 import matplotlib.pyplot as plt
 import numpy as np
-import pylops
-import pyproximal
 from statsmodels.datasets import macrodata, nile
 
-from pyproximal_composite import CompositeProx
+from pyproximal_composite import TrendFilter
 
 # %%
 # A change of level
@@ -26,7 +24,7 @@ from pyproximal_composite import CompositeProx
 
 river = nile.load_pandas().data
 years, flow = river["year"].to_numpy(), river["volume"].to_numpy()
-steps = CompositeProx(pyproximal.L1(1000.0), pylops.FirstDerivative(flow.size, kind="forward"))
+steps = TrendFilter(years, 1000.0, order=1)
 level = steps.prox(flow, 1.0)
 print(steps.result)
 print("the flow changes after", years[np.flatnonzero(np.diff(level))].astype(int))
@@ -48,9 +46,9 @@ time = (economy["year"] + (economy["quarter"] - 1) / 4).to_numpy()
 output = 100 * np.log(economy["realgdp"].to_numpy())
 
 weight = 300.0
-slopes = CompositeProx(pyproximal.L1(weight), pylops.SecondDerivative(output.size))
+slopes = TrendFilter(output.size, weight, order=2)
 trend = slopes.prox(output, 1.0)
-kinks = np.isclose(np.abs(slopes.result.dual), weight, rtol=1e-9)
+kinks = np.pad(np.isclose(np.abs(slopes.result.dual), weight, rtol=1e-9), 1)
 print(slopes.result)
 print(f"{kinks.sum()} kinks; GDP stays within {np.std(output - trend):.1f}% (RMS) of the trend")
 

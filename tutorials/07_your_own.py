@@ -11,8 +11,8 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pylops
 import pyproximal
+from panels import compare
 from skimage.data import camera
-from skimage.metrics import peak_signal_noise_ratio as psnr
 from statsmodels.datasets import sunspots
 
 from pyproximal_composite import CompositeProx
@@ -68,13 +68,7 @@ P = CompositeProx(ElasticNet(0.015, 0.005), C)
 denoised = P.prox(noisy, 1.0)
 print(P.result)
 
-_, panels = plt.subplots(1, 2, figsize=(8, 4.2), layout="constrained")
-for axes, name, picture in zip(panels, ("noisy", "denoised"), (noisy, denoised), strict=True):
-    title = f"{name}: {psnr(clean, picture, data_range=1):.1f} dB"
-    print(title)
-    axes.imshow(picture, cmap="gray", vmin=0, vmax=1)
-    axes.set_title(title)
-    axes.set_axis_off()
+compare(clean, {"data": noisy, "denoised": denoised})
 
 # %%
 # Projection on a polyhedron

@@ -10,13 +10,19 @@ The volume is synthetic. The gallery does not run this script; start it with::
 
     mpiexec -n 2 python tutorials/10_distributed_volume.py
 
-It saves a slice as ``volume.png``. :doc:`../large_problems` has the rules for distributed arrays.
+It saves this slice as ``volume.png``. :doc:`../large_problems` has the rules for distributed
+arrays.
+
+.. image:: /volume.png
+   :alt: A slice of the true, the noisy and the denoised volume
 """
+
+# sphinx_gallery_thumbnail_path = "volume.png"
 
 import numpy as np
 import pylops_mpi
 import pyproximal
-from matplotlib.figure import Figure
+from panels import compare
 from pylops_mpi.proximal import MPIL21
 
 from pyproximal_composite import SumCompositeProx
@@ -48,11 +54,5 @@ errors = [(x - clean).ravel().norm() / np.sqrt(np.prod(dims)) for x in (noisy, d
 if clean.rank == 0:
     print(P.result)
     print(f"RMS error {errors[0]:.3f} before, {errors[1]:.3f} after, on {clean.size} ranks")
-    figure = Figure(figsize=(8, 4.2), layout="constrained")
-    for axes, name, x in zip(
-        figure.subplots(1, 2), ("noisy", "denoised"), (noisy, denoised), strict=True
-    ):
-        axes.imshow(x.local_array[-1], cmap="gray", vmin=0, vmax=1)
-        axes.set_title(f"{name}, the last plane of rank 0")
-        axes.set_axis_off()
-    figure.savefig("volume.png")
+    planes = {"data": noisy.local_array[-1], "denoised": denoised.local_array[-1]}
+    compare(clean.local_array[-1], planes).savefig("volume.png")

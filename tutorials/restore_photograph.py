@@ -8,12 +8,11 @@ import time
 import numpy as np
 import pylops
 import pyproximal
-from matplotlib.figure import Figure
+from panels import compare
 from pyproximal.optimization.primal import ProximalGradient
 from skimage.data import camera
-from skimage.metrics import peak_signal_noise_ratio as psnr
 
-from pyproximal_composite import SumCompositeProx
+from pyproximal_composite import TotalVariation
 
 clean = camera() / 255
 window = np.exp(-(np.arange(-7, 8) ** 2) / (2 * 2.0**2))
@@ -23,9 +22,7 @@ convolve = pylops.signalprocessing.Convolve2D(clean.shape, kernel, offset=(7, 7)
 blur = pylops.Diagonal(1 / (convolve @ np.ones(clean.shape))) @ convolve
 blurred = blur @ clean + 0.005 * np.random.default_rng(0).standard_normal(clean.shape)
 
-prior = SumCompositeProx(
-    pyproximal.Box(0.0, 1.0), pyproximal.L21(2, 2e-4), pylops.Gradient(clean.shape, kind="forward")
-)
+prior = TotalVariation(clean.shape, 2e-4, lower=0.0, upper=1.0)
 misfit = pyproximal.L2(blur, blurred.ravel())
 
 print("Deblurring; the first run also compiles the kernel ...")
@@ -36,14 +33,5 @@ restored = ProximalGradient(
 restored = restored.reshape(clean.shape)
 print(f"FISTA took {time.perf_counter() - began:.1f} s; prox method: {prior.result.method}")
 
-figure = Figure(figsize=(9, 5), layout="constrained")
-for axes, name, image in zip(
-    figure.subplots(1, 2), ("before", "after"), (blurred, restored), strict=True
-):
-    title = f"PSNR {name}: {psnr(clean, image, data_range=1):.2f} dB"
-    print(title)
-    axes.imshow(image, cmap="gray", vmin=0, vmax=1)
-    axes.set_title(title)
-    axes.set_axis_off()
-figure.savefig("deblurred.png", dpi=100)
+compare(clean, {"data": blurred, "restored": restored}).savefig("deblurred.png", dpi=170)
 print("Saved deblurred.png")
