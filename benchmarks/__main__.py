@@ -1,53 +1,37 @@
-"""Run the comparisons, and write their tables and plots of error against time."""
+"""Time each default call against the fastest peer, on one thread, and write the table."""
 
 import argparse
+import os
 import time
 from pathlib import Path
 
-from . import deblurring, images, lines, matrices, overhead, polyhedra, stencils, volumes
-from .report import Report
-
-SUITES = {
-    "isotropic": images.isotropic,
-    "heavy": images.heavy,
-    "anisotropic": images.anisotropic,
-    "variants": overhead.kernel_variants,
-    "stencils": stencils.run,
-    "general": overhead.general_path,
-    "frames": overhead.tight_frames,
-    "first-call": overhead.first_call,
-    "lure": overhead.lure_steps,
-    "deblurring": deblurring.run,
-    "tv1d": lines.total_variation,
-    "short-calls": lines.short_calls,
-    "trend": lines.trend_filtering,
-    "matrices": matrices.run,
-    "polyhedra": polyhedra.run,
-    "volumes": volumes.one_machine,
-    "mpi": volumes.ranks,
-}
-
 
 def main() -> None:
+    # The libraries read these when they are imported.
+    os.environ.update(
+        {f"{k}_NUM_THREADS": "1" for k in ("NUMBA", "OMP", "OPENBLAS", "MKL", "RAYON")}
+    )
+    from . import table
+
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
-    parser.add_argument("suites", nargs="*", help=f"any of {', '.join(SUITES)}; all by default")
-    parser.add_argument(
-        "--base-only", action="store_true", help="skip the cases at ten times the size"
-    )
+    parser.add_argument("cases", nargs="*", help=f"any of {', '.join(table.CASES)}; all by default")
     parser.add_argument("--out", type=Path, default=Path(__file__).parent / "output")
-    parser.add_argument("--sets", type=Path, help="a folder of .mat files with A, l and u")
     arguments = parser.parse_args()
-    if unknown := set(arguments.suites) - set(SUITES):
-        parser.error(f"unknown suites: {sorted(unknown)}")
-    report, began = (
-        Report(arguments.out, not arguments.base_only, arguments.sets),
-        time.perf_counter(),
-    )
-    for name in arguments.suites or SUITES:
-        print(f"\n== {name} (at {time.perf_counter() - began:.0f} s)", flush=True)
-        SUITES[name](report)
-        report.write(time.perf_counter() - began)
-    print(f"\nWrote {arguments.out / 'results.md'}")
+    if unknown := set(arguments.cases) - set(table.CASES):
+        parser.error(f"unknown cases: {sorted(unknown)}")
+    names, rows, began = arguments.cases or list(table.CASES), [], time.perf_counter()
+    for done, name in enumerate(names, 1):
+        print(
+            f"[{done} of {len(names)}, at {time.perf_counter() - began:.0f} s] {name}", flush=True
+        )
+        row = table.race(table.CASES[name](1), 1)
+        for entry in row.entries:
+            seconds, error = entry.curve[-1]
+            print(f"  {entry.name}, {entry.setting}: {seconds:.3g} s, error {error:.1e}")
+        rows.append((row, table.race(table.CASES[name](10), 10, row.entries[0])))
+        print(table.line(*rows[-1]), flush=True)
+    table.write(arguments.out, rows, time.perf_counter() - began)
+    print(f"Wrote {arguments.out / 'results.md'}")
 
 
 if __name__ == "__main__":

@@ -1,118 +1,54 @@
-"""Timing contenders at equal true error."""
+"""Clocks, and the description of the machine."""
 
-import importlib
-import math
-import statistics
+import os
+import platform
+import re
 import time
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
-from functools import partial
+from collections.abc import Callable
+from importlib import metadata
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-
-def peer(module: str) -> Any:
-    """The peer's module, or None with a message if it is not installed."""
-    try:
-        return importlib.import_module(module)
-    except ImportError:
-        print(f"skipping {module}: not installed")
-        return None
+_PACKAGES = "numpy scipy numba pylops pyproximal scikit-image prox-tv-sdist clarabel osqp piqp daqp"
+Action = Callable[[], Any]
 
 
-def clock(action: Callable[[], Any]) -> tuple[Any, float]:
+def machine() -> str:
+    info = Path("/proc/cpuinfo")
+    model = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
+    versions = ", ".join(f"{name} {metadata.version(name)}" for name in _PACKAGES.split())
+    system = f"{platform.system()}, Python {platform.python_version()}"
+    processor = model[1] if model else platform.processor()
+    return f"{processor}, {os.cpu_count()} cores, {system}; {versions}."
+
+
+def duration(seconds: float) -> str:
+    return f"{1e3 * seconds:.3g} ms" if seconds < 0.9995 else f"{seconds:.3g} s"
+
+
+class Timed(np.ndarray):
+    """An answer that carries its solver's own time, which leaves a modelling layer out."""
+
+    seconds: float
+
+
+def clock(action: Action) -> tuple[Any, float]:
     began = time.perf_counter()
     output = action()
-    return output, time.perf_counter() - began
+    return output, output.seconds if isinstance(output, Timed) else time.perf_counter() - began
 
 
-def median_time(
-    action: Callable[[], Any], first: float | None = None, budget: float = 1.5
-) -> float:
-    """The median of as many runs as fit in `budget` seconds, up to 41.
-
-    The `first` run is a warm-up, and counts only if it is too long to repeat.
-    """
-    first = clock(action)[1] if first is None else first
-    repeats = min(int(budget / first), 41)
-    return statistics.median([clock(action)[1] for _ in range(repeats)] or [first])
+def in_turns(actions: list[Action], budget: float = 2.0, least: int = 3) -> np.ndarray:
+    """Return a row of times for each round. Taking turns lets a busy spell slow all alike."""
+    rounds, began = [], time.perf_counter()
+    while len(rounds) < least or (time.perf_counter() - began < budget and len(rounds) < 21):
+        rounds.append([clock(action)[1] for action in actions])
+    return np.array(rounds)
 
 
-@dataclass
-class Entry:
-    """A contender's time and true error, and the (time, error) of its other tries."""
-
-    name: str
-    seconds: float
-    error: float
-    setting: Any = ""
-    reached: bool = True
-    tries: list[tuple[float, float]] = field(default_factory=list)
-
-
-@dataclass
-class Race:
-    """One problem. Errors are distances from `reference`, relative to ``norm(y)``."""
-
-    y: np.ndarray
-    reference: np.ndarray
-
-    def error(self, x: np.ndarray) -> float:
-        # No BLAS here: its threads would still be spinning during the next timing.
-        squares = np.sum((np.ravel(x) - self.reference.ravel()) ** 2) / np.sum(self.y**2)
-        return math.sqrt(squares)
-
-    def once(self, name: str, run: Callable[[], np.ndarray], setting: Any = "default") -> Entry:
-        x, seconds = clock(run)
-        return Entry(name, median_time(run, seconds), self.error(x), setting)
-
-    def by_iterations(
-        self,
-        name: str,
-        run: Callable[[int], np.ndarray],
-        target: float,
-        guess: int,
-        slope: float = 1.5,
-    ) -> Entry:
-        """The fewest iterations that reach `target`, by secant steps on a power law."""
-        count, tries, counts = guess, [], []
-        while True:
-            x, seconds = clock(partial(run, count))
-            error = self.error(x)
-            tries.append((seconds, error))
-            counts.append(count)
-            if len(tries) > 1 and counts[-2] != count and tries[-2][1] > 0 < error:
-                observed = math.log(tries[-2][1] / error) / math.log(count / counts[-2])
-                slope = min(max(observed, 0.5), 4.0)
-            better = math.ceil(count * (max(error, target / 10) / (0.98 * target)) ** (1 / slope))
-            if error <= target and (better >= 0.95 * count or len(tries) > 6):
-                return Entry(
-                    name, median_time(partial(run, count), seconds), error, count, tries=tries
-                )
-            if len(tries) > 9:
-                return Entry(name, seconds, error, count, False, tries)
-            count = min(better, 4 * count)
-
-    def by_settings(
-        self,
-        name: str,
-        run: Callable[[Any], np.ndarray],
-        target: float,
-        settings: Sequence[Any],
-        patience: float = 5.0,
-    ) -> Entry:
-        """The first of ever costlier `settings` to reach `target` or take `patience` seconds."""
-        tries = []
-        for setting in settings:
-            x, seconds = clock(lambda setting=setting: run(setting))
-            tries.append((seconds, self.error(x)))
-            if tries[-1][1] <= target or seconds > patience:
-                break
-        error, reached = tries[-1][1], tries[-1][1] <= target
-        seconds = median_time(lambda: run(setting), seconds) if reached else seconds
-        return Entry(name, seconds, error, setting, reached, tries)
-
-
-def fastest(entries: list[Entry]) -> Entry:
-    return min(entries, key=lambda entry: (not entry.reached, entry.seconds))
+def ratio(action: Action, baseline: Action, budget: float = 1.0) -> float:
+    """Return the median time of `action` over that of `baseline`, after a warm-up of each."""
+    action(), baseline()
+    return float(np.median(np.divide(*in_turns([action, baseline], budget).T)))

@@ -1,0 +1,1 @@
+"""What one kind of problem costs beside another. Each suite yields lines of text."""

@@ -1,0 +1,35 @@
+"""Print what one kind of problem costs beside another."""
+
+import argparse
+from functools import partial
+from pathlib import Path
+
+from . import calls, polyhedra, stencils, volumes, weights
+
+
+def main() -> None:
+    suites = {
+        "stencils": stencils.run,
+        "weights": weights.sweep,
+        "gaps": weights.gaps,
+        "photographs": weights.photographs,
+        "series": calls.series,
+        "lure": calls.lure_steps,
+        "choice": calls.choice,
+        "first-call": calls.first_call,
+        "polyhedra": polyhedra.run,
+        "volumes": volumes.one_machine,
+        "mpi": volumes.ranks,
+    }
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.costs", description=__doc__)
+    parser.add_argument("suites", nargs="+", choices=suites)
+    parser.add_argument("--sets", type=Path, help="a folder of .mat files with A, l and u")
+    arguments = parser.parse_args()
+    suites["polyhedra"] = partial(polyhedra.run, arguments.sets)
+    for name in arguments.suites:
+        for line in suites[name]():
+            print(f"{name}: {line}", flush=True)
+
+
+if __name__ == "__main__":
+    main()

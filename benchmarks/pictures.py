@@ -1,0 +1,227 @@
+"""The cases on pictures and volumes. Each takes the factor by which to grow its size."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+import prox_tv
+import pylops
+import pyproximal as pp
+from pylops.optimization.sparsity import splitbregman
+from pyproximal.optimization.primal import ProximalGradient
+from pyproximal.optimization.primaldual import PrimalDual
+from scipy import fft
+from skimage.restoration import denoise_tv_chambolle
+
+from pyproximal_composite import CompositeProx, TotalGeneralizedVariation, TotalVariation
+
+from .peers import Budget, Case, Ladder, Tuned, distance_to
+from .problems import photograph, volume
+
+
+class _Data(pp.ProxOperator):
+    """Half the squared distance from `y`, on the entries with a weight of 1."""
+
+    def __init__(self, y: np.ndarray, weights: Any = 1.0) -> None:
+        super().__init__()
+        self.y, self.weights = y, weights
+
+    def __call__(self, x: np.ndarray) -> float:
+        return 0.0
+
+    def prox(self, x: np.ndarray, tau: float) -> np.ndarray:
+        return (x + tau * self.weights * self.y) / (1 + tau * self.weights)
+
+
+def _primal_dual(data: _Data, f: Any, C: Any, square: float, steps: tuple[float, ...]) -> Tuned:
+    def run(tau: float, niter: int, callback: Any) -> np.ndarray:
+        return PrimalDual(
+            data, f, C, data.y, tau, 0.99 / (tau * square), niter=niter, callback=callback
+        )
+
+    return Tuned("PyProximal's PrimalDual", run, steps)
+
+
+def _case(
+    title: str, build: Callable[..., Any], y: Any, peers: list[Any], drawn: bool = False
+) -> Case:
+    def ours(**options: Any) -> np.ndarray:
+        return build(**options).prox(y, 1.0)
+
+    error = distance_to(ours(rtol=1e-3), np.ma.getdata(y), ~np.ma.getmaskarray(y))
+    return Case(
+        title, ours, error, peers, curve=(lambda n: ours(rtol=0, niter=n)) if drawn else None
+    )
+
+
+def _side(base: int, factor: int, axes: int = 2) -> int:
+    return round(base * factor ** (1 / axes))
+
+
+def _isotropic(
+    title: str, y: np.ndarray, weight: float, steps: tuple[float, ...], drawn: bool
+) -> Case:
+    G = pylops.Gradient(y.shape, kind="forward")
+    peers = [
+        _primal_dual(_Data(y.ravel()), pp.L21(y.ndim, weight), G, 4 * y.ndim, steps),
+        Budget(
+            "pyproximal.TV", lambda n: pp.TV(y.shape, weight, niter=n, rtol=0).prox(y.ravel(), 1.0)
+        ),
+        Budget("scikit-image", lambda n: denoise_tv_chambolle(y, weight, eps=0, max_num_iter=n)),
+    ]
+    return _case(title, partial(TotalVariation, y.shape, weight), y, peers, drawn)
+
+
+def isotropic(factor: int) -> Case:
+    y = photograph(size=_side(256, factor))
+    return _isotropic("TV, 256², weight 0.1", y, 0.1, (0.02, 0.04, 0.01), True)
+
+
+def heavy(factor: int) -> Case:
+    y = photograph("astronaut", _side(128, factor))
+    return _isotropic("TV, 128², weight 3", y, 3.0, (0.005, 0.01, 0.0025), True)
+
+
+def three_axes(factor: int) -> Case:
+    y = volume(_side(32, factor, 3), "float64")
+    return _isotropic("TV, 32³, weight 0.1", y, 0.1, (0.02, 0.04, 0.01), False)
+
+
+def rough(factor: int) -> Case:
+    y = photograph(size=_side(512, factor))
+    peers = [Ladder("scikit-image's default call", lambda _: denoise_tv_chambolle(y, 0.1))]
+    case = _case(
+        "TV, 512², weight 0.1, at unequal error", partial(TotalVariation, y.shape, 0.1), y, peers
+    )
+    case.floor = math.inf
+    return case
+
+
+def anisotropic(factor: int) -> Case:
+    y = photograph(size=_side(256, factor))
+    parts = [pylops.FirstDerivative(y.shape, axis, kind="forward") for axis in (0, 1)]
+
+    def bregman(rho: float, niter: int, callback: Any) -> np.ndarray:
+        # The weight of the norm is the square of epsRL1s.
+        options = {"epsRL1s": [0.1**0.5] * 2, "lambdaRL1s": [rho] * 2, "tol": 0, "iter_lim": 3}
+        options |= {"niter_outer": niter, "niter_inner": 1, "callback": callback}
+        return splitbregman(pylops.Identity(y.size), y.ravel(), parts, y.ravel(), **options)[0]
+
+    peers: list[Any] = [
+        Budget(
+            f"prox_tv, {k}",
+            lambda n, k=k: prox_tv.tv1_2d(y, 0.1, n_threads=1, max_iters=n, method=k),
+        )
+        for k in ("dr", "yang", "kolmogorov")
+    ]
+    G = pylops.VStack(parts)
+    peers.append(_primal_dual(_Data(y.ravel()), pp.L1(0.1), G, 8, (0.02, 0.04, 0.01)))
+    peers.append(Tuned("PyLops' split Bregman", bregman, (4, 8, 2)))
+    build = partial(TotalVariation, y.shape, 0.1, isotropic=False)
+    return _case("Anisotropic TV, 256²", build, y, peers, drawn=True)
+
+
+def colour(factor: int) -> Case:
+    side = _side(128, factor)
+    y = np.stack([photograph(k, side) for k in ("astronaut", "camera", "coffee")], axis=-1)
+    planes = pylops.VStack(
+        [pylops.FirstDerivative((3, side, side), k, kind="forward") for k in (1, 2)]
+    )
+    C = planes @ pylops.Transpose(y.shape, (2, 0, 1))
+    peers = [_primal_dual(_Data(y.ravel()), pp.L21(6, 0.2), C, 8, (0.04, 0.08, 0.02))]
+    return _case(
+        "Colour TV, 128² x 3", partial(TotalVariation, y.shape, 0.2, channel_axis=-1), y, peers
+    )
+
+
+def hessian(factor: int) -> Case:
+    y, f = photograph(size=_side(128, factor)), pp.L21(3, 0.05)
+    a, b = (pylops.FirstDerivative(y.shape, k, kind="forward") for k in (0, 1))
+    H = pylops.VStack(
+        [pylops.SecondDerivative(y.shape, 0), 2**0.5 * a @ b, pylops.SecondDerivative(y.shape, 1)]
+    )
+    peers = [_primal_dual(_Data(y.ravel()), f, H, 64, (0.02, 0.04, 0.01))]
+    return _case("Norm of the Hessian, 128²", partial(CompositeProx, f, H), y, peers)
+
+
+def inpainting(factor: int) -> Case:
+    y = photograph(size=_side(128, factor))
+    known, G = (
+        np.random.default_rng(1).random(y.shape) > 0.3,
+        pylops.Gradient(y.shape, kind="forward"),
+    )
+    data = _Data(np.where(known, y, y[known].mean()).ravel(), known.ravel() * 1.0)
+    peers = [_primal_dual(data, pp.L21(2, 0.1), G, 8, (0.06, 0.12, 0.03))]
+    build = partial(TotalVariation, y.shape, 0.1)
+    return _case("TV, 128², 30% missing", build, np.ma.masked_array(y, ~known), peers, drawn=True)
+
+
+def generalized(factor: int) -> Case:
+    y = photograph(size=_side(128, factor))
+    build, n = partial(TotalGeneralizedVariation, y.shape, 0.1, 0.2), y.size
+    # The peer gets our own operator and scaling, with PyProximal's norms.
+    f = pp.VStack([pp.L21(2, 0.1), pp.L21(3, 0.2 * 0.6)], nn=[2 * n, 3 * n])
+    data = _Data(np.pad(y.ravel(), (0, 2 * n)), np.arange(3 * n) < n)
+    return _case(
+        "TGV, 128²", build, y, [_primal_dual(data, f, build().C, 10.4, (0.02, 0.04, 0.01))], True
+    )
+
+
+def wavelets(factor: int) -> Case:
+    y, f = photograph(size=8 * _side(32, factor)), pp.L1(0.1)
+    W = pylops.signalprocessing.DWT2D(y.shape, wavelet="db4", level=3)
+    theirs, kept = pp.Orthogonal(f, W), CompositeProx(f, W, warm=False)
+    return Case(
+        "Orthogonal wavelets, 256², a kept operator",
+        lambda **options: (CompositeProx(f, W, **options) if options else kept).prox(y, 1.0),
+        distance_to(theirs.prox(y.ravel(), 1.0).reshape(y.shape), y),
+        [Ladder("pyproximal.Orthogonal", lambda _: theirs.prox(y.ravel(), 1.0))],
+    )
+
+
+def deblurring(factor: int) -> Case:
+    """Here the error is the relative excess of the objective. We take 60 steps of FISTA."""
+    clean, weight = photograph(size=_side(128, factor), noise=0), 0.005
+    waves = np.add.outer(fft.fftfreq(len(clean)) ** 2, fft.rfftfreq(len(clean)) ** 2)
+
+    def blur(x: np.ndarray, spectrum: np.ndarray = np.exp(-44 * waves)) -> np.ndarray:  # noqa: B008
+        return fft.irfft2(spectrum * fft.rfft2(x.reshape(clean.shape)), clean.shape).ravel()
+
+    A, G = (
+        pylops.FunctionOperator(blur, blur, clean.size),
+        pylops.Gradient(clean.shape, kind="forward"),
+    )
+    d, f = (
+        blur(clean) + 0.01 * np.random.default_rng(0).standard_normal(clean.size),
+        pp.L21(2, weight),
+    )
+
+    def fista(prox: Any, niter: int, callback: Any = None) -> np.ndarray:
+        return ProximalGradient(
+            pp.L2(A, d), prox, d, tau=1.0, niter=niter, acceleration="fista", callback=callback
+        )
+
+    def ours(steps: int = 60, **options: Any) -> np.ndarray:
+        return fista(TotalVariation(clean.shape, weight, **options), steps)
+
+    def cost(x: np.ndarray) -> float:
+        return np.sum((blur(x) - d) ** 2) / 2 + f(G @ x)
+
+    def primal_dual(tau: float, niter: int, callback: Any) -> np.ndarray:
+        both = pp.VStack([pp.L2(b=d), f], nn=[d.size, 2 * d.size])
+        K = pylops.VStack([A, G])
+        return PrimalDual(
+            _Data(d, 0.0), both, K, d, tau, 0.11 / tau, niter=niter, callback=callback
+        )
+
+    def inner(count: int, niter: int, callback: Any) -> np.ndarray:
+        return fista(pp.TV(clean.shape, weight, niter=count, rtol=0), niter, callback)
+
+    least = cost(ours(400))
+    peers = [
+        Tuned("PyProximal's PrimalDual", primal_dual, (1.5, 3, 0.75)),
+        Tuned("FISTA with pyproximal.TV", inner, (40, 20, 80)),
+    ]
+    return Case("Deblurring by FISTA, 128²", ours, lambda x: cost(x) / least - 1, peers, curve=ours)
