@@ -34,9 +34,9 @@ def _by_elimination(parts: Parts, x0: Array) -> Equilibrium | None:
     )
     C = columns(parts.C.adjoint, m).T
     D = 0.0 if parts.D is None else columns(parts.D.forward, m)
-    slack, b = MISMATCH * (np.abs(D) + np.abs(C) @ np.abs(moved)).max(), parts.offset(0.0)
+    terms, b = np.abs(D) + np.abs(C) @ np.abs(moved), parts.offset(0.0)
     with suppress(NotMonotone):
-        inclusion = Feedback(parts.M, m).by_matrix(D + C @ moved, slack)
+        inclusion = Feedback(parts.M, m).by_matrix(D + C @ moved, terms, MISMATCH)
         if (found := inclusion.solve(C @ rest + (0.0 if b is None else b))) is None:
             return Equilibrium(x0, np.full(m, np.nan), False, np.inf, 1)
         x, multiplier = rest - moved @ found[:m], 0.0 - found[:m]
@@ -60,9 +60,8 @@ def _with_feedthrough(parts: Parts) -> FunctionLike:
             if matrix is None:
                 kept[t] = feedback.by_products(lambda v: D.forward(v) + t * v)
             else:
-                kept[t] = feedback.by_matrix(
-                    matrix + (t + EPS * np.abs(matrix).max()) * np.eye(m), np.inf
-                )
+                K = matrix + (t + EPS * np.abs(matrix).max()) * np.eye(m)
+                kept[t] = feedback.by_matrix(K, np.abs(K), np.inf)
         if (found := kept[t].solve(a)) is None:
             raise ValueError("the inclusion with the feedthrough D could not be solved")
         return a - t * found[:m]

@@ -18,7 +18,7 @@ from .splitting import Resolved, find_zero
 
 #: An iteration aims at the first relative residual. A rough resolvent gets by with the second.
 _AIM, _ENOUGH = 1e-12, 1e-7
-_MOST_ITERATIONS, _PATIENCE = 5000, 30
+_MOST_ITERATIONS, _FEW_ITERATIONS, _PATIENCE = 5000, 60, 30
 
 
 class NotMonotone(ValueError):
@@ -33,18 +33,18 @@ class Inclusion(Protocol):
 class _Reflections:
     """Douglas-Rachford splitting between ``M`` and a small matrix, with Anderson mixing."""
 
-    def __init__(self, resolvent: Prox, K: Array, last: Inclusion | None) -> None:
+    def __init__(self, resolvent: Prox, K: Array, last: Inclusion | None, cap: int) -> None:
         values = np.linalg.svd(K, compute_uv=False)
         values = values[values > 1e-6 * values[0]]
         self._step = 1 / math.sqrt(values[0] * values[-1]) if values.size else 1.0
-        self._resolvent, self._K = resolvent, K
+        self._resolvent, self._K, self._cap = resolvent, K, cap
         self._inverse = np.linalg.inv(np.eye(len(K)) + self._step * K)
         self._v: Array = last._v if isinstance(last, _Reflections) else np.zeros(len(K))
 
     def solve(self, q: Array) -> Array | None:
         step, mixer, best, found_at = self._step, Mixer(), (math.inf, self._v), 0
         z = self._v + step * (q - self._K @ self._v)
-        for done in range(_MOST_ITERATIONS):
+        for done in range(self._cap):
             y = self._resolvent(z / step, 1 / step)
             v = z - step * y
             pull = self._K @ v
@@ -94,14 +94,30 @@ class Feedback:
         #: Whether `M` may change from one step to the next, as a schedule of weights does.
         self.changing = reader.has_schedule
 
-    def by_matrix(self, K: Array, slack: float, last: Inclusion | None = None) -> Inclusion:
-        """Raises `NotMonotone` if ``K + K'`` has an eigenvalue below minus twice the `slack`."""
-        least = float(np.linalg.eigvalsh((K + K.T) / 2)[0])
+    def by_matrix(
+        self,
+        K: Array,
+        terms: Array,
+        slack: float,
+        last: Inclusion | None = None,
+        patient: bool = True,
+    ) -> Inclusion:
+        """Raises `NotMonotone` unless ``K`` is monotone, within the part `slack` of its `terms`."""
+        # Each entry has its own unit, so that a large one cannot hide a fault in a small one.
+        units = np.where(
+            terms.diagonal() > 0, terms.diagonal(), terms.max(axis=0) + terms.max(axis=1)
+        )
+        roots = np.sqrt(np.where(units > 0, units, 1.0))
+        least = float(np.linalg.eigvalsh((K + K.T) / (2 * np.outer(roots, roots)))[0])
         if least < -slack:
-            raise NotMonotone(f"its symmetric part has the negative eigenvalue {least:.3g}")
+            raise NotMonotone("its symmetric part has a negative eigenvalue")
         if self._graph is None:
-            return _Reflections(self._resolvent, K, last)
-        return Pieces(self._graph, K, max(-least, 0.0), last if isinstance(last, Pieces) else None)
+            return _Reflections(
+                self._resolvent, K, last, _MOST_ITERATIONS if patient else _FEW_ITERATIONS
+            )
+        return Pieces(
+            self._graph, K, max(-least, 0.0) * units, last if isinstance(last, Pieces) else None
+        )
 
     def by_products(self, K: VectorMap, last: Inclusion | None = None) -> Inclusion:
         return _ByProducts(self._resolvent, K, self._size, last)

@@ -79,9 +79,9 @@ class _Map(NamedTuple):
 
 
 class Pieces:
-    """Follows the solution from one ``q`` to the next. ``K + lift I`` is monotone."""
+    """Follows the solution from one ``q`` to the next. ``K + diag(lift)`` is monotone."""
 
-    def __init__(self, graph: Graph, K: Array, lift: float, last: "Pieces | None") -> None:
+    def __init__(self, graph: Graph, K: Array, lift: Array, last: "Pieces | None") -> None:
         self._graph, self._K, self._size = graph, K, len(K)
         rows = np.maximum(np.abs(K).max(axis=0), np.abs(K).max(axis=1))
         self._ridge = _RIDGE * np.where(rows > 0, rows, rows.max() or 1.0) + 2 * lift

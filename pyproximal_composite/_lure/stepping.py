@@ -31,8 +31,11 @@ _MOST_ENTRIES, _KEPT_LENGTHS = 4_000_000, 8
 _SLOW = 0.25
 #: It aims at the first change, relative to the step. A rough ``f`` gets by with the second.
 _AIM, _ENOUGH = 1e-11, 1e-5
-_MOST_ROUNDS, _MOST_JACOBIANS = 300, 60
-_NO_SOLUTION = "no multiplier was found that meets M. Its constraints may contradict each other."
+_MOST_ROUNDS, _MOST_JACOBIANS, _MOST_HALVINGS = 400, 150, 60
+_ROUNDING = 1e-10
+_NO_SOLUTION = (
+    "no multiplier was found that meets M. If M has constraints, they may be contradictory."
+)
 
 #: Takes ``x``, ``u - f(x)`` and ``b`` to the next state and to minus the multiplier.
 Move = Callable[[Array, Array, Array | None], tuple[Array, Array]]
@@ -67,6 +70,12 @@ class Stepper:
         if self._dense:
             self._B, self._C = columns(parts.B.forward, m), columns(parts.C.adjoint, m).T.copy()
             self._D = np.zeros((m, m)) if parts.D is None else columns(parts.D.forward, m)
+        #: Whether a step is a prox of `M` and ``C``, and whether it is taken as one.
+        self._is_prox, self._as_prox = (
+            parts.P is not None and parts.D is None,
+            self._feedback.changing,
+        )
+        #: Whether all of `f` is left to the iteration, even if it is a matrix.
         self._splits = False
         self._moves: dict[float, Move] = {}
         self._last: Inclusion | None = None
@@ -80,10 +89,12 @@ class Stepper:
         if self._dense:
             moved = h * W(self._B)
             output, push = self._C.dot, moved.dot
-            terms = (np.abs(self._D) + np.abs(self._C) @ np.abs(moved)).max()
-            slack = terms * (1e3 * EPS if parts.P is None and parts.D is None else MISMATCH)
+            terms = np.abs(self._D) + np.abs(self._C) @ np.abs(moved)
+            slack = _ROUNDING if parts.P is None and parts.D is None else MISMATCH
             try:
-                inclusion = self._feedback.by_matrix(self._D + self._C @ moved, slack, self._last)
+                inclusion = self._feedback.by_matrix(
+                    self._D + self._C @ moved, terms, slack, self._last, patient=not self._is_prox
+                )
             except NotMonotone as error:
                 raise NotMonotone(
                     f"a step of length {h:g} is not a monotone problem. That needs the matrix "
@@ -128,8 +139,8 @@ class Stepper:
         if (move := self._moves.get(h)) is None:
             parts, A = self._parts, self._parts.A
             stiff = A is not None and h * self._theta * abs(A).sum(axis=1).max() > _SLOW
-            as_prox = self._feedback.changing or not (self._dense or stiff)
-            if as_prox := as_prox and parts.P is not None and parts.D is None:
+            as_prox = self._as_prox or not (self._dense or stiff)
+            if as_prox := as_prox and self._is_prox:
                 self._A, self._exact, self._may_linearise = None, self._theta == 0, False
                 self._splits, self._moves = True, {}
             elif A is not None and not self._splits:
@@ -154,36 +165,53 @@ class Stepper:
         self._A = columns(lambda unit: self._parts.field(z + nudges * unit) - at_z, z.size) / nudges
         self._moves = {}
 
+    def _trusted(self, z: Array, at_z: Array, goal: Array, h: float) -> tuple[Array, Array, bool]:
+        """Go towards `goal` while the linear model of ``f`` holds. Say if that is all the way."""
+        weight, move = h * self._theta, goal - z
+        for halvings in range(_MOST_HALVINGS):
+            there = self._parts.trial_field(z + move)
+            foreseen = 0 * move if self._A is None else weight * (self._A @ move)
+            error = norm(weight * (there - at_z) - foreseen)
+            if error <= norm(move) + norm(foreseen) + 8 * EPS * weight * norm(at_z):
+                return z + move, there, not halvings
+            move = move / 2
+        return z, at_z, False
+
     def _iterate(
         self, x: Array, h: float, u: Array | float, b: Array | None
     ) -> tuple[Array, Array]:
         parts, theta, mixer = self._parts, self._theta, Mixer()
         z, at_z = x, parts.field(x)
         explicit, before, jacobians = u - (1 - theta) * at_z, math.inf, 0
-        last = z, at_z
         for done in range(_MOST_ROUNDS):
             move = self._move(h)
+            may_linearise = self._may_linearise and jacobians < _MOST_JACOBIANS
             rest = at_z if self._A is None else at_z - self._A @ (z - x)
-            new, v = move(x, explicit - theta * rest, b)
+            try:
+                new, v = move(x, explicit - theta * rest, b)
+            except StepFailure:
+                # If C B is zero, the multiplier reaches the output only through f.
+                if jacobians or not may_linearise:
+                    raise
+                self._linearise(z, at_z)
+                jacobians = 1
+                continue
             change, size = norm(new - z), norm(new - x)
             slow, aim = not change <= _SLOW * before, _AIM if self._resolvent is None else _ENOUGH
             rounding = 4 * EPS * (norm(new) + h * norm(explicit))
             if change <= (_ENOUGH if slow and done > 20 else aim) * size + rounding < math.inf:
                 return new, v
-            if slow and self._may_linearise and jacobians < _MOST_JACOBIANS:
-                # A change that has grown came from a point that is too far out.
-                z, at_z = (z, at_z) if change < before else last
-                self._linearise(z, at_z)
-                before, jacobians = math.inf, jacobians + 1
-                continue
-            last, before = (z, at_z), change
-            z = mixer(z, new) if slow or done > 20 else new
-            at_z = parts.trial_field(z)
-            if not (change < 1e100 and np.isfinite(at_z).all()):
-                if not self._may_linearise or jacobians:
-                    break
-                self._linearise(*last)
-                (z, at_z), before, jacobians = last, math.inf, 1
+            if not change < 1e100:
+                break
+            if may_linearise:
+                z, at_z, whole = self._trusted(z, at_z, new, h)
+                before = change
+                if slow or not whole:
+                    self._linearise(z, at_z)
+                    before, jacobians = math.inf, jacobians + 1
+            else:
+                z, before = mixer(z, new) if slow or done > 20 else new, change
+                at_z = parts.trial_field(z)
         raise StepFailure("the implicit equation in f did not converge. Take shorter steps.")
 
     def step(
@@ -193,8 +221,17 @@ class Stepper:
         # The lengths of an even grid differ only by the rounding of its times.
         if not abs(then - now - self._length) <= 4 * EPS * (abs(now) + abs(then)):
             self._length = then - now
-        move = self._move(self._length)
+        try:
+            return self._step(x, self._length, u, b)
+        except StepFailure:
+            if self._as_prox or not self._is_prox:
+                raise
+        self._as_prox, self._moves = True, {}
+        return self._step(x, self._length, u, b)
+
+    def _step(self, x: Array, h: float, u: Array | float, b: Array | None) -> tuple[Array, Array]:
+        move = self._move(h)
         if not self._exact:
-            return self._iterate(x, self._length, u, b)
+            return self._iterate(x, h, u, b)
         A = self._parts.A
         return move(x, u - (self._parts.field(x) if A is None else A.dot(x) + self._constant), b)

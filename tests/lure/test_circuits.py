@@ -7,9 +7,15 @@ import pyproximal as pp
 import pytest
 import scipy.sparse as sp
 from numpy.testing import assert_allclose
-from oracles import norm, opaque
+from oracles import gradient, norm, opaque
 
-from pyproximal_composite import ConvergenceWarning, LinearMonotone, LureSystem, MonotoneOperator
+from pyproximal_composite import (
+    CompositeProx,
+    ConvergenceWarning,
+    LinearMonotone,
+    LureSystem,
+    MonotoneOperator,
+)
 
 ONE, EYE, DIODE = np.eye(1), np.eye(2), pp.Box(lower=0.0)
 L, K, R = 1e-2, 1e-6, 1e3
@@ -185,3 +191,35 @@ def test_an_equilibrium_with_feedthrough_and_an_offset(M, form, rng):
 def test_bad_input(action, cause):
     with pytest.raises(ValueError, match=cause):
         action()
+
+
+def test_a_large_entry_does_not_hide_a_step_that_is_not_monotone():
+    with pytest.raises(ValueError, match="not a monotone problem"):
+        LureSystem(0 * EYE, np.diag([1e6, -0.5]), EYE, pp.L1(), D=0 * EYE).simulate([1, 1], [0, 1])
+
+
+def test_a_falling_mass_stops_whether_f_is_a_matrix_or_not():
+    A, t = np.array([[0.0, -1], [0, 0]]), np.arange(20) / 20
+    paths = [
+        LureSystem(f, EYE[:, 1:], EYE[:1], DIODE).simulate([1, 0], t, lambda _: [0, -9.8], theta=1)
+        for f in (A, A.dot)
+    ]
+    assert_allclose(paths[1].x, paths[0].x, atol=1e-8)
+    assert_allclose(paths[1].x[-1], 0, atol=1e-8)
+
+
+def test_an_exponential_diode_with_long_steps():
+    def f(x):
+        return 1e-6 * np.expm1(x / 0.026) + 1e3 * x
+
+    u, t = lambda t: 5e3 * np.sin(100 * np.pi * t), np.arange(40) / 1e3
+    path = LureSystem(f, ONE, ONE, DIODE).simulate([0], t, u, theta=1)
+    assert_steps_hold(path, f, ONE, ONE, DIODE, u=u, theta=1, atol=1e-7)
+
+
+def test_the_flow_of_total_variation(rng):
+    G, f, x = gradient((10, 10)), pp.L21(2), rng.standard_normal(100)
+    path = LureSystem(np.zeros_like, G.H, G, f).simulate(x, np.arange(12) / 20, theta=0)
+    for state in path.x[1:]:
+        x = CompositeProx(f, G).prox(x, 0.05)
+        assert_allclose(state, x, atol=1e-3)

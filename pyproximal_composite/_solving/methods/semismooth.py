@@ -19,7 +19,7 @@ from .base import Method, require
 from .iteration import DualIteration, MatrixFree
 
 #: The most rows of the dual, and entries of ``C`` as a dense matrix.
-MOST_ROWS, _MOST_ENTRIES = 400, 4_000_000
+MOST_ROWS, _MOST_ENTRIES = 1000, 16_000_000
 #: The search along a step ends once its slope is between these parts of the first.
 _OVERSHOT, _FLATTENED, _TRIALS = -0.3, 0.6, 12
 #: A large ``tau`` makes ``x(v)`` nearly a step function. So it is cut by `_EASING` whenever so many
