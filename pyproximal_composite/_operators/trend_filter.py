@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pylops
 import scipy.sparse as sp
+from numpy.lib.stride_tricks import sliding_window_view
 
 from .._backends.arrays import Array, Matrix, Values, epsilon, namespace
 from .._backends.transfer import to_numpy
@@ -19,6 +20,9 @@ from .._reading.inputs import as_array, count, entries
 from .._reading.operators.tree import OwnOperator
 from .built import Built, Embedding, Norms, Parts
 
+#: A gap below this part of the `_NEAR` gaps on both sides joins its two positions. Dividing by it
+#: would leave the differences with no digits.
+_COINCIDENT, _NEAR = 1e-7, 8
 _MISSING = "t holds NaT, NaN or inf, but every sample needs a position; drop those samples"
 
 
@@ -53,12 +57,29 @@ def _positions(t: object) -> Array:
     ):
         return _days(given)
     # Large integers, such as timestamps, would lose their last digits as floats.
-    positions = to_numpy(as_array(given - given.min() if given.dtype.kind in "iu" else t, "t"))
+    if given.dtype.kind in "iu":
+        given = given.astype(f"{given.dtype.kind}8")
+        t = given - given.min()
+    positions = to_numpy(as_array(t, "t"))
     if positions.dtype.kind == "c":
         raise ValueError("t must be real")
     if not np.isfinite(positions).all():
         raise ValueError(_MISSING)
     return positions.astype(float)
+
+
+def _are_apart(gaps: Array, order: int) -> Array:
+    """Mark the gaps between sorted positions that are more than rounding beside those near them."""
+    if order == 1 or not gaps.size or gaps.min() > _COINCIDENT * gaps.max():
+        return gaps > 0
+    real = gaps[gaps > 0]
+    near = sliding_window_view(np.pad(real, _NEAR), _NEAR).max(axis=1)
+    before, after = near[: real.size], near[_NEAR + 1 :]
+    apart = gaps > 0
+    apart[gaps > 0] = real > _COINCIDENT * np.minimum(
+        np.where(before, before, after), np.where(after, after, before)
+    )
+    return apart
 
 
 def _differences(t: Array, order: int) -> Matrix:
@@ -110,7 +131,8 @@ class _ByPosition(Embedding):
 class TrendFilter(Built):
     r"""Proximal operator of :math:`x \mapsto \sigma \|D^{(k)} x\|_1`, for samples at any positions.
 
-    Its prox is a piecewise polynomial fit of degree :math:`k - 1` that finds its own knots. For
+    ``prox(y, tau)`` returns the minimiser of :math:`\|x - y\|^2 / (2 \tau)` plus that function,
+    which is a piecewise polynomial fit of degree :math:`k - 1` that finds its own knots. For
     sorted and distinct positions, :math:`D^{(1)}` is the plain difference, and
 
     .. math:: D^{(k + 1)} = D^{(1)} \, \mathrm{diag}\Big(\frac{k}{t_{i + k} - t_i}\Big) \, D^{(k)}.
@@ -120,7 +142,8 @@ class TrendFilter(Built):
     t : int or array
         The number of evenly spaced samples, or their positions, in any order. These may be numbers,
         or dates of NumPy, pandas or Python, which count in days. Samples at one position get the
-        same value.
+        same value. From order 2 on, so do samples that are closer than ``1e-7`` of the spacing
+        around them.
     sigma : float or array, optional
         The weight, or one for each difference in the order of the positions.
     order : int, optional
@@ -154,9 +177,12 @@ class TrendFilter(Built):
     def _build(t: object, sigma: object, order: object) -> Parts:
         order, positions = count(order, "order"), _positions(t)
         dims, embedding = positions.shape, None
-        if not (np.diff(positions) > 0).all():
-            positions, place, counts = np.unique(positions, return_inverse=True, return_counts=True)
-            embedding = _ByPosition(place, counts)
+        ranks = np.argsort(positions, kind="stable")
+        first = np.append(True, _are_apart(np.diff(positions[ranks]), order))
+        if not (first.all() and (np.diff(ranks) > 0).all()):
+            place = np.empty_like(ranks)
+            place[ranks] = np.cumsum(first) - 1
+            positions, embedding = positions[ranks][first], _ByPosition(place, np.bincount(place))
         weight = entries(sigma, max(positions.size - order, 1), "sigma")
         if np.iscomplexobj(weight) or np.min(weight) < 0:
             raise ValueError("sigma must be real and non-negative")

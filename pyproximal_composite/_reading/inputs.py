@@ -32,11 +32,20 @@ def count(value: object, name: str) -> int:
     return int(value)
 
 
+def _with_masks(value: UserArray) -> UserArray:
+    """Join a list that holds masked arrays into one, since NumPy would drop their masks."""
+    if not isinstance(value, list | tuple) or set(map(type, value)) <= {float, int}:
+        return value
+    parts = list(map(_with_masks, value))
+    return np.ma.stack(parts) if any(map(np.ma.isMaskedArray, parts)) else value
+
+
 def as_array(value: UserArray, name: str) -> Array:
     """Return `value` as a floating array of its own library, which may share its memory."""
     kind = type(value)
     if kind is np.ndarray and value.dtype.kind in "fc":
         return np.asarray(value)
+    value = _with_masks(value)
     if isinstance(value, np.ma.MaskedArray):
         if np.ma.is_masked(value):
             raise TypeError(f"{name} is a masked array, whose mask would be ignored; fill it first")
@@ -73,6 +82,7 @@ def unmasked(value: UserArray) -> tuple[UserArray, Array | None]:
     """Return the data of `value`, and its flat mask if any entry is masked."""
     if hasattr(value, "__dask_graph__"):
         value = value.compute()
+    value = _with_masks(value)
     if not isinstance(value, np.ma.MaskedArray):
         return value, None
     return np.ma.getdata(value), np.ma.getmaskarray(value).ravel() if np.ma.is_masked(
@@ -80,10 +90,10 @@ def unmasked(value: UserArray) -> tuple[UserArray, Array | None]:
     ) else None
 
 
-def _local_entries(value: UserArray) -> UserArray:
+def local_entries(value: UserArray) -> UserArray:
     """Return this process's part of a distributed parameter, and anything else as it is."""
     if hasattr(value, "distarrays"):
-        return np.concatenate([_local_entries(part).ravel() for part in value.distarrays])
+        return np.concatenate([local_entries(part).ravel() for part in value.distarrays])
     return getattr(value, "local_array", value)
 
 
@@ -100,7 +110,7 @@ def entries(
 
     An array of another size is broadcast in `frame`. Rows that it leaves out get `padding`.
     """
-    found = value if isinstance(value, float) else as_array(_local_entries(value), name)
+    found = value if isinstance(value, float) else as_array(local_entries(value), name)
     if not isinstance(found, float):
         if size is not None and found.size not in (1, size):
             found = (frame or Frame([])).fit(found, size, name, padding)

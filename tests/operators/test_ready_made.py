@@ -264,3 +264,36 @@ def test_total_variation_inside_another_operator(rng):
 def test_bad_input(action, cause):
     with pytest.raises((TypeError, ValueError), match=cause):
         action()
+
+
+@pytest.mark.parametrize("order", [2, 3])
+def test_positions_that_differ_by_rounding_are_one(order, rng):
+    t = np.append(np.arange(100) * 0.1, np.arange(0, 100, 3) / 10)
+    y = np.sin(t) + rng.random(t.size)
+    expected = TrendFilter(t.round(9), 0.1, order=order).prox(y, 1.0)
+    assert_allclose(TrendFilter(t, 0.1, order=order).prox(y, 1.0), expected, atol=1e-7)
+
+
+@pytest.mark.parametrize(
+    "t", [np.int16([-20000, -10000, 0, 20000]), np.append(np.arange(20), 1e9 + np.arange(20))]
+)
+def test_a_straight_line_is_kept_at_extreme_positions(t):
+    y = t / 1e9
+    assert_allclose(TrendFilter(t, 10.0).prox(y, 1.0), y, atol=1e-12)
+
+
+def test_a_long_gap_at_the_end_is_extrapolated(rng):
+    y, known = (
+        np.sin(np.arange(1000) / 50) + 0.1 * rng.random(1000),
+        abs(np.arange(1000) - 400) < 200,
+    )
+    x = TrendFilter(1000, 0.1, order=3).prox(np.ma.masked_array(y, ~known), 1.0)
+    assert_allclose(x[known], TrendFilter(known.sum(), 0.1, order=3).prox(y[known], 1.0), atol=1e-8)
+    assert_allclose(np.diff(x, 3)[600:], 0, atol=1e-9)
+
+
+def test_a_list_of_masked_rows_and_a_step_for_each_pixel(rng):
+    y, missing = rng.random((4, 5, 3)), rng.random((4, 5)) < 0.3
+    P = TotalVariation(y.shape, 0.1, channel_axis=-1, warm=False)
+    rows = list(np.ma.masked_invalid(np.where(missing[..., None], np.nan, y)))
+    assert_array_equal(P.prox(rows, 1.0), P.prox(y, np.where(missing, np.inf, 1.0)))

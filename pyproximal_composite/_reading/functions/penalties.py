@@ -13,7 +13,7 @@ from ..._model.functions.base import Function
 from ..._model.functions.calculus import Tilted
 from ..._model.linear.convolution import PaddedConvolution
 from ..._model.model import Piece
-from ..inputs import anywhere
+from ..inputs import anywhere, as_array, local_entries
 from ..operators import forward_gradient
 from .reader import Site, reads
 
@@ -44,7 +44,7 @@ def _l21(f: pp.L21, site: Site) -> list[Piece]:
     group, size = int(f.ndim), site.size
     if group < 1 or size % group:
         raise ValueError(f"{site.label} has ndim={group}, which does not divide its {size} entries")
-    per_group = np.size(f.sigma) == size // group
+    per_group = as_array(local_entries(f.sigma), f"sigma of {site.label}").size == size // group
     sigma = site.weight(f.sigma, "sigma", size // group if per_group else size)
     if not (per_group or isinstance(sigma, float)):
         rows = sigma.reshape(group, -1)

@@ -10,6 +10,8 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import spsolve_triangular
 
 from ...._backends.arrays import EPS, Array
 from ...._model.problem import Problem, Resumption
@@ -17,7 +19,8 @@ from ...evidence.finish import ROUNDING
 from ...options import Options
 from ...progress import Progress
 from ..base import Run
-from .program import length
+from .program import Program, length
+from .template import Template
 
 #: A free entry's step is this many times the largest other. It grows if the rounds are slow, up to
 #: where the normal equations would lose all their digits.
@@ -37,14 +40,56 @@ def anchored(problem: Problem, x: Array | None = None, looseness: float = _LOOSE
     return tied
 
 
+class LooseEnds:
+    """Free entries that only one row holds, then those that only one of the other rows holds, etc.
+
+    Such an entry can always put its row at its best, so both are left out and filled in afterwards.
+    That covers a gap at the end of a series, which is too ill-conditioned to solve for.
+    """
+
+    def __init__(self, template: Template, free: Array) -> None:
+        entries, first = np.unique(template.rows.entry, return_index=True)
+        by_rows = sp.csr_array(template.entries().matrix[entries])
+        by_rows.eliminate_zeros()
+        by_columns, pairs = by_rows.tocsc(), dict[int, int]()
+        counts = np.diff(by_columns.indptr)
+        waiting = np.flatnonzero(free & (counts == 1)).tolist()
+        while waiting and len(pairs) < entries.size - 1:
+            if counts[column := waiting.pop()] == 1:
+                rows = by_columns.indices[by_columns.indptr[column] : by_columns.indptr[column + 1]]
+                row = next(row for row in rows.tolist() if row not in pairs)
+                pairs[row], held = (
+                    column,
+                    by_rows.indices[by_rows.indptr[row] : by_rows.indptr[row + 1]],
+                )
+                counts[held] -= 1
+                waiting += held[free[held] & (counts[held] == 1)].tolist()
+        order = np.array(list(pairs), int)
+        self.entries, self._columns = entries[order], list(pairs.values())
+        self._rows, self._constant = by_rows[order], template.constant[first[order]]
+
+    def filled(self, x: Array) -> Array:
+        if not self._columns:
+            return x
+        x = x.copy()
+        x[self._columns] = 0
+        right = -(self._rows @ x + self._constant)
+        triangle = sp.csr_matrix(self._rows[:, self._columns])
+        x[self._columns] = spsolve_triangular(triangle, right, lower=False)
+        return x
+
+
 class FillingRun(Run):
     def __init__(
         self,
         problem: Problem,
         options: Options,
         duals: list[Array] | None,
-        start: Callable[[Problem, Options, list[Array] | None], Run],
+        template: Template,
+        start: Callable[[Problem, Options, list[Array] | None, Program], Run],
     ) -> None:
+        assert problem.free is not None
+        self._template, self._ends = template, LooseEnds(template, problem.free)
         self._problem, self._options, self._start = problem, replace(options, rtol=None), start
         self._looseness, self._move, self._rounds = _LOOSENESS, math.inf, 0
         last = problem.resumption if duals else None
@@ -52,7 +97,8 @@ class FillingRun(Run):
 
     def _begin(self, x: Array | None, duals: list[Array] | None) -> None:
         self._tied = anchored(self._problem, x, self._looseness)
-        self._run = self._start(self._tied, replace(self._options, atol=0.0), duals)
+        program = Program(self._template, self._tied, self._ends.entries)
+        self._run = self._start(self._tied, replace(self._options, atol=0.0), duals, program)
         self._rounds, self._again = self._rounds + 1, False
 
     def stride(self, asked: int) -> int:
@@ -86,6 +132,9 @@ class FillingRun(Run):
             progress.verdict, self._again = None, True
         self._move = move if move > error else math.inf
         return progress
+
+    def answer(self, progress: Progress) -> Array:
+        return self._ends.filled(self._x)
 
     def resumption(self) -> Resumption:
         return Resumption("newton", self._x.copy(), 0.0)

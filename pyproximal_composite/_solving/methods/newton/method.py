@@ -129,7 +129,7 @@ class Newton(Iterative):
         program: Program | None = None,
     ) -> Run:
         if problem.free is not None:
-            return FillingRun(problem, options, duals, self.start)
+            return FillingRun(problem, options, duals, self._template, self.start)
         program = program or Program(self._template, problem)
         first = _library_goes_first(program)
         if not first and program.system.flops == np.inf:

@@ -57,7 +57,8 @@ class Program:
         The rounding error of each entry of ``e``.
     """
 
-    def __init__(self, template: Template, problem: Problem) -> None:
+    def __init__(self, template: Template, problem: Problem, dropped: Array | None = None) -> None:
+        """The rows of the `dropped` entries are left out."""
         self.problem, self._y = problem, (y := problem.y.astype(float, copy=False))
         rows, tau, entries = template.rows, problem.largest_tau, template.entries()
         uniform = isinstance(problem.tau, float)
@@ -71,6 +72,10 @@ class Program:
             kept = _rows_within_reach(template, at_y, row_sizes, y)
             with np.errstate(divide="ignore"):
                 self._safe_move = (np.abs(at_y[~kept]) / row_sizes[~kept]).min(initial=math.inf)
+        if dropped is not None and dropped.size:
+            kept = np.isin(rows.entry, dropped, invert=True) & (
+                True if isinstance(kept, slice) else kept
+            )
         self.entry, self._slices = rows.entry[kept], template.slices
         *_, self.system, self._moduli, lengths, empty = template.scaled(
             entries, self.entry, self._metric

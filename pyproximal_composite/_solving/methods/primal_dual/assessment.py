@@ -129,7 +129,7 @@ def assess(
         worst, more = filling.worst_product(loose, x, rounding)
         progress.bound = _bound(problem, gap + gap_rounding + worst + more, e) + rounding
         progress.floor = math.sqrt(gap_rounding + more) + rounding
-        primal_lag += _BOX_SHARE * worst
+        primal_lag += _BOX_SHARE * abs(worst)
     elif filling.pivots is not None:
         mended = filling.repaired(duals, pull / tau)
         e = own + pull_of(problem, mended)
