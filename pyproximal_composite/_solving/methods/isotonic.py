@@ -78,14 +78,20 @@ class Isotonic(Exact):
         p[:, -1] = 0
         for row, (_, starts) in zip(p, fits, strict=True):
             row[starts - 1] = 0
-        moved = math.sqrt(inner(change.ravel(), change.ravel()))
+        roots = None if weights is None else np.sqrt(np.maximum(weights, 1))
+
+        def size(a: Array) -> float:
+            a = (a if roots is None else a / roots).ravel()
+            return math.sqrt(inner(a, a))
+
+        moved = size(change)
         change -= p
         change[:, 1:] += p[:, :-1]
-        sizes = problem.y_norm + moved + math.sqrt(inner(p.ravel(), p.ravel()))
+        sizes = problem.y_norm + moved + size(p)
         if self._ramp is not None:
             x = x + self._ramp
             sizes += math.sqrt(lines.length) * float(np.linalg.norm(self._ramp))
-        error = math.sqrt(inner(change.ravel(), change.ravel())) + 4 * EPS * sizes
+        error = size(change) + 4 * EPS * sizes
         x = lines.flat(x) if problem.g is None else problem.g.prox(lines.flat(x), tau)
         if problem.g is not None or weights is not None:
             moved = problem.space.norm(problem.known(x - problem.y))

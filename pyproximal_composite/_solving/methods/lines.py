@@ -1,18 +1,38 @@
 """A single one-sided difference, seen as independent lines of samples."""
 
 import numpy as np
+import scipy.sparse as sp
 
-from ..._backends.arrays import Array
+from ..._backends.arrays import Array, Matrix
 from ..._model.formulation import Formulation
+from ..._model.linear.nodes import Stored
+from ..._model.linear.stencil import Difference, Stencil
 from .base import require
+
+
+def _as_difference(matrix: Matrix) -> Stencil | None:
+    """Recognise a sparse matrix whose rows are the differences of neighbours, all scaled alike."""
+    rows, columns = matrix.shape
+    if not (sp.issparse(matrix) and rows == columns - 1 and matrix.nnz == 2 * rows):
+        return None
+    above = matrix.diagonal(1)
+    if matrix.dtype.kind == "c" or not (above == above[0]).all():
+        return None
+    difference = Difference(0, True, float(above[0]), columns)
+    return Stencil((columns,), (difference,)) if (matrix.diagonal() == -above[0]).all() else None
 
 
 class Lines:
     """Turns flat vectors into rows and back. The constructor raises `NotApplicable`."""
 
     def __init__(self, form: Formulation) -> None:
-        stencil = form.blocks[0].map.stencil
-        single = stencil is not None and len(stencil.differences) == 1 and stencil.norm > 0
+        node = form.blocks[0].map.node
+        #: Whether each line has a row of zeros, as PyLops' derivatives have.
+        self._padded = not isinstance(node, Stored)
+        stencil = (
+            _as_difference(node.entries) if isinstance(node, Stored) else form.blocks[0].map.stencil
+        )
+        single = stencil is not None and len(stencil.differences) == 1 and 0 < stencil.norm < np.inf
         require(single, "one forward or backward derivative as C")
         require(form.on_numpy, "NumPy data")
         require(form.space.alone, "arrays that are not distributed")
@@ -33,6 +53,7 @@ class Lines:
 
     def edges(self, flat: Array) -> Array:
         """Return rows of values that belong to the differences, with the padding last."""
+        flat = flat if self._padded else np.append(flat, flat[-1])
         # A backward difference is a forward one whose row comes one place later.
         return self.of(flat if self._forward else self.flat(np.roll(self.of(flat), -1, axis=1)))
 
@@ -45,4 +66,5 @@ class Lines:
 
     def dual(self, rows: Array) -> Array:
         """Undo `edges`."""
-        return self.flat(rows if self._forward else np.roll(rows, 1, axis=1))
+        flat = self.flat(rows if self._forward else np.roll(rows, 1, axis=1))
+        return flat if self._padded else flat[:-1]

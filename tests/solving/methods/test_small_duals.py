@@ -91,3 +91,11 @@ def test_a_stiff_rotation_known_only_by_its_resolvent(rng):
     M = MonotoneOperator(lambda a, t: np.linalg.solve(np.eye(100) + t * S, a))
     x = CompositeProx(M, opaque(C), niter=400).prox(y, 100.0)
     assert_allclose(x, np.linalg.solve(np.eye(100) + 100 * C.T @ S @ C, y), atol=1e-7)
+
+
+def test_a_matrix_that_changes_in_place_is_factored_again(rng):
+    A, y, f = rng.standard_normal((15, 10)), 5 * rng.standard_normal(10), pp.Box(upper=1.0)
+    P = CompositeProx(f, A)
+    P.prox(y, 1.0)
+    A[::2] *= -1
+    assert_allclose(P.prox(y, 1.0), CompositeProx(f, A.copy()).prox(y, 1.0), atol=1e-10)

@@ -37,7 +37,7 @@ class FewRows:
     def __init__(self, template: Template, previous: "FewRows | None") -> None:
         from .few_rows_kernel import project
 
-        rows, self._source = template.rows, template.entries().matrix
+        rows, self._source = template.rows, template.entries()
         self._project: Callable[..., tuple[float, float, float, bool]] = project
         self._kinds = np.array([rows.entry, rows.low, rows.high])
         self._slices = template.slices[: len(template.form.blocks)]
@@ -50,7 +50,7 @@ class FewRows:
             self._matrices: tuple[Array, Array] = previous._matrices
             self._state: tuple[Array, ...] = previous._state
         else:
-            A = self._source[rows.entry]
+            A = self._source.matrix[rows.entry]
             A = A.toarray() if sp.issparse(A) else A
             lengths, most = np.sqrt(np.einsum("ij,ij->i", A, A)), min(A.shape)
             self._factors = np.where(rows.high == 0, -1.0, 1.0) / np.where(lengths > 0, lengths, 1)
