@@ -111,7 +111,8 @@ class Driver:
             best = outcome if best is None or _replaces(outcome, best) else best
             if outcome.status not in (None, "stalled") or self._done >= self._rule.cap:
                 break
-            start, self._problem.resumption = list(outcome.duals), outcome.resumption
+            start = list(outcome.duals)
+            self._problem.resumption = outcome.resumption or self._problem.resumption
         assert best is not None
         # A stage without a status of its own was cut short, by the cap or by its budget.
         cut_short = outcome.status if outcome.status in _OUT_OF_ITERATIONS else "stalled"

@@ -34,8 +34,9 @@ def _bound(method: Method, problem: Problem) -> str:
     return f"There will be {chance} error bound, because {cause}. The solve must end in {ending}."
 
 
-def explain(method: Method, tools: Toolbox, problem: Problem, forced: bool) -> str:
+def explain(method: Method, tools: Toolbox, problem: Problem, forced: bool, hidden: bool) -> str:
     lines = [f"The method is {method.name}" + (", as you asked." if forced else ".")]
+    lines += ["The problem has an auxiliary field, which counts as missing data."] * hidden
     for kind in METHODS[: METHODS.index(type(method))]:
         reason = drawback(kind, tools)
         if kind is not PrimalDual or problem.free is not None:

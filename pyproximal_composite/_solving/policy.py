@@ -35,12 +35,14 @@ _ADMM_IN_KERNEL_STEPS, _ADMM_IN_GENERAL_STEPS = 1600, 400
 _SLOWER_WITH_GAPS = 2
 #: If ADMM needs more iterations than this, its preconditioner does not suit the problem.
 _ADMM_BUDGET = 4000
+#: A solve that follows one by ADMM begins with this many of its iterations.
+_ADMM_RECHECK = 2
 #: Beyond this many unknowns ADMM is not taken unasked, since it needs several times the memory.
 _ADMM_LARGEST = 2**25
 #: Newton steps on a grid cost about this many of the kernel's iterations, and half the square of
 #: their bandwidth on top. Beyond a `_WIDE` band they are too far off to wait for.
 _NEWTON_IN_KERNEL_STEPS, _WIDE = 3000, 100
-#: Some semismooth Newton steps cost this many iterations, and one more for each row of the dual.
+#: Some semismooth Newton steps cost this many iterations, and more as the dual grows.
 _SEMISMOOTH_IN_STEPS, _SEMISMOOTH_BUDGET = 60, 500
 #: A shorter head start before Newton steps is not worth its set-up.
 _SHORTEST_LEAD = 150
@@ -131,10 +133,16 @@ def _around_first_order(
         budget = _NEWTON_IN_KERNEL_STEPS + width**2 // 2
     patience = _ADMM_IN_KERNEL_STEPS if local and has_numba() else _ADMM_IN_GENERAL_STEPS
     patience *= _SLOWER_WITH_GAPS if form.kind.gaps else 1
-    if not (last == Admm.name and problem.resumption) and not (last == Newton.name and budget):
-        estimates = not budget or width > _WIDE
-        yield Stage(first, budget, True, estimates, patience if may_precondition else None)
-    if may_precondition and last != Newton.name and (admm := tools.get(Admm)):
+    if budget and last == Newton.name:
+        # Warm Newton steps are cheap, but the problem may have become easy.
+        budget, may_precondition = budget // 10, False
+    if may_precondition and last == Admm.name and problem.resumption and (admm := tools.get(Admm)):
+        # Its last answer may still stand. If not, the problem may have become easy.
+        yield Stage(admm, _ADMM_RECHECK, may_restart=False)
+    yield Stage(
+        first, budget, True, not budget or width > _WIDE, patience if may_precondition else None
+    )
+    if may_precondition and (admm := tools.get(Admm)):
         if epsilon(problem.y.dtype) > EPS:
             # The solver goes on in double precision.
             return
@@ -149,7 +157,8 @@ def _around_semismooth(
     first: Iterative, tools: Toolbox, problem: Problem, last: str | None
 ) -> Iterator[Stage]:
     """Iterate for about the cost of some Newton steps on a small dual, and then take those."""
-    form, cost = tools.form, _SEMISMOOTH_IN_STEPS + tools.form.size - tools.form.unknowns
+    form, rows = tools.form, tools.form.size - tools.form.unknowns
+    cost = _SEMISMOOTH_IN_STEPS + rows + rows**3 // (40 * form.size + 10**5)
     if epsilon(problem.y.dtype) > EPS or not (steps := tools.get(Semismooth)):
         yield Stage(first)
         return

@@ -15,6 +15,7 @@ from .._model.problem import Problem, kind_of_step
 from .driver import Driver, Outcome, judge_exact
 from .evidence.finish import COARSEST
 from .methods.base import Exact, Iterative, Method, Stage
+from .methods.primal_dual import Admm
 from .options import Options
 from .policy import Toolbox, choose, plan
 from .progress import Progress
@@ -150,16 +151,16 @@ class Solver:
         tau = tau if isinstance(tau, float) else tau.astype(float)
         tau = tau if problem.free is None else np.where(problem.free, np.inf, tau)
         setup = self._setup(problem.form.model, wide, tau, options)
-        return setup, Problem(
-            setup.method.form, wide.flat, tau, problem.output_precision, wide.hidden
-        )
+        widened = Problem(setup.method.form, wide.flat, tau, problem.output_precision, wide.hidden)
+        widened.resumption = problem.resumption
+        return setup, widened
 
     def _iterate(self, setup: Setup, problem: Problem, layout: Layout, report: Report) -> Outcome:
         options, last = setup.options, self._warm.method if self._warm else None
         single = problem.form.on_numpy and epsilon(problem.y.dtype) > EPS
         # Without a proof, single precision has too few digits for the other grounds.
         unproved = not (problem.form.certified or options.fixed_budget)
-        if single and (unproved or setup.method.needs_double or last == "admm"):
+        if single and (unproved or setup.method.needs_double or last == Admm.name):
             single, (setup, problem) = False, self._widened(problem, layout, options)
         observe = layout.observer(options.callback)
         start, history, chain = self._take_start(problem, options)

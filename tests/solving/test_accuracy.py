@@ -149,10 +149,11 @@ def test_a_constraint_on_an_ill_conditioned_operator_is_not_passed_early():
     """The residual is tiny long before the smooth part of the error is."""
     n = 400
     y = -(np.linspace(-1, 1, n) ** 2)
-    P = CompositeProx(pp.Box(lower=0.0), opaque(pylops.SecondDerivative(n)), niter=2000)
-    result = P.solve(y, 1.0)
+    convex = pp.Box(lower=0.0), opaque(pylops.SecondDerivative(n))
+    result = CompositeProx(*convex, method="accelerated", niter=2000).solve(y, 1.0)
     assert norm(result.x - y.mean()) > 0.1
     assert not result.converged
+    assert norm(CompositeProx(*convex, niter=2000).prox(y, 1.0) - y.mean()) < 1e-4
 
 
 @pytest.mark.parametrize("method", ["auto", "accelerated"])

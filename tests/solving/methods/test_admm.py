@@ -81,3 +81,16 @@ def test_a_preconditioner_that_is_too_light_is_corrected(rng, monkeypatch):
     y = rng.standard_normal(DIMS)
     x = CompositeProx(pp.L21(2, 50.0), gradient(DIMS), method="admm", niter=2000).prox(y, 1.0)
     assert_allclose(x, y.mean(), atol=1e-3)
+
+
+@pytest.mark.parametrize("f", [pp.L2(sigma=100.0), pp.Huber(0.01)])
+def test_smooth_functions_converge_too(f):
+    y = photograph(64)
+    assert CompositeProx(f, gradient(y.shape), method="admm", niter=400).solve(y, 1.0).converged
+
+
+def test_a_sweep_to_light_weights_returns_to_plain_steps():
+    y = photograph(64)
+    P = CompositeProx(pp.Huber(0.01), gradient(y.shape), niter=1500)
+    assert all(P.solve(y, tau).converged for tau in np.geomspace(100, 0.1, 12))
+    assert P.result.method != "admm"

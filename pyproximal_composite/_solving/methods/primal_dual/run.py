@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
@@ -66,6 +67,8 @@ class PrimalDualRun(Run):
         self._resumed = last is not None and last.method == name
         steps.begin(x.astype(problem.y.dtype, copy=False), start)
         self._done, self._caution, self._setbacks = 0, 1.0, 0
+        #: When the iteration last began afresh. Its looks are spaced from there.
+        self._began = 0
         self._next_look = _FIRST_LOOK * (1 + (steps.measurement > _FIRST_LOOK))
         self._best: Assessment | None = None
         self._last: Assessment | None = None
@@ -74,13 +77,15 @@ class PrimalDualRun(Run):
         self._held: tuple[Primal, float] | None = None
         self._aim, self._g_step = math.inf, 1.0
 
+    @cached_property
+    def _data_size(self) -> float:
+        blocks, y = self._problem.blocks, self._problem.y
+        return math.hypot(*(b.map.range.norm(b.argument(y)) / (b.map.norm or 1) for b in blocks))
+
     def _dual_over_data(self, duals: list[Array]) -> float:
-        reach = size = 0.0
-        for block, v in zip(self._problem.blocks, duals, strict=True):
-            linear = block.map
-            reach += (linear.norm * linear.range.norm(v)) ** 2
-            size += (linear.range.norm(block.argument(self._problem.y)) / (linear.norm or 1)) ** 2
-        return self._problem.largest_tau * math.sqrt(reach / size) if size else 0.0
+        each = zip(self._problem.blocks, duals, strict=True)
+        reach = math.hypot(*(block.map.norm * block.map.range.norm(v) for block, v in each))
+        return self._problem.largest_tau * reach / self._data_size if self._data_size else 0.0
 
     def stride(self, asked: int) -> int:
         if self._resumed and not self._done:
@@ -126,8 +131,7 @@ class PrimalDualRun(Run):
             self._spectral and self._setbacks > _MOST_SETBACKS and size > _GROWTH * progress.floor
         )
         if (grew or progress.verdict) and best is not None and self._caution < _GROWTH:
-            self._caution, self._held, self._setbacks = _HEAVIER * self._caution, None, 0
-            self._steps.begin(best.progress.x, best.duals)
+            self._begin_again(best)
             return replace(best.progress)
         if progress.verdict:
             defect_of_zero(self._problem)
@@ -144,10 +148,21 @@ class PrimalDualRun(Run):
             self._steer(primal, found)
         return replace(best.progress)
 
+    def _begin_again(self, best: Assessment) -> None:
+        """Go on with a heavier metric, from the best point if it is proved better than ``y``."""
+        self._caution, self._held, self._setbacks = _HEAVIER * self._caution, None, 0
+        self._began = self._done
+        if (best.progress.bound or 0) < best.progress.displacement / 2:
+            self._steps.begin(best.progress.x, best.duals)
+        else:
+            self._boldness = _DIAGONAL_START
+            self._steps.begin(self._problem.y, None)
+
     def _steer(self, primal: Primal, found: Assessment) -> None:
         """Balance the two steps, and begin or end the settling of the dual."""
         progress, options, done = found.progress, self._options, self._done
-        self._next_look = done + max(_FIRST_LOOK, done // 4, min(done, 3 * self._steps.measurement))
+        age = done - self._began
+        self._next_look = done + max(_FIRST_LOOK, age // 4, min(age, 3 * self._steps.measurement))
         coarse = _SINGLE_LIMIT * progress.displacement
         if not coarse < found.partial_bound < math.inf or done > 2000:
             self._steps.refine()
@@ -177,6 +192,10 @@ class PrimalDualRun(Run):
             change = (lag / (found.primal_lag or 1e-300)) ** _GAIN
             change = min(max(change, 1 / _MOST_CHANGE), _MOST_CHANGE)
             self._boldness = float(np.clip(self._boldness * change, *_BOLDNESS_RANGE))
+            if self._spectral:
+                # For a smooth f both lags measure the error of x, and their ratio says nothing.
+                least = max(_SPECTRAL_START * self._dual_over_data(found.duals), _DIAGONAL_START)
+                self._boldness = max(self._boldness, least / _MOST_CHANGE)
             if self._can_repair() and aim > 0:
                 ready_at = done * (found.partial_bound / (_READY * aim)) ** _GROWTH_POWER
                 self._next_look = int(min(self._next_look, ready_at + _FIRST_LOOK))
