@@ -10,7 +10,13 @@ author = "The pyproximal-composite developers"
 copyright = f"2026, {author}"
 release = pyproximal_composite.__version__
 
-extensions = ["myst_parser", "numpydoc", "sphinx.ext.autodoc", "sphinx_gallery.gen_gallery"]
+extensions = [
+    "myst_parser",
+    "numpydoc",
+    "sphinx.ext.autodoc",
+    "sphinx.ext.viewcode",
+    "sphinx_gallery.gen_gallery",
+]
 exclude_patterns = ["_build"]
 default_role = "literal"
 myst_enable_extensions = ["dollarmath"]
@@ -23,8 +29,9 @@ numpydoc_show_class_members = False
 sphinx_gallery_conf = {
     "examples_dirs": "../tutorials",
     "gallery_dirs": "tutorials",
-    "filename_pattern": r"0\d_\w+\.py",
-    "ignore_pattern": "restore_photograph",
+    "filename_pattern": r"[\\/](?!10)\d\d_\w+\.py",
+    "ignore_pattern": "restore_photograph|panels|road_network",
+    "remove_config_comments": True,
     "within_subsection_order": "FileNameSortKey",
     "download_all_examples": False,
     "capture_repr": (),
@@ -33,7 +40,9 @@ sphinx_gallery_conf = {
 
 html_theme = "pydata_sphinx_theme"
 html_title = project
-html_theme_options = {"navbar_center": [], "secondary_sidebar_items": ["page-toc"]}
+html_theme_options = {"navbar_center": [], "secondary_sidebar_items": []}
+html_static_path = ["_static"]
+html_css_files = ["manual.css"]
 html_sidebars = {"**": ["pages.html"]}
 templates_path = ["_templates"]
 html_math_renderer = "mathml"

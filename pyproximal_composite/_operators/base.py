@@ -142,7 +142,9 @@ class Composite(ProxOperator):  # type: ignore[misc]
         """
         opened = self._opened(y, tau, advance=False)
         setup, problem = self.__solver.prepare(*opened, options := self.__source.checked_options())
-        return explain(setup.method, setup.tools, problem, options.method != "auto")
+        return explain(
+            setup.method, setup.tools, problem, options.method != "auto", opened[1].hidden > 0
+        )
 
     def prox(self, y: Numbers, tau: Numbers) -> UserArray:
         """Return the prox of `y` as a new array of the same shape and floating dtype.

@@ -17,7 +17,7 @@ from .._model.model import Model
 from .._reading import Arguments
 from .._reading.accepted import Numbers
 from .._reading.functions.reader import SelfDescribing, Site
-from .._reading.inputs import read_input, read_step, unmasked
+from .._reading.inputs import as_array, read_input, read_step, unmasked
 from .._solving.options import Options
 from .base import Composite, refuse_gaps
 
@@ -62,6 +62,7 @@ class Parts(NamedTuple):
     arguments: Arguments
     #: None if the user's entries are the unknowns.
     embedding: Embedding | None = None
+    channel_axis: int | None = None
 
 
 def _frozen(value: object) -> object:
@@ -106,6 +107,10 @@ class Built(Composite):
     def _outer(self, y: Numbers, tau: Numbers) -> tuple[Layout, Values]:
         (y, missing), dims = unmasked(y), [self._parts.dims]
         layout = read_input(y, dims, "y", type(self).__name__)
+        if (axis := self._parts.channel_axis) is not None and not isinstance(tau, float):
+            tau = as_array(tau, "tau")
+            if tau.shape == dims[0][:axis] + dims[0][axis + 1 :]:
+                tau = tau.reshape(*tau.shape[:axis], 1, *tau.shape[axis:])
         return layout, read_step(tau, layout, dims, missing)
 
     def _opened(self, y: Numbers, tau: Numbers, advance: bool) -> tuple[Model, Layout, Values]:

@@ -11,6 +11,7 @@ from .base import Composite, public
 class CompositeProx(Composite):
     r"""Proximal operator of :math:`x \mapsto f(Cx + b)`.
 
+    ``prox(y, tau)`` returns the minimiser of :math:`\|x - y\|^2 / (2 \tau) + f(Cx + b)`.
     For a maximal monotone operator :math:`M` in place of :math:`\partial f`, it is the
     resolvent of :math:`x \mapsto C^H M(Cx + b)`. It is computed to a tolerance, with a proved
     bound on the error wherever one exists.

@@ -12,6 +12,7 @@ from .._reading.inputs import as_array, number
 class MonotoneOperator(ProxOperator, SelfDescribing):  # type: ignore[misc]
     r"""A maximal monotone operator :math:`M`, given by its resolvent.
 
+    The resolvent of ``y`` is the ``x`` with :math:`y - x \in \tau M x`.
     It serves as ``f`` or ``g`` of :class:`CompositeProx` and :class:`SumCompositeProx`.
 
     Parameters

@@ -11,6 +11,7 @@ from .base import Composite, public
 class SumCompositeProx(Composite):
     r"""Proximal operator of :math:`x \mapsto g(x) + f(Cx + b)`.
 
+    ``prox(y, tau)`` returns the minimiser of :math:`\|x - y\|^2 / (2 \tau) + g(x) + f(Cx + b)`.
     For maximal monotone operators, it is the resolvent of :math:`M_1 + C^H M_2(C \cdot + b)`.
 
     Parameters

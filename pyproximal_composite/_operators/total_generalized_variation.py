@@ -79,7 +79,7 @@ class _WithField(Embedding):
 class TotalGeneralizedVariation(Built):
     r"""Proximal operator of total generalized variation (TGV) of second order.
 
-    The function is
+    ``prox(y, tau)`` returns the minimiser of :math:`\|x - y\|^2 / (2 \tau)` plus the function
 
     .. math:: x \mapsto \min_w \; \sigma_1 \|\nabla x - w\|_{2,1}
         + \sigma_0 \|\tfrac12 (\nabla w + \nabla w^T)\|_{2,1}.
@@ -147,4 +147,4 @@ class TotalGeneralizedVariation(Built):
         dims = tuple(picture.dims[k] for k in picture.order)
         operator = _operator(dims, [picture.order.index(k) for k in picture.axes], sampling, scale)
         arguments = Arguments(None, pp.VStack(norms, nn=sizes), OwnOperator(operator))
-        return Parts(picture.dims, arguments, _WithField(picture, operator, scale))
+        return Parts(picture.dims, arguments, _WithField(picture, operator, scale), picture.channel)

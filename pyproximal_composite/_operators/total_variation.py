@@ -51,7 +51,7 @@ def _bounds(picture: Picture, lower: object, upper: object, kept: Array | None) 
 class TotalVariation(Built):
     r"""Proximal operator of total variation.
 
-    The function is
+    ``prox(y, tau)`` returns the minimiser of :math:`\|x - y\|^2 / (2 \tau)` plus the function
 
     .. math:: x \mapsto \sum_p \sigma_p \Big( \sum_{a, c} (D_a x)_{p, c}^2 \Big)^{1/2},
 
@@ -172,6 +172,5 @@ class TotalVariation(Built):
             C = C @ pylops.Transpose(picture.dims, order)
         C.dims = picture.dims
         g = _bounds(picture, given["lower"], given["upper"], kept)
-        return Parts(
-            picture.dims, Arguments(g, f, C), None if kept is None else _Masked(kept.ravel())
-        )
+        embedding = None if kept is None else _Masked(kept.ravel())
+        return Parts(picture.dims, Arguments(g, f, C), embedding, picture.channel)
