@@ -30,6 +30,7 @@ box, tv = pyproximal.Box(0.0, 1.0), pyproximal.L21(2, 0.002)
 G = pylops.Gradient(clean.shape, kind="forward")
 prior = SumCompositeProx(box, tv, G)
 objective = SumCompositeProx(box, [pyproximal.L2(b=d), tv], [A, G])
+misfit_prox = CompositeProx(pyproximal.L2(b=d), A)
 x0 = np.clip(d, 0, 1)
 histories = {}
 
@@ -41,7 +42,7 @@ def record(name):
 
 
 # The first call of each kind compiles a kernel, which should not count as solving.
-for P in (prior, objective):
+for P in (prior, objective, misfit_prox):
     P.prox(x0, 1.0)
 
 
@@ -58,7 +59,6 @@ x = primal.ProximalGradient(
 # **Douglas-Rachford** needs the prox of the misfit too. That is another composite, and unlike
 # the ten LSQR steps of ``L2(A, d)`` it is solved to a proved accuracy.
 
-misfit_prox = CompositeProx(pyproximal.L2(b=d), A)
 primal.DouglasRachfordSplitting(
     misfit_prox, prior, x0, tau=30.0, niter=60, callback=record("Douglas-Rachford")
 )
