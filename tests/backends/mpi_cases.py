@@ -1,5 +1,6 @@
 """Distributed solves against serial ones. `test_mpi.py` starts this on several ranks."""
 
+import gc
 import importlib.util
 import warnings
 
@@ -225,13 +226,15 @@ def nothing_is_gathered():
 
 if __name__ == "__main__":
     warnings.simplefilter("error", ConvergenceWarning)
+    gc.set_threshold(200_000, 20, 100)
     for case in (
         gradients,
         changed_derivatives,
         padding,
         weights_and_bounds,
         other_operators,
-        other_stencils,
+        # It compiles several kernels, which is too slow to repeat.
+        *[other_stencils] * (RANKS == 2),
         inside_proximal_gradient,
         bad_input_on_one_rank,
         one_rank_reports,

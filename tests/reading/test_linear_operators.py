@@ -114,7 +114,7 @@ def check(C, matrix, dtype):
 @pytest.mark.filterwarnings("ignore:Level value")
 @pytest.mark.parametrize("dtype", ["f4", "f8", "c8", "c16"])
 @pytest.mark.parametrize("name", [*REAL, *COMPLEX])
-def test_operators(name, dtype):
+def test_operators(name, dtype, uncompiled):
     C = {**REAL, **COMPLEX}[name]
     matrix = np.column_stack([C.matvec(column.copy()).copy() for column in np.eye(N)])
     check(C, matrix, dtype)

@@ -46,10 +46,21 @@ CASES = {
 }
 
 
+# Each of these cases has kernels of its own, which take seconds to compile for each kind of data.
+ONE_KIND = {
+    "mixed kinds": ("f8", None),
+    "four axes": ("f4", "scalar"),
+    "one axis": ("f8", "array"),
+    "length one": ("c16", None),
+    "Huber": ("f8", None),
+}
+KINDS = [("f8", None), ("c16", None), ("f4", "scalar"), ("f8", "array")]
+
+
 @pytest.mark.parametrize(
-    ("dtype", "bounds"), [("f8", None), ("c16", None), ("f4", "scalar"), ("f8", "array")]
+    ("name", "dtype", "bounds"),
+    [(name, *kind) for name in CASES for kind in KINDS if ONE_KIND.get(name, kind) == kind],
 )
-@pytest.mark.parametrize("name", CASES)
 def test_agrees_with_the_general_path(name, dtype, bounds, rng):
     dims, f, C = CASES[name]
     y = rng.standard_normal((2, *dims))
@@ -78,8 +89,14 @@ def test_agrees_with_the_general_path(name, dtype, bounds, rng):
     assert_allclose(fused.x.real, box.prox(free, 1.0) if bounds else free.real, atol=1e-6)
 
 
+@pytest.mark.parametrize(("dtype", "bounds"), KINDS)
+@pytest.mark.parametrize("name", ["mixed kinds", "one axis", "length one", "Huber"])
+def test_agrees_uncompiled(name, dtype, bounds, rng, uncompiled):
+    test_agrees_with_the_general_path(name, dtype, bounds, rng)
+
+
 @pytest.mark.parametrize("name", [n for n in CASES if n not in ("one axis", "middle axis")])
-def test_is_chosen_automatically(name):
+def test_is_chosen_automatically(name, uncompiled):
     dims, f, C = CASES[name]
     assert CompositeProx(f, C).solve(np.ones(dims).ravel(), 1.0).method == "fused"
 

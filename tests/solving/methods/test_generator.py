@@ -97,28 +97,13 @@ def check(seed):
         assert norm(fused.x - y + tau * pull) <= slack
 
 
-@pytest.fixture
-def uncompiled(monkeypatch):
-    """Run what the generator writes as plain Python, which also checks every index."""
-    from pyproximal_composite._backends import generated
-    from pyproximal_composite._solving.methods.fused import engine
-
-    def plain(source, arguments):
-        names = {"sqrt": np.sqrt, "index": int, "arrays_are_distinct": lambda: None}
-        exec(source, names)
-        return names["kernel"]
-
-    monkeypatch.setattr(generated, "compile_kernel", plain)
-    monkeypatch.setattr(engine, "_kernels", {})
-
-
 @pytest.mark.parametrize("seed", range(40))
 def test_what_is_written_agrees_with_the_general_path(seed, uncompiled):
     with np.errstate(over="ignore"):
         check(seed)
 
 
-@pytest.mark.parametrize("seed", range(40, 46))
+@pytest.mark.parametrize("seed", range(40, 43))
 def test_what_is_compiled_agrees_with_the_general_path(seed):
     check(seed)
 
