@@ -87,7 +87,7 @@ class Tuned:
 
     name: str
     run: Callable[[Any, int, Any], np.ndarray]
-    steps: tuple[Any, ...]
+    first: float
 
     def _follow(self, step: Any, error: Error, target: float, patience: float) -> Entry:
         curve, resumed = [], time.perf_counter()
@@ -106,11 +106,18 @@ class Tuned:
         return Entry(self.name, (step, len(curve)), run, curve[-1][1] <= target, curve)
 
     def tune(self, error: Error, target: float, patience: float, start: Any = None) -> Entry:
-        entries: list[Entry] = []
-        for step in [start[0]] if start else self.steps:
-            entries.append(self._follow(step, error, target, patience))
-            patience = min(patience, entries[-1].curve[-1][0])
-        return min(entries, key=lambda entry: entry.rank)
+        """Double the step for as long as that helps, or else halve it."""
+        best = self._follow(start[0] if start else self.first, error, target, patience)
+        for factor in (2, 0.5):
+            began = best
+            while True:
+                other = self._follow(factor * best.setting[0], error, target, best.curve[-1][0])
+                if not other.rank < best.rank:
+                    break
+                best = other
+            if best is not began or (start and not best.reached):
+                break
+        return best
 
 
 @dataclass

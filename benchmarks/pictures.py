@@ -35,13 +35,13 @@ class _Data(pp.ProxOperator):
         return (x + tau * self.weights * self.y) / (1 + tau * self.weights)
 
 
-def _primal_dual(data: _Data, f: Any, C: Any, square: float, steps: tuple[float, ...]) -> Tuned:
+def _primal_dual(data: _Data, f: Any, C: Any, square: float, step: float) -> Tuned:
     def run(tau: float, niter: int, callback: Any) -> np.ndarray:
         return PrimalDual(
             data, f, C, data.y, tau, 0.99 / (tau * square), niter=niter, callback=callback
         )
 
-    return Tuned("PyProximal's PrimalDual", run, steps)
+    return Tuned("PyProximal's PrimalDual", run, step)
 
 
 def _case(
@@ -60,12 +60,10 @@ def _side(base: int, factor: int, axes: int = 2) -> int:
     return round(base * factor ** (1 / axes))
 
 
-def _isotropic(
-    title: str, y: np.ndarray, weight: float, steps: tuple[float, ...], drawn: bool
-) -> Case:
+def _isotropic(title: str, y: np.ndarray, weight: float, step: float, drawn: bool) -> Case:
     G = pylops.Gradient(y.shape, kind="forward")
     peers = [
-        _primal_dual(_Data(y.ravel()), pp.L21(y.ndim, weight), G, 4 * y.ndim, steps),
+        _primal_dual(_Data(y.ravel()), pp.L21(y.ndim, weight), G, 4 * y.ndim, step),
         Budget(
             "pyproximal.TV", lambda n: pp.TV(y.shape, weight, niter=n, rtol=0).prox(y.ravel(), 1.0)
         ),
@@ -76,17 +74,17 @@ def _isotropic(
 
 def isotropic(factor: int) -> Case:
     y = photograph(size=_side(256, factor))
-    return _isotropic("TV, 256², weight 0.1", y, 0.1, (0.02, 0.04, 0.01), True)
+    return _isotropic("TV, 256², weight 0.1", y, 0.1, 0.04, True)
 
 
 def heavy(factor: int) -> Case:
     y = photograph("astronaut", _side(128, factor))
-    return _isotropic("TV, 128², weight 3", y, 3.0, (0.005, 0.01, 0.0025), True)
+    return _isotropic("TV, 128², weight 3", y, 3.0, 0.01, True)
 
 
 def three_axes(factor: int) -> Case:
     y = volume(_side(32, factor, 3), "float64")
-    return _isotropic("TV, 32³, weight 0.1", y, 0.1, (0.02, 0.04, 0.01), False)
+    return _isotropic("TV, 32³, weight 0.1", y, 0.1, 0.04, False)
 
 
 def rough(factor: int) -> Case:
@@ -117,8 +115,8 @@ def anisotropic(factor: int) -> Case:
         for k in ("dr", "yang", "kolmogorov")
     ]
     G = pylops.VStack(parts)
-    peers.append(_primal_dual(_Data(y.ravel()), pp.L1(0.1), G, 8, (0.02, 0.04, 0.01)))
-    peers.append(Tuned("PyLops' split Bregman", bregman, (4, 8, 2)))
+    peers.append(_primal_dual(_Data(y.ravel()), pp.L1(0.1), G, 8, 0.04))
+    peers.append(Tuned("PyLops' split Bregman", bregman, 2))
     build = partial(TotalVariation, y.shape, 0.1, isotropic=False)
     return _case("Anisotropic TV, 256²", build, y, peers, drawn=True)
 
@@ -130,7 +128,7 @@ def colour(factor: int) -> Case:
         [pylops.FirstDerivative((3, side, side), k, kind="forward") for k in (1, 2)]
     )
     C = planes @ pylops.Transpose(y.shape, (2, 0, 1))
-    peers = [_primal_dual(_Data(y.ravel()), pp.L21(6, 0.2), C, 8, (0.04, 0.08, 0.02))]
+    peers = [_primal_dual(_Data(y.ravel()), pp.L21(6, 0.2), C, 8, 0.08)]
     return _case(
         "Colour TV, 128² x 3", partial(TotalVariation, y.shape, 0.2, channel_axis=-1), y, peers
     )
@@ -142,7 +140,7 @@ def hessian(factor: int) -> Case:
     H = pylops.VStack(
         [pylops.SecondDerivative(y.shape, 0), 2**0.5 * a @ b, pylops.SecondDerivative(y.shape, 1)]
     )
-    peers = [_primal_dual(_Data(y.ravel()), f, H, 64, (0.02, 0.04, 0.01))]
+    peers = [_primal_dual(_Data(y.ravel()), f, H, 64, 0.04)]
     return _case("Norm of the Hessian, 128²", partial(CompositeProx, f, H), y, peers)
 
 
@@ -153,7 +151,7 @@ def inpainting(factor: int) -> Case:
         pylops.Gradient(y.shape, kind="forward"),
     )
     data = _Data(np.where(known, y, y[known].mean()).ravel(), known.ravel() * 1.0)
-    peers = [_primal_dual(data, pp.L21(2, 0.1), G, 8, (0.06, 0.12, 0.03))]
+    peers = [_primal_dual(data, pp.L21(2, 0.1), G, 8, 0.06)]
     build = partial(TotalVariation, y.shape, 0.1)
     return _case("TV, 128², 30% missing", build, np.ma.masked_array(y, ~known), peers, drawn=True)
 
@@ -164,17 +162,15 @@ def generalized(factor: int) -> Case:
     # The peer gets our own operator and scaling, with PyProximal's norms.
     f = pp.VStack([pp.L21(2, 0.1), pp.L21(3, 0.2 * 0.6)], nn=[2 * n, 3 * n])
     data = _Data(np.pad(y.ravel(), (0, 2 * n)), np.arange(3 * n) < n)
-    return _case(
-        "TGV, 128²", build, y, [_primal_dual(data, f, build().C, 10.4, (0.02, 0.04, 0.01))], True
-    )
+    return _case("TGV, 128²", build, y, [_primal_dual(data, f, build().C, 10.4, 0.04)], True)
 
 
-def wavelets(factor: int) -> Case:
-    y, f = photograph(size=8 * _side(32, factor)), pp.L1(0.1)
-    W = pylops.signalprocessing.DWT2D(y.shape, wavelet="db4", level=3)
+def orthogonal(factor: int) -> Case:
+    y, f = photograph(size=_side(256, factor)), pp.L1(0.1)
+    W = pylops.signalprocessing.DCT(y.shape)
     theirs, kept = pp.Orthogonal(f, W), CompositeProx(f, W, warm=False)
     return Case(
-        "Orthogonal wavelets, 256², a kept operator",
+        "Sparsity in a DCT, 256², a kept operator",
         lambda **options: (CompositeProx(f, W, **options) if options else kept).prox(y, 1.0),
         distance_to(theirs.prox(y.ravel(), 1.0).reshape(y.shape), y),
         [Ladder("pyproximal.Orthogonal", lambda _: theirs.prox(y.ravel(), 1.0))],
@@ -216,12 +212,12 @@ def deblurring(factor: int) -> Case:
             _Data(d, 0.0), both, K, d, tau, 0.11 / tau, niter=niter, callback=callback
         )
 
-    def inner(count: int, niter: int, callback: Any) -> np.ndarray:
-        return fista(pp.TV(clean.shape, weight, niter=count, rtol=0), niter, callback)
+    def inner(count: float, niter: int, callback: Any) -> np.ndarray:
+        return fista(pp.TV(clean.shape, weight, niter=int(count), rtol=0), niter, callback)
 
     least = cost(ours(400))
     peers = [
-        Tuned("PyProximal's PrimalDual", primal_dual, (1.5, 3, 0.75)),
-        Tuned("FISTA with pyproximal.TV", inner, (40, 20, 80)),
+        Tuned("PyProximal's PrimalDual", primal_dual, 0.75),
+        Tuned("FISTA with pyproximal.TV", inner, 32),
     ]
     return Case("Deblurring by FISTA, 128²", ours, lambda x: cost(x) / least - 1, peers, curve=ours)

@@ -135,11 +135,13 @@ def graph(factor: int) -> Case:
     return _exact("TV on a graph, 1000 nodes", partial(CompositeProx, pp.L1(0.3), C), y, peers)
 
 
-def by_piqp(A: Any, lower: np.ndarray, upper: np.ndarray, y: np.ndarray) -> np.ndarray:
+def by_piqp(A: Any, lower: Any, upper: Any, y: np.ndarray, tighter: float = 1.0) -> np.ndarray:
     lower, upper = np.where(lower < -9e19, -np.inf, lower), np.where(upper > 9e19, np.inf, upper)
     equal = lower == upper
     unequal = ~equal & (np.isfinite(lower) | np.isfinite(upper))
     E, G, solver = sp.csc_matrix(A[equal]), sp.csc_matrix(A[unequal]), piqp.SparseSolver()
+    for name in ("eps_abs", "eps_rel", "eps_duality_gap_abs", "eps_duality_gap_rel"):
+        setattr(solver.settings, name, getattr(solver.settings, name) / tighter)
     solver.setup(
         sp.eye(y.size, format="csc"), -y, E, lower[equal], G, lower[unequal], upper[unequal]
     )
@@ -154,7 +156,7 @@ def polyhedron(factor: int) -> Case:
     A = sp.csr_array((rng.standard_normal(4 * n), (np.arange(n).repeat(4), columns)))
     upper, y = A @ rng.random(n), 3 * rng.standard_normal(n)
     lower = np.where(rng.random(n) < 0.3, upper, -np.inf)
-    peers = [Ladder("PIQP", lambda _: by_piqp(A, lower, upper, y))]
+    peers = [Ladder("PIQP", partial(by_piqp, A, lower, upper, y), (0.01, 1, 100))]
     return _exact(
         "A sparse polyhedron, 500 x 500", partial(CompositeProx, pp.Box(lower, upper), A), y, peers
     )

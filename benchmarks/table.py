@@ -17,7 +17,7 @@ CASES: dict[str, Callable[[int], Case]] = {
     name: getattr(module, name)
     for module, names in [
         (pictures, "isotropic rough heavy anisotropic colour three_axes hessian inpainting"),
-        (pictures, "generalized deblurring wavelets"),
+        (pictures, "generalized deblurring orthogonal"),
         (
             series,
             "steps short_calls isotonic trend graph polyhedron few_rows very_few_rows traffic",

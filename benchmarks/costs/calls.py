@@ -71,7 +71,7 @@ def choice() -> Iterator[str]:
             run = partial(case.ours, method=method)
             with suppress(ValueError, TimeoutError):
                 try:
-                    signal.setitimer(signal.ITIMER_REAL, 0.3 + 2 * times.get("auto", 30))
+                    signal.setitimer(signal.ITIMER_REAL, 0.3 + 2 * times.get("auto", 30), 0.1)
                     accurate = case.error(run()) <= error
                 finally:
                     signal.setitimer(signal.ITIMER_REAL, 0)
