@@ -53,7 +53,7 @@ class TotalVariation(Built):
 
     ``prox(y, tau)`` returns the minimiser of :math:`\|x - y\|^2 / (2 \tau)` plus the function
 
-    .. math:: x \mapsto \sum_p \sigma_p \Big( \sum_{a, c} (D_a x)_{p, c}^2 \Big)^{1/2},
+    .. math:: x \mapsto \sum_p \sigma_p \left( \sum_{a, c} (D_a x)_{p, c}^2 \right)^{1/2},
 
     where :math:`D_a` is the forward difference along axis :math:`a`, :math:`p` runs over the pixels
     and :math:`c` over the channels. Any other axes are a batch.

@@ -135,7 +135,7 @@ class TrendFilter(Built):
     which is a piecewise polynomial fit of degree :math:`k - 1` that finds its own knots. For
     sorted and distinct positions, :math:`D^{(1)}` is the plain difference, and
 
-    .. math:: D^{(k + 1)} = D^{(1)} \, \mathrm{diag}\Big(\frac{k}{t_{i + k} - t_i}\Big) \, D^{(k)}.
+    .. math:: D^{(k + 1)} = D^{(1)} \mathrm{diag}\left(\frac{k}{t_{i + k} - t_i}\right) \, D^{(k)}.
 
     Parameters
     ----------

@@ -37,8 +37,14 @@ SIGNATURES = {
             "grad": "self, x",
             "__call__": "self, x",
             "reset": "self",
+            "explain": "self, y, tau",
         }.items()
     },
+    "TotalVariation": "dims, sigma=1.0, *, axes=None, channel_axis=None, isotropic=True, "
+    "sampling=1.0, periodic=False, mask=None, huber=0.0, lower=None, upper=None, **options",
+    "TotalGeneralizedVariation": "dims, sigma1=1.0, sigma0=2.0, *, channel_axis=None, "
+    "sampling=1.0, **options",
+    "TrendFilter": "t, sigma=1.0, *, order=2, **options",
     "MonotoneOperator": "resolvent",
     "MonotoneOperator.resolvent": "self, x, tau",
     "MonotoneOperator.prox": "self, x, tau",
@@ -46,9 +52,9 @@ SIGNATURES = {
     "LinearMonotone.resolvent": "self, x, tau",
     "LinearMonotone.grad": "self, x",
     "Result": "x, dual, converged, status, niter, error_bound, residual, method",
-    "LureSystem": "f, B, C, M, P=None",
+    "LureSystem": "f, B, C, M, P=None, *, D=None, b=None",
     "LureSystem.equilibrium": "self, x0, *, rtol=1e-10, niter=10000",
-    "LureSystem.simulate": "self, x0, t, u=None",
+    "LureSystem.simulate": "self, x0, t, u=None, *, theta=0.5, show=False",
     "paper.algorithm1": f"M, C, y, lam, mu, {PAPER_OPTIONS.format('v0')}",
     "paper.algorithm2": f"M, C, y, lam, mu, {PAPER_OPTIONS.format('u0')}",
     "paper.algorithm3": f"M1, M2, C, y, lam, kappa, {PAPER_OPTIONS.format('u0')}",
@@ -100,7 +106,11 @@ def test_the_records_of_a_lure_system():
     system = LureSystem(one, one, one, pp.L1())
     for record, cls, names in [
         (system.equilibrium([1.0]), Equilibrium, "x multiplier converged residual niter"),
-        (system.simulate([1.0], [0, 0.1]), Trajectory, "t x multipliers converged"),
+        (
+            system.simulate([1.0], [0, 0.1]),
+            Trajectory,
+            "t x multipliers converged outputs failed_at",
+        ),
     ]:
         assert type(record) is cls
         assert [f.name for f in dataclasses.fields(record)][: len(names.split())] == names.split()
@@ -164,6 +174,10 @@ METHODS = {
     "accelerated": (pp.L1(), difference(4)),
     "anderson": (pp.L1(), difference(4)),
     "newton": (pp.L1(), difference(4)),
+    "isotonic": (pp.Box(lower=0.0), difference(4)),
+    "admm": (pp.L1(), difference(4)),
+    "primal_dual": (pp.L1(), difference(4)),
+    "semismooth": (pp.L1(), difference(4)),
     "closed_form": (pp.L1(), pylops.Identity(4)),
     "linear": (LinearMonotone(np.eye(4)), np.tri(4)),
     **(
