@@ -115,6 +115,7 @@ def write(folder: Path, rows: list[tuple[Row, Row]], seconds: float) -> None:
             style = ".-" if len(entry.curve) < 15 else "-"
             axes.loglog(*np.transpose(entry.curve), style, color=colour, label=entry.name)
         axes.set(title=row.case.title, xlabel="seconds", ylabel="true error")
-        axes.set_ylim(bottom=row.error / 100)
-        axes.legend(fontsize=7, loc="lower left", ncols=2, columnspacing=0.8)
+        axes.set_ylim(bottom=row.error / 10)
+    labelled = {line.get_label(): line for axes in figure.axes for line in axes.lines}
+    figure.legend(handles=labelled.values(), loc="outside lower center", ncols=4, frameon=False)
     figure.savefig(folder / "error_against_time.png", dpi=100)
