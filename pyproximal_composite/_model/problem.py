@@ -45,7 +45,7 @@ class Problem:
     precision : float
         The rounding unit of the array that the user gets, which may be coarser than that of `y`.
     hidden : int
-        So many of the last entries are auxiliary, and start at zero.
+        So many of the last entries are auxiliary, and start at their values in `y`.
 
     Attributes
     ----------
@@ -88,7 +88,7 @@ class Problem:
         if space.finite(known):
             visible = xp.arange(free.size) < free.size - hidden
             guess = space.total(known) / count
-            self.y = xp.where(free & visible, guess, known).astype(known.dtype, copy=False)
+            self.y = xp.where(free & visible, guess, self.y).astype(known.dtype, copy=False)
         self.tau = xp.where(free, space.max(float(xp.where(free, 0, self.tau).max())), self.tau)
         return known
 

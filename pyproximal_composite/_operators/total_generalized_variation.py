@@ -49,9 +49,12 @@ def _operator(dims: Shape, axes: list[int], sampling: list[float], scale: float)
 class _WithField(Embedding):
     """Puts the channels first, and appends the field as entries that have no data."""
 
-    def __init__(self, picture: Picture, operator: Windows, scale: float) -> None:
+    def __init__(
+        self, picture: Picture, operator: Windows, scale: float, sampling: list[float]
+    ) -> None:
         self._dims, self._order, self._size = picture.dims, picture.order, picture.size
         self._operator, self._scale = operator, scale
+        self._spacings = list(zip(picture.axes, sampling, strict=True))
         self.hidden = picture.size * len(picture.axes)
         self._last_field: Array | None = None
 
@@ -61,8 +64,24 @@ class _WithField(Embedding):
         return xp.concatenate([first, xp.full(self.hidden, rest, values.dtype)])
 
     def inward(self, y: Array, tau: Values) -> tuple[Array, Values]:
-        steps = tau * namespace(y).ones(y.size, y.real.dtype)
-        return self._joined(y, 0.0), self._joined(steps, math.inf)
+        xp = namespace(y)
+        steps = self._joined(tau * xp.ones(y.size, y.real.dtype), math.inf)
+        whole = isinstance(tau, float) or xp.isfinite(tau).all()
+        both = self._joined(y, 0.0)
+        return xp.concatenate([both[: y.size], self._mean_slopes(y)]) if whole else both, steps
+
+    def _mean_slopes(self, y: Array) -> Array:
+        """Return a first guess of the field, which is right for an affine picture."""
+        xp, picture, slopes = namespace(y), y.reshape(self._dims), []
+        axes = tuple(axis for axis, _ in self._spacings)
+        for axis, spacing in self._spacings:
+            length = max(self._dims[axis] - 1, 1) * spacing * self._scale
+            first, last = (
+                xp.take(picture, xp.asarray([k]), axis) for k in (0, self._dims[axis] - 1)
+            )
+            slope = (last - first).mean(axes, keepdims=True) / length
+            slopes.append(xp.broadcast_to(slope, self._dims).transpose(self._order).ravel())
+        return xp.concatenate(slopes).astype(y.dtype, copy=False)
 
     def outward(self, x: Array, y: Array) -> Array:
         self._last_field, shape = x[self._size :].copy(), [self._dims[k] for k in self._order]
@@ -147,4 +166,6 @@ class TotalGeneralizedVariation(Built):
         dims = tuple(picture.dims[k] for k in picture.order)
         operator = _operator(dims, [picture.order.index(k) for k in picture.axes], sampling, scale)
         arguments = Arguments(None, pp.VStack(norms, nn=sizes), OwnOperator(operator))
-        return Parts(picture.dims, arguments, _WithField(picture, operator, scale), picture.channel)
+        return Parts(
+            picture.dims, arguments, _WithField(picture, operator, scale, sampling), picture.channel
+        )

@@ -28,7 +28,12 @@ class _Masked(Embedding):
         kept = xp.asarray(self._kept)
         # A value from the data leaves their range and their scale as they are.
         usable = kept if isinstance(tau, float) else kept & xp.isfinite(tau)
-        return xp.where(kept, y, y[xp.argmax(usable)] if usable.any() else 0), tau
+        if kept.any() and not usable.any():
+            raise ValueError(
+                "every pixel that mask keeps is missing from y. mask is true where a pixel counts, "
+                "so for a masked array y you may want mask=~y.mask"
+            )
+        return xp.where(kept, y, y[xp.argmax(usable)]), tau
 
     def outward(self, x: Array, y: Array) -> Array:
         xp = namespace(y)

@@ -43,6 +43,8 @@ def _days(dates: Array) -> Array:
 
 
 def _positions(t: object) -> Array:
+    # A tuple of one integer is the shape of a series, as in the other operators.
+    t = t[0] if isinstance(t, tuple) and len(t) == 1 and isinstance(t[0], Integral) else t
     if isinstance(t, Integral):
         return np.arange(float(count(t, "t")))
     if np.ma.is_masked(t):
@@ -56,6 +58,8 @@ def _positions(t: object) -> Array:
         isinstance(v, dated) or hasattr(v, "to_timestamp") for v in objects
     ):
         return _days(given)
+    if given.dtype.kind in "SU" or any(isinstance(v, str) for v in objects):
+        raise TypeError('t holds text; convert dates with np.array(t, "datetime64")')
     # Large integers, such as timestamps, would lose their last digits as floats.
     if given.dtype.kind in "iu":
         given = given.astype(f"{given.dtype.kind}8")

@@ -120,7 +120,7 @@ class Driver:
 
     def accept(self, outcome: Outcome) -> Outcome:
         """Judge and report the one step of an exact method."""
-        self._rule.begin(0, may_estimate=False)
+        self._rule.begin(0, 1, may_estimate=False)
         self._done, outcome.status = 1, self._rule.judge(outcome.progress, 1)
         self._report(outcome.method, outcome.progress, outcome.status)
         return self._close(outcome)
@@ -136,8 +136,8 @@ class Driver:
         run = stage.method.start(self._problem, self._options, start or None)
         start.clear()
         began, first_displacement = self._done, 0.0
-        self._rule.begin(began, stage.may_estimate)
         end = min(self._rule.cap, began + (stage.budget or self._rule.cap))
+        self._rule.begin(began, end, stage.may_estimate)
         while True:
             stride = 1 if self._observe else run.stride(self._rule.stride(self._done - began))
             self._done += run.advance(min(self._shown.limited(stride), end - self._done))
@@ -161,7 +161,7 @@ class Driver:
                 if _is_drifting_back(progress, first_displacement):
                     del run, progress
                     run = stage.method.start(self._problem, self._options, None)
-                    self._rule.begin(began := self._done, stage.may_estimate)
+                    self._rule.begin(began := self._done, end, stage.may_estimate)
 
     def _end(self, run: Run, progress: Progress, name: str, status: Status | None) -> Outcome:
         progress.x, resumption = run.answer(progress), run.resumption()

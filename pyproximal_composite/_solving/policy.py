@@ -35,6 +35,8 @@ _ADMM_IN_KERNEL_STEPS, _ADMM_IN_GENERAL_STEPS = 1600, 400
 _SLOWER_WITH_GAPS = 2
 #: If ADMM needs more iterations than this, its preconditioner does not suit the problem.
 _ADMM_BUDGET = 4000
+#: Each method then gets another turn of this many.
+_SECOND_BUDGET = 16_000
 #: A solve that follows one by ADMM begins with this many of its iterations.
 _ADMM_RECHECK = 2
 #: Beyond this many unknowns ADMM is not taken unasked, since it needs several times the memory.
@@ -149,6 +151,10 @@ def _around_first_order(
         yield Stage(admm, _ADMM_BUDGET, may_restart=False)
     if budget and (newton := tools.get(Newton)) and (steps := newton.prepare(problem)[0]):
         yield Stage(steps, may_restart=False, may_estimate=False)
+    if may_precondition and (admm := tools.get(Admm)):
+        # Neither suits the problem well, and nothing tells which suits it better.
+        yield Stage(first, _SECOND_BUDGET, may_restart=False)
+        yield Stage(admm, _SECOND_BUDGET, may_restart=False)
     if may_precondition or budget:
         yield Stage(first, may_restart=False)
 

@@ -42,8 +42,8 @@ class Rule(Protocol):
     #: The further iterations that this run seems to need for the automatic tolerance, if known.
     forecast: float
 
-    def begin(self, done: int, may_estimate: bool) -> None:
-        """Forget the last run, since a new one begins after `done` iterations."""
+    def begin(self, done: int, end: int, may_estimate: bool) -> None:
+        """Forget the last run, since a new one goes from iteration `done` to at most `end`."""
 
     def stride(self, done: int) -> int:
         """Say how many iterations to run before the next look at the progress."""
@@ -81,9 +81,9 @@ class Tolerance:
         self.ground: str | None = None
         self.estimate: Estimate | None = None
 
-    def begin(self, done: int, may_estimate: bool) -> None:
+    def begin(self, done: int, end: int, may_estimate: bool) -> None:
         self._began, self._finish = done, Finish(self._problem, self._history.own_output)
-        inherited = self._history.inheritance
+        self._end, inherited = end, self._history.inheritance
         self.estimate = Estimate(self._problem, inherited) if may_estimate else None
         #: When the tolerance was first met, and when rounding first stopped the progress.
         self._met_at: int | None = None
@@ -138,6 +138,8 @@ class Tolerance:
         # A bound stops at its floor before x does, so the run goes on for as long again.
         waited = self._floor_at is not None and run >= 2 * self._floor_at + SHORTEST_TEST
         waited &= self._finish.steady or not progress.at_rounding
+        # The next stage would start afresh, and might never get as far.
+        waited |= done >= self._end and progress.bound is not None
         if at_floor and (finish is not None or waited or must_end):
             if self._is_as_good_as_rounding(progress):
                 return "converged" if self._automatic else "rounding_floor"

@@ -52,7 +52,7 @@ class _SmallChange:
         self.error: float | None = None
         self.ground: str | None = None
 
-    def begin(self, done: int, may_estimate: bool) -> None:
+    def begin(self, done: int, end: int, may_estimate: bool) -> None:
         """The rule has no memory."""
 
     def stride(self, done: int) -> int:

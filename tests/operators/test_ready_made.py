@@ -8,7 +8,7 @@ import numpy as np
 import pyproximal as pp
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from oracles import cvx_prox, minimise, norm, photograph
+from oracles import cvx_prox, minimise, needs_numba, norm, photograph
 from pyproximal.optimization.primal import ADMM, ProximalGradient
 
 from pyproximal_composite import (
@@ -91,6 +91,19 @@ def test_a_masked_pixel_comes_back_as_it_came(rng):
     assert P(P.result.x) == P(x) > 0
 
 
+def test_the_mask_of_a_masked_array_is_refused():
+    y = np.ma.masked_equal([[1.0, 2, -9], [3, -9, 4]], -9)
+    with pytest.raises(ValueError, match=r"mask=~y\.mask"):
+        TotalVariation(y.shape, mask=y.mask).prox(y, 1.0)
+
+
+def test_positions_as_a_shape_or_as_text():
+    y = np.array([0.0, 2, 1, 3])
+    assert_array_equal(TrendFilter(y.shape).prox(y, 1.0), TrendFilter(4).prox(y, 1.0))
+    with pytest.raises(TypeError, match="datetime64"):
+        TrendFilter(["2024-03-01", "2024-03-02"])
+
+
 def test_a_mask_and_missing_data_together(rng):
     y, mask = rng.random(9), np.arange(9) != 4
     y[[0, 4]] = np.nan
@@ -144,12 +157,22 @@ def test_total_generalized_variation(dims, h, gaps, rng):
     assert value == pytest.approx(build(cp.Constant(expected))[0].value, rel=1e-4)
 
 
-@pytest.mark.parametrize("dims", [(40,), (7, 9), (4, 5, 3)])
+@pytest.mark.parametrize("dims", [(40,), (7, 9), (40, 50), (4, 5, 3)])
 def test_an_affine_picture_costs_nothing(dims, rng):
     y = np.tensordot(rng.standard_normal(len(dims)), np.indices(dims), 1) + 3
     P = TotalGeneralizedVariation(dims, 0.2, 0.4, sampling=0.5)
     assert P(y) < 1e-11
-    assert_allclose(P.prox(y, 1.0), y, atol=1e-5)
+    assert_allclose(P.prox(y, 1.0), y, atol=1e-9)
+    assert P.result.niter < 500
+
+
+@needs_numba
+def test_tgv_at_a_huge_weight_is_the_best_plane(rng):
+    basis = np.vstack([np.ones(48 * 48), np.indices((48, 48)).reshape(2, -1) / 48]).T
+    y = basis.sum(axis=1) + 0.1 * rng.standard_normal(len(basis))
+    result = TotalGeneralizedVariation((48, 48), 100.0, 200.0).solve(y, 1.0)
+    assert result.converged
+    assert norm(result.x - basis @ np.linalg.lstsq(basis, y)[0]) <= result.error_bound
 
 
 def test_tgv_of_a_photograph_is_proved_soon():

@@ -43,6 +43,9 @@ _STILL_SETTLING = 0.8
 #: Single precision serves until the partial bound is this part of ``norm(y - x)``, and while that
 #: is more than this part of ``norm(y)``.
 _SINGLE_LIMIT = 3e-3
+#: It also ends after so many iterations, or if the bound stops falling within this factor of the
+#: floor of double precision, which is a few times its own floor.
+_SINGLE_ITERATIONS, _SINGLE_FLOOR = 2000, 1e5
 
 
 class PrimalDualRun(Run):
@@ -72,7 +75,7 @@ class PrimalDualRun(Run):
         self._next_look = _FIRST_LOOK * (1 + (steps.measurement > _FIRST_LOOK))
         self._best: Assessment | None = None
         self._last: Assessment | None = None
-        self._least_defect = self._residual = math.inf
+        self._least_defect = self._residual = self._partial_bound = math.inf
         #: While the dual settles: the point that is held, and its last bound.
         self._held: tuple[Primal, float] | None = None
         self._aim, self._g_step = math.inf, 1.0
@@ -163,11 +166,9 @@ class PrimalDualRun(Run):
         progress, options, done = found.progress, self._options, self._done
         age = done - self._began
         self._next_look = done + max(_FIRST_LOOK, age // 4, min(age, 3 * self._steps.measurement))
-        coarse = _SINGLE_LIMIT * progress.displacement
-        if not coarse < found.partial_bound < math.inf or done > 2000:
+        if self._needs_double(found):
             self._steps.refine()
-        if progress.displacement < _SINGLE_LIMIT * self._problem.y_norm:
-            self._steps.refine()
+        self._partial_bound = found.partial_bound
         level = abs(progress.residual - self._residual) < LEVEL * progress.residual
         self._residual = progress.residual
         if level and self._searcher.finds_proof(progress, found.residuals, done):
@@ -187,21 +188,32 @@ class PrimalDualRun(Run):
                 (primal, progress.bound or math.inf),
                 done + max(_FIRST_LOOK, done // 3),
             )
-        elif found.dual_lag > 0 or found.primal_lag > 0:
+        elif (found.dual_lag > 0 or found.primal_lag > 0) and not progress.at_rounding:
             lag = found.dual_lag * (_SPECTRAL_BALANCE if self._spectral else 1)
             change = (lag / (found.primal_lag or 1e-300)) ** _GAIN
             change = min(max(change, 1 / _MOST_CHANGE), _MOST_CHANGE)
-            self._boldness = float(np.clip(self._boldness * change, *_BOLDNESS_RANGE))
+            self._boldness *= change
             if self._spectral:
                 # For a smooth f both lags measure the error of x, and their ratio says nothing.
                 least = max(_SPECTRAL_START * self._dual_over_data(found.duals), _DIAGONAL_START)
                 self._boldness = max(self._boldness, least / _MOST_CHANGE)
+            self._boldness = float(np.clip(self._boldness, *_BOLDNESS_RANGE))
             if self._can_repair() and aim > 0:
                 ready_at = done * (found.partial_bound / (_READY * aim)) ** _GROWTH_POWER
                 self._next_look = int(min(self._next_look, ready_at + _FIRST_LOOK))
             if primal.s is not None and progress.displacement:
                 share = min(self._problem.space.norm(primal.s) / progress.displacement, 1.0)
                 self._g_step = 1 + _G_STEP * share * math.sqrt(self._boldness)
+
+    def _needs_double(self, found: Assessment) -> bool:
+        progress, partial = found.progress, found.partial_bound
+        stuck = _STILL_SETTLING * self._partial_bound < partial < _SINGLE_FLOOR * progress.floor
+        return (
+            stuck
+            or not _SINGLE_LIMIT * progress.displacement < partial < math.inf
+            or progress.displacement < _SINGLE_LIMIT * self._problem.y_norm
+            or self._done > _SINGLE_ITERATIONS
+        )
 
     def _can_repair(self) -> bool:
         filling = self._filling
