@@ -9,6 +9,7 @@ import scipy.sparse as sp
 from numpy.testing import assert_allclose
 from oracles import conditioned, cvx_prox, difference, norm, opaque
 from scipy.optimize import isotonic_regression, lsq_linear
+from scipy.spatial import KDTree
 
 from pyproximal_composite import CompositeProx, SumCompositeProx
 
@@ -87,6 +88,18 @@ def test_isotonic_regression_and_its_warm_start(rng):
         assert_allclose(P.prox(y, 1.0), isotonic_regression(y).x, atol=1e-9)
         counts.append(P.result.niter)
     assert max(counts[1:]) <= 4 < counts[0]
+
+
+@pytest.mark.parametrize("weight", [0.1, 1e3])
+def test_a_large_graph_meets_the_optimality_conditions(weight, rng):
+    points = rng.random((1500, 2))
+    C = incidence(KDTree(points).query_pairs(0.05, output_type="ndarray"), len(points))
+    y = (points[:, 0] > 0.5) + 0.3 * rng.standard_normal(len(points))
+    result = CompositeProx(pp.L1(weight), C, method="newton").solve(y, 1.0)
+    assert result.converged
+    assert abs(result.dual).max() <= weight * (1 + 1e-12)
+    assert_allclose(result.x, y - C.T @ result.dual, atol=1e-9)
+    assert weight * abs(C @ result.x).sum() - result.dual @ (C @ result.x) < 1e-7
 
 
 @pytest.mark.parametrize("graph", ["random", "tree", "star"])

@@ -1,4 +1,4 @@
-"""Sparse polyhedra by PIQP's interior-point method, which comes with the ``fast`` extra.
+"""Sparse problems by PIQP's interior-point method, which comes with the ``fast`` extra.
 
 We take its point only as a guess of the active rows, and ignore its status, since its tolerances
 are not ours.

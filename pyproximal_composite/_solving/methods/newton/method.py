@@ -26,6 +26,8 @@ _LARGEST_GRID = 2**18
 _SLOWER = 15
 #: A factorisation with this many operations is cheap for PIQP.
 _CHEAP = 3e7
+#: One of ours with this many takes no longer than the Python around it.
+_SMALL = 5e6
 #: Counting them takes a factorisation. By our own rougher estimate, that is worth doing at once up
 #: to the first figure. Beyond the second, PIQP would hold off Ctrl-C for too long.
 _WORTH_A_LOOK, _TOO_COSTLY = 2e9, 3e10
@@ -45,17 +47,17 @@ def _require_real_matrix(block: Block) -> None:
     require(linear.range_dtype.kind != "c" and not is_complex(linear.matrix), "a real C")
 
 
-def _head_start(system: System) -> int:
+def _head_start(system: System, flops: float) -> int:
     """Estimate how many first-order iterations cost a third of an interior-point solve."""
     A = system.A
     product = A.size * (1.0 if sp.issparse(A) else 0.2)
     first_order = 25e3 + 2 * product + 5 * sum(A.shape)
-    newton = 200e3 + system.flops / 30 + 14 * product + 120 * sum(A.shape)
+    newton = 200e3 + flops / 30 + 14 * product + 120 * sum(A.shape)
     return int(5 * newton / first_order)
 
 
 def _library_may_help(program: Program, most_flops: float = _TOO_COSTLY) -> bool:
-    if program.certified or not has_libraries():
+    if not has_libraries():
         return False
     # Even a full factor has only so many operations, which may spare us the estimate.
     return min(program.A.shape) ** 3 <= most_flops or program.system.flops <= most_flops
@@ -66,6 +68,9 @@ def _library_goes_first(program: Program) -> bool:
     system = program.system
     if not sp.issparse(program.A) or system.is_long_band or not _library_may_help(program):
         return False
+    if program.certified:
+        # Our own steps are reliable here, so PIQP must be clearly faster.
+        return system.flops > _SMALL and 2 * _SLOWER * system.quasidefinite.flops <= system.flops
     flops = system.quasidefinite.flops
     return flops <= _CHEAP or _SLOWER * flops <= system.flops
 
@@ -115,11 +120,14 @@ class Newton(Iterative):
         if not self._template.explicit:
             return self, 200 + 2 * self.form.unknowns
         program = Program(self._template, problem if problem.free is None else anchored(problem))
+        system = program.system
         if _is_quick_for_library(program):
-            return _Prepared(self, program), 0
-        if program.system.flops == np.inf:
+            # Under constraints a first-order method would have to finish exactly, and seldom can.
+            lead = _head_start(system, _SLOWER * system.quasidefinite.flops)
+            return _Prepared(self, program), lead if program.certified else 0
+        if system.flops == np.inf:
             return None, 0
-        return _Prepared(self, program), _head_start(program.system)
+        return _Prepared(self, program), _head_start(system, system.flops)
 
     def start(
         self,
@@ -134,7 +142,9 @@ class Newton(Iterative):
         first = _library_goes_first(program)
         if not first and program.system.flops == np.inf:
             raise NotApplicable("a factor that fits in memory").error(self.name)
-        return NewtonRun(program, options, duals, first, first or _library_may_help(program))
+        # With a bound, our own steps always end in a point that can be judged.
+        last_resort = not program.certified and _library_may_help(program)
+        return NewtonRun(program, options, duals, first, first or last_resort)
 
 
 class _Prepared(Iterative):
