@@ -32,8 +32,8 @@ print(tv.result)
 # What you gain
 # -------------
 # ``pyproximal.TV`` solves the same problem, but stops after ten iterations and does not say how far
-# it got. With light noise and a light weight, that is often good enough for the eye. With heavy
-# noise it leaves much of the noise in.
+# it got. With heavy noise, that leaves much of the noise in. Given more iterations it reaches the
+# same picture, so what you gain is time, a bound, and no count to choose.
 
 rough = pyproximal.TV(noisy.shape, 0.4).prox(noisy.ravel(), 1.0)
 compare(clean, {"data": noisy, "pyproximal.TV": rough, "TotalVariation": denoised})
