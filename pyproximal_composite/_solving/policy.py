@@ -40,7 +40,7 @@ _SECOND_BUDGET = 16_000
 #: A solve that follows one by ADMM begins with this many of its iterations.
 _ADMM_RECHECK = 2
 #: Beyond this many unknowns ADMM is not taken unasked, since it needs several times the memory.
-_ADMM_LARGEST = 2**25
+_ADMM_LARGEST = 2**24
 #: Newton steps on a grid cost about this many of the kernel's iterations, and half the square of
 #: their bandwidth on top. Beyond a `_WIDE` band they are too far off to wait for.
 _NEWTON_IN_KERNEL_STEPS, _WIDE = 3000, 100

@@ -74,7 +74,7 @@ class PrimalDualRun(Run):
         self._began = 0
         self._next_look = _FIRST_LOOK * (1 + (steps.measurement > _FIRST_LOOK))
         self._best: Assessment | None = None
-        self._last: Assessment | None = None
+        self._has_bound = False
         self._least_defect = self._residual = self._partial_bound = math.inf
         #: While the dual settles: the point that is held, and its last bound.
         self._held: tuple[Primal, float] | None = None
@@ -94,7 +94,7 @@ class PrimalDualRun(Run):
         if self._resumed and not self._done:
             return 2
         spacing = max(self._next_look - self._done, 1)
-        foreseen = self._last is not None and self._last.progress.bound and not self._can_repair()
+        foreseen = self._has_bound and not self._can_repair()
         return min(spacing, max(asked, self._steps.measurement // 2)) if foreseen else spacing
 
     def advance(self, count: int) -> int:
@@ -138,7 +138,7 @@ class PrimalDualRun(Run):
             return replace(best.progress)
         if progress.verdict:
             defect_of_zero(self._problem)
-        self._least_defect, self._last = min(self._least_defect, size), found
+        self._least_defect, self._has_bound = min(self._least_defect, size), bool(progress.bound)
         if (
             best is None
             or progress.at_rounding
@@ -149,6 +149,9 @@ class PrimalDualRun(Run):
         self._setbacks *= best is not found
         if self._done >= self._next_look or self._held:
             self._steer(primal, found)
+        # Only an estimate looks at these again, and they are as large as the dual.
+        found.residuals.clear()
+        progress.defects = [] if progress.bound is not None else progress.defects
         return replace(best.progress)
 
     def _begin_again(self, best: Assessment) -> None:
