@@ -168,7 +168,7 @@ def generalized(factor: int) -> Case:
 def orthogonal(factor: int) -> Case:
     y, f = photograph(size=_side(256, factor)), pp.L1(0.1)
     W = pylops.signalprocessing.DCT(y.shape)
-    theirs, kept = pp.Orthogonal(f, W), CompositeProx(f, W, warm=False)
+    theirs, kept = pp.Orthogonal(f, W), CompositeProx(f, W)
     return Case(
         "Sparsity in a DCT, 256², a kept operator",
         lambda **options: (CompositeProx(f, W, **options) if options else kept).prox(y, 1.0),
@@ -212,12 +212,27 @@ def deblurring(factor: int) -> Case:
             _Data(d, 0.0), both, K, d, tau, 0.11 / tau, niter=niter, callback=callback
         )
 
+    class Deconvolve(_Data):
+        spectrum = np.exp(-44 * waves)
+
+        def prox(self, x: np.ndarray, tau: float) -> np.ndarray:
+            return blur(x + tau * self.weights, 1 / (1 + tau * self.spectrum**2))
+
     def inner(count: float, niter: int, callback: Any) -> np.ndarray:
         return fista(pp.TV(clean.shape, weight, niter=int(count), rtol=0), niter, callback)
 
     least = cost(ours(400))
     peers = [
         Tuned("PyProximal's PrimalDual", primal_dual, 0.75),
+        Tuned(
+            "PrimalDual with an FFT prox", _primal_dual(Deconvolve(d, blur(d)), f, G, 8, 1).run, 1
+        ),
         Tuned("FISTA with pyproximal.TV", inner, 32),
     ]
-    return Case("Deblurring by FISTA, 128²", ours, lambda x: cost(x) / least - 1, peers, curve=ours)
+    return Case(
+        "Deblurring, 60 steps of FISTA, 128²",
+        ours,
+        lambda x: cost(x) / least - 1,
+        peers,
+        curve=ours,
+    )

@@ -32,12 +32,13 @@ _TOLERANCES = (1e-4, 1e-6, 1e-8, 1e-10)
 
 
 def _exact(title: str, build: Any, y: np.ndarray, peers: list[Ladder]) -> Case:
-    """Our default call ends exactly here, so the peers are measured against it."""
+    """The reference is the first peer's answer if that is exact, and else our own, made tight."""
 
     def ours(**options: Any) -> np.ndarray:
         return build(**options).prox(y, 1.0)
 
-    return Case(title, ours, distance_to(ours(rtol=1e-5), y), peers)
+    reference = peers[0].run(None) if peers[0].settings == (None,) else ours(rtol=1e-5)
+    return Case(title, ours, distance_to(reference, y), peers)
 
 
 def _in_a_loop(title: str, build: Any, inputs: np.ndarray, name: str, theirs: Any) -> Case:
@@ -69,11 +70,43 @@ def _by_cvxpy(solver: str, problem: cp.Problem, x: cp.Variable, unit: float = 1.
     return Ladder(solver, run, _TOLERANCES)
 
 
-def _lasso(y: np.ndarray, C: Any, weight: float, solver: str) -> Ladder:
+def lasso(y: np.ndarray, C: Any, weight: float, solver: str) -> Ladder:
     x = cp.Variable(y.size)
     return _by_cvxpy(
         solver, cp.Problem(cp.Minimize(cp.sum_squares(x) / 2 - y @ x + weight * cp.norm1(C @ x))), x
     )
+
+
+def _tight_piqp(tolerance: float) -> piqp.SparseSolver:
+    solver = piqp.SparseSolver()
+    settings = solver.settings
+    settings.eps_abs = settings.eps_duality_gap_abs = tolerance
+    settings.eps_rel = settings.eps_duality_gap_rel = tolerance / 10
+    return solver
+
+
+def _lasso_by_piqp(y: np.ndarray, C: Any, weight: float) -> list[Ladder]:
+    """PIQP is fastest on the dual, in which ``x = y - C'v`` is either eliminated or kept."""
+    (m, n), limit = C.shape, np.full(C.shape[0], weight)
+
+    def eliminated(tolerance: float) -> np.ndarray:
+        solver = _tight_piqp(tolerance)
+        solver.setup(sp.csc_matrix(C @ C.T), -(C @ y), x_l=-limit, x_u=limit)
+        solver.solve()
+        return y - C.T @ solver.result.x
+
+    def kept(tolerance: float) -> np.ndarray:
+        solver, most = _tight_piqp(tolerance), np.append(np.full(n, np.inf), limit)
+        cost = sp.diags((np.arange(n + m) < n) * 1.0, format="csc")
+        tie = sp.csc_matrix(sp.hstack([sp.eye(n), C.T]))
+        solver.setup(cost, np.zeros(n + m), tie, y, x_l=-most, x_u=most)
+        solver.solve()
+        return solver.result.x[:n].copy()
+
+    return [
+        Ladder(f"PIQP on the dual, x {run.__name__}", run, _TOLERANCES)
+        for run in (eliminated, kept)
+    ]
 
 
 def _line(title: str, y: np.ndarray, weight: float) -> Case:
@@ -118,7 +151,7 @@ def trend(factor: int) -> Case:
         "Trend filtering, 10,000 samples",
         partial(TrendFilter, y.size, 50.0),
         y,
-        [_lasso(y, D, 50.0, "Clarabel")],
+        [*_lasso_by_piqp(y, sp.csr_array(D), 50.0), lasso(y, D, 50.0, "Clarabel")],
     )
 
 
@@ -131,17 +164,15 @@ def graph(factor: int) -> Case:
         (np.tile([1.0, -1], len(edges)), edges.ravel(), starts), (len(edges), len(points))
     )
     y = (points[:, 0] > 0.5) + 0.3 * rng.standard_normal(len(points))
-    peers = [_lasso(y, C, 0.3, solver) for solver in ("Clarabel", "OSQP")]
+    peers = _lasso_by_piqp(y, C, 0.3) + [lasso(y, C, 0.3, k) for k in ("Clarabel", "OSQP")]
     return _exact("TV on a graph, 1000 nodes", partial(CompositeProx, pp.L1(0.3), C), y, peers)
 
 
-def by_piqp(A: Any, lower: Any, upper: Any, y: np.ndarray, tighter: float = 1.0) -> np.ndarray:
+def by_piqp(A: Any, lower: Any, upper: Any, y: np.ndarray, tolerance: float = 1e-8) -> np.ndarray:
     lower, upper = np.where(lower < -9e19, -np.inf, lower), np.where(upper > 9e19, np.inf, upper)
     equal = lower == upper
     unequal = ~equal & (np.isfinite(lower) | np.isfinite(upper))
-    E, G, solver = sp.csc_matrix(A[equal]), sp.csc_matrix(A[unequal]), piqp.SparseSolver()
-    for name in ("eps_abs", "eps_rel", "eps_duality_gap_abs", "eps_duality_gap_rel"):
-        setattr(solver.settings, name, getattr(solver.settings, name) / tighter)
+    E, G, solver = sp.csc_matrix(A[equal]), sp.csc_matrix(A[unequal]), _tight_piqp(tolerance)
     solver.setup(
         sp.eye(y.size, format="csc"), -y, E, lower[equal], G, lower[unequal], upper[unequal]
     )
@@ -156,7 +187,7 @@ def polyhedron(factor: int) -> Case:
     A = sp.csr_array((rng.standard_normal(4 * n), (np.arange(n).repeat(4), columns)))
     upper, y = A @ rng.random(n), 3 * rng.standard_normal(n)
     lower = np.where(rng.random(n) < 0.3, upper, -np.inf)
-    peers = [Ladder("PIQP", partial(by_piqp, A, lower, upper, y), (0.01, 1, 100))]
+    peers = [Ladder("PIQP", partial(by_piqp, A, lower, upper, y), _TOLERANCES)]
     return _exact(
         "A sparse polyhedron, 500 x 500", partial(CompositeProx, pp.Box(lower, upper), A), y, peers
     )

@@ -69,25 +69,22 @@ def race(case: Case, factor: int, best: Entry | None = None) -> Row:
 def line(row: Row, larger: Row) -> str:
     best = row.entries[0]
     errors = [f"{e:.0e}" if e > 1e-12 else "exact" for e in (row.error, best.curve[-1][1])]
-    growth = f"{larger.ratio(False)}; {larger.seconds / row.seconds:.2g}x"
     cells = (
         row.case.title,
-        duration(row.seconds),
-        best.name,
-        ", ".join(errors),
         row.ratio(True),
-        growth,
+        best.name,
+        duration(row.seconds),
+        ", ".join(errors),
+        larger.ratio(False),
+        f"{larger.seconds / row.seconds:.2g}",
     )
     return f"| {' | '.join(cells)} |"
 
 
 def write(folder: Path, rows: list[tuple[Row, Row]], seconds: float) -> None:
     folder.mkdir(parents=True, exist_ok=True)
-    head = "Problem | Our time | Fastest peer | True error: ours, the peer's | Times faster (range)"
-    lines = [
-        f"| {head} | Ten times the size: times faster; growth of our time |",
-        "| --- " * 6 + "|",
-    ]
+    head = "Problem | Times faster (range) | Fastest peer | Our time | Error: ours, the peer's"
+    lines = [f"| {head} | Times faster at 10x the size | Growth of our time |", "| --- " * 7 + "|"]
     lines += [
         *(line(*pair) for pair in rows),
         "",

@@ -20,6 +20,7 @@ from pyproximal_composite._solving.policy import NAMES
 
 from ..measure import duration, in_turns, ratio
 from ..problems import wave
+from ..series import lasso
 from ..table import CASES
 
 
@@ -28,6 +29,10 @@ def series() -> Iterator[str]:
         partial(lambda y: TrendFilter(y.size, 50.0).prox(y, 1.0), wave(n)) for n in (10**5, 10**6)
     )
     yield f"trend filtering, time at 1e6 samples over that at 1e5: {ratio(long, short):.1f}"
+    y = wave(10**5)
+    D = sp.diags_array([1.0, -2, 1], offsets=[0, 1, 2], shape=(y.size - 2, y.size))
+    gain = ratio(partial(lasso(y, D, 50.0, "Clarabel").run, 1e-10), short)
+    yield f"trend filtering, 1e5 samples, times faster than Clarabel: {gain:.1f}"
     n, y = 20_000, wave(20_000)
     R = pylops.Roll(n, shift=1) + pylops.Roll(n, shift=-1) - 2 * pylops.Identity(n)
     matrix = sp.diags_array(
