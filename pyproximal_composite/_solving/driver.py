@@ -48,12 +48,17 @@ def _with_rounding(progress: Progress, problem: Problem) -> Progress:
 
 
 def _replaces(later: Outcome, earlier: Outcome) -> bool:
-    """Say whether a later stage's outcome is the better. Only bounds are ever compared."""
+    """Say whether a later stage's outcome is the better, by the best measure that both have."""
     if later.status in ("converged", "infeasible", "rounding_floor"):
         return True
-    if later.progress.bound is not None and earlier.progress.bound is not None:
-        return later.progress.bound <= earlier.progress.bound
-    return later.status == "stalled" and earlier.status is None
+    new, old = later.progress, earlier.progress
+    if new.bound is not None and old.bound is not None:
+        return new.bound <= old.bound
+    if new.partial_bound and old.partial_bound:
+        return new.partial_bound <= old.partial_bound
+    # A residual is weak evidence, so it only counts against a stage that was interrupted.
+    nearer = old.bound is None and new.residual <= old.residual
+    return earlier.status is None and (later.status == "stalled" or nearer)
 
 
 def _is_drifting_back(progress: Progress, first_displacement: float) -> bool:

@@ -175,6 +175,32 @@ def test_tgv_at_a_huge_weight_is_the_best_plane(rng):
     assert norm(result.x - basis @ np.linalg.lstsq(basis, y)[0]) <= result.error_bound
 
 
+def nearly_a_plane(offset, known, rng):
+    """Return a 12 x 12 picture, and the plane that fits its `known` pixels best."""
+    basis = np.vstack([np.ones(144), np.indices((12, 12)).reshape(2, -1)]).T
+    y = basis @ [offset, 1, 2] + 1e-4 * rng.standard_normal(144)
+    return y, basis @ np.linalg.lstsq(basis[known], y[known])[0]
+
+
+def test_tgv_ends_where_a_heavy_weight_magnifies_rounding(rng):
+    y, plane = nearly_a_plane(1000, slice(None), rng)
+    result = TotalGeneralizedVariation((12, 12), 100.0, 200.0, niter=5000).solve(y, 1.0)
+    assert result.converged
+    assert norm(result.x - plane) <= min(result.error_bound, 1e-2 * norm(y - plane))
+
+
+def test_tgv_with_gaps_keeps_its_best_point_at_the_cap(rng):
+    known = rng.random(144) > 0.2
+    y, plane = nearly_a_plane(0, known, rng)
+    P = TotalGeneralizedVariation((12, 12), 1e5, 2e5, niter=5000)
+    assert norm(P.solve(np.ma.array(y, mask=~known), 1.0).x - plane) < 1e-2 * norm(y - plane)
+
+
+def test_tgv_refuses_infinite_data():
+    with pytest.raises(ValueError, match="not finite"):
+        TotalGeneralizedVariation((2, 2)).prox(np.full((2, 2), np.inf), 1.0)
+
+
 def test_tgv_of_a_photograph_is_proved_soon():
     y = photograph(128)
     result = TotalGeneralizedVariation(y.shape, 0.1, 0.2).solve(y, 1.0)

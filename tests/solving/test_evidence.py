@@ -35,6 +35,16 @@ def test_random_problems_with_known_answers(first):
     assert converged >= 7
 
 
+def test_without_a_bound_the_cap_does_not_discard_a_later_stage():
+    y, C = np.random.default_rng(0).standard_normal(150).cumsum(), np.diff(np.eye(150), 3, axis=0)
+    expected = CompositeProx(pp.L1(5000.0), C).prox(y, 1.0)
+    f = known_answers.OwnNorm(5000.0)
+    first_stage = CompositeProx(f, C, niter=250, method="accelerated").solve(y, 1.0)
+    result = CompositeProx(f, C, niter=250).solve(y, 1.0)
+    assert result.method == "semismooth"
+    assert norm(result.x - expected) < 0.9 * norm(first_stage.x - expected)
+
+
 def test_a_gentle_slope_on_an_offset_in_single_precision():
     y = np.linspace(290, 289.5, 10_000).astype("f4")
     D = difference(y.size)

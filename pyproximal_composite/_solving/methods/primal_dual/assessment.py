@@ -75,7 +75,7 @@ def assess(
     precision = max(epsilon(x.dtype), *(block.map.precision for block in problem.blocks))
     mus = balanced_steps(problem, boldness * (_GENTLE if has_gap else 1))
     states, residuals, defects, duals = [], [], [], list(duals)
-    square = reach = 0.0
+    square, reach, settled = 0.0, 0.0, True
     for k, (block, mu, c) in enumerate(zip(problem.blocks, mus, arguments, strict=True)):
         linear, u = block.map, duals[k] / mu + c
         z = block.function.prox(u, 1 / mu).astype(c.dtype)
@@ -86,6 +86,7 @@ def assess(
         v_norm, c_size = linear.range.norm(duals[k]), linear.norm * x_size + linear.range.norm(c)
         slack = ROUNDING * precision * (c_size + block.function.magnitude)
         states.append(proof.BlockState(c, z, u, mu, v_norm, slack))
+        settled &= linear.range.norm(residuals[k]) <= slack
         square += linear.range.dot(defects[k], defects[k])
         reach += tau * linear.norm * v_norm
     pull = pull_of(problem, duals)
@@ -117,9 +118,11 @@ def assess(
         return Assessment(progress, duals, residuals, *lags, math.inf)
 
     gap, gap_rounding = (tau * part for part in proof.gap_at(problem, states, arguments))
+    # Once the residuals are rounding, so is their gap, however large a heavy weight makes it.
+    noise = max(gap, 0.0) if settled else 0.0
     gap, gap_rounding, known = gap + g_gap[0], gap_rounding + g_gap[1], problem.known(e)
     partial = _bound(problem, gap + gap_rounding, e) + rounding
-    primal_lag, progress.floor = space.dot(known, known), math.sqrt(gap_rounding) + rounding
+    primal_lag, progress.floor = space.dot(known, known), math.sqrt(gap_rounding + noise) + rounding
     if filling is None:
         progress.bound = partial
         return Assessment(progress, duals, residuals, abs(gap), primal_lag, partial)
@@ -128,7 +131,7 @@ def assess(
     if filling.box is not None:
         worst, more = filling.worst_product(loose, x, rounding)
         progress.bound = _bound(problem, gap + gap_rounding + worst + more, e) + rounding
-        progress.floor = math.sqrt(gap_rounding + more) + rounding
+        progress.floor = math.sqrt(gap_rounding + noise + more) + rounding
         primal_lag += _BOX_SHARE * abs(worst)
     elif filling.pivots is not None:
         mended = filling.repaired(duals, pull / tau)
