@@ -66,7 +66,7 @@ class _WithField(Embedding):
     def inward(self, y: Array, tau: Values) -> tuple[Array, Values]:
         xp = namespace(y)
         steps = self._joined(tau * xp.ones(y.size, y.real.dtype), math.inf)
-        whole = isinstance(tau, float) or xp.isfinite(tau).all()
+        whole = xp.isfinite(y).all() and (isinstance(tau, float) or xp.isfinite(tau).all())
         both = self._joined(y, 0.0)
         return xp.concatenate([both[: y.size], self._mean_slopes(y)]) if whole else both, steps
 

@@ -33,7 +33,7 @@ class _Masked(Embedding):
                 "every pixel that mask keeps is missing from y. mask is true where a pixel counts, "
                 "so for a masked array y you may want mask=~y.mask"
             )
-        return xp.where(kept, y, y[xp.argmax(usable)]), tau
+        return xp.where(kept, y, y[xp.argmax(usable)] if kept.any() else 0), tau
 
     def outward(self, x: Array, y: Array) -> Array:
         xp = namespace(y)

@@ -91,6 +91,13 @@ def test_a_masked_pixel_comes_back_as_it_came(rng):
     assert P(P.result.x) == P(x) > 0
 
 
+def test_a_mask_may_keep_nothing():
+    y = np.array([[np.nan, 1.0], [2.0, np.inf]])
+    P = TotalVariation(y.shape, mask=np.zeros(y.shape, bool))
+    assert_array_equal(P.prox(y, 1.0), y)
+    assert P(y) == 0
+
+
 def test_the_mask_of_a_masked_array_is_refused():
     y = np.ma.masked_equal([[1.0, 2, -9], [3, -9, 4]], -9)
     with pytest.raises(ValueError, match=r"mask=~y\.mask"):
