@@ -191,9 +191,10 @@ def nearly_a_plane(offset, known, rng):
 
 def test_tgv_ends_where_a_heavy_weight_magnifies_rounding(rng):
     y, plane = nearly_a_plane(1000, slice(None), rng)
-    result = TotalGeneralizedVariation((12, 12), 100.0, 200.0, niter=5000).solve(y, 1.0)
+    result = TotalGeneralizedVariation((12, 12), 100.0, 200.0).solve(y, 1.0)
     assert result.converged
-    assert norm(result.x - plane) <= min(result.error_bound, 1e-2 * norm(y - plane))
+    # This is the manual's promise for a solve that rounding has stopped.
+    assert norm(result.x - plane) <= result.error_bound <= 6e-8 * norm(y)
 
 
 def test_tgv_with_gaps_keeps_its_best_point_at_the_cap(rng):
