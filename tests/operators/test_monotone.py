@@ -80,6 +80,17 @@ def test_a_stiff_skew_operator_on_a_tall_matrix(form, rows, lam, rng):
     assert_allclose(x, expected, atol=1e-8)
 
 
+def test_a_stiff_linear_system_needs_no_iterations(rng):
+    counts = []
+    for _ in range(9):
+        A, C, y = skew(rng, 60), rng.standard_normal((60, 30)), rng.standard_normal(30)
+        result = CompositeProx(LinearMonotone(A), C).solve(y, 100.0)
+        assert result.converged
+        assert_allclose(result.x, np.linalg.solve(np.eye(30) + 100 * C.T @ A @ C, y), atol=1e-11)
+        counts.append(result.niter)
+    assert np.median(counts) <= 4
+
+
 def test_complex_operators(rng):
     A, C = 1j * np.diag([1.0, -2, 3]), rng.standard_normal((3, 4))
     y = rng.standard_normal(4) + 1j

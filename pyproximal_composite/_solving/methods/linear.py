@@ -27,6 +27,9 @@ class _Term(NamedTuple):
             self.operator.matrix @ (self.C @ x + self.offset) + self.operator.constant
         )
 
+    def change(self, move: Array) -> Array:
+        return np.asarray(self.operator.matrix @ (self.C @ move))
+
 
 class Linear(Iterative):
     """Starts from the solution of that system. The usual steps then confirm or refine it."""
@@ -64,7 +67,12 @@ class Linear(Iterative):
             for operator, C, _ in self._terms:
                 matrix = matrix + over_domain(C.T.conj() @ operator.matrix @ C)
             self._factored = np.copy(tau), lu_factor(matrix)
-        pull = np.sum([term.C.T.conj() @ term.force(y) for term in self._terms], axis=0)
-        x = y - lu_solve(self._factored[1], over_domain(pull))
-        forces = [term.force(x) for term in self._terms[: len(problem.blocks)]]
-        return MixedIteration(problem, options, forces)
+        factors = self._factored[1]
+        x, forces = y, [term.force(y) for term in self._terms]
+        # The second pass corrects the forces, which would otherwise magnify the rounding of x.
+        for _ in range(2):
+            each = list(zip(self._terms, forces, strict=True))
+            pull = np.sum([term.C.T.conj() @ force for term, force in each], axis=0)
+            move = lu_solve(factors, (y - x) / tau - over_domain(pull))
+            x, forces = x + move, [force + term.change(move) for term, force in each]
+        return MixedIteration(problem, options, forces[: len(problem.blocks)])
