@@ -10,6 +10,7 @@ from .._model.formulation import Block
 from .._model.problem import Problem
 from .evidence import proof
 from .evidence.finish import ROUNDING, UNMOVED, condition
+from .evidence.infeasibility import VANISHED
 from .progress import Progress
 from .step import Step, balanced_steps
 
@@ -89,7 +90,8 @@ def measure(
     rounding = ROUNDING * precision * (sizes + math.sqrt(len(blocks)) * reach)
     progress = Progress(x, displacement, residual, precision=precision, defect=defect)
     progress.rounding_error = condition(reach, pull_norm, precision) * max(rounding, defect)
-    if displacement <= UNMOVED * precision * x_size and pull_norm:
+    # A dual that C' takes to zero demands nothing. The quotient would be noise over noise.
+    if displacement <= UNMOVED * precision * x_size and pull_norm > VANISHED * reach:
         progress.demand = tau * step.dot(u, residuals) / pull_norm
     level = residual > (1 - LEVEL) * last_residual
     roundings = (_STUCK_ROUNDINGS if level else 1) + min(reach / (sizes or 1.0), _DUAL_ROUNDINGS)

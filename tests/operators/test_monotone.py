@@ -91,6 +91,16 @@ def test_a_stiff_linear_system_needs_no_iterations(rng):
     assert np.median(counts) <= 4
 
 
+@pytest.mark.parametrize("form", ["dense", "sparse"])
+def test_a_dual_that_does_not_move_the_point(form, rng):
+    # If C has rank one, then C'AC is zero, so x is y while the dual is not zero.
+    for _ in range(12):
+        A, y = skew(rng, 3), rng.standard_normal(2)
+        P = CompositeProx(FORMS[form](A), np.ones((3, 2)), niter=1000)
+        assert_allclose(P.prox(y, 1.0), y, atol=1e-13)
+        assert_allclose(P.result.dual, A.sum(axis=1) * y.sum(), atol=1e-12)
+
+
 def test_complex_operators(rng):
     A, C = 1j * np.diag([1.0, -2, 3]), rng.standard_normal((3, 4))
     y = rng.standard_normal(4) + 1j

@@ -19,7 +19,7 @@ from ..step import Step, balanced_steps, momentum
 from .finish import COARSEST
 
 #: ``C'v`` counts as zero below this part of ``|C| |v|``, which is a few hundred roundings.
-_VANISHED = 1e-13
+VANISHED = 1e-13
 #: The violation must be this many times what rounding and the rest of ``C'v`` could explain.
 _CLEARLY = 10
 #: The search starts from this many residuals. The data are then negligible beside the dual, and
@@ -32,7 +32,7 @@ _SHORTEST_SEARCH = 30
 def is_certificate(violation: float, pull: float, reach: float, x_size: float) -> bool:
     """Check a certificate, given ``<v, C x + b - z>``, ``|C'v + s|`` and ``|C| |v|``."""
     explained = (pull + EPS * reach) * x_size
-    return pull <= _VANISHED * reach and violation > _CLEARLY * explained
+    return pull <= VANISHED * reach and violation > _CLEARLY * explained
 
 
 def restricts(f: Function) -> bool:
@@ -66,7 +66,7 @@ def search(problem: Problem, x: Array, residuals: list[Array], budget: int) -> b
             return False
         moves = [u - old for u, old in zip(image, before, strict=True)]
         changes = [u - old for u, old in zip(image, previous, strict=True)]
-        if step.dot(moves, moves) <= (_VANISHED * _CLEARLY * reach) ** 2:
+        if step.dot(moves, moves) <= (VANISHED * _CLEARLY * reach) ** 2:
             at = step.primal(image).copy()
             r = [step.argument(k, at) - z for k, z in enumerate(step.points)]
             if is_certificate(step.dot(image, r), space.norm(x - at), reach, x_size):
