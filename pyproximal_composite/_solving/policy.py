@@ -35,7 +35,7 @@ _ADMM_IN_KERNEL_STEPS, _ADMM_IN_GENERAL_STEPS = 1600, 400
 _SLOWER_WITH_GAPS = 2
 #: If ADMM needs more iterations than this, its preconditioner does not suit the problem.
 _ADMM_BUDGET = 4000
-#: Each method then gets another turn of this many.
+#: Each method then gets another turn of this many, or more if its iterations are a kernel's.
 _SECOND_BUDGET = 16_000
 #: A solve that follows one by ADMM begins with this many of its iterations.
 _ADMM_RECHECK = 2
@@ -134,6 +134,7 @@ def _around_first_order(
         width = form.unknowns // max(local.found.dims) * max(local.grid.reach, 1)
         budget = _NEWTON_IN_KERNEL_STEPS + width**2 // 2
     patience = _ADMM_IN_KERNEL_STEPS if local and has_numba() else _ADMM_IN_GENERAL_STEPS
+    second_turn = _SECOND_BUDGET * patience // _ADMM_IN_GENERAL_STEPS
     patience *= _SLOWER_WITH_GAPS if form.kind.gaps else 1
     if budget and last == Newton.name:
         # Warm Newton steps are cheap, but the problem may have become easy.
@@ -153,7 +154,7 @@ def _around_first_order(
         yield Stage(steps, may_restart=False, may_estimate=False)
     if may_precondition and (admm := tools.get(Admm)):
         # Neither suits the problem well, and nothing tells which suits it better.
-        yield Stage(first, _SECOND_BUDGET, may_restart=False)
+        yield Stage(first, second_turn, may_restart=False)
         yield Stage(admm, _SECOND_BUDGET, may_restart=False)
     if may_precondition or budget:
         yield Stage(first, may_restart=False)
