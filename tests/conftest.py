@@ -38,3 +38,10 @@ def uncompiled(monkeypatch):
 
     monkeypatch.setattr(generated, "compile_kernel", plain)
     monkeypatch.setattr(engine, "_kernels", {})
+
+
+@pytest.fixture(params=["uncompiled", pytest.param("compiled", marks=pytest.mark.slow)])
+def compiled_or_not(request):
+    """Leave the compilation of a test's own kernels to the slow tests."""
+    if request.param == "uncompiled":
+        request.getfixturevalue("uncompiled")

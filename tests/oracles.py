@@ -11,6 +11,15 @@ import pytest
 HAS_NUMBA = importlib.util.find_spec("numba") is not None
 needs_numba = pytest.mark.skipif(not HAS_NUMBA, reason="needs the 'fast' extra")
 
+
+def slow_but(values, *quick):
+    """Return `values` as parameters. All are marked slow but those at the positions `quick`."""
+    return [
+        pytest.param(*(v if type(v) is tuple else [v]), marks=[pytest.mark.slow] * (k not in quick))
+        for k, v in enumerate(values)
+    ]
+
+
 EXAMPLE_C = np.array(
     [[1, 3, 7, 0, 8], [2, 4, 5, 8, 7], [7, 9, 6, 0, 1], [2, 0, 1, 4, 7], [2, 5, 8, 3, 8]], float
 )

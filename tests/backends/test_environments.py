@@ -45,6 +45,7 @@ threading.Thread(target=solve).start()
 """
 
 
+@pytest.mark.slow
 def test_a_solve_after_the_main_thread_has_ended():
     done = subprocess.run([sys.executable, "-c", LATE], capture_output=True, text=True, timeout=200)
     assert done.stdout.split() == ["fused", "converged"], done.stderr

@@ -4,7 +4,7 @@ import numpy as np
 import pylops
 import pyproximal as pp
 import pytest
-from oracles import gradient, norm
+from oracles import gradient, norm, slow_but
 
 from pyproximal_composite import CompositeProx, LinearMonotone, SumCompositeProx
 
@@ -29,7 +29,7 @@ class Foreign(pp.ProxOperator):
         return pp.L1(0.1).prox(x, tau)
 
 
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("name", slow_but(CASES, 0))
 def test_agrees_with_numpy(name, rng):
     y = rng.standard_normal(20).astype("f4")
     expected, P = CASES[name](np.asarray).prox(y, 0.5), CASES[name](jnp.asarray)

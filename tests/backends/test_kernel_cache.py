@@ -61,6 +61,7 @@ def test_a_folder_that_others_may_write_to_is_not_used(fresh):
     assert not list(folder.iterdir())
 
 
+@pytest.mark.slow
 def test_several_processes_fill_it_at_once(fresh):
     code = "from pyproximal_composite._backends.generated import compile_kernel as c\n"
     code += f"assert c({SOURCE!r}, (1.0,))(21.0) == 42"

@@ -32,6 +32,7 @@ def run(ranks, script):
     return done.stdout
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ranks", [1, 2, 3])
 def test_ranks_match_the_serial_result(ranks):
     assert f"all cases passed on {ranks} ranks" in run(

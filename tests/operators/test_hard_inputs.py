@@ -133,7 +133,7 @@ def test_norm_of_a_nilpotent_matrix(make):
         (pp.Box(), difference(4), Y),
     ],
 )
-def test_zero(make, f, C, y, rtol):
+def test_zero(make, f, C, y, rtol, compiled_or_not):
     assert_allclose(make(f, C, rtol=rtol).prox(y, 1.0), y, rtol=1e-14)
 
 
@@ -189,7 +189,7 @@ def test_step_per_sample(make):
     close(make(pp.L1(), difference(2)).prox(np.array([0.0, 4]), np.array([1, 2])), [1, 2])
 
 
-def test_coupled_channels(make):
+def test_coupled_channels(make, compiled_or_not):
     P = make(pp.L21(2), difference((2, 2), axis=1))
     close(P.prox(np.array([[0.0, 3], [0, 4]]), 1.0), [[0.6, 2.4], [0.8, 3.2]])
 
@@ -263,6 +263,7 @@ def test_unreachable_tolerance(make, rng):
     assert norm(x - CompositeProx(pp.L1(0.3), difference(40)).prox(y.astype(float), 1.0)) < 1e-6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["auto", "accelerated"])
 def test_unreachable_tolerance_in_single_precision_iterations(method):
     y = photograph(256).astype("f4")

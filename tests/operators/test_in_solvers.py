@@ -78,8 +78,10 @@ SOLVERS = {
 }
 #: These solve another problem, and have tests of their own.
 OTHERS = {"HQS"}
+#: These have kernels of their own to compile.
+SLOW = {("ProximalPoint", 0), ("ProximalGradient", 4)}
 RUNS = [
-    pytest.param(name, make, id=f"{name}{k}")
+    pytest.param(name, make, id=f"{name}{k}", marks=[pytest.mark.slow] * ((name, k) in SLOW))
     for name in SOLVERS
     for k, make in enumerate(SOLVERS[name])
 ]
@@ -111,7 +113,14 @@ def test_function_form(name, arguments, case):
     assert_allclose(x, expected, atol=1e-5)
 
 
-@pytest.mark.parametrize("name", [n for n in SOLVERS if find(n, (cls_primal, cls_primaldual))])
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param(name, marks=[pytest.mark.slow] * ((name, 0) in SLOW))
+        for name in SOLVERS
+        if find(name, (cls_primal, cls_primaldual))
+    ],
+)
 def test_class_form(name, case):
     make, expected = case
     solver = find(name, (cls_primal, cls_primaldual))()
@@ -155,6 +164,7 @@ def test_palm(solve, case):
     assert_allclose(x, make().prox(DATA, 1.0), atol=1e-5)
 
 
+@pytest.mark.slow
 @needs_numba
 @pytest.mark.parametrize("weight", [0.001, 0.007, 0.05])
 def test_fista_deblurring_needs_no_tuning(weight):

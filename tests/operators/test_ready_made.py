@@ -8,7 +8,7 @@ import numpy as np
 import pyproximal as pp
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from oracles import cvx_prox, minimise, needs_numba, norm, photograph
+from oracles import cvx_prox, minimise, needs_numba, norm, photograph, slow_but
 from pyproximal.optimization.primal import ADMM, ProximalGradient
 
 from pyproximal_composite import (
@@ -67,7 +67,7 @@ TV_CASES = [
 ]
 
 
-@pytest.mark.parametrize(("dims", "sigma", "axes", "options"), TV_CASES)
+@pytest.mark.parametrize(("dims", "sigma", "axes", "options"), slow_but(TV_CASES, 0, 1, 7))
 def test_total_variation(dims, sigma, axes, options, rng):
     if dims == (3, 4, 3) and np.ndim(sigma):
         sigma = sigma.reshape(1, 1, 3)
@@ -82,6 +82,7 @@ def test_total_variation(dims, sigma, axes, options, rng):
     assert P(x) == pytest.approx(build(cp.Constant(x.ravel()))[0].value)
 
 
+@pytest.mark.slow
 def test_a_masked_pixel_comes_back_as_it_came(rng):
     y, mask = rng.random((5, 6, 3)), rng.random((5, 6)) < 0.7
     P = TotalVariation(y.shape, 0.1, channel_axis=-1, mask=mask, lower=0.2, upper=0.8, warm=False)
@@ -91,7 +92,7 @@ def test_a_masked_pixel_comes_back_as_it_came(rng):
     assert P(P.result.x) == P(x) > 0
 
 
-def test_a_mask_may_keep_nothing():
+def test_a_mask_may_keep_nothing(compiled_or_not):
     y = np.array([[np.nan, 1.0], [2.0, np.inf]])
     P = TotalVariation(y.shape, mask=np.zeros(y.shape, bool))
     assert_array_equal(P.prox(y, 1.0), y)
@@ -143,7 +144,7 @@ def tgv_by_loops(x, w, dims, sigma1, sigma0, h):
 
 @pytest.mark.parametrize(
     ("dims", "h", "gaps"),
-    [((5, 4, 1), (1, 1), 0), ((4, 3, 2), (0.5, 2), 0), ((4, 4, 1), (1, 1), 3)],
+    slow_but([((5, 4, 1), (1, 1), 0), ((4, 3, 2), (0.5, 2), 0), ((4, 4, 1), (1, 1), 3)], 0, 2),
 )
 def test_total_generalized_variation(dims, h, gaps, rng):
     y = rng.standard_normal(dims)
@@ -164,7 +165,7 @@ def test_total_generalized_variation(dims, h, gaps, rng):
     assert value == pytest.approx(build(cp.Constant(expected))[0].value, rel=1e-4)
 
 
-@pytest.mark.parametrize("dims", [(40,), (7, 9), (40, 50), (4, 5, 3)])
+@pytest.mark.parametrize("dims", slow_but([[40], [7, 9], [40, 50], [4, 5, 3]], 0, 1))
 def test_an_affine_picture_costs_nothing(dims, rng):
     y = np.tensordot(rng.standard_normal(len(dims)), np.indices(dims), 1) + 3
     P = TotalGeneralizedVariation(dims, 0.2, 0.4, sampling=0.5)
@@ -173,6 +174,7 @@ def test_an_affine_picture_costs_nothing(dims, rng):
     assert P.result.niter < 500
 
 
+@pytest.mark.slow
 @needs_numba
 def test_tgv_at_a_huge_weight_is_the_best_plane(rng):
     basis = np.vstack([np.ones(48 * 48), np.indices((48, 48)).reshape(2, -1) / 48]).T
@@ -189,6 +191,7 @@ def nearly_a_plane(offset, known, rng):
     return y, basis @ np.linalg.lstsq(basis[known], y[known])[0]
 
 
+@pytest.mark.slow
 def test_tgv_ends_where_a_heavy_weight_magnifies_rounding(rng):
     y, plane = nearly_a_plane(1000, slice(None), rng)
     result = TotalGeneralizedVariation((12, 12), 100.0, 200.0).solve(y, 1.0)
@@ -197,6 +200,7 @@ def test_tgv_ends_where_a_heavy_weight_magnifies_rounding(rng):
     assert norm(result.x - plane) <= result.error_bound <= 6e-8 * norm(y)
 
 
+@pytest.mark.slow
 def test_tgv_with_gaps_keeps_its_best_point_at_the_cap(rng):
     known = rng.random(144) > 0.2
     y, plane = nearly_a_plane(0, known, rng)
@@ -209,6 +213,7 @@ def test_tgv_refuses_infinite_data():
         TotalGeneralizedVariation((2, 2)).prox(np.full((2, 2), np.inf), 1.0)
 
 
+@pytest.mark.slow
 def test_tgv_of_a_photograph_is_proved_soon():
     y = photograph(128)
     result = TotalGeneralizedVariation(y.shape, 0.1, 0.2).solve(y, 1.0)
@@ -349,6 +354,7 @@ def test_a_long_gap_at_the_end_is_extrapolated(rng):
     assert_allclose(np.diff(x, 3)[600:], 0, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_list_of_masked_rows_and_a_step_for_each_pixel(rng):
     y, missing = rng.random((4, 5, 3)), rng.random((4, 5)) < 0.3
     P = TotalVariation(y.shape, 0.1, channel_axis=-1, warm=False)

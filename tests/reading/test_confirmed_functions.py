@@ -82,6 +82,7 @@ print(*P.prox(np.array([3.0, 0]), 1.0).round(9) + 0, P.result.error_bound is not
 """
 
 
+@pytest.mark.slow
 def test_private_classes_may_be_renamed():
     done = subprocess.run([sys.executable, "-c", RENAMED], capture_output=True, text=True)
     assert done.stdout.split() == ["1.0", "0.0", "True"], done.stderr

@@ -102,7 +102,7 @@ def test_a_renamed_attribute_means_the_general_path(monkeypatch):
     check(C)
 
 
-def test_a_complex_laplacian_gives_no_warning():
+def test_a_complex_laplacian_gives_no_warning(compiled_or_not):
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         x = CompositeProx(pp.L1(0.1), pylops.Laplacian(DIMS, dtype="complex128")).prox(Y, 1.0)

@@ -6,7 +6,7 @@ import pylops
 import pyproximal as pp
 import pytest
 from numpy.testing import assert_allclose
-from oracles import cvx_prox, dense, difference, gradient, l21, norm, opaque
+from oracles import cvx_prox, dense, difference, gradient, l21, norm, opaque, slow_but
 
 from pyproximal_composite import CompositeProx, SumCompositeProx
 
@@ -201,7 +201,7 @@ def check(P, y, expression, tau=0.8):
     return result
 
 
-@pytest.mark.parametrize("wrapper", WRAPPERS)
+@pytest.mark.parametrize("wrapper", slow_but(WRAPPERS, 0, 3))
 @pytest.mark.parametrize(("build", "expression"), CASES)
 def test_agrees_with_cvxpy(build, expression, wrapper):
     wrap, lift = WRAPPERS[wrapper]

@@ -7,7 +7,7 @@ import pyproximal as pp
 import pytest
 import scipy.sparse as sp
 from numpy.testing import assert_allclose
-from oracles import cvx_prox, dense, difference, gradient, norm, opaque, photograph
+from oracles import cvx_prox, dense, difference, gradient, norm, opaque, photograph, slow_but
 from pylops import signalprocessing as signal
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
@@ -112,7 +112,7 @@ def check(C, matrix, dtype):
 
 
 @pytest.mark.filterwarnings("ignore:Level value")
-@pytest.mark.parametrize("dtype", ["f4", "f8", "c8", "c16"])
+@pytest.mark.parametrize("dtype", slow_but(["f4", "f8", "c8", "c16"], 1, 2))
 @pytest.mark.parametrize("name", [*REAL, *COMPLEX])
 def test_operators(name, dtype, uncompiled):
     C = {**REAL, **COMPLEX}[name]

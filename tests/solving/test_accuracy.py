@@ -20,6 +20,7 @@ from oracles import (
     norm,
     opaque,
     photograph,
+    slow_but,
 )
 
 from pyproximal_composite import CompositeProx, SumCompositeProx
@@ -63,6 +64,7 @@ def test_tv_wavelets_and_bounds_in_one_prox(rng):
     assert_allclose(result.x, y - pylops.VStack([G, W, identity]).rmatvec(result.dual), atol=1e-12)
 
 
+@pytest.mark.slow
 def test_photograph_with_no_options():
     y = photograph(256 if HAS_NUMBA else 128)
     f, G = pp.L21(2, 0.1), gradient(y.shape)
@@ -72,7 +74,7 @@ def test_photograph_with_no_options():
     assert norm(result.x.ravel() - reference) < 3e-4 * norm(y)
 
 
-@pytest.mark.parametrize("seed", range(60))
+@pytest.mark.parametrize("seed", slow_but(range(60), *range(12)))
 def test_the_bound_is_never_below_the_true_error(seed):
     rng = np.random.default_rng(seed)
     C, group = [
@@ -100,7 +102,7 @@ def test_the_bound_is_never_below_the_true_error(seed):
 
 
 @pytest.mark.parametrize("method", ["auto", "accelerated"])
-@pytest.mark.parametrize("niter", [30, 3000])
+@pytest.mark.parametrize("niter", slow_but([30, 3000], 0))
 def test_the_bound_holds_for_single_precision_iterations(method, niter, rng):
     G = gradient((190, 180))
     x = np.kron(rng.integers(0, 4, (19, 18)), np.ones((10, 10))).ravel()
@@ -156,6 +158,7 @@ def test_a_constraint_on_an_ill_conditioned_operator_is_not_passed_early():
     assert norm(CompositeProx(*convex, niter=2000).prox(y, 1.0) - y.mean()) < 1e-4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["auto", "accelerated"])
 @pytest.mark.parametrize(("offset", "weight"), [(1e3, 0.1), (0.0, 1e-5)])
 def test_single_precision_does_not_excuse_a_missed_tolerance(offset, weight, method):

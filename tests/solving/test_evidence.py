@@ -8,7 +8,7 @@ import pyproximal as pp
 import pytest
 import scipy.sparse as sp
 from numpy.testing import assert_allclose
-from oracles import cvx_prox, dense, difference, gradient, l21, norm, opaque, photograph
+from oracles import cvx_prox, dense, difference, gradient, l21, norm, opaque, photograph, slow_but
 
 from pyproximal_composite import CompositeProx, ConvergenceWarning, SumCompositeProx
 
@@ -25,7 +25,7 @@ def right_or_reported(result, y, expected, rtol=1e-2):
     assert result.status != "infeasible"
 
 
-@pytest.mark.parametrize("first", range(0, 160, 20))
+@pytest.mark.parametrize("first", slow_but(range(0, 160, 20), 2, 3))
 def test_random_problems_with_known_answers(first):
     converged = 0
     for seed in range(first, first + 20):
@@ -127,6 +127,7 @@ def test_a_tolerance_below_the_rounding_of_the_output(method, rng):
     assert np.abs(result.x - exact).max() <= 0.51 * np.spacing(np.float32(3000))
 
 
+@pytest.mark.slow
 def test_a_tighter_tolerance_gives_no_worse_an_answer(rng):
     y = (100 + rng.standard_normal((200, 200))).astype("f4")
     bounds = [
@@ -138,6 +139,7 @@ def test_a_tighter_tolerance_gives_no_worse_an_answer(rng):
     assert bounds == sorted(bounds, reverse=True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [0, 1])
 def test_the_proximal_point_method_keeps_its_pace(seed):
     rng = np.random.default_rng(seed)

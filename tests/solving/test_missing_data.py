@@ -7,7 +7,18 @@ import pyproximal as pp
 import pytest
 from known_answers import OwnNorm
 from numpy.testing import assert_allclose, assert_array_equal
-from oracles import HAS_NUMBA, dense, difference, gradient, l21, minimise, norm, opaque, photograph
+from oracles import (
+    HAS_NUMBA,
+    dense,
+    difference,
+    gradient,
+    l21,
+    minimise,
+    norm,
+    opaque,
+    photograph,
+    slow_but,
+)
 
 from pyproximal_composite import CompositeProx, LinearMonotone, SumCompositeProx
 
@@ -66,7 +77,7 @@ CASES = {
 }
 
 
-@pytest.mark.parametrize("gaps", ["scattered", "blocks"])
+@pytest.mark.parametrize("gaps", slow_but(["scattered", "blocks"], 0))
 @pytest.mark.parametrize("name", CASES)
 def test_agrees_with_cvxpy(name, gaps, rng):
     g, f, C, build, method, bounded = CASES[name]
@@ -114,6 +125,7 @@ def test_a_long_series_with_long_gaps_stays_exact(rng):
     assert 50 * norm(C @ result.x, 1) - np.clip(result.dual, -50, 50) @ (C @ result.x) < 1e-6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", ["f4", "c16"])
 @pytest.mark.parametrize("weight", [0.1, 100.0])
 def test_a_picture_with_holes(weight, dtype):

@@ -14,7 +14,7 @@ import pylops
 import pyproximal as pp
 import pytest
 from numpy.testing import assert_array_equal
-from oracles import difference, gradient, needs_numba, norm, opaque, photograph
+from oracles import difference, gradient, needs_numba, norm, opaque, photograph, slow_but
 
 from pyproximal_composite import CompositeProx, LinearMonotone, SumCompositeProx
 
@@ -131,7 +131,9 @@ def denoise(weight):
 
 
 @pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
-@pytest.mark.parametrize("pool", ["threads", *multiprocessing.get_all_start_methods()[:2]])
+@pytest.mark.parametrize(
+    "pool", slow_but(["threads", *multiprocessing.get_all_start_methods()[:2]], 0, 1)
+)
 def test_separate_objects_in_parallel(pool):
     weights = [0.05, 0.1, 0.2, 0.4]
     expected = list(map(denoise, weights))
@@ -165,12 +167,14 @@ def test_memory_grows_neither_with_iterations_nor_with_calls(method):
     assert run(200, 8) <= 1.15 * run(50, 2)
 
 
+@pytest.mark.slow
 def test_anderson_keeps_a_bounded_history(rng):
     C, y = pylops.SecondDerivative(2000), rng.standard_normal(2000)
     P = CompositeProx(pp.L2(sigma=1e9), C, method="anderson", rtol=0, niter=1000)
     assert peak_bytes(lambda: P.solve(y, 1.0))[1] < 250 * y.nbytes
 
 
+@pytest.mark.slow
 @needs_numba
 def test_a_single_precision_volume_converges_within_ten_times_its_size(rng):
     y = np.kron(rng.random((4, 4, 4)), np.ones((32, 32, 32))).astype("f4")

@@ -5,7 +5,7 @@ import pylops
 import pyproximal as pp
 import pytest
 from numpy.testing import assert_allclose
-from oracles import cvx_prox, dense, gradient, l21, needs_numba, norm, photograph
+from oracles import cvx_prox, dense, gradient, l21, needs_numba, norm, photograph, slow_but
 
 from pyproximal_composite import CompositeProx, SumCompositeProx, TotalVariation
 from pyproximal_composite._solving.methods.primal_dual import method, spectrum
@@ -19,7 +19,9 @@ OPERATORS = {
 }
 
 
-@pytest.mark.parametrize("compiled", [pytest.param(True, marks=needs_numba), False])
+@pytest.mark.parametrize(
+    "compiled", [pytest.param(True, marks=[needs_numba, pytest.mark.slow]), False]
+)
 @pytest.mark.parametrize(("name", "bounded"), [*((k, False) for k in OPERATORS), ("forward", True)])
 def test_the_bound_holds_converged_and_cut_short(name, bounded, compiled, rng, monkeypatch):
     if not compiled:
@@ -36,7 +38,7 @@ def test_the_bound_holds_converged_and_cut_short(name, bounded, compiled, rng, m
 
 
 @pytest.mark.parametrize("name", ["forward", "centred", "periodic"])
-def test_the_preconditioner_is_exact_for_differences(name, rng, monkeypatch):
+def test_the_preconditioner_is_exact_for_differences(name, rng, monkeypatch, uncompiled):
     seen, solve = [], spectrum.Spectrum.solve
     monkeypatch.setattr(spectrum.fft, "next_fast_len", lambda n, real: n)
     monkeypatch.setattr(spectrum.Spectrum, "solve", lambda *a: seen.append(a[0]) or solve(*a))
@@ -49,7 +51,8 @@ def test_the_preconditioner_is_exact_for_differences(name, rng, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "options", [{}, {"periodic": True}, {"lower": 0.3, "upper": 1.0}, {"channel_axis": -1}]
+    "options",
+    slow_but([{}, {"periodic": True}, {"lower": 0.3, "upper": 1.0}, {"channel_axis": -1}], 0),
 )
 def test_every_weight_converges_soon(options):
     y = photograph(128)[:, :101]
@@ -83,12 +86,14 @@ def test_a_preconditioner_that_is_too_light_is_corrected(rng, monkeypatch):
     assert_allclose(x, y.mean(), atol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("f", [pp.L2(sigma=100.0), pp.Huber(0.01)])
 def test_smooth_functions_converge_too(f):
     y = photograph(64)
     assert CompositeProx(f, gradient(y.shape), method="admm", niter=400).solve(y, 1.0).converged
 
 
+@pytest.mark.slow
 def test_a_sweep_to_light_weights_returns_to_plain_steps():
     y = photograph(64)
     P = CompositeProx(pp.Huber(0.01), gradient(y.shape), niter=1500)

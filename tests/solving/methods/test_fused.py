@@ -5,7 +5,7 @@ import pylops
 import pyproximal as pp
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from oracles import difference, gradient, needs_numba, norm, opaque
+from oracles import difference, gradient, needs_numba, norm, opaque, slow_but
 
 from pyproximal_composite import CompositeProx, SumCompositeProx
 
@@ -55,11 +55,16 @@ ONE_KIND = {
     "Huber": ("f8", None),
 }
 KINDS = [("f8", None), ("c16", None), ("f4", "scalar"), ("f8", "array")]
+COMPILED = [(name, *kind) for name in CASES for kind in KINDS if ONE_KIND.get(name, kind) == kind]
+QUICK = [
+    *((name, "f8", None) for name in ("isotropic", "anisotropic", "multiples", "pixel weights")),
+    ("isotropic", "c16", None),
+    ("isotropic", "f8", "array"),
+]
 
 
 @pytest.mark.parametrize(
-    ("name", "dtype", "bounds"),
-    [(name, *kind) for name in CASES for kind in KINDS if ONE_KIND.get(name, kind) == kind],
+    ("name", "dtype", "bounds"), slow_but(COMPILED, *map(COMPILED.index, QUICK))
 )
 def test_agrees_with_the_general_path(name, dtype, bounds, rng):
     dims, f, C = CASES[name]
@@ -96,9 +101,9 @@ def test_agrees_uncompiled(name, dtype, bounds, rng, uncompiled):
 
 
 @pytest.mark.parametrize("name", [n for n in CASES if n not in ("one axis", "middle axis")])
-def test_is_chosen_automatically(name, uncompiled):
+def test_is_chosen_automatically(name):
     dims, f, C = CASES[name]
-    assert CompositeProx(f, C).solve(np.ones(dims).ravel(), 1.0).method == "fused"
+    assert "The method is fused." in CompositeProx(f, C).explain(np.ones(dims).ravel(), 1.0)
 
 
 class Subclass(pylops.Gradient):
@@ -121,7 +126,7 @@ def test_is_not_chosen_for_what_it_cannot_do(f, C, rng):
 
 
 @pytest.mark.parametrize("kind", ["forward", "backward"])
-@pytest.mark.parametrize("dims", [(150, 400), (70, 30, 31), (50, 5, 200)])
+@pytest.mark.parametrize("dims", slow_but([[150, 400], [70, 30, 31], [50, 5, 200]], 0))
 def test_threads_and_batches_change_nothing(dims, kind, rng, monkeypatch):
     from pyproximal_composite._backends import threads
     from pyproximal_composite._solving.methods.fused import slabs
@@ -141,7 +146,7 @@ def test_threads_and_batches_change_nothing(dims, kind, rng, monkeypatch):
         assert result.error_bound == pytest.approx(results[0].error_bound, rel=1e-9)
 
 
-@pytest.mark.parametrize("channels", [1, 3, 16])
+@pytest.mark.parametrize("channels", slow_but([1, 3, 16], 0))
 def test_the_dual_is_feasible_and_the_bound_is_its_gap(channels, rng):
     dims = (channels, 128, 128)
     y, C = rng.standard_normal(dims), stack(dims, 1, 2)

@@ -11,7 +11,7 @@ import pylops
 import pyproximal as pp
 import pytest
 from known_answers import OwnNorm, pick
-from oracles import dense, gradient, needs_numba, norm, opaque
+from oracles import dense, gradient, needs_numba, norm, opaque, slow_but
 from pylops.signalprocessing import ConvolveND
 
 from pyproximal_composite import CompositeProx, SumCompositeProx
@@ -97,12 +97,13 @@ def check(seed):
         assert norm(fused.x - y + tau * pull) <= slack
 
 
-@pytest.mark.parametrize("seed", range(40))
+@pytest.mark.parametrize("seed", slow_but(range(40), *range(12)))
 def test_what_is_written_agrees_with_the_general_path(seed, uncompiled):
     with np.errstate(over="ignore"):
         check(seed)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(40, 43))
 def test_what_is_compiled_agrees_with_the_general_path(seed):
     check(seed)
