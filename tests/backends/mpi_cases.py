@@ -227,7 +227,7 @@ def nothing_is_gathered():
 if __name__ == "__main__":
     warnings.simplefilter("error", ConvergenceWarning)
     gc.set_threshold(200_000, 20, 100)
-    for case in (
+    cases = (
         gradients,
         changed_derivatives,
         padding,
@@ -239,7 +239,9 @@ if __name__ == "__main__":
         bad_input_on_one_rank,
         one_rank_reports,
         nothing_is_gathered,
-    ):
+    )
+    # One rank differs only where it takes a serial method, or has no neighbour.
+    for case in cases if RANKS > 1 else (changed_derivatives, padding, other_operators):
         case()
     if RANK == 0:
         print(f"all cases passed on {RANKS} ranks")

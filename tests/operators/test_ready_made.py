@@ -155,12 +155,17 @@ def test_total_generalized_variation(dims, h, gaps, rng):
         return data + tgv_by_loops(z[:n], z[n:], dims, 0.3, 0.2, h), []
 
     expected, given = minimise(build, 3 * n), np.ma.masked_array(y, ~known)
+    errors = []
     for options in ({"rtol": 0, "niter": 5}, {"rtol": 0, "niter": 60}, {}):
         P = TotalGeneralizedVariation(dims, 0.3, 0.2, channel_axis=-1, sampling=h, **options)
         x = P.prox(given, 1.0)
-        assert (P.result.error_bound is None) == bool(gaps)
-        assert norm((x.ravel() - expected[:n])[known]) <= (P.result.error_bound or np.inf) + 1e-6
-    assert norm((x.ravel() - expected[:n])[known]) < 1e-3
+        errors.append(norm((x.ravel() - expected[:n])[known]))
+        if gaps:
+            assert P.result.error_bound is None
+        else:
+            assert errors[-1] <= P.result.error_bound + 1e-6
+    assert errors[1] < errors[0] / 2
+    assert errors[2] < 1e-3
     value = P(x) + norm((x - y).ravel()[known]) ** 2 / 2
     assert value == pytest.approx(build(cp.Constant(expected))[0].value, rel=1e-4)
 

@@ -170,6 +170,20 @@ WRAPPERS = {
 CASES = [
     pytest.param(*case, id=f"{name}{k}") for name in CONVEX for k, case in enumerate(CONVEX[name])
 ]
+#: These proxes are not known to be exact, so nothing can be proved.
+INEXACT = {"Quadratic1", "Quadratic2", "GenericIntersectionProx0", "Nonlinear0"}
+#: These sets have a bound as g, and as the only f, if C has full row rank.
+SETS = {"Box0", "EuclideanBall0", "L1Ball0", "NuclearBall0", "HalfSpace0", "Hankel0"}
+SETS |= {"Simplex0", "Simplex1"}
+#: These hold a constraint inside, and have a bound only where a Slater point happens to be found.
+CONSTRAINED = {"AffineSet0", "Intersection0", "Sum0", "VStack0"}
+
+
+def has_bound(name, wrapper):
+    """Say whether there must be a bound, or return None if it depends on the data."""
+    if name in CONSTRAINED or (name in SETS and wrapper in ("precomposition", "Sum", "Orthogonal")):
+        return None
+    return name not in INEXACT
 
 
 def test_every_public_operator_is_known():
@@ -181,12 +195,18 @@ def test_every_public_operator_is_known():
     assert (exported | set(pp.proximal.__all__)) - {"ProxOperator"} == set(CONVEX) | set(REFUSED)
 
 
-def check(P, y, expression, tau=0.8):
+def check_bound(result, expected, bounded):
+    assert bounded is None or (result.error_bound is not None) == bounded
+    if result.error_bound is not None:
+        assert result.error_bound + 1e-7 >= norm(result.x - expected)
+
+
+def check(P, y, expression, bounded, tau=0.8):
     expected = cvx_prox(expression, y, tau)
     result = P.solve(y, tau)
     assert result.converged
     assert_allclose(result.x, expected, atol=1e-5)
-    assert result.error_bound is None or result.error_bound + 1e-7 >= norm(result.x - expected)
+    check_bound(result, expected, bounded)
     values = [
         part.value
         for part in listed(expression(cp.Constant(result.x)))
@@ -196,20 +216,21 @@ def check(P, y, expression, tau=0.8):
     assert value == pytest.approx(sum(values), abs=1e-6) if values else value is True
     P.reset()
     P.rtol, P.niter = 0, 3
-    short = P.solve(y, tau)
-    assert short.error_bound is None or short.error_bound + 1e-7 >= norm(short.x - expected)
+    check_bound(P.solve(y, tau), expected, bounded)
     return result
 
 
 @pytest.mark.parametrize("wrapper", slow_but(WRAPPERS, 0, 3))
 @pytest.mark.parametrize(("build", "expression"), CASES)
 def test_agrees_with_cvxpy(build, expression, wrapper):
+    name = next(case.id for case in CASES if case.values[0] is build)
+    bounded = has_bound(name, wrapper)
     wrap, lift = WRAPPERS[wrapper]
     expression = lift(expression)
-    result = check(CompositeProx(wrap(build()), C), Y, lambda x: expression(C @ x))
+    result = check(CompositeProx(wrap(build()), C), Y, lambda x: expression(C @ x), bounded)
     assert_allclose(result.x, Y - 0.8 * C.T @ result.dual, atol=1e-9)
     as_g = SumCompositeProx(wrap(build()), pp.L1(0.3), A)
-    check(as_g, Y[:M], lambda x: [*listed(expression(x)), 0.3 * cp.norm1(A @ x)])
+    check(as_g, Y[:M], lambda x: [*listed(expression(x)), 0.3 * cp.norm1(A @ x)], bounded)
 
 
 @pytest.mark.parametrize(("build", "expression"), CASES)
@@ -342,8 +363,8 @@ def test_nested_composites():
     def expression(c):
         return cp.norm(c) + cp.norm1(A @ c + U[:4]) / 2
 
-    assert check(CompositeProx(inner, C, b=V), Y, lambda x: expression(C @ x + V)).error_bound
-    check(SumCompositeProx(inner, pp.L1(), Q), U, lambda x: expression(x) + cp.norm1(Q @ x))
+    check(CompositeProx(inner, C, b=V), Y, lambda x: expression(C @ x + V), True)
+    check(SumCompositeProx(inner, pp.L1(), Q), U, lambda x: expression(x) + cp.norm1(Q @ x), True)
 
 
 @pytest.mark.parametrize(

@@ -193,7 +193,8 @@ def test_a_loose_tolerance_on_a_constraint_is_not_passed_early():
         pp.Box(lower=0.0), opaque(pylops.SecondDerivative(400)), rtol=1e-2, niter=20_000
     )
     result = P.solve(y, 1.0)
-    assert not result.converged or norm(result.x - y.mean()) <= 1e-2 * norm(y - result.x)
+    assert result.converged
+    assert norm(result.x - y.mean()) <= 1e-2 * norm(y - result.x)
 
 
 @pytest.mark.parametrize("length", [1e-7, 1e-9])

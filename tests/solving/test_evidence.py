@@ -25,14 +25,19 @@ def right_or_reported(result, y, expected, rtol=1e-2):
     assert result.status != "infeasible"
 
 
-@pytest.mark.parametrize("first", slow_but(range(0, 160, 20), 2, 3))
-def test_random_problems_with_known_answers(first):
+# The other problems ask for more than rounding or 300 iterations allow.
+@pytest.mark.parametrize(
+    ("first", "successes"),
+    slow_but(zip(range(0, 160, 20), (11, 11, 13, 12, 14, 11, 11, 9), strict=True), 2, 3),
+)
+def test_random_problems_with_known_answers(first, successes):
     converged = 0
     for seed in range(first, first + 20):
         result, faults = known_answers.faults(known_answers.case(seed, largest=120, niter=300))
         assert not faults, f"seed {seed}"
         converged += result.converged
-    assert converged >= 7
+    # One problem near the cap may go either way with another BLAS, or without Numba.
+    assert converged >= successes - 1
 
 
 def test_without_a_bound_the_cap_does_not_discard_a_later_stage():

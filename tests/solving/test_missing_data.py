@@ -45,13 +45,20 @@ CASES = {
         "primal_dual",
         False,
     ),
-    "a user's prox": (None, OwnNorm(0.1), A, lambda x, c: (0.1 * cp.norm1(c), []), None, False),
+    "a user's prox": (
+        None,
+        OwnNorm(0.1),
+        A,
+        lambda x, c: (0.1 * cp.norm1(c), []),
+        "primal_dual",
+        False,
+    ),
     "a ball": (
         None,
         pp.EuclideanBall(0.1, 4.0),
         A,
         lambda x, c: (0, [cp.norm(c - 0.1) <= 4]),
-        None,
+        "primal_dual",
         False,
     ),
     "steps": (None, pp.L1(W), D, lambda x, c: (W @ cp.abs(c), []), FAST, HAS_NUMBA),
@@ -94,7 +101,7 @@ def test_agrees_with_cvxpy(name, gaps, rng):
 
     expected, result = minimise(whole, N), solve()
     assert result.converged
-    assert result.method == (method or result.method)
+    assert result.method == method
     assert (result.error_bound is not None) == bounded
     assert norm((result.x - expected)[~free]) <= min(result.error_bound or 1, 1e-4) + 1e-7
     # The filling need not be unique, but it must cost no more.
@@ -103,7 +110,11 @@ def test_agrees_with_cvxpy(name, gaps, rng):
     assert all(np.max(constraint.violation()) < 1e-5 for constraint in met)
     for niter in (3, 40):
         short = solve(method="primal_dual", rtol=0, niter=niter)
-        assert norm((short.x - expected)[~free]) <= (short.error_bound or np.inf) + 1e-7
+        # These are the problems whose missing entries have a known range.
+        if name in ("TV", "TV in a box", "steps", "rows of steps"):
+            assert norm((short.x - expected)[~free]) <= short.error_bound + 1e-7
+        else:
+            assert short.error_bound is None
 
 
 def test_a_masked_array_means_the_same_and_gives_a_plain_one():

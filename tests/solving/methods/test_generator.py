@@ -91,7 +91,13 @@ def check(seed):
     exact = solve(matrices, method="accelerated", rtol=0, niter=1500)
     error, slack = norm(fused.x - exact.x), 1e-6 * norm(y)
     assert error <= 5 * norm(general.x - exact.x) + 0.05 * norm(y - exact.x) + slack
-    assert error <= (fused.error_bound or np.inf) + (exact.error_bound or np.inf)
+    # The mean or 0 lies inside each box here, unless g moves it, so only that may lack a bound.
+    bounds = fused.error_bound, exact.error_bound
+    if None in bounds:
+        assert isinstance(g, pp.Box)
+        assert any(isinstance(part, pp.Box) for part in f)
+    else:
+        assert error <= sum(bounds)
     if g is None:
         pull = np.vstack(matrices).T @ fused.dual
         assert norm(fused.x - y + tau * pull) <= slack

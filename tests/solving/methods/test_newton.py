@@ -191,12 +191,17 @@ def test_a_huge_bound_is_no_bound():
     assert_allclose(P.prox(np.array([-3.0, -3]), 1.0), [-0.2, -0.4])
 
 
-def test_a_cap_just_after_the_hand_over_keeps_the_better_point(rng):
-    y, C = np.cumsum(rng.standard_normal(100)), pylops.SecondDerivative(100)
-    results = [
-        CompositeProx(pp.L1(10.0), opaque(C), rtol=0, niter=n).solve(y, 1.0) for n in (400, 401)
-    ]
-    assert results[1].error_bound <= results[0].error_bound
+def test_a_cap_just_after_the_hand_over_keeps_the_better_point(rng, capsys):
+    y, C = np.cumsum(rng.standard_normal(100)), opaque(pylops.SecondDerivative(100))
+    # With a callback every iteration is checked, so the first Newton step is shown.
+    CompositeProx(pp.L1(10.0), C, rtol=0, niter=2000, show=True, callback=len).solve(y, 1.0)
+    lines = capsys.readouterr().out.splitlines()
+    first = next(int(line.split()[0]) for line in lines if " newton " in line)
+    before, after = (
+        CompositeProx(pp.L1(10.0), C, rtol=0, niter=n).solve(y, 1.0) for n in (first - 1, first)
+    )
+    assert (after.method, after.niter) == ("accelerated", first)
+    assert after.error_bound == before.error_bound
 
 
 def test_a_weight_that_drops_to_zero(rng):

@@ -48,13 +48,16 @@ def test_the_projection_is_exact(seed, far):
     assert norm(result.x - y + A.T @ result.dual) <= 1e-8 * norm(y - x)
 
 
-@pytest.mark.parametrize("seed", range(6))
-def test_without_piqp_it_is_right_or_says_so(seed, monkeypatch):
+def test_without_piqp_most_are_solved_and_the_rest_say_so(monkeypatch):
     monkeypatch.setattr(method, "has_libraries", lambda: False)
-    A, lower, upper, y, x = polyhedron(seed)
-    result = CompositeProx(pp.Box(lower, upper), A, niter=600).solve(y, 1.0)
-    right = result.converged and norm(result.x - x) <= 1e-6 * norm(y - x)
-    assert right or result.status in ("stalled", "max_iterations")
+    solved = 0
+    for seed in range(6):
+        A, lower, upper, y, x = polyhedron(seed)
+        result = CompositeProx(pp.Box(lower, upper), A, niter=600).solve(y, 1.0)
+        right = result.converged and norm(result.x - x) <= 1e-6 * norm(y - x)
+        assert right or result.status in ("stalled", "max_iterations")
+        solved += right
+    assert solved >= 5
 
 
 @needs_piqp
