@@ -29,7 +29,7 @@ def uncompiled(monkeypatch):
     if not find_spec("numba"):
         return
     from pyproximal_composite._backends import generated
-    from pyproximal_composite._solving.methods.fused import engine
+    from pyproximal_composite._stencil import engine
 
     def plain(source, arguments):
         names = {"sqrt": np.sqrt, "index": int, "arrays_are_distinct": lambda: None}

@@ -13,8 +13,8 @@ import numpy as np
 from .._backends.arrays import Array, Values
 from .._model.functions.base import Function
 from .._model.linear.coefficients import NotLocal
-from .._solving.methods.fused.entrywise import parts_of
-from .._solving.methods.fused.generator import Kind
+from .._stencil.entrywise import parts_of
+from .._stencil.generator import Kind
 
 #: This part of each row of ``K`` is added to its diagonal in the search, which makes it regular.
 _RIDGE = 1e-10

@@ -6,6 +6,7 @@ from typing import TypeVar, cast
 from .._backends.arrays import EPS, epsilon
 from .._backends.compilation import has_numba
 from .._model.formulation import Formulation
+from .._model.linear.coefficients import NotLocal
 from .._model.problem import Problem
 from .methods.accelerated import Accelerated
 from .methods.anderson import Anderson
@@ -69,7 +70,7 @@ class Toolbox:
                 self._ready[kind] = kind(
                     self.form, previous if isinstance(previous, kind) else None
                 )
-            except NotApplicable as need:
+            except (NotApplicable, NotLocal) as need:
                 self._ready[kind] = str(need)
         found = self._ready[kind]
         return found if isinstance(found, str) else None

@@ -14,7 +14,7 @@ SHORT = 2 * _BORDER + 1
 
 
 class NotLocal(Exception):
-    """An operator cannot be written as a few taps on the grid at hand."""
+    """A term cannot be written as a few taps on the grid at hand. A message says what it needs."""
 
 
 def constant(value: complex, ndim: int) -> Array:

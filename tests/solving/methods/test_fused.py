@@ -129,7 +129,7 @@ def test_is_not_chosen_for_what_it_cannot_do(f, C, rng):
 @pytest.mark.parametrize("dims", slow_but([[150, 400], [70, 30, 31], [50, 5, 200]], 0))
 def test_threads_and_batches_change_nothing(dims, kind, rng, monkeypatch):
     from pyproximal_composite._backends import threads
-    from pyproximal_composite._solving.methods.fused import slabs
+    from pyproximal_composite._stencil import slabs
 
     y = rng.standard_normal(dims).astype("f4")
     f, box = pp.L21(len(dims), 1 + weights(y.size)), pp.Box(-0.1, rng.random(y.size))

@@ -4,11 +4,11 @@ from ...._backends.arrays import Array
 from ...._backends.compilation import has_numba
 from ...._model.formulation import Formulation
 from ...._model.problem import Problem
+from ...._stencil.generator import Scheme
+from ...._stencil.locality import Local
 from ...options import Options
 from ..base import Iterative, Method, Run, require
 from .certified import CertifiedRun
-from .generator import Scheme
-from .locality import Local
 from .mixed import MixedRun
 from .sweeps import Sweeps
 

@@ -9,12 +9,12 @@ import numpy as np
 
 from ...._backends.arrays import Array, DType, epsilon
 from ...._model.problem import Problem
+from ...._stencil.grid import Grid
 from ...step import momentum
-from .grid import Grid
 from .schedule import batches
 
 if TYPE_CHECKING:
-    from .engine import Engine
+    from ...._stencil.engine import Engine
 
 _SINGLE, _DOUBLE = np.dtype(np.float32), np.dtype(np.float64)
 #: From this size, double-precision data start with iterations in single precision.

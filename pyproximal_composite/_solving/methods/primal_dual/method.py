@@ -5,11 +5,12 @@ from contextlib import suppress
 from ...._backends.arrays import Array
 from ...._backends.compilation import has_numba
 from ...._model.formulation import Formulation
+from ...._model.linear.coefficients import NotLocal
 from ...._model.problem import Problem
+from ...._stencil.locality import Local
 from ...options import Options
 from ...step import balanced_steps
-from ..base import Iterative, Method, NotApplicable, Run, require
-from ..fused.locality import Local
+from ..base import Iterative, Method, Run, require
 from .run import PrimalDualRun
 from .spectrum import Spectrum
 from .steps import ByKernel, ByProducts, Steps
@@ -23,7 +24,7 @@ class PrimalDual(Iterative):
     def __init__(self, form: Formulation, previous: Method | None = None) -> None:
         super().__init__(form)
         self.local: Local | None = None
-        with suppress(NotApplicable):
+        with suppress(NotLocal):
             self.local = Local(form)
 
     def _spectrum(self, shares: list[float]) -> Spectrum | None:

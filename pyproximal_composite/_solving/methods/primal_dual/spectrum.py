@@ -14,8 +14,8 @@ from scipy import fft
 from ...._backends.arrays import Array, Shape
 from ...._model.linear import coefficients
 from ...._model.linear.taps import Field
-from ..fused.grid import wrapping
-from ..fused.locality import Local
+from ...._stencil.grid import wrapping
+from ...._stencil.locality import Local
 
 #: Keeps the preconditioner invertible on a channel that has no data.
 _LEAST = 1e-9

@@ -16,9 +16,9 @@ import numpy as np
 
 from ...._backends.arrays import Array, is_complex
 from ...._model.problem import Problem
+from ...._stencil.generator import Scheme
+from ...._stencil.locality import Local
 from ...step import balanced_steps
-from ..fused.generator import Scheme
-from ..fused.locality import Local
 from ..fused.sweeps import Sweeps, precisions
 from .spectrum import Spectrum
 

@@ -10,10 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...._backends.arrays import Array, Constant, DType, Shape, is_complex
-from ...._model.formulation import Formulation
-from ...._model.linear import coefficients
-from ...._model.linear.taps import Field, Place, strides_of
+from .._backends.arrays import Array, Constant, DType, Shape, is_complex
+from .._model.formulation import Formulation
+from .._model.linear import coefficients
+from .._model.linear.taps import Field, Place, strides_of
 from .entrywise import g_parameters, is_zero
 from .generator import GroupForm, Kind, Taps
 from .recognition import Group, LocalTerm, Recognised

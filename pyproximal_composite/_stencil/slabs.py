@@ -11,8 +11,8 @@ from itertools import pairwise
 
 import numpy as np
 
-from ...._backends.arrays import Array
-from ...._backends.space import Space
+from .._backends.arrays import Array
+from .._backends.space import Space
 from .grid import Grid
 
 #: A thread pays for itself from this many entries on.

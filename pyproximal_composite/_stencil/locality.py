@@ -5,10 +5,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ...._backends.workspace import Workspace
-from ...._model.formulation import Formulation
-from ...._model.linear.coefficients import NotLocal
-from ..base import NotApplicable, require
+from .._backends.workspace import Workspace
+from .._model.formulation import Formulation
+from .._model.linear.coefficients import NotLocal
 from .entrywise import parts_of
 from .generator import Scheme
 from .grid import lay_out
@@ -16,6 +15,11 @@ from .recognition import recognise
 
 if TYPE_CHECKING:
     from .engine import Engine
+
+
+def _require(condition: object, need: str) -> None:
+    if not condition:
+        raise NotLocal(need)
 
 
 def _obstacle(form: Formulation) -> str:
@@ -29,7 +33,7 @@ def _obstacle(form: Formulation) -> str:
 
 
 class Local:
-    """The local terms of `form` on their grid. The constructor raises `NotApplicable`.
+    """The local terms of `form` on their grid. The constructor raises `NotLocal`.
 
     Attributes
     ----------
@@ -40,23 +44,23 @@ class Local:
     """
 
     def __init__(self, form: Formulation, previous: "Local | None" = None) -> None:
-        require(form.on_numpy, "NumPy data")
-        require(all(f.convex for f in form.functions), "functions, not monotone operators")
-        require(form.model.plain, "PyProximal's own classes, not subclasses")
+        _require(form.on_numpy, "NumPy data")
+        _require(all(f.convex for f in form.functions), "functions, not monotone operators")
+        _require(form.model.plain, "PyProximal's own classes, not subclasses")
         found, grid, first_plane = recognise(form), None, form.space.before(form.unknowns)
         if form.space.any(found is None) or found is None:
-            raise NotApplicable(_obstacle(form))
+            raise NotLocal(_obstacle(form))
         self.form, self.found, self.whole = form, found, len(found.terms) == len(form.blocks)
-        require(
+        _require(
             not form.space.any(not (form.space.alone or self.whole)), "only local terms under MPI"
         )
         with suppress(NotLocal):
             grid = lay_out(form, found, first_plane * found.dims[0] // form.unknowns)
         if form.space.any(grid is None) or grid is None:
-            raise NotApplicable("an entrywise g, such as Box, L1, L2 or Huber")
+            raise NotLocal("an entrywise g, such as Box, L1, L2 or Huber")
         # A process takes its ghost planes from its nearest neighbours only.
         fits = form.space.alone or grid.reach <= grid.dims[0] != grid.all_planes
-        require(not form.space.any(not fits), "more planes on each rank than the stencil reaches")
+        _require(not form.space.any(not fits), "more planes on each rank than the stencil reaches")
         fields = (field for term in found.terms for field in term.vector.fields.values())
         offsets = {offset for field in fields for _, offset in field}
         self.grid, self.axes = grid, len({k for o in offsets for k, step in enumerate(o) if step})
@@ -73,7 +77,7 @@ class Local:
             self.form.blocks[term.block].map.learn_from(term.vector, term.squared_norm)
 
     def engine(self, scheme: Scheme) -> "Engine":
-        from ...._backends.threads import thread_count
+        from .._backends.threads import thread_count
         from .engine import Engine
 
         engine, space = self.idle.pop(scheme, None), self.form.space

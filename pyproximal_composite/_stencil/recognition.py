@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...._backends.arrays import Shape
-from ...._model.formulation import Block, Formulation
-from ...._model.linear.coefficients import NotLocal
-from ...._model.linear.taps import Place, Traced, channels_of
+from .._backends.arrays import Shape
+from .._model.formulation import Block, Formulation
+from .._model.linear.coefficients import NotLocal
+from .._model.linear.taps import Place, Traced, channels_of
 from .entrywise import Part, is_zero, parts_of
 from .generator import Kind
 

@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...._backends.arrays import Array, Constant, Values
-from ...._model.functions.base import Function
-from ...._model.functions.calculus import Shifted, Stacked, Tilted
-from ...._model.functions.norms import GroupNorm, SquaredNorm
-from ...._model.functions.sets import Interval
-from ...._model.linear.coefficients import NotLocal
+from .._backends.arrays import Array, Constant, Values
+from .._model.functions.base import Function
+from .._model.functions.calculus import Shifted, Stacked, Tilted
+from .._model.functions.norms import GroupNorm, SquaredNorm
+from .._model.functions.sets import Interval
+from .._model.linear.coefficients import NotLocal
 from .generator import Kind
 
 

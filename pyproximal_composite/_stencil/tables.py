@@ -10,11 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...._backends.arrays import Array, DType, Shape
-from ...._backends.space import Space
-from ...._backends.workspace import aligned_zeros
-from ...._model.linear.coefficients import constant, index_along, spread
-from ...._model.linear.taps import strides_of
+from .._backends.arrays import Array, DType, Shape
+from .._backends.space import Space
+from .._backends.workspace import aligned_zeros
+from .._model.linear.coefficients import constant, index_along, spread
+from .._model.linear.taps import strides_of
 from .generator import G_PARAMETERS, Form, Scheme, Taps
 from .grid import Grid, Tap, count_taps
 from .slabs import Slab, Slabs

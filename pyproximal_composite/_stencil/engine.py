@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...._backends import generated, threads
-from ...._backends.arrays import Array, DType
-from ...._backends.space import Space
-from ...._backends.workspace import Workspace
+from .._backends import generated, threads
+from .._backends.arrays import Array, DType
+from .._backends.space import Space
+from .._backends.workspace import Workspace
 from .generator import Form, Kind, Scheme
 from .grid import Grid, RowGroup
 from .kernels import certificate_source, spectral_source, sweep_source
