@@ -81,7 +81,8 @@ def _through_cache(source: str, name: str, signature: tuple[object, ...]) -> Com
     status = folder.stat()
     if os.name == "posix" and (status.st_uid != os.geteuid() or status.st_mode & 0o022):
         raise PermissionError("another user could put code into the cache")
-    path, seal = folder / f"{name}.py", folder / f"{name}.sha256"
+    path = folder / f"{name}.py"
+    seal = folder / f"{name}.sha256"
     _write(path, source.encode())
     kernel = numba.njit(cache=True, **_OPTIONS)(_function(source, name, path))
     binaries = Path(kernel.stats.cache_path)

@@ -34,7 +34,8 @@ class Layout:
     hidden = 0
 
     def __init__(self, array: Array) -> None:
-        self.shape, self.dtype = array.shape, array.dtype
+        self.shape = array.shape
+        self.dtype = array.dtype
         self.flat = flat = array.ravel()
         if flat.dtype.char != "d" or not flat.dtype.isnative:
             double = np.finfo(flat.dtype).bits > 32
@@ -61,7 +62,8 @@ class Layout:
     def holding(self, flat: Array, dtype: DType) -> Self:
         """Return this layout with other entries, for results of another dtype."""
         other = copy.copy(self)
-        other.flat, other.dtype = flat, dtype
+        other.flat = flat
+        other.dtype = dtype
         return other
 
     def in_double_precision(self) -> Self:
@@ -86,7 +88,10 @@ class Embedded(Layout):
     def __init__(
         self, outer: Layout, inner: Array, outward: Callable[[Array], Array], hidden: int = 0
     ) -> None:
-        self.shape, self.dtype, self.flat, self.hidden = outer.shape, outer.dtype, inner, hidden
+        self.shape = outer.shape
+        self.dtype = outer.dtype
+        self.flat = inner
+        self.hidden = hidden
         self._outward = outward
 
     def restore(self, flat: Array) -> UserArray:

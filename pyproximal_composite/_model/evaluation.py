@@ -26,7 +26,8 @@ def evaluate(
     solve left. `last_scale` is the norm of that solve's input. Its rounding errors remain even
     in an output that is near zero.
     """
-    g, space = form.g, form.space
+    g = form.g
+    space = form.space
     relative = max(8 * precision, 1e-9)
     x_slack = relative * space.norm(x) + 8 * precision * last_scale
     distance, total = (0.0, 0.0) if g is None else _distance_and_value(g, x, space)

@@ -78,7 +78,10 @@ class Formulation:
     """
 
     def __init__(self, model: Model, kind: Kind, space: Space, known: KnownMaps) -> None:
-        self.model, self.kind, self.space, self._known = model, kind, space, known
+        self.model = model
+        self.kind = kind
+        self.space = space
+        self._known = known
         #: The number of entries of ``x`` that this process holds.
         self.unknowns = model.terms[0].operator.shape[1]
         self.on_numpy = kind.xp.ndarray is np.ndarray
@@ -89,7 +92,8 @@ class Formulation:
         self.g = None if direct is None else direct.function
         for index, term in enumerate(model.terms):
             if self.g is None and self._can_promote(term):
-                self.g, self._promoted = term.pieces[0].function, index
+                self.g = term.pieces[0].function
+                self._promoted = index
             else:
                 for piece in term.pieces:
                     self._add_piece(piece, term, index)
@@ -100,7 +104,8 @@ class Formulation:
 
         self.g = placed(self.g, kind.xp)
         for block in self.blocks:
-            function, block.offset = placed(block.function, kind.xp), placed(block.offset, kind.xp)
+            function = placed(block.function, kind.xp)
+            block.offset = placed(block.offset, kind.xp)
             block.function = excuse_padding(function, block.map, block.offset, model.distrust)
 
         self.functions = [block.function for block in self.blocks] + ([self.g] if self.g else [])
@@ -127,7 +132,8 @@ class Formulation:
     def _can_promote(self, term: Term) -> bool:
         if not self.kind.promote or len(self.model.terms) == 1 or len(term.pieces) != 1:
             return False
-        piece, on_x = term.pieces[0], is_identity(term.operator) and term.offset is None
+        piece = term.pieces[0]
+        on_x = is_identity(term.operator) and term.offset is None
         real_set = piece.function.indicator and not piece.function.complex_parameters
         return on_x and real_set and self._fits_g(piece)
 
@@ -147,10 +153,8 @@ class Formulation:
         xp, dtype, check_adjoint, *_ = self.kind
         offset, norm = (term.offset, term.norm) if term else (None, None)
         complex_range = piece.function.complex_parameters or is_complex(offset)
-        place, settings = (
-            (name, len(self.blocks), xp.ndarray, dtype),
-            (complex_range, norm, check_adjoint),
-        )
+        place = (name, len(self.blocks), xp.ndarray, dtype)
+        settings = (complex_range, norm, check_adjoint)
         signature = node.signature(), settings
         if place not in self._known or self._known[place][0] != signature:
             self._known[place] = signature, LinearMap(node, xp, dtype, self.space, name, *settings)

@@ -49,7 +49,8 @@ def excuse_padding(
     f: Function, linear: LinearMap, offset: Constant | None, distrust: Callable[[], None]
 ) -> Function:
     """Return `f` as it applies to ``linear x + offset``, with no constraint on the padding."""
-    node, xp = linear.node, linear.xp
+    node = linear.node
+    xp = linear.xp
     if f.finite or not node.has_derivative:
         return f
     c = xp.zeros(node.shape[0]) + (0.0 if offset is None else offset)
@@ -58,7 +59,8 @@ def excuse_padding(
         return f
     if not node.explicit:
         distrust()
-    rows, probes = node.padding(xp), Probes(xp)
+    rows = node.padding(xp)
+    probes = Probes(xp)
     for _ in range(2):
         rows = rows & (node.forward(probes.draw(node.shape[1], linear.dtype, linear.domain)) == 0)
     return _freed(f, c, rows)

@@ -9,7 +9,8 @@ from .._backends.space import Space
 from .formulation import Formulation
 
 #: Beyond these norms, squares vanish or overflow.
-_SMALLEST_NORM, _LARGEST_NORM = 1e-140, 1e140
+_SMALLEST_NORM = 1e-140
+_LARGEST_NORM = 1e140
 _ALL_MISSING = "no entry of y has any weight: tau is not finite, or y is masked, everywhere"
 _NOT_FINITE = (
     "the input y is not finite: it holds NaN or inf. To have such entries filled in, set tau to "
@@ -57,7 +58,10 @@ class Problem:
     def __init__(
         self, form: Formulation, y: Array, tau: Values, precision: float = 0.0, hidden: int = 0
     ) -> None:
-        self.form, self.y, self.tau, self.output_precision = form, y, tau, precision
+        self.form = form
+        self.y = y
+        self.tau = tau
+        self.output_precision = precision
         self.g, self.blocks, self.space = g, _, space = form.g, form.blocks, form.space
         self.free: Array | None = None
         self.resumption: Resumption | None = None
@@ -80,9 +84,11 @@ class Problem:
 
     def _fill_gaps(self, hidden: int) -> Array:
         """Make `y` and `tau` finite, and return the known data with zeros in the gaps."""
-        xp, space = namespace(self.y), self.space
+        xp = namespace(self.y)
+        space = self.space
         self.free = free = xp.isinf(self.tau)
-        known, count = xp.where(free, 0, self.y), space.sum(int((~free).sum()))
+        known = xp.where(free, 0, self.y)
+        count = space.sum(int((~free).sum()))
         if not count:
             raise ValueError(_ALL_MISSING)
         if space.finite(known):

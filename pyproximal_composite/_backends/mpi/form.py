@@ -13,7 +13,9 @@ from ..layout import UserArray
 
 def _resplit(local: Array, have: list[int], want: list[int], comm: MPI.Comm) -> Array:
     """Move entries between ranks so that they hold `want` entries each, in the same order."""
-    old, new, rank = consecutive_slices(have), consecutive_slices(want), comm.Get_rank()
+    old = consecutive_slices(have)
+    new = consecutive_slices(want)
+    rank = comm.Get_rank()
 
     def overlaps(mine: slice, others: list[slice]) -> list[int]:
         return [max(min(mine.stop, s.stop) - max(mine.start, s.start), 0) for s in others]
@@ -47,7 +49,8 @@ class Split:
 
     def flatten(self, array: UserArray) -> Array:
         """Return this rank's entries of `array`, which may be split in another way."""
-        theirs, local = form_of(array), np.ravel(array.local_array)
+        theirs = form_of(array)
+        local = np.ravel(array.local_array)
         if not isinstance(theirs, Split) or theirs.replicated != self.replicated:
             raise ValueError("the operators and the input must agree on the partition of x")
         if theirs.counts == self.counts:
@@ -120,7 +123,8 @@ def form_of(array: UserArray) -> Form:
 
 def by_planes(dims: Shape, comm: MPI.Comm) -> Split:
     """Return the flat form of pylops-mpi's derivatives, which share out whole planes evenly."""
-    ranks, plane = comm.Get_size(), math.prod(dims[1:])
+    ranks = comm.Get_size()
+    plane = math.prod(dims[1:])
     if dims[0] < ranks:
         raise ValueError(f"the first axis has {dims[0]} samples, fewer than the {ranks} ranks")
     counts = tuple(((dims[0] // ranks + (k < dims[0] % ranks)) * plane,) for k in range(ranks))

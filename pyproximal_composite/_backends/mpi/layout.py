@@ -18,13 +18,16 @@ class DistributedLayout(Layout):
     space: Ranks
 
     def __init__(self, local: Array, given: Form, working: Form, ranges: list[Form]) -> None:
-        self._given, self._working, self._ranges = given, working, ranges
+        self._given = given
+        self._working = working
+        self._ranges = ranges
         self.space = Ranks(working.comm, working.replicated)
         dtype = np.result_type(*working.comm.allgather(local.dtype))
         super().__init__(local.astype(dtype, copy=False))
 
     def restore(self, flat: Array) -> UserArray:
-        array, given = self._working.build(flat.astype(self.dtype, copy=False)), self._given
+        array = self._working.build(flat.astype(self.dtype, copy=False))
+        given = self._given
         return array if given == self._working else given.build(given.flatten(array))
 
     def flatten(self, value: UserArray) -> Array:
@@ -57,8 +60,11 @@ class LocalView:
     """A distributed operator that takes and gives this rank's flat entries."""
 
     def __init__(self, operator: MPILinearOperator, domain: Form, codomain: Form) -> None:
-        self._operator, self._domain, self._codomain = operator, domain, codomain
-        self.shape, self.dtype = (codomain.size, domain.size), operator.dtype
+        self._operator = operator
+        self._domain = domain
+        self._codomain = codomain
+        self.shape = (codomain.size, domain.size)
+        self.dtype = operator.dtype
         self.clinear = getattr(operator, "clinear", True)
 
     def _promoted(self, x: Array) -> Array:

@@ -18,8 +18,11 @@ class Ranks(Space):
 
     def __init__(self, comm: MPI.Comm, replicated: bool = False) -> None:
         self.comm = comm
-        self._rank, self._count, self._replicated = comm.Get_rank(), comm.Get_size(), replicated
-        self.alone, self.leads = self._count == 1, self._rank == 0
+        self._rank = comm.Get_rank()
+        self._count = comm.Get_size()
+        self._replicated = replicated
+        self.alone = self._count == 1
+        self.leads = self._rank == 0
         self.seed = 0 if replicated else self._rank
         self.neighbours = (self._rank > 0, self._rank < self._count - 1)
 
@@ -66,7 +69,8 @@ class Ranks(Space):
 
     def swap_halos(self, first: Array, last: Array) -> tuple[Array | None, Array | None]:
         received: list[Array | None] = [None, None]
-        requests, sent = [], [np.ascontiguousarray(edge) for edge in (first, last)]
+        requests = []
+        sent = [np.ascontiguousarray(edge) for edge in (first, last)]
         for side, neighbour in enumerate((self._rank - 1, self._rank + 1)):
             if self.neighbours[side]:
                 received[side] = buffer = np.empty_like(sent[side])

@@ -7,7 +7,8 @@ import numpy as np
 from ..._backends.arrays import Array, Values, inner, namespace
 
 #: A finite difference steps by this part of the entries, and is good to about `_DIAGONAL`.
-_NUDGE, _DIAGONAL = 1e-7, 1e-5
+_NUDGE = 1e-7
+_DIAGONAL = 1e-5
 
 
 def fraction(rise: Values, headroom: Values) -> float:
@@ -62,7 +63,8 @@ class Function(ABC):
 
     def gap(self, c: Array, z: Array, v: Array) -> tuple[float, float]:
         """Return ``f(c) - f(z) - <v, c - z>`` for a subgradient `v` at `z`, and its scale."""
-        at_c, at_z = self.value(c), self.value(z)
+        at_c = self.value(c)
+        at_z = self.value(z)
         return at_c - at_z - inner(v, c - z), abs(at_c) + abs(at_z)
 
     def room(self, inside: Array, c: Array, slack: float) -> float:
@@ -75,14 +77,16 @@ class Function(ABC):
 
     def sandwich(self, a: Array, t: Values, rows: Array) -> Array:
         """Return ``rows' J rows``, for the derivative ``J`` of the prox at the real NumPy `a`."""
-        z, size = self.prox(a, t).copy(), _NUDGE * (float(np.abs(a).mean()) or 1.0)
+        z = self.prox(a, t).copy()
+        size = _NUDGE * (float(np.abs(a).mean()) or 1.0)
 
         def change(direction: Array) -> Array:
             step = size / (float(np.abs(direction).max()) or 1.0)
             return np.asarray((self.prox(a + step * direction, t) - z) / step)
 
         # Two probes show whether it is diagonal, which spares one for each column.
-        diagonal, probe = change(np.ones(a.size)), 1.5 + np.cos(2.4 * np.arange(a.size))
+        diagonal = change(np.ones(a.size))
+        probe = 1.5 + np.cos(2.4 * np.arange(a.size))
         if self.separable or np.abs(change(probe) - diagonal * probe).max() < _DIAGONAL:
             return np.asarray(rows.T @ (diagonal[:, None] * rows))
         return np.asarray(rows.T @ np.column_stack([change(column) for column in rows.T]))

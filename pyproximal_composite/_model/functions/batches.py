@@ -39,7 +39,8 @@ class _Segments:
         """Project by Michelot's method: level the entries still in play, and drop those below."""
         # We measure from the largest entry, so that a large input does not cancel the threshold.
         a = a - self.spread(np.maximum.reduceat(a, self._starts))
-        playing, count = a >= -self.spread(radii), -1
+        playing = a >= -self.spread(radii)
+        count = -1
         while count != (count := int(np.count_nonzero(playing))):
             levels = (self.sums(a * playing) - radii) / np.maximum(self.sums(playing * 1.0), 1)
             above = a - self.spread(levels)
@@ -49,7 +50,8 @@ class _Segments:
 
 class _Norms(Function):
     def __init__(self, segments: _Segments, weights: Array, smoothing: float) -> None:
-        self._segments, self._lengths = segments, GroupNorm(weights, 1, smoothing)
+        self._segments = segments
+        self._lengths = GroupNorm(weights, 1, smoothing)
 
     def prox(self, a: Array, t: Values) -> Array:
         lengths = self._segments.lengths(a)
@@ -62,7 +64,8 @@ class _Norms(Function):
 
 class _Balls(Indicator):
     def __init__(self, segments: _Segments, radii: Array) -> None:
-        self._segments, self._radii = segments, radii
+        self._segments = segments
+        self._radii = radii
 
     def prox(self, a: Array, t: Values) -> Array:
         lengths = self._segments.lengths(a)
@@ -87,14 +90,17 @@ class _Simplices(_Balls):
 
 class _CrossPolytopes(_Balls):
     def prox(self, a: Array, t: Values) -> Array:
-        moduli, segments = np.abs(a), self._segments
+        moduli = np.abs(a)
+        segments = self._segments
         shrunk = segments.onto_simplices(moduli, self._radii) / np.where(moduli > 0, moduli, 1)
         return np.where(segments.spread(segments.sums(moduli) <= self._radii), a, a * shrunk)
 
 
 class _HalfSpaces(Indicator):
     def __init__(self, segments: _Segments, normals: Array, levels: Array) -> None:
-        self._segments, self._normals, self._levels = segments, normals, levels
+        self._segments = segments
+        self._normals = normals
+        self._levels = levels
         self._squares = segments.sums(normals**2)
 
     def prox(self, a: Array, t: Values) -> Array:
@@ -126,11 +132,10 @@ def _joined(members: list[Member]) -> Member:
             rows[k] = places.reshape(f.group, -1).T
         elif isinstance(f, Simplices):
             rows[k] = f.rows(places)
-    places, counts = np.concatenate([r.ravel() for r in rows]), [len(r) for r in rows]
-    segments, sizes = (
-        _Segments(np.repeat([r.shape[1] for r in rows], counts)),
-        [r.size for r in rows],
-    )
+    places = np.concatenate([r.ravel() for r in rows])
+    counts = [len(r) for r in rows]
+    segments = _Segments(np.repeat([r.shape[1] for r in rows], counts))
+    sizes = [r.size for r in rows]
     if isinstance(first, Interval):
         return Member(
             Interval(_each(members, "lower", sizes), _each(members, "upper", sizes)), places
@@ -144,7 +149,8 @@ def _joined(members: list[Member]) -> Member:
             return Member(GroupNorm(weights, 1, first.smoothing), places)
         return Member(_Norms(segments, weights, first.smoothing), places)
     if isinstance(first, HalfSpace):
-        normals, levels = _each(members, "normal", sizes), _each(members, "level", counts)
+        normals = _each(members, "normal", sizes)
+        levels = _each(members, "level", counts)
         return Member(_HalfSpaces(segments, normals, levels), places)
     kinds = {Ball: _Balls, Simplices: _Simplices, CrossPolytope: _CrossPolytopes}
     return Member(kinds[type(first)](segments, _each(members, "radius", counts)), places)

@@ -14,7 +14,8 @@ from .norms import GroupNorm
 _SHARED_BY_ALL = ("convex", "exact", "finite", "indicator", "separable", "smooth")
 _SHARED_BY_ANY = ("real_only", "complex_parameters")
 #: A stack joins its like parts if it has this many, of at most this mean size.
-_MANY, _SMALL = 4, 2000
+_MANY = 4
+_SMALL = 2000
 
 
 def _length(constant: Constant, size: int) -> float:
@@ -39,7 +40,8 @@ class Multiple(Derived):
 
     def __init__(self, f: Function, factor: float) -> None:
         super().__init__(f)
-        self.f, self.factor = f, factor
+        self.f = f
+        self.factor = factor
         self.symmetric = f.symmetric
 
     def prox(self, a: Array, t: Values) -> Array:
@@ -71,7 +73,10 @@ class Shifted(Derived):
 
     def __init__(self, f: Function, scale: float, shift: Constant, size: int) -> None:
         super().__init__(f)
-        self.f, self.scale, self.shift, self._size = f, scale, shift, size
+        self.f = f
+        self.scale = scale
+        self.shift = shift
+        self._size = size
         self.complex_parameters |= is_complex(shift)
         self.magnitude = (f.magnitude + _length(shift, size)) / abs(scale)
 
@@ -111,7 +116,9 @@ class Tilted(Derived):
 
     def __init__(self, f: Function, slope: Constant, size: int, in_gradient: bool = True) -> None:
         super().__init__(f)
-        self.f, self.slope, self._in_gradient = f, slope, in_gradient
+        self.f = f
+        self.slope = slope
+        self._in_gradient = in_gradient
         self.indicator = False
         self.complex_parameters |= is_complex(slope)
         self._steepness = _length(slope, size)
@@ -205,7 +212,8 @@ class Stacked(Derived):
 
     def __init__(self, parts: list[Function], slices: list[slice]) -> None:
         super().__init__(*parts)
-        self.parts, self.slices = parts, slices
+        self.parts = parts
+        self.slices = slices
 
     def _each(self) -> Iterator[tuple[Function, slice]]:
         return zip(self.parts, self.slices, strict=True)
@@ -216,11 +224,13 @@ class Stacked(Derived):
         size = self.slices[-1].stop
         if len(self.parts) < _MANY or size > _SMALL * len(self.parts):
             return None
-        members, places = [], np.arange(size)
+        members = []
+        places = np.arange(size)
         shifts = np.zeros(size, complex if self.complex_parameters else float)
         for f, s in self._each():
             if type(f) is Shifted and f.scale == 1:
-                shifts[s], f = f.shift, f.f
+                shifts[s] = f.shift
+                f = f.f
             members.append(Member(f, places[s]))
         gathered = _Gathered(batches(members))
         return Shifted(gathered, 1.0, shifts, size) if shifts.any() else gathered
@@ -272,7 +282,8 @@ class Domain(Derived):
 
     def __init__(self, f: Function) -> None:
         super().__init__(f)
-        self.f, self.indicator = f, True
+        self.f = f
+        self.indicator = True
 
     def prox(self, a: Array, t: Values) -> Array:
         return self.f.prox(a, self._VANISHING * t)

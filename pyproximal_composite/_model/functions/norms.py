@@ -15,8 +15,11 @@ class GroupNorm(Function):
     """
 
     def __init__(self, weight: Values, group: int = 1, smoothing: float = 0.0) -> None:
-        self.weight, self.group, self.smoothing = weight, group, smoothing
-        self.separable, self.smooth = group == 1, smoothing > 0
+        self.weight = weight
+        self.group = group
+        self.smoothing = smoothing
+        self.separable = group == 1
+        self.smooth = smoothing > 0
 
     def lengths(self, c: Array) -> Array:
         xp = namespace(c)
@@ -81,7 +84,8 @@ class SquaredNorm(Function):
     smooth = True
 
     def __init__(self, weight: Values, constant: float = 0.0) -> None:
-        self.weight, self.constant = weight, constant
+        self.weight = weight
+        self.constant = constant
         self.symmetric = isinstance(weight, float)
 
     def prox(self, a: Array, t: Values) -> Array:
@@ -105,8 +109,10 @@ class Spectral(Function):
     """A symmetric function of the singular values of ``c.reshape(shape)``."""
 
     def __init__(self, shape: Shape, penalty: Function) -> None:
-        self._shape, self._penalty = shape, penalty
-        self.exact, self.finite = penalty.exact, penalty.finite
+        self._shape = shape
+        self._penalty = penalty
+        self.exact = penalty.exact
+        self.finite = penalty.finite
         self.indicator = penalty.indicator
 
     def prox(self, a: Array, t: Values) -> Array:

@@ -53,7 +53,8 @@ class AffineResolvent(Resolvent):
 
     def __init__(self, resolvent: Prox, name: str, matrix: Matrix, constant: Values) -> None:
         super().__init__(resolvent, name)
-        self.matrix, self.constant = matrix, constant
+        self.matrix = matrix
+        self.constant = constant
         self.complex_parameters = is_complex(matrix) or is_complex(constant)
 
 
@@ -93,7 +94,8 @@ class Opaque(Resolvent):
         return c
 
     def gap(self, c: Array, z: Array, v: Array) -> tuple[float, float]:
-        at_c, at_z = self._answer(c), self._answer(z)
+        at_c = self._answer(c)
+        at_z = self._answer(z)
         if isinstance(at_c, bool) or isinstance(at_z, bool) or math.inf in (at_c, at_z):
             return math.inf, 0.0
         if math.isnan(at_c - at_z):

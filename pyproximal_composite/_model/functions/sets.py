@@ -20,7 +20,8 @@ class Interval(Indicator):
     separable = True
 
     def __init__(self, lower: Values, upper: Values) -> None:
-        self.lower, self.upper = lower, upper
+        self.lower = lower
+        self.upper = upper
         self.uniform = isinstance(lower, float) and isinstance(upper, float)
         self.symmetric = self.uniform and lower == -upper
         self.real_only = not (self.uniform and lower == upper == 0)
@@ -49,7 +50,8 @@ class NormBall(Indicator):
 
     def room(self, inside: Array, c: Array, slack: float) -> float:
         # A norm is convex, so it rises no faster than linearly along the way.
-        start, error = self.length(inside), slack * self.length(0 * c + 1) / math.sqrt(c.size)
+        start = self.length(inside)
+        error = slack * self.length(0 * c + 1) / math.sqrt(c.size)
         return fraction(self.length(c) - start, self.radius - start - error)
 
 
@@ -70,7 +72,8 @@ class HalfSpace(Indicator):
     real_only = True
 
     def __init__(self, normal: Array, level: float) -> None:
-        self.normal, self.level = normal, level
+        self.normal = normal
+        self.level = level
 
     def prox(self, a: Array, t: Values) -> Array:
         excess = inner(a, self.normal) - self.level
@@ -99,7 +102,9 @@ class Simplices(Indicator):
     real_only = True
 
     def __init__(self, radius: float, shape: Shape, axis: int) -> None:
-        self.radius, self._shape, self._axis = radius, shape, axis
+        self.radius = radius
+        self._shape = shape
+        self._axis = axis
 
     def rows(self, c: Array) -> Array:
         return c.reshape(self._shape).swapaxes(self._axis, 1)

@@ -146,7 +146,8 @@ class Adjoint(Combination):
         return self.parts[0].trace(vector, not adjoint)
 
     def padding(self, xp: Namespace) -> Array:
-        part, rows = self.parts[0], super().padding(xp)
+        part = self.parts[0]
+        rows = super().padding(xp)
         if isinstance(part, Adjoint):
             return part.parts[0].padding(xp)
         # Operators side by side are read as the adjoint of a stack of adjoints.

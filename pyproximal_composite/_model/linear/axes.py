@@ -16,7 +16,9 @@ class _OnAxes(Node):
     explicit = True
 
     def __init__(self, dims: Shape, *settings: int) -> None:
-        self._dims, self._settings, self.shape = dims, settings, (math.prod(dims),) * 2
+        self._dims = dims
+        self._settings = settings
+        self.shape = (math.prod(dims),) * 2
 
     def signature(self) -> Hashable:
         return type(self).__name__, self._dims, self._settings
@@ -46,8 +48,10 @@ class Roll(_Permutation):
         return namespace(v).roll(v.reshape(self._dims), -shift, axis).ravel()
 
     def trace(self, vector: Traced, adjoint: bool) -> Traced:
-        (axis, shift), ndim = self._settings, len(self._dims)
-        step, length = shift if adjoint else -shift, self._dims[axis]
+        axis, shift = self._settings
+        ndim = len(self._dims)
+        step = shift if adjoint else -shift
+        length = self._dims[axis]
         if abs(step) > length // 2:
             step = (step + length // 2) % length - length // 2
         offset = tuple(step * (k == axis) for k in range(ndim))

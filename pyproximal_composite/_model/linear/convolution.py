@@ -19,7 +19,9 @@ class PaddedConvolution(Node):
     """Multiplication by `spectrum` along `axis`, on a transform of the spectrum's length."""
 
     def __init__(self, dims: Shape, axis: int, spectrum: Array) -> None:
-        self._dims, self._axis, self._spectrum = dims, axis, spectrum
+        self._dims = dims
+        self._axis = axis
+        self._spectrum = spectrum
         self._portable = Portable(spectrum)
         self._length = spectrum.shape[axis]
         self._padded = (*dims[:axis], self._length, *dims[axis + 1 :])

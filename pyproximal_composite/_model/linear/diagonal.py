@@ -17,8 +17,10 @@ class Diagonal(Node):
     explicit = True
 
     def __init__(self, weights: Array) -> None:
-        self._weights, self.shape = weights, (weights.size, weights.size)
-        self._forward, self._adjoint = Portable(weights), Portable(weights.conj())
+        self._weights = weights
+        self.shape = (weights.size, weights.size)
+        self._forward = Portable(weights)
+        self._adjoint = Portable(weights.conj())
 
     def forward(self, x: Array) -> Array:
         return self._forward.beside(x) * x

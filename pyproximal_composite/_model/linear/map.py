@@ -55,9 +55,14 @@ class LinearMap:
         norm: float | None = None,
         check_adjoint: bool = True,
     ) -> None:
-        self.node, self.stencil, self.name = node, node.stencil(), name
-        self.domain, self.range = space, node.range_space or space
-        self.xp, self.dtype, self.check_adjoint = xp, dtype, check_adjoint
+        self.node = node
+        self.stencil = node.stencil()
+        self.name = name
+        self.domain = space
+        self.range = node.range_space or space
+        self.xp = xp
+        self.dtype = dtype
+        self.check_adjoint = check_adjoint
         self.range_dtype = self._least_range = complex_dtype(dtype) if complex_range else dtype
         self.precision = epsilon(dtype)
         self.norm = self.smallest = 0.0
@@ -149,7 +154,8 @@ class LinearMap:
             s.min() > _FAINT * self._norm_of_taps for s in sizes
         )
         if alike:
-            self.norm, self._examined = self._norm_of_taps, True
+            self.norm = self._norm_of_taps
+            self._examined = True
 
     def _conform(self, output: Array, dtype: DType) -> Array:
         if output.dtype == dtype and isinstance(output, self.xp.ndarray):
@@ -175,7 +181,9 @@ class LinearMap:
         """Find the field of the range, the precision and the norm; check the adjoint."""
         if self._examined:
             return
-        self.norm, self.smallest, self.tight = 0.0, 0.0, False
+        self.norm = 0.0
+        self.smallest = 0.0
+        self.tight = False
         self.range_dtype = self._least_range
         probes = Probes(self.xp)
         rows, columns = self.node.shape
@@ -214,9 +222,12 @@ class LinearMap:
         self._examined = True
 
     def _examine_again(self) -> None:
-        self._witness, self._pending, self._examined = None, None, False
+        self._witness = None
+        self._pending = None
+        self._examined = False
         self.revision += 1
-        self._taps, self._norm_of_taps = {}, None
+        self._taps = {}
+        self._norm_of_taps = None
         self.node.forget()
         self.examine()
 
@@ -312,5 +323,7 @@ class LinearMap:
         if not gain > 1.01 * self.norm**2:
             return False
         self.estimate_norm(direction)
-        self.smallest, self.tight, self.revision = 0.0, False, self.revision + 1
+        self.smallest = 0.0
+        self.tight = False
+        self.revision = self.revision + 1
         return True

@@ -115,7 +115,8 @@ class Slice(Node):
     explicit = True
 
     def __init__(self, size: int, start: int = 0, stop: int | None = None) -> None:
-        self._start, self._stop = start, size if stop is None else stop
+        self._start = start
+        self._stop = size if stop is None else stop
         self.shape = (self._stop - start, size)
         self.whole = self.shape[0] == size
 

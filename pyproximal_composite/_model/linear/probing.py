@@ -56,7 +56,8 @@ class Spectrum(NamedTuple):
 
 def estimate_spectrum(product: VectorMap, start: Array, space: Space, precision: float) -> Spectrum:
     """Find the ends of the spectrum of a symmetric positive semidefinite map by Lanczos steps."""
-    vector, previous = start / space.norm(start), 0 * start
+    vector = start / space.norm(start)
+    previous = 0 * start
     diagonal: list[float] = []
     couplings = [0.0]
     closed = False
@@ -76,5 +77,6 @@ def estimate_spectrum(product: VectorMap, start: Array, space: Space, precision:
     # A random start has a weight of about 1/sqrt(size) on each eigenvector, so an eigenvalue
     # may lie this far from those that were seen.
     hidden = 10 * math.sqrt(space.sum(start.size)) * (couplings[-1] + precision * values[-1])
-    smallest, largest = max(float(values[0] - hidden), 0.0), max(float(values[-1]), 0.0)
+    smallest = max(float(values[0] - hidden), 0.0)
+    largest = max(float(values[-1]), 0.0)
     return Spectrum(smallest, largest, len(values) == 1 and largest > 0)

@@ -66,7 +66,8 @@ class ShiftedSolver:
 
     def solve(self, a: Array, t: float) -> Array:
         """Return ``z`` as a NumPy array, whatever the library of `a`."""
-        xp, a = namespace(a), to_numpy(a)
+        xp = namespace(a)
+        a = to_numpy(a)
         if self.matrix is None and mixes_with_numpy(xp):
             return self._iterate(self.node.forward, t, a)
         if self.matrix is None:

@@ -23,7 +23,8 @@ class Difference(NamedTuple):
         head, tail = ((slice(None),) * self.axis + (s,) for s in (slice(-1), slice(1, None)))
         paired = head if self.forward else tail
         if not isinstance(grid, np.ndarray):
-            xp, edge = namespace(grid), (1, 1) if adjoint else (0, 1) if self.forward else (1, 0)
+            xp = namespace(grid)
+            edge = (1, 1) if adjoint else (0, 1) if self.forward else (1, 0)
             widths = [edge if axis == self.axis else (0, 0) for axis in range(grid.ndim)]
             if adjoint:
                 return -self.coefficient * xp.diff(xp.pad(grid[paired], widths), axis=self.axis)
@@ -39,7 +40,8 @@ class Difference(NamedTuple):
         return output
 
     def shifts(self, dims: Shape) -> Shifts:
-        step, origin = 1 if self.forward else -1, (0,) * len(dims)
+        step = 1 if self.forward else -1
+        origin = (0,) * len(dims)
         values = step * self.coefficient * inside(self.axis, step, dims)
         offset = tuple(step * (axis == self.axis) for axis in range(len(dims)))
         return Shifts(dims, {origin: -values, offset: values})

@@ -19,7 +19,8 @@ from . import coefficients
 from .coefficients import NotLocal
 
 #: More taps in a field, or more fields, would cost more to compile and to set up than they save.
-_MOST_TAPS, MOST_FIELDS = 128, 1024
+_MOST_TAPS = 128
+MOST_FIELDS = 1024
 
 #: The coefficients of each pair of a channel and an offset.
 Field: TypeAlias = dict[tuple[int, Shape], Array]
@@ -139,7 +140,8 @@ class Traced(NamedTuple):
 
         That transposes it. A stride of 0 sums over its axis, which must run across fields.
         """
-        parts, old = [], strides_of(dims)
+        parts = []
+        old = strides_of(dims)
         for place, field in self.fields.items():
             axes = [self._axis(place, *pair) for pair in zip(old, dims, strict=True)]
             new = [strides[axes.index(k)] if k in axes else 0 for k in range(len(self.dims))]
@@ -164,7 +166,9 @@ class Traced(NamedTuple):
     def _one_shift(
         self, place: Place, field: Field, dims: Shape, offset: Shape, values: Array
     ) -> tuple[Place, Field]:
-        start, steps, shape = place.start, [0] * len(self.dims), [1] * len(self.dims)
+        start = place.start
+        steps = [0] * len(self.dims)
+        shape = [1] * len(self.dims)
         picks: list[int | slice] = []
         kept_axes = []
         for stride, length, step, stored in zip(
@@ -179,7 +183,8 @@ class Traced(NamedTuple):
                     int(coefficients.index_along(stored, length)[there]) if stored > 1 else 0
                 )
             else:
-                steps[axis], shape[axis] = step, stored
+                steps[axis] = step
+                shape[axis] = stored
                 picks.append(slice(None))
                 kept_axes.append(axis)
         own = np.transpose(values[tuple(picks)], np.argsort(kept_axes)).reshape(shape)
@@ -204,14 +209,16 @@ def _without_repeats(values: Array) -> Array:
 def channels_of(dims: Shape, count: int, split: tuple[int, ...]) -> Traced:
     """Return ``x`` itself: `count` arrays of shape `dims`, with the axes in `split` as channels."""
     kept = [axis for axis in range(len(dims)) if axis not in split]
-    strides, starts = strides_of(dims), np.arange(count) * math.prod(dims)
+    strides = strides_of(dims)
+    starts = np.arange(count) * math.prod(dims)
     if not kept or count * math.prod(dims[axis] for axis in split) > MOST_FIELDS:
         raise NotLocal
     for axis in sorted(split):
         starts = np.add.outer(starts, np.arange(dims[axis]) * strides[axis]).ravel()
     # An axis of length 1 gets the stride 0, so that equal places compare equal.
     own = tuple(strides[axis] * (dims[axis] > 1) for axis in kept)
-    one, origin = coefficients.constant(1.0, len(kept)), (0,) * len(kept)
+    one = coefficients.constant(1.0, len(kept))
+    origin = (0,) * len(kept)
     fields = {Place(start, own): {(c, origin): one} for c, start in enumerate(starts.tolist())}
     return Traced(tuple(dims[axis] for axis in kept), fields)
 

@@ -28,8 +28,11 @@ class Windows(Node):
     explicit = True
 
     def __init__(self, dims: Shape, windows: list[Window]) -> None:
-        self._dims, self._windows, self._size = dims, tuple(windows), math.prod(dims)
-        rows, columns = 1 + max(w.row for w in windows), 1 + max(w.column for w in windows)
+        self._dims = dims
+        self._windows = tuple(windows)
+        self._size = math.prod(dims)
+        rows = 1 + max(w.row for w in windows)
+        columns = 1 + max(w.column for w in windows)
         self.shape = rows * self._size, columns * self._size
 
     def _places(self, window: Window) -> list[tuple[slice, ...]]:
@@ -41,7 +44,8 @@ class Windows(Node):
         ]
 
     def _apply(self, vector: Array, adjoint: bool) -> Array:
-        xp, source = namespace(vector), vector.reshape(-1, *self._dims)
+        xp = namespace(vector)
+        source = vector.reshape(-1, *self._dims)
         total = xp.zeros((self.shape[adjoint] // self._size, *self._dims), vector.dtype)
         for window in self._windows:
             to, start = self._places(window)[:: -1 if adjoint else 1]
