@@ -54,7 +54,8 @@ class Composite(ProxOperator):  # type: ignore[misc]
         self.__given = (*arguments, *vars(options).values())
         for name, value in zip(_NAMES, self.__given, strict=True):
             setattr(self, name, value)
-        self.__source, self.__solver = source, Solver()
+        self.__source = source
+        self.__solver = Solver()
         self.reset()
         super().__init__(None, smooth)
 
@@ -64,13 +65,12 @@ class Composite(ProxOperator):  # type: ignore[misc]
         return vars(self) | own
 
     def _current_source(self) -> Source:
-        now, then = _settings(self), self.__given
+        now = _settings(self)
+        then = self.__given
         if not all(map(is_, now, then)):
-            source, arguments, options = (
-                self.__source,
-                Arguments(*now[:_SPLIT]),
-                Options(*now[_SPLIT:]),
-            )
+            source = self.__source
+            arguments = Arguments(*now[:_SPLIT])
+            options = Options(*now[_SPLIT:])
             if arguments.C is not source.arguments.C:
                 source = self.__source = source_of(arguments, options)
             if not all(map(is_, arguments, source.arguments)):
@@ -79,7 +79,8 @@ class Composite(ProxOperator):  # type: ignore[misc]
             mutable = any(
                 hasattr(value, "__len__") and not isinstance(value, str) for value in now[_SPLIT:]
             )
-            source.options, self.__given = options, (Composite,) if mutable else now
+            source.options = options
+            self.__given = (Composite,) if mutable else now
         return self.__source
 
     def _problem_arguments(self) -> dict[str, object]:
@@ -99,7 +100,8 @@ class Composite(ProxOperator):  # type: ignore[misc]
 
     def _opened(self, y: Numbers, tau: Numbers, advance: bool) -> tuple[Model, Layout, Values]:
         """Check the input and the step. `advance` makes this a step of the weight schedules."""
-        source, missing = self._current_source(), None
+        source = self._current_source()
+        missing = None
         if type(y) is not np.ndarray:
             y, missing = unmasked(y)
         model, layout = source.open(y, "y", advance)

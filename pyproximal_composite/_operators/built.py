@@ -86,7 +86,8 @@ class Built(Composite):
             raise TypeError(
                 f"{type(self).__name__} got an unexpected keyword argument {min(unknown)!r}"
             )
-        self._parts, norm = self._build(**parameters), options.pop("norm", None)
+        self._parts = self._build(**parameters)
+        norm = options.pop("norm", None)
         super().__init__(self._parts.arguments._replace(norm=norm), Options(**options))
         self.__dict__.update({name: _frozen(value) for name, value in parameters.items()})
         self._parameters = tuple(parameters)
@@ -105,7 +106,8 @@ class Built(Composite):
         return {k: v for k, v in given.items() if np.ndim(v) or v != defaults.get(k, ...)}
 
     def _outer(self, y: Numbers, tau: Numbers) -> tuple[Layout, Values]:
-        (y, missing), dims = unmasked(y), [self._parts.dims]
+        y, missing = unmasked(y)
+        dims = [self._parts.dims]
         layout = read_input(y, dims, "y", type(self).__name__)
         if (axis := self._parts.channel_axis) is not None and not isinstance(tau, float):
             tau = as_array(tau, "tau")
@@ -114,7 +116,8 @@ class Built(Composite):
         return layout, read_step(tau, layout, dims, missing)
 
     def _opened(self, y: Numbers, tau: Numbers, advance: bool) -> tuple[Model, Layout, Values]:
-        (outer, step), embedding = self._outer(y, tau), self._parts.embedding
+        outer, step = self._outer(y, tau)
+        embedding = self._parts.embedding
         flat, step = embedding.inward(outer.flat, step) if embedding else (outer.flat, step)
         model, _ = self._current_source().open(flat, "y", advance)
         if embedding is None:

@@ -47,7 +47,8 @@ class LinearMonotone(MonotoneOperator):
 
     def resolvent(self, x: Array, tau: float) -> Array:
         r"""Return :math:`(I + \tau A)^{-1} (x - \tau q)`."""
-        x, tau = as_array(x, "x"), number(tau, "tau")
+        x = as_array(x, "x")
+        tau = number(tau, "tau")
         solution = self._solver.solve(self._flat(x) - tau * placed(self._q, namespace(x)), tau)
         return namespace(x).asarray(solution).reshape(x.shape)
 

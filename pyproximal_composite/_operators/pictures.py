@@ -51,7 +51,8 @@ class Picture:
 
     def spread(self, value: object, name: str) -> Array:
         """Return `value` with one axis for each of `dims`, to which it broadcasts."""
-        given, channel = to_numpy(as_array(value, name)), self.channel
+        given = to_numpy(as_array(value, name))
+        channel = self.channel
         if given.dtype.kind == "c" or np.isnan(given).any():
             raise ValueError(f"{name} must be real, and hold no NaN")
         shapes: list[Shape] = [self.dims]

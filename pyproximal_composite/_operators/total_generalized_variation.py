@@ -33,7 +33,8 @@ def _operator(dims: Shape, axes: list[int], sampling: list[float], scale: float)
         pair = (steps(k), gain / sampling[k]), (steps(), -gain / sampling[k])
         return [Window(row, column, coefficient, offset, margin) for offset, coefficient in pair]
 
-    windows, each = [], range(len(axes))
+    windows = []
+    each = range(len(axes))
     for a in each:
         windows += [
             *difference(a, 0, a, 1.0, steps(a)),
@@ -52,8 +53,11 @@ class _WithField(Embedding):
     def __init__(
         self, picture: Picture, operator: Windows, scale: float, sampling: list[float]
     ) -> None:
-        self._dims, self._order, self._size = picture.dims, picture.order, picture.size
-        self._operator, self._scale = operator, scale
+        self._dims = picture.dims
+        self._order = picture.order
+        self._size = picture.size
+        self._operator = operator
+        self._scale = scale
         self._spacings = list(zip(picture.axes, sampling, strict=True))
         self.hidden = picture.size * len(picture.axes)
         self._last_field: Array | None = None
@@ -72,7 +76,9 @@ class _WithField(Embedding):
 
     def _mean_slopes(self, y: Array) -> Array:
         """Return a first guess of the field, which is right for an affine picture."""
-        xp, picture, slopes = namespace(y), y.reshape(self._dims), []
+        xp = namespace(y)
+        picture = y.reshape(self._dims)
+        slopes = []
         axes = tuple(axis for axis, _ in self._spacings)
         for axis, spacing in self._spacings:
             length = max(self._dims[axis] - 1, 1) * spacing * self._scale
@@ -84,11 +90,13 @@ class _WithField(Embedding):
         return xp.concatenate(slopes).astype(y.dtype, copy=False)
 
     def outward(self, x: Array, y: Array) -> Array:
-        self._last_field, shape = x[self._size :].copy(), [self._dims[k] for k in self._order]
+        self._last_field = x[self._size :].copy()
+        shape = [self._dims[k] for k in self._order]
         return x[: self._size].reshape(shape).transpose(np.argsort(self._order)).flatten()
 
     def value(self, x: Array, evaluate: Callable[[Array], bool | float]) -> bool | float:
-        both, last = self._joined(x, 0.0), self._last_field
+        both = self._joined(x, 0.0)
+        last = self._last_field
         fields = [both[self._size :], self._operator.forward(both)[: self.hidden] / self._scale]
         if type(last) is type(x) and last is not None and last.dtype.kind == x.dtype.kind:
             fields.append(last)
@@ -155,8 +163,11 @@ class TotalGeneralizedVariation(Built):
     @staticmethod
     def _build(**given: object) -> Parts:
         picture = Picture(given["dims"], given["channel_axis"])
-        sampling, count = picture.sampling(given["sampling"]), len(picture.axes)
-        scale, norms, sizes = _FIELD_SCALE / min(sampling), [], []
+        sampling = picture.sampling(given["sampling"])
+        count = len(picture.axes)
+        scale = _FIELD_SCALE / min(sampling)
+        norms = []
+        sizes = []
         for name, factor, rows in ("sigma1", 1, count), ("sigma0", scale, math.comb(count + 1, 2)):
             sigma = picture.weight(given[name], name)
             if picture.channel is not None and np.ptp(sigma, axis=picture.channel).any():

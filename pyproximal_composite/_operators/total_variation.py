@@ -48,7 +48,8 @@ def _bounds(picture: Picture, lower: object, upper: object, kept: Array | None) 
     if (least > most).any():
         raise ValueError("lower must not exceed upper")
     if kept is not None:
-        least, most = np.where(kept, least, -math.inf), np.where(kept, most, math.inf)
+        least = np.where(kept, least, -math.inf)
+        most = np.where(kept, most, math.inf)
     return pp.Box(picture.flat(least), picture.flat(most))
 
 
@@ -132,17 +133,16 @@ class TotalVariation(Built):
         wraps = picture.for_each_axis(given["periodic"], "periodic")
         if not all(isinstance(flag, int | np.bool_) for flag in (given["isotropic"], *wraps)):
             raise TypeError("isotropic and periodic must be True or False")
-        sigma, huber = (
-            picture.weight(given["sigma"], "sigma"),
-            number(given["huber"], "huber", zero=True),
-        )
+        sigma = picture.weight(given["sigma"], "sigma")
+        huber = number(given["huber"], "huber", zero=True)
         kept = None if given["mask"] is None else picture.spread(given["mask"], "mask") != 0
         kept = None if kept is None or kept.all() else np.broadcast_to(kept, picture.dims)
         group = len(picture.axes) * picture.channels if given["isotropic"] else 1
 
         # A group needs its channels first.
         order = picture.order if group > 1 else tuple(range(len(picture.dims)))
-        dims, rows = tuple(picture.dims[k] for k in order), []
+        dims = tuple(picture.dims[k] for k in order)
+        rows = []
         for axis, step, wrap in zip(
             picture.axes, picture.sampling(given["sampling"]), wraps, strict=True
         ):
@@ -165,7 +165,8 @@ class TotalVariation(Built):
             largest = (
                 sigma if picture.channel is None else sigma.max(picture.channel, keepdims=True)
             )
-            f, shares = Norms(picture.for_each_pixel(largest), group, huber), np.ones(1)
+            f = Norms(picture.for_each_pixel(largest), group, huber)
+            shares = np.ones(1)
             if (sigma != largest).any():
                 shares = sigma / np.where(largest > 0, largest, 1)
             for k, gain in enumerate(gains):

@@ -22,7 +22,8 @@ from .built import Built, Embedding, Norms, Parts
 
 #: A gap below this part of the `_NEAR` gaps on both sides joins its two positions. Dividing by it
 #: would leave the differences with no digits.
-_COINCIDENT, _NEAR = 1e-7, 8
+_COINCIDENT = 1e-7
+_NEAR = 8
 _MISSING = "t holds NaT, NaN or inf, but every sample needs a position; drop those samples"
 
 
@@ -78,7 +79,8 @@ def _are_apart(gaps: Array, order: int) -> Array:
         return gaps > 0
     real = gaps[gaps > 0]
     near = sliding_window_view(np.pad(real, _NEAR), _NEAR).max(axis=1)
-    before, after = near[: real.size], near[_NEAR + 1 :]
+    before = near[: real.size]
+    after = near[_NEAR + 1 :]
     apart = gaps > 0
     apart[gaps > 0] = real > _COINCIDENT * np.minimum(
         np.where(before, before, after), np.where(after, after, before)
@@ -105,7 +107,9 @@ class _ByPosition(Embedding):
     """One unknown for each position, times the root of its number of samples to keep all norms."""
 
     def __init__(self, place: Array, counts: Array) -> None:
-        self._place, self._counts, self.roots = place, counts, np.sqrt(counts)
+        self._place = place
+        self._counts = counts
+        self.roots = np.sqrt(counts)
 
     def _sums(self, values: Array) -> Array:
         real = np.bincount(self._place, values.real)
@@ -114,7 +118,8 @@ class _ByPosition(Embedding):
         )
 
     def inward(self, y: Array, tau: Values) -> tuple[Array, Values]:
-        xp, y = namespace(y), to_numpy(y)
+        xp = namespace(y)
+        y = to_numpy(y)
         if isinstance(tau, float):
             return xp.asarray(self._sums(y) / self.roots), tau
         weights = 1 / to_numpy(tau).astype(float)
@@ -179,14 +184,17 @@ class TrendFilter(Built):
 
     @staticmethod
     def _build(t: object, sigma: object, order: object) -> Parts:
-        order, positions = count(order, "order"), _positions(t)
-        dims, embedding = positions.shape, None
+        order = count(order, "order")
+        positions = _positions(t)
+        dims = positions.shape
+        embedding = None
         ranks = np.argsort(positions, kind="stable")
         first = np.append(True, _are_apart(np.diff(positions[ranks]), order))
         if not (first.all() and (np.diff(ranks) > 0).all()):
             place = np.empty_like(ranks)
             place[ranks] = np.cumsum(first) - 1
-            positions, embedding = positions[ranks][first], _ByPosition(place, np.bincount(place))
+            positions = positions[ranks][first]
+            embedding = _ByPosition(place, np.bincount(place))
         weight = entries(sigma, max(positions.size - order, 1), "sigma")
         if np.iscomplexobj(weight) or np.min(weight) < 0:
             raise ValueError("sigma must be real and non-negative")

@@ -43,7 +43,8 @@ for distributed, serial in [
     (type(_WRAPPED.postcomposition(1.0)), type(_SERIAL.postcomposition(1.0))),
     (type(_WRAPPED.precomposition(1.0, 0.0)), type(_SERIAL.precomposition(1.0, 0.0))),
 ]:
-    READERS[distributed], VARIANTS[distributed] = READERS[serial], serial
+    READERS[distributed] = READERS[serial]
+    VARIANTS[distributed] = serial
 
 
 class _Structure(NamedTuple):
@@ -176,7 +177,8 @@ class DistributedSource(Source):
             if not isinstance(value, DistributedArray | StackedDistributedArray):
                 raise TypeError(f"C is distributed, so {name} must be a DistributedArray")
         given = form_of(value)
-        size, shape = sum(math.prod(leaf.shape) for leaf in given.leaves), given.leaves[0].shape
+        size = sum(math.prod(leaf.shape) for leaf in given.leaves)
+        shape = given.leaves[0].shape
         for op in operators:
             shaped = isinstance(given, Split) and len(shape) > 1 and len(op.dims) > 1
             if size != op.shape[1] or (shaped and shape != tuple(op.dims)):
@@ -186,13 +188,15 @@ class DistributedSource(Source):
         working = self._forms(*max(pairs, key=lambda pair: any(pair[1])), given)[0]
         ranges = [self._forms(*pair, given)[1] for pair in pairs]
         nodes = [_DistributedLeaf(*pair, working, r) for pair, r in zip(pairs, ranges, strict=True)]
-        read_for, local = (working, ranges, [n.signature() for n in nodes]), working.flatten(value)
+        read_for = (working, ranges, [n.signature() for n in nodes])
+        local = working.flatten(value)
         model = self._current() if read_for == self._read_for else None
         stale = self._ranks.any(model is None)
         with self._ranks.together():
             local = as_array(local, name)
             if stale or model is None:
-                self._read_for, model = None, self._read(advance, [*nodes])
+                self._read_for = None
+                model = self._read(advance, [*nodes])
                 _check_local(model.g, working, "g")
                 for term, form in zip(model.terms, ranges, strict=True):
                     _check_local(term.pieces, form, "f")

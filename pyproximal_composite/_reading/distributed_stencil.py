@@ -47,7 +47,8 @@ def rebuilt(op: MPILinearOperator, dims: Shape | None = None) -> MPILinearOperat
 
 
 def _one_sided(op: MPILinearOperator, forward: bool) -> Stencil:
-    (core, factors), dims = unscaled(op), tuple(map(int, op.dims))
+    core, factors = unscaled(op)
+    dims = tuple(map(int, op.dims))
     gains = np.prod(factors, dtype=float) / np.array(core.sampling, float, ndmin=1)
     return Stencil(
         dims, tuple(Difference(k, forward, float(g), dims[k]) for k, g in enumerate(gains))
@@ -56,7 +57,8 @@ def _one_sided(op: MPILinearOperator, forward: bool) -> Stencil:
 
 def _sides(op: MPILinearOperator) -> list[bool]:
     """Say whether the product on this rank is the forward difference, and the backward one."""
-    dims, rank = tuple(map(int, op.dims)), op.base_comm.Get_rank()
+    dims = tuple(map(int, op.dims))
+    rank = op.base_comm.Get_rank()
     form = by_planes(dims, op.base_comm)
     start, stop = (sum(form.counts[:k]) * dims[0] // form.shape[0] for k in (rank, rank + 1))
     # Each plane has its own seed, so that a rank can draw those of its neighbours too.
@@ -75,7 +77,8 @@ def _sides(op: MPILinearOperator) -> list[bool]:
 def find_stencil(op: MPILinearOperator) -> Stencil | None:
     if not is_derivative(op):
         return None
-    ranks, count = Ranks(op.base_comm), op.base_comm.Get_size()
+    ranks = Ranks(op.base_comm)
+    count = op.base_comm.Get_size()
     # The constructor of `MPIGradient` talks to all ranks of the program, whatever it is given.
     twinned = count == MPI.COMM_WORLD.Get_size() and is_pristine(op, rebuilt)
     small = (_SHORT * count, *(min(int(n), _SHORT) for n in op.dims[1:]))

@@ -42,9 +42,11 @@ def _serial(op: MPILinearOperator, dims: Shape) -> pylops.LinearOperator:
 
 def _agrees_when_small(op: MPILinearOperator, comm: MPI.Comm) -> bool:
     dims = (_SHORT * comm.Get_size(), *(min(int(n), _SHORT) for n in op.dims[1:]))
-    form, x = by_planes(dims, comm), probe(math.prod(dims))
+    form = by_planes(dims, comm)
+    x = probe(math.prod(dims))
     own = slice(comm.Get_rank() * form.size, (comm.Get_rank() + 1) * form.size)
-    small, serial = rebuilt(op, dims), _serial(op, dims)
+    small = rebuilt(op, dims)
+    serial = _serial(op, dims)
     image = small.matvec(form.build(x[own].astype(np.result_type(op.dtype, float))))
     whole = serial.matvec(x).ravel()
     pairs = (whole, image), (serial.rmatvec(whole), small.rmatvec(image))
@@ -57,7 +59,8 @@ def _agrees_when_small(op: MPILinearOperator, comm: MPI.Comm) -> bool:
 def find_twin(op: MPILinearOperator) -> Node | None:
     """Return the twin of a derivative or of a stack of them, if their products confirm it."""
     comm = op.base_comm
-    ranks, is_stack = Ranks(comm), type(op) is pylops_mpi.MPIStackedVStack
+    ranks = Ranks(comm)
+    is_stack = type(op) is pylops_mpi.MPIStackedVStack
     if is_stack:
         pristine = is_pristine(op, lambda op: type(op)(op.ops, op.base_comm, op.dtype))
         parts = [twin for twin in map(find_twin, op.ops) if twin is not None]

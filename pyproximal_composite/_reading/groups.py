@@ -35,7 +35,8 @@ def _coupled_axes(node: Node, dims: Shape) -> set[int]:
 
 def _remedy(node: Node, group: int) -> str | None:
     """Return the call that was probably meant, or None if nothing shows the groups to be wrong."""
-    period, grids = node.shape[0] // group, set(node.grids())
+    period = node.shape[0] // group
+    grids = set(node.grids())
     if len(grids) != 1 or period % (size := math.prod(dims := grids.pop())) == 0:
         return None
     shape = count, *_ = node.shape[0] // size, *dims
@@ -57,9 +58,12 @@ def _remedy(node: Node, group: int) -> str | None:
 
 
 def _users_level() -> int:
-    package, frame, level = __name__.partition(".")[0], sys._getframe(1), 1
+    package = __name__.partition(".")[0]
+    frame = sys._getframe(1)
+    level = 1
     while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] == package:
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level = level + 1
     return level
 
 

@@ -175,7 +175,8 @@ def read_input(value: object, dims: list[Shape], name: str, owner: str = "C") ->
     array = as_array(value, name)
     if array.shape not in dims:
         # A flat `dims` says nothing of the layout, so then any shape of that size will do.
-        size, shaped = math.prod(dims[0]), [shape for shape in dims if len(shape) > 1]
+        size = math.prod(dims[0])
+        shaped = [shape for shape in dims if len(shape) > 1]
         if array.size != size or (array.ndim > 1 and shaped):
             expected = " or ".join(dict.fromkeys(map(str, [(size,), *shaped])))
             raise ValueError(

@@ -16,7 +16,8 @@ class Source:
     """Holds `arguments` and `options` as the user gave them, and the model last read from them."""
 
     def __init__(self, arguments: Arguments, options: Options) -> None:
-        self.arguments, self.options = arguments, options
+        self.arguments = arguments
+        self.options = options
         self._quadratics: Quadratics = {}
         self._operators: KeptOperators = {}
         #: Each of these pairs what was given with what was read from it.
@@ -36,7 +37,8 @@ class Source:
     def _read(self, advance: bool, nodes: list[Node] | None = None) -> Model:
         reader = Reader(advance, self._quadratics, self._operators)
         model = read_model(self.arguments, reader, nodes)
-        self._model, self._operators = (self.arguments, reader.watch, model), reader.operators
+        self._model = (self.arguments, reader.watch, model)
+        self._operators = reader.operators
         return model
 
     def is_smooth(self) -> bool:

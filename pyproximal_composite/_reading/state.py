@@ -31,7 +31,9 @@ def _same(a: object, b: object, owners: tuple[object, object]) -> bool:
 
 def same_state(first: object, second: object) -> bool:
     """Compare two operators by all that they hold, whatever it is called."""
-    a, b, owners = vars(first), vars(second), (first, second)
+    a = vars(first)
+    b = vars(second)
+    owners = (first, second)
     if type(first) is not type(second) or a.keys() != b.keys():
         return False
     return all(

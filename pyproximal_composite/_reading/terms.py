@@ -62,7 +62,8 @@ def _shape(dims: int | Iterable[int]) -> Shape:
 
 def read_model(arguments: Arguments, reader: Reader, nodes: list[Node] | None = None) -> Model:
     """Read the arguments. `nodes` are the operators, if they have been read already."""
-    given, serial = arguments.terms(), nodes is None
+    given = arguments.terms()
+    serial = nodes is None
     reader.watch.contents(arguments)
     nodes = nodes or [reader.operator(term.C, f"C{term.suffix}") for term in given]
     columns = [node.shape[1] for node in nodes]

@@ -27,13 +27,15 @@ def _prox(pieces: list[Piece]) -> Array:
         for p in pieces
     ]
     steps = [STEP * float(np.linalg.norm(K, 2)) ** 2 for K in matrices]
-    x, duals = POINT, [np.zeros(len(K)) for K in matrices]
+    x = POINT
+    duals = [np.zeros(len(K)) for K in matrices]
     for _ in range(_MOST_SWEEPS):
         moved = 0.0
         for k, (piece, K, t) in enumerate(zip(pieces, matrices, steps, strict=True)):
             c = K @ x
             change = (c - piece.function.prox(c + t * duals[k], t)) / t
-            x, duals[k] = x - STEP * (K.T @ change), duals[k] + change
+            x = x - STEP * (K.T @ change)
+            duals[k] = duals[k] + change
             moved += float(np.abs(change).max())
         if moved < _TOLERANCE / 100:
             break

@@ -8,7 +8,8 @@ import pylops
 import pyproximal as pp
 
 #: Each example is a function of this point, and its prox is taken with this step.
-POINT, STEP = np.array([1.9, -0.2, 0.1, -2.6, 0.35, 3.1]), 0.7
+POINT = np.array([1.9, -0.2, 0.1, -2.6, 0.35, 3.1])
+STEP = 0.7
 _W = np.array([0.3, 0.9, 0.5, 0.2, 0.8, 0.6])
 _V = np.array([0.4, -0.7, 1.1, 0.2, -0.5, 0.9])
 

@@ -16,7 +16,8 @@ def _held_at(f: pp.L1, prox: Prox, step: int) -> Prox:
     """Keep `prox` at one step of its schedule, which PyProximal would advance at every call."""
 
     def held(a: Array, t: float) -> Array:
-        before, f.count = f.count, step - 1
+        before = f.count
+        f.count = step - 1
         try:
             return prox(a, t)
         finally:

@@ -41,7 +41,8 @@ def _l1(f: pp.L1, site: Site) -> list[Piece]:
 
 @reads(pp.L21)
 def _l21(f: pp.L21, site: Site) -> list[Piece]:
-    group, size = int(f.ndim), site.size
+    group = int(f.ndim)
+    size = site.size
     if group < 1 or size % group:
         raise ValueError(f"{site.label} has ndim={group}, which does not divide its {size} entries")
     per_group = as_array(local_entries(f.sigma), f"sigma of {site.label}").size == size // group

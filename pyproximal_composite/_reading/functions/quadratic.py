@@ -28,7 +28,8 @@ def _check_symmetric(node: Node, like: Array, label: str) -> None:
 def _matrix_free(node: Node, site: Site, name: str, constant: float) -> QuadraticForm:
     # It may change unseen, so it is read, and checked, at every call.
     site.reader.watch.distrust()
-    solver, checked = ShiftedSolver(node, name), False
+    solver = ShiftedSolver(node, name)
+    checked = False
 
     def check(x: Array) -> Array:
         nonlocal checked
@@ -47,8 +48,11 @@ def _matrix_free(node: Node, site: Site, name: str, constant: float) -> Quadrati
 
 @reads(pp.Quadratic)
 def _quadratic(f: pp.Quadratic, site: Site) -> list[Piece]:
-    known, label, constant = site.reader.quadratics, site.label, float(f.c)
-    name, node = f"Op of {label}, not convex,", None if f.Op is None else site.operator(f.Op)
+    known = site.reader.quadratics
+    label = site.label
+    constant = float(f.c)
+    name = f"Op of {label}, not convex,"
+    node = None if f.Op is None else site.operator(f.Op)
     if node is None:
         piece = Piece(SquaredNorm(0.0, constant))
     elif node.explicit:

@@ -134,13 +134,15 @@ class Reader:
         quadratics: Quadratics | None = None,
         operators: KeptOperators | None = None,
     ) -> None:
-        self.watch, self.quadratics = Watch(), {} if quadratics is None else quadratics
+        self.watch = Watch()
+        self.quadratics = {} if quadratics is None else quadratics
         #: Whether a subclass was met, which rules out the fast methods.
         self.subclassed = False
         #: The shapes of the operators' inputs and outputs, which array parameters may have.
         self.shapes: list[Shape] = []
         self.operators: KeptOperators = {}
-        self._advance, self._earlier = advance, operators or {}
+        self._advance = advance
+        self._earlier = operators or {}
         self._schedules: dict[int, tuple[pp.L1, int]] = {}
 
     def operator(self, operator: object, name: str) -> Node:

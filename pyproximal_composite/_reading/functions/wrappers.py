@@ -24,7 +24,8 @@ def _is_single(pieces: list[Piece]) -> bool:
 
 @reads(*class_of(lambda: 2.0 * pp.L1()))
 def _multiple(f: pp.ProxOperator, site: Site) -> list[Piece]:
-    pieces, factor = site.read(f.f), site.scalar_weight(f.sigma, "the factor")
+    pieces = site.read(f.f)
+    factor = site.scalar_weight(f.sigma, "the factor")
     if factor > 0:
         return [Piece(multiple(piece.function, factor), piece.operator) for piece in pieces]
     if not all(piece.function.finite for piece in pieces):
@@ -39,7 +40,8 @@ def _linear_term(f: pp.ProxOperator, site: Site) -> list[Piece]:
 
 @reads(*class_of(lambda: pp.L1().precomposition(1.0, 0.0)))
 def _precomposed(f: pp.ProxOperator, site: Site) -> list[Piece]:
-    scale, shift = site.number(f.a, "a"), site.entries(f.b, "b")
+    scale = site.number(f.a, "a")
+    shift = site.entries(f.b, "b")
     if scale == 0:
         raise ValueError(f"a of {site.label} must not be zero")
     pieces = site.read(f.f)

@@ -33,7 +33,8 @@ class Convolution(LocalLeaf):
         self.dims = tuple(map(int, op.dims))
 
     def find_shifts(self) -> Shifts | None:
-        op, dims = self.operator, self.dims
+        op = self.operator
+        dims = self.dims
         if op.shape[0] != op.shape[1]:
             return None
         found: dict[Shape, complex] = {}

@@ -73,7 +73,8 @@ def _stencil(op: LinearOperator, pristine: bool) -> Stencil | None:
 
 def _band(line: LinearOperator) -> Matrix:
     # Columns that are further apart than the band do not overlap, so one product reads many.
-    period, rows = 2 * _REACH + 1, np.arange(line.shape[0])
+    period = 2 * _REACH + 1
+    rows = np.arange(line.shape[0])
     combs = np.array([line.matvec((rows % period == k) * 1.0) for k in range(period)])
     columns = rows[:, None] + np.arange(-_REACH, _REACH + 1)
     values = combs[columns % period, rows[:, None]]
@@ -96,10 +97,12 @@ def _matrix(op: LinearOperator, scheme: dict[str, object]) -> Matrix:
 def _shifts(op: LinearOperator) -> Shifts:
     """Return the taps that `op` has if its attributes are up to date."""
     dims = tuple(map(int, op.dims))
-    axis, settings = int(op.axis) % len(dims), _settings(op)
+    axis = int(op.axis) % len(dims)
+    settings = _settings(op)
     settings |= {"axis": 0, "sampling": _real_sampling(op), "dtype": float}
     length = min(dims[axis], SHORT)
-    band, taps = _band(type(op)(length, **settings)), {}
+    band = _band(type(op)(length, **settings))
+    taps = {}
     for step in range(-_REACH, _REACH + 1):
         if (diagonal := band.diagonal(step)).any():
             values = np.pad(diagonal, (max(-step, 0), max(step, 0)))
@@ -138,7 +141,8 @@ class Derivative(LocalLeaf):
         self.explicit = type(op) in DERIVATIVES and not runs_other_code(op)
         #: Keeping these keeps their ids, which make up the signature, from being reused.
         self._state = list(state_of(op).values()) if self.explicit else []
-        self.dims, self._pristine = tuple(map(int, np.ravel(op.dims))), pristine
+        self.dims = tuple(map(int, np.ravel(op.dims)))
+        self._pristine = pristine
         if np.size(getattr(op, "sampling", 1)) > 1:
             _check_uneven_sampling(op)
         self._stencil = None

@@ -93,7 +93,8 @@ class ManyBlocks(Leaf):
 
     def __init__(self, operator: HasProducts, tree: Node) -> None:
         super().__init__(operator)
-        self._tree, self.has_derivative = tree, tree.has_derivative
+        self._tree = tree
+        self.has_derivative = tree.has_derivative
 
     def forget(self) -> None:
         super().forget()

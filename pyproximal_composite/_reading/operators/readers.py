@@ -57,7 +57,8 @@ def _diagonal_again(op: LinearOperator) -> LinearOperator:
 
 
 def _scaled(op: LinearOperator, read: Read) -> Node:
-    part, factor = op.args[0], complex(op.args[1])
+    part = op.args[0]
+    factor = complex(op.args[1])
     return algebra.Scaled(factor if factor.imag else factor.real, read(part))
 
 
