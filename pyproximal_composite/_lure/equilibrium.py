@@ -22,24 +22,25 @@ def _warn(cause: object) -> None:
 
 def _by_elimination(parts: Parts, x0: Array) -> Equilibrium | None:
     """Eliminate ``x``, if `f` is an invertible matrix and what is left is monotone."""
-    A, m = parts.A, parts.m
+    A = parts.A
+    m = parts.m
     if A is None or max(m, parts.n) > SMALL:
         return None
     rows = np.abs(A).max(axis=1, keepdims=True)
     if not rows.all() or np.linalg.cond(A / rows) > 1e10:
         return None
-    rest, moved = (
-        -np.linalg.solve(A, parts.field(0 * x0)),
-        np.linalg.solve(A, columns(parts.B.forward, m)),
-    )
+    rest = -np.linalg.solve(A, parts.field(0 * x0))
+    moved = np.linalg.solve(A, columns(parts.B.forward, m))
     C = columns(parts.C.adjoint, m).T
     D = 0.0 if parts.D is None else columns(parts.D.forward, m)
-    terms, b = np.abs(D) + np.abs(C) @ np.abs(moved), parts.offset(0.0)
+    terms = np.abs(D) + np.abs(C) @ np.abs(moved)
+    b = parts.offset(0.0)
     with suppress(NotMonotone):
         inclusion = Feedback(parts.M, m).by_matrix(D + C @ moved, terms, MISMATCH)
         if (found := inclusion.solve(C @ rest + (0.0 if b is None else b))) is None:
             return Equilibrium(x0, np.full(m, np.nan), False, np.inf, 1)
-        x, multiplier = rest - moved @ found[:m], 0.0 - found[:m]
+        x = rest - moved @ found[:m]
+        multiplier = 0.0 - found[:m]
         imbalance = parts.field(x) - parts.B.forward(multiplier)
         return Equilibrium(
             x, multiplier, True, norm(parts.P.forward(imbalance) if parts.P else imbalance), 1
@@ -51,8 +52,10 @@ def _with_feedthrough(parts: Parts) -> FunctionLike:
     """Return ``inv(inv(M) + D)``, which takes ``C x + b`` to minus the multiplier."""
     if (D := parts.D) is None:
         return parts.M
-    feedback, m = Feedback(parts.M, parts.m), parts.m
-    matrix, kept = columns(D.forward, m) if m <= SMALL else None, dict[float, Inclusion]()
+    feedback = Feedback(parts.M, parts.m)
+    m = parts.m
+    matrix = columns(D.forward, m) if m <= SMALL else None
+    kept = dict[float, Inclusion]()
 
     def resolvent(a: Array, t: float) -> Array:
         if t not in kept:

@@ -17,8 +17,11 @@ from .pieces import Pieces, graph_of
 from .splitting import Resolved, find_zero
 
 #: An iteration aims at the first relative residual. A rough resolvent gets by with the second.
-_AIM, _ENOUGH = 1e-12, 1e-7
-_MOST_ITERATIONS, _FEW_ITERATIONS, _PATIENCE = 5000, 60, 30
+_AIM = 1e-12
+_ENOUGH = 1e-7
+_MOST_ITERATIONS = 5000
+_FEW_ITERATIONS = 60
+_PATIENCE = 30
 
 
 class NotMonotone(ValueError):
@@ -37,12 +40,17 @@ class _Reflections:
         values = np.linalg.svd(K, compute_uv=False)
         values = values[values > 1e-6 * values[0]]
         self._step = 1 / math.sqrt(values[0] * values[-1]) if values.size else 1.0
-        self._resolvent, self._K, self._cap = resolvent, K, cap
+        self._resolvent = resolvent
+        self._K = K
+        self._cap = cap
         self._inverse = np.linalg.inv(np.eye(len(K)) + self._step * K)
         self._v: Array = last._v if isinstance(last, _Reflections) else np.zeros(len(K))
 
     def solve(self, q: Array) -> Array | None:
-        step, mixer, best, found_at = self._step, Mixer(), (math.inf, self._v), 0
+        step = self._step
+        mixer = Mixer()
+        best = (math.inf, self._v)
+        found_at = 0
         z = self._v + step * (q - self._K @ self._v)
         for done in range(self._cap):
             y = self._resolvent(z / step, 1 / step)
@@ -50,7 +58,8 @@ class _Reflections:
             pull = self._K @ v
             error = norm(q - pull - y) / (norm(q) + norm(y) + norm(pull) or 1.0)
             if error < best[0] / 2:
-                best, found_at = (error, v), done
+                best = (error, v)
+                found_at = done
             if not error > _AIM or (best[0] < _ENOUGH and done > found_at + _PATIENCE):
                 break
             z = mixer(z, z + self._inverse @ (2 * v - z + step * q) - v)
@@ -62,7 +71,8 @@ class _Reflections:
 
 class _ByProducts:
     def __init__(self, resolvent: Prox, K: VectorMap, size: int, last: Inclusion | None) -> None:
-        self._resolvent, self._K = resolvent, K
+        self._resolvent = resolvent
+        self._K = K
         self._v: Array = last._v if isinstance(last, _ByProducts) else np.zeros(size)
 
     def _inverse(self, a: Array, step: float) -> Resolved:
@@ -84,13 +94,16 @@ class Feedback:
     """The operator ``M``, as it is now."""
 
     def __init__(self, M: FunctionLike, size: int) -> None:
-        reader, self._size, self._graph = Reader(), size, None
+        reader = Reader()
+        self._size = size
+        self._graph = None
         (piece, *others) = reader.read(M, size, "M")
         if others or piece.operator is not None:
             nested = CompositeProx(M, pylops.Identity(size), rtol=1e-9)
             self._resolvent: Prox = lambda a, t: nested.solve(a, t).x
         else:
-            self._resolvent, self._graph = piece.function.prox, graph_of(piece.function, size)
+            self._resolvent = piece.function.prox
+            self._graph = graph_of(piece.function, size)
         #: Whether `M` may change from one step to the next, as a schedule of weights does.
         self.changing = reader.has_schedule
 

@@ -96,7 +96,9 @@ class Parts:
         D: object,
         b: object,
     ) -> None:
-        self.given_C, self.M, self.C = C, M, read_operator(C, "C")
+        self.given_C = C
+        self.M = M
+        self.C = read_operator(C, "C")
         m, n = self.m, self.n = self.C.shape
         self.B = _shaped(B, (n, m), "B")
         self.linear: Node | None = None
@@ -152,7 +154,8 @@ class Parts:
         needed = "an equilibrium of this system needs a symmetric positive definite P with P B = C'"
         if max(self.m, self.n) > 4 * SMALL:
             raise ValueError(f"{needed}. At this size it must be given")
-        B, C = columns(self.B.forward, self.m), columns(self.C.adjoint, self.m).T
+        B = columns(self.B.forward, self.m)
+        C = columns(self.C.adjoint, self.m).T
         product = C @ B
         size = np.abs(product).max()
         if np.abs(product - product.T).max() > MISMATCH * size:

@@ -20,7 +20,8 @@ from .._stencil.generator import Kind
 _RIDGE = 1e-10
 #: A margin may be negative by this part of its terms.
 _SLACK = 1e-11
-_KEPT_PATTERNS, _ROUNDS = 64, 8
+_KEPT_PATTERNS = 64
+_ROUNDS = 8
 
 
 class Graph(NamedTuple):
@@ -42,10 +43,12 @@ def graph_of(f: Function, size: int) -> Graph | None:
         return None
     if f.complex_parameters or any(part.group > 1 for part in parts):
         return None
-    table, inf = np.zeros((6, 3, size)), math.inf
+    table = np.zeros((6, 3, size))
+    inf = math.inf
     pieces: Sequence[tuple[Values, ...]]
     for part in parts:
-        w, s = part.weight, part.smoothing
+        w = part.weight
+        s = part.smoothing
         if part.kind is Kind.BOX:
             a, b = (np.where(np.isfinite(end), end, 0) for end in (part.lower, part.upper))
             pieces = [
@@ -82,7 +85,9 @@ class Pieces:
     """Follows the solution from one ``q`` to the next. ``K + diag(lift)`` is monotone."""
 
     def __init__(self, graph: Graph, K: Array, lift: Array, last: "Pieces | None") -> None:
-        self._graph, self._K, self._size = graph, K, len(K)
+        self._graph = graph
+        self._K = K
+        self._size = len(K)
         rows = np.maximum(np.abs(K).max(axis=0), np.abs(K).max(axis=1))
         self._ridge = _RIDGE * np.where(rows > 0, rows, rows.max() or 1.0) + 2 * lift
         self._pattern: Array = last._pattern if last else np.ones(self._size, int)
@@ -97,14 +102,17 @@ class Pieces:
         """Return the ``s`` of the last solution."""
         if self._solution is None:
             return np.zeros(self._size).clip(piece.low, piece.high)
-        v, y = self._solution[: self._size], self._solution[self._size : 2 * self._size]
+        v = self._solution[: self._size]
+        y = self._solution[self._size : 2 * self._size]
         return np.clip(np.where(piece.dy > 0, y - piece.y, v - piece.v), piece.low, piece.high)
 
     def _map_of(self, pattern: Array) -> _Map:
         if (known := self._maps.get(pattern.tobytes())) is not None:
             return known
-        piece, size = self._piece(pattern), self._size
-        system, base = np.diag(piece.dy) + self._K * piece.dv, piece.y + self._K @ piece.v
+        piece = self._piece(pattern)
+        size = self._size
+        system = np.diag(piece.dy) + self._K * piece.dv
+        base = piece.y + self._K @ piece.v
         # Equal lengths keep the units of a circuit from looking like a loss of rank.
         across = 1 / np.maximum(np.abs(system).max(axis=0), 1e-300)
         down = 1 / np.maximum(np.abs(system * across).max(axis=1), 1e-8)[:, None]
@@ -116,7 +124,8 @@ class Pieces:
         if rank < size:
             s = np.column_stack([inverse, np.eye(size) - inverse @ system, s[:, -1]])
         one = np.eye(s.shape[1])[-1]
-        lows, highs = np.isfinite(piece.low), np.isfinite(piece.high)
+        lows = np.isfinite(piece.low)
+        highs = np.isfinite(piece.high)
         rows = [
             np.outer(c, one) + d[:, None] * s for c, d in ((piece.v, piece.dv), (piece.y, piece.dy))
         ]
@@ -151,7 +160,8 @@ class Pieces:
 
         Return the largest part of a residual that the ridge leaves.
         """
-        K, pattern = self._K + np.diag(self._ridge), self._pattern.copy()
+        K = self._K + np.diag(self._ridge)
+        pattern = self._pattern.copy()
         piece = self._piece(pattern)
         s = self._position(piece)
         first = piece.v + piece.dv * s
@@ -169,8 +179,11 @@ class Pieces:
             pattern[entry] += 1 if change[entry] > 0 else -1
             piece = self._piece(pattern)
             s[entry] = (piece.low if change[entry] > 0 else piece.high)[entry]
-        v, y = piece.v + piece.dv * s, piece.y + piece.dy * s
-        self._pattern, self._solution, self._map = pattern, np.append(v, y), self._map_of(pattern)
+        v = piece.v + piece.dv * s
+        y = piece.y + piece.dy * s
+        self._pattern = pattern
+        self._solution = np.append(v, y)
+        self._map = self._map_of(pattern)
         # The dual of an empty set is huge, and must not excuse the residual that drives it.
         terms = np.abs(q) + np.abs(y) + np.abs(self._K @ v)
         return float(np.abs(q - y - self._K @ v).max() / (terms.max() or 1.0))

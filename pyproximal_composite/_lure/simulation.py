@@ -20,7 +20,8 @@ def _trajectory(parts: Parts, times: Array, x: Array, v: Array, b: Array, done: 
     """Finish the rows up to `done`, and mark the others."""
     x[done + 1 :] = v[done + 1 :] = np.nan
     v[0] = v[1]
-    multipliers, outputs = 0.0 - v, b
+    multipliers = 0.0 - v
+    outputs = b
     outputs[done + 1 :] = np.nan
     for node, rows in ((parts.C, x), (parts.D, multipliers)):
         if node is not None and (matrix := node.matrix()) is not None:
@@ -42,11 +43,17 @@ def simulate(
     def input_at(when: float) -> Array | float:
         return 0.0 if u is None else real_vector(u(when), parts.n, "u(t)")
 
-    stepper, now, count = Stepper(parts, theta), float(times[0]), times.size - 1
-    states, (v, offsets) = np.empty((count + 1, parts.n)), np.zeros((2, count + 1, parts.m))
-    states[0], b, varying = x, parts.offset(now), callable(parts.b)
+    stepper = Stepper(parts, theta)
+    now = float(times[0])
+    count = times.size - 1
+    states = np.empty((count + 1, parts.n))
+    v, offsets = np.zeros((2, count + 1, parts.m))
+    states[0] = x
+    b = parts.offset(now)
+    varying = callable(parts.b)
     offsets[:] = 0.0 if b is None else b
-    old, done = input_at(now) if theta < 1 else 0.0, 0
+    old = input_at(now) if theta < 1 else 0.0
+    done = 0
     began = shown = time.perf_counter()
     try:
         with np.errstate(over="ignore", invalid="ignore"):
@@ -62,7 +69,9 @@ def simulate(
                     raise ValueError(
                         "the state blew up; f may need shorter steps or a larger theta"
                     )
-                done, now, old = done + 1, then, new
+                done = done + 1
+                now = then
+                old = new
                 states[done] = x
                 if show and (time.perf_counter() - shown >= _PACE or done in (1, count)):
                     shown = time.perf_counter()

@@ -36,17 +36,21 @@ def find_zero(
     atol: float = 0.0,
 ) -> Zero:
     """Solve ``0 in field(x) + T x`` for a monotone `field`, given the resolvent of ``T``."""
-    force, mixer = field(x), Mixer()
+    force = field(x)
+    mixer = Mixer()
     nudge = np.random.default_rng(0).standard_normal(x.size) * 1e-3 * (np.abs(x).max() or 1.0)
     slope = norm(field(x + nudge) - force) / norm(nudge)
-    step, growth = 0.5 / slope if slope else 1.0, 1.0
-    start, reach = x, 0.0
+    step = 0.5 / slope if slope else 1.0
+    growth = 1.0
+    start = x
+    reach = 0.0
 
     for done in range(1, niter + 1):
         trial = resolve(x - step * force, step)
         trial_force = field(trial.x)
         residual = norm(trial_force + trial.reaction)
-        moved, change = norm(trial.x - x), step * norm(trial_force - force)
+        moved = norm(trial.x - x)
+        change = step * norm(trial_force - force)
         # At an equilibrium at the origin all forces vanish, so we take a scale from the start.
         floor = 32 * EPS * slope * max(norm(trial.x), 1e-12 * norm(start)) + atol
         if change > 0.9 * moved > 0 and residual > floor:
@@ -62,6 +66,7 @@ def find_zero(
         force = field(x)
         # The step may grow only so often, which keeps the proof of convergence.
         if change < 0.05 * moved and growth < _LARGEST_GROWTH:
-            step, growth = 2 * step, 2 * growth
+            step = 2 * step
+            growth = 2 * growth
             mixer.forget()
     return Zero(trial, False, residual, done)

@@ -26,12 +26,16 @@ from .._solving.result import advice
 from .inclusion import Feedback, Inclusion, NotMonotone
 from .parts import MISMATCH, SMALL, Parts, columns, norm
 
-_MOST_ENTRIES, _KEPT_LENGTHS = 4_000_000, 8
+_MOST_ENTRIES = 4_000_000
+_KEPT_LENGTHS = 8
 #: The iteration for a nonlinear ``f`` is slow if a change is more than this part of the last.
 _SLOW = 0.25
 #: It aims at the first change, relative to the step. A rough ``f`` gets by with the second.
-_AIM, _ENOUGH = 1e-11, 1e-5
-_MOST_ROUNDS, _MOST_JACOBIANS, _MOST_HALVINGS = 400, 150, 60
+_AIM = 1e-11
+_ENOUGH = 1e-5
+_MOST_ROUNDS = 400
+_MOST_JACOBIANS = 150
+_MOST_HALVINGS = 60
 _ROUNDING = 1e-10
 _NO_SOLUTION = (
     "no multiplier was found that meets M. If M has constraints, they may be contradictory."
@@ -61,34 +65,41 @@ def _inverse(A: Matrix | None, factor: float, n: int) -> VectorMap:
 
 class Stepper:
     def __init__(self, parts: Parts, theta: float) -> None:
-        self._parts, self._theta, self._feedback = parts, theta, Feedback(parts.M, parts.m)
-        n, m = parts.n, parts.m
-        self._A, self._dense = parts.A, m <= SMALL and n * m <= _MOST_ENTRIES
+        self._parts = parts
+        self._theta = theta
+        self._feedback = Feedback(parts.M, parts.m)
+        n = parts.n
+        m = parts.m
+        self._A = parts.A
+        self._dense = m <= SMALL and n * m <= _MOST_ENTRIES
         #: Whether `_A` is all of ``f`` but a constant.
         self._exact = self._A is not None or theta == 0
         self._constant = parts.field(np.zeros(n)) if self._A is not None else None
         if self._dense:
-            self._B, self._C = columns(parts.B.forward, m), columns(parts.C.adjoint, m).T.copy()
+            self._B = columns(parts.B.forward, m)
+            self._C = columns(parts.C.adjoint, m).T.copy()
             self._D = np.zeros((m, m)) if parts.D is None else columns(parts.D.forward, m)
         #: Whether a step is a prox of `M` and ``C``, and whether it is taken as one.
-        self._is_prox, self._as_prox = (
-            parts.P is not None and parts.D is None,
-            self._feedback.changing,
-        )
+        self._is_prox = parts.P is not None and parts.D is None
+        self._as_prox = self._feedback.changing
         #: Whether all of `f` is left to the iteration, even if it is a matrix.
         self._splits = False
         self._moves: dict[float, Move] = {}
         self._last: Inclusion | None = None
         self._resolvent: CompositeProx | None = None
-        self._length, self._may_linearise = math.nan, n <= SMALL
+        self._length = math.nan
+        self._may_linearise = n <= SMALL
 
     def _by_inclusion(self, h: float) -> Move:
-        parts, m, W = self._parts, self._parts.m, _inverse(self._A, h * self._theta, self._parts.n)
+        parts = self._parts
+        m = self._parts.m
+        W = _inverse(self._A, h * self._theta, self._parts.n)
         output: VectorMap = parts.C.forward
         push: VectorMap = lambda v: h * W(parts.B.forward(v))  # noqa: E731
         if self._dense:
             moved = h * W(self._B)
-            output, push = self._C.dot, moved.dot
+            output = self._C.dot
+            push = moved.dot
             terms = np.abs(self._D) + np.abs(self._C) @ np.abs(moved)
             slack = _ROUNDING if parts.P is None and parts.D is None else MISMATCH
             try:
@@ -107,7 +118,8 @@ class Stepper:
             )
 
         def move(x: Array, drift: Array, b: Array | None) -> tuple[Array, Array]:
-            free, self._last = x + h * W(drift), inclusion
+            free = x + h * W(drift)
+            self._last = inclusion
             q = output(free)
             if (found := inclusion.solve(q if b is None else q + b)) is None:
                 raise StepFailure(_NO_SOLUTION)
@@ -137,14 +149,19 @@ class Stepper:
 
     def _move(self, h: float) -> Move:
         if (move := self._moves.get(h)) is None:
-            parts, A = self._parts, self._parts.A
+            parts = self._parts
+            A = self._parts.A
             stiff = A is not None and h * self._theta * abs(A).sum(axis=1).max() > _SLOW
             as_prox = self._as_prox or not (self._dense or stiff)
             if as_prox := as_prox and self._is_prox:
-                self._A, self._exact, self._may_linearise = None, self._theta == 0, False
-                self._splits, self._moves = True, {}
+                self._A = None
+                self._exact = self._theta == 0
+                self._may_linearise = False
+                self._splits = True
+                self._moves = {}
             elif A is not None and not self._splits:
-                self._A, self._exact = A, True
+                self._A = A
+                self._exact = True
             self._moves = (
                 {} if len(self._moves) >= _KEPT_LENGTHS or not self._dense else self._moves
             )
@@ -154,7 +171,10 @@ class Stepper:
                 if parts.P is None or self._A is None:
                     raise
                 # With a metric the step is monotone once f is left to the iteration.
-                self._A, self._exact, self._may_linearise, self._moves = None, False, False, {}
+                self._A = None
+                self._exact = False
+                self._may_linearise = False
+                self._moves = {}
                 self._splits = True
                 move = self._by_inclusion(h)
             self._moves[h] = move
@@ -167,7 +187,8 @@ class Stepper:
 
     def _trusted(self, z: Array, at_z: Array, goal: Array, h: float) -> tuple[Array, Array, bool]:
         """Go towards `goal` while the linear model of ``f`` holds. Say if that is all the way."""
-        weight, move = h * self._theta, goal - z
+        weight = h * self._theta
+        move = goal - z
         for halvings in range(_MOST_HALVINGS):
             there = self._parts.trial_field(z + move)
             foreseen = 0 * move if self._A is None else weight * (self._A @ move)
@@ -180,9 +201,14 @@ class Stepper:
     def _iterate(
         self, x: Array, h: float, u: Array | float, b: Array | None
     ) -> tuple[Array, Array]:
-        parts, theta, mixer = self._parts, self._theta, Mixer()
-        z, at_z = x, parts.field(x)
-        explicit, before, jacobians = u - (1 - theta) * at_z, math.inf, 0
+        parts = self._parts
+        theta = self._theta
+        mixer = Mixer()
+        z = x
+        at_z = parts.field(x)
+        explicit = u - (1 - theta) * at_z
+        before = math.inf
+        jacobians = 0
         for done in range(_MOST_ROUNDS):
             move = self._move(h)
             may_linearise = self._may_linearise and jacobians < _MOST_JACOBIANS
@@ -196,8 +222,10 @@ class Stepper:
                 self._linearise(z, at_z)
                 jacobians = 1
                 continue
-            change, size = norm(new - z), norm(new - x)
-            slow, aim = not change <= _SLOW * before, _AIM if self._resolvent is None else _ENOUGH
+            change = norm(new - z)
+            size = norm(new - x)
+            slow = not change <= _SLOW * before
+            aim = _AIM if self._resolvent is None else _ENOUGH
             rounding = 4 * EPS * (norm(new) + h * norm(explicit))
             if change <= (_ENOUGH if slow and done > 20 else aim) * size + rounding < math.inf:
                 return new, v
@@ -208,9 +236,11 @@ class Stepper:
                 before = change
                 if slow or not whole:
                     self._linearise(z, at_z)
-                    before, jacobians = math.inf, jacobians + 1
+                    before = math.inf
+                    jacobians = jacobians + 1
             else:
-                z, before = mixer(z, new) if slow or done > 20 else new, change
+                z = mixer(z, new) if slow or done > 20 else new
+                before = change
                 at_z = parts.trial_field(z)
         raise StepFailure("the implicit equation in f did not converge. Take shorter steps.")
 
@@ -226,7 +256,8 @@ class Stepper:
         except StepFailure:
             if self._as_prox or not self._is_prox:
                 raise
-        self._as_prox, self._moves = True, {}
+        self._as_prox = True
+        self._moves = {}
         return self._step(x, self._length, u, b)
 
     def _step(self, x: Array, h: float, u: Array | float, b: Array | None) -> tuple[Array, Array]:

@@ -58,12 +58,15 @@ class Engine:
         exports: bool = False,
         scheme: Scheme = Scheme.MOMENTUM,
     ) -> None:
-        self.grid, self._space, self.workspace = grid, space, workspace
+        self.grid = grid
+        self._space = space
+        self.workspace = workspace
         self.threads = threads.thread_count()
         self._slabs = slabs = Slabs(
             grid, space, self.threads, 1 if exports or scheme is Scheme.SPECTRAL else None
         )
-        self.depth, self._rows = slabs.depth, grid.rows
+        self.depth = slabs.depth
+        self._rows = grid.rows
         self._tables = Tables(grid, slabs, space, has_taus, exports, scheme)
         self._height = len(grid.rows) + len(grid.channels) * (scheme is not Scheme.MOMENTUM)
         self._y_planes = (
@@ -79,7 +82,9 @@ class Engine:
 
         `metric` has a factor for each entry, beside the largest step `tau`.
         """
-        self._like, self._tau, self._y = y[:0].copy(), tau, self._channels(y)
+        self._like = y[:0].copy()
+        self._tau = tau
+        self._y = self._channels(y)
         self._taus = None if metric is None else self._channels(metric, weights=True)
         self._flat: dict[range, list[Array]] = {slab.owned: [] for slab in self._slabs.slabs}
         warm = bool(duals)
@@ -102,7 +107,8 @@ class Engine:
 
     def _allocate(self, slab: Slab, index: int, dtype: DType) -> None:
         """Give `slab` its dual or its point in this precision, with the values that it has."""
-        stride, pad = self._of[slab.owned].row_stride, self._tables.row_pad
+        stride = self._of[slab.owned].row_stride
+        pad = self._tables.row_pad
         rows = self.workspace.zeros((index, slab.owned), (self._height, stride), dtype)
         shape = (len(slab.held), *self.grid.dims[1:])
         planes = rows[:, pad : pad + math.prod(shape)].reshape(-1, *shape)
@@ -148,14 +154,16 @@ class Engine:
 
     def use(self, dtype: DType) -> None:
         """Iterate in the precision `dtype`."""
-        self.dtype, self._buffers = dtype, {}
+        self.dtype = dtype
+        self._buffers = {}
         for slab in self._slabs.slabs:
             for index in range(2 * (slab.state[0].dtype != dtype)):
                 self._allocate(slab, index, dtype)
             self._buffers[slab.owned] = self._new_buffers(slab, self.depth, dtype)
 
     def _new_buffers(self, slab: Slab, depth: int, dtype: DType) -> tuple[Array, Array]:
-        tables, zeros = self._tables, self.workspace.zeros
+        tables = self._tables
+        zeros = self.workspace.zeros
         rows = 2 * len(self._rows) + 1
         rings = zeros(
             ("rings", depth, slab.owned),
@@ -176,7 +184,8 @@ class Engine:
         self, write: Callable[[Form], str], dtype: DType, rows: Sequence[tuple[float, ...]]
     ) -> list[float]:
         """Call a kernel that computes in `dtype` on all slabs, and add up what it returns."""
-        tables, certifying = self._tables, write is certificate_source
+        tables = self._tables
+        certifying = write is certificate_source
         # The certificate reads the input in the precision in which it came.
         given = self._y.dtype if certifying else dtype
         if given not in self._operands:
@@ -279,4 +288,5 @@ class Engine:
         for slab in self._slabs.slabs:
             del slab.state[keep_dual:], self._flat[slab.owned][keep_dual:]
         self._y = self._x = self._given = self._like
-        self._taus, self._operands = None, {}
+        self._taus = None
+        self._operands = {}

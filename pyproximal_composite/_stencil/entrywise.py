@@ -36,7 +36,8 @@ def _shifted(part: Part, scale: float, shift: Constant) -> Part:
     if scale != 1:
         lower, upper = (part.lower / scale, part.upper / scale)[:: 1 if scale > 0 else -1]
         weight = part.weight * abs(scale) ** (2 if part.kind is Kind.SQUARE else 1)
-        smoothing, slope = part.smoothing / abs(scale), part.slope * scale
+        smoothing = part.smoothing / abs(scale)
+        slope = part.slope * scale
         part = part._replace(
             weight=weight, smoothing=smoothing, lower=lower, upper=upper, slope=slope
         )

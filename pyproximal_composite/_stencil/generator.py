@@ -110,7 +110,8 @@ def _sum(taps: Taps, name: str, operand: str) -> str:
 
 def _g_prox(form: Form, x: str, step: str) -> Lines:
     """Apply the prox of ``g`` with this `step` to the variables called `x`."""
-    has, parts = form.g_parameters, range(form.parts)
+    has = form.g_parameters
+    parts = range(form.parts)
     if set(has) - {"lower", "upper", "centre"}:
         yield f"t = {step}"
     if "slope" in has:
@@ -149,7 +150,8 @@ def g_step(form: Form, x: str = "x", factor: str = "") -> Lines:
 
 def channels(form: Form, *body: str | Lines) -> Lines:
     """Run `body` on one line of each channel, with its taps and parameters looked up."""
-    setup, taps = list[str](), range(form.pulls.total)
+    setup = list[str]()
+    taps = range(form.pulls.total)
     for c in range(form.parts):
         setup += _coefficients(form.pulls, f"k{c}")
         setup += (f"v{c}_{k} = index(source[stream + {k}] + line * length)" for k in taps)
@@ -203,7 +205,8 @@ def _step(group: GroupForm, old: str) -> Lines:
     rows = range(len(group.taps))
     trials = [f"a{r} = point[v{r} + j] + step * ({_row_value(group, r)})" for r in rows]
     if group.looped:
-        mine, kept = "mine = index((1 + row - head) * length)", "scratch[mine + j]"
+        mine = "mine = index((1 + row - head) * length)"
+        kept = "scratch[mine + j]"
         yield from along_line("scratch[j] = zero")
         loop = along_line(trials[0], f"{kept} = a0", "scratch[j] += a0 * a0")
         yield from block("for row in range(head, tail):", _row_setup(group, 0), mine, loop)

@@ -20,9 +20,12 @@ from .recognition import Group, LocalTerm, Recognised
 
 #: Trailing axes are merged into long lines, which spread the fixed cost of a loop. The first
 #: axis, which threads and processes divide, joins them only if they would be many and very short.
-_LONG_LINE, _SHORTEST_LINE, _MANY_LINES = 200, 48, 1000
+_LONG_LINE = 200
+_SHORTEST_LINE = 48
+_MANY_LINES = 1000
 #: A larger group is not written out, since its loop would run out of registers.
-_UNROLLED_ROWS, _UNROLLED_TAPS = 6, 24
+_UNROLLED_ROWS = 6
+_UNROLLED_TAPS = 24
 
 
 class Tap(NamedTuple):
@@ -179,7 +182,9 @@ def _unwrapped(field: Field, dims: Shape, first_axis: int) -> Field:
 
 class _Builder:
     def __init__(self, form: Formulation, found: Recognised) -> None:
-        self._form, self._found, dims = form, found, found.x.dims
+        self._form = form
+        self._found = found
+        dims = found.x.dims
         self._complex = form.kind.dtype.kind == "c"
         fields = (field for term in found.terms for field in term.vector.fields.values())
         taps = ((offset[0], values) for field in fields for (_, offset), values in field.items())
@@ -221,9 +226,13 @@ class _Builder:
         return taps
 
     def group(self, term: LocalTerm, group: Group) -> RowGroup:
-        block, part, dims = self._form.blocks[term.block], group.part, self._found.x.dims
-        bound, origin = term.squared_norm or 1.0, part.where.start
-        scale, rows = 2.0 ** round(math.log2(bound) / 2), []
+        block = self._form.blocks[term.block]
+        part = group.part
+        dims = self._found.x.dims
+        bound = term.squared_norm or 1.0
+        origin = part.where.start
+        scale = 2.0 ** round(math.log2(bound) / 2)
+        rows = []
         for place in group.places:
             field = _unwrapped(term.vector.fields[place], dims, int(self.wraps))
             for slot in self.slots(place, block.map.range_dtype.kind == "c"):
@@ -232,14 +241,16 @@ class _Builder:
                     given = self.parameter(0.0 if block.offset is None else block.offset, slot)
                     offset = (given - self.parameter(part.centre, slot, origin)) / scale
                 rows.append(Row(slot, self._taps(field, slot.imaginary, scale), offset))
-        first, step = rows[0].slot, scale**2 / (bound * len(self._form.blocks))
+        first = rows[0].slot
+        step = scale**2 / (bound * len(self._form.blocks))
         if part.kind is Kind.BOX:
             bounds = [self.parameter(b, first, origin) / scale for b in (part.lower, part.upper)]
             return RowGroup(part.kind, rows, term.block, scale, step, bounds, 1.0, 0.0)
         weight = self.parameter(part.weight, first, origin)
         largest = float(weight.max())
         power, damping = (2, 1.0) if part.kind is Kind.SQUARE else (1, part.smoothing / scale)
-        unit, weights = largest * scale**power, [weight / (largest or 1.0)]
+        unit = largest * scale**power
+        weights = [weight / (largest or 1.0)]
         return RowGroup(part.kind, rows, term.block, scale, step, weights, unit, damping)
 
 
@@ -261,7 +272,8 @@ def lay_out(form: Formulation, found: Recognised, first_plane: int) -> Grid:
     groups = [builder.group(term, group) for term in found.terms for group in term.groups]
     # Groups of one form follow each other, so that one piece of code serves them all.
     groups.sort(key=lambda group: (group.kind.value, *group.form[1:]))
-    dims, whole = builder.lead + found.dims, builder.lead + found.x.dims
+    dims = builder.lead + found.dims
+    whole = builder.lead + found.x.dims
     return Grid(
         dims,
         range(first_plane, first_plane + dims[0]),

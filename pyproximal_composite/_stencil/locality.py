@@ -47,10 +47,14 @@ class Local:
         _require(form.on_numpy, "NumPy data")
         _require(all(f.convex for f in form.functions), "functions, not monotone operators")
         _require(form.model.plain, "PyProximal's own classes, not subclasses")
-        found, grid, first_plane = recognise(form), None, form.space.before(form.unknowns)
+        found = recognise(form)
+        grid = None
+        first_plane = form.space.before(form.unknowns)
         if form.space.any(found is None) or found is None:
             raise NotLocal(_obstacle(form))
-        self.form, self.found, self.whole = form, found, len(found.terms) == len(form.blocks)
+        self.form = form
+        self.found = found
+        self.whole = len(found.terms) == len(form.blocks)
         _require(
             not form.space.any(not (form.space.alone or self.whole)), "only local terms under MPI"
         )
@@ -63,7 +67,8 @@ class Local:
         _require(not form.space.any(not fits), "more planes on each rank than the stencil reaches")
         fields = (field for term in found.terms for field in term.vector.fields.values())
         offsets = {offset for field in fields for _, offset in field}
-        self.grid, self.axes = grid, len({k for o in offsets for k, step in enumerate(o) if step})
+        self.grid = grid
+        self.axes = len({k for o in offsets for k, step in enumerate(o) if step})
         #: The engines of the last run, if that ended in good order.
         self.idle: dict[Scheme, Engine] = {}
         self._workspace: Workspace | None = None
@@ -80,11 +85,14 @@ class Local:
         from .._backends.threads import thread_count
         from .engine import Engine
 
-        engine, space = self.idle.pop(scheme, None), self.form.space
+        engine = self.idle.pop(scheme, None)
+        space = self.form.space
         if not space.any(engine is None or engine.threads != thread_count()) and engine:
             return engine
-        grid, kind = self.grid, self.form.kind
+        grid = self.grid
+        kind = self.form.kind
         # The dual and the extrapolated point may be needed in both precisions, and y in single.
         each = (8 + np.finfo(kind.dtype).bits // 4) * len(grid.rows) + 4 * len(grid.channels)
-        workspace, self._workspace = self._workspace or Workspace(each * grid.size), None
+        workspace = self._workspace or Workspace(each * grid.size)
+        self._workspace = None
         return Engine(grid, space, workspace, not kind.uniform_tau, not self.whole, scheme)

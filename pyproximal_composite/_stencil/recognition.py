@@ -54,7 +54,8 @@ def _groups(found: Recognised, vector: Traced, parts: list[Part]) -> list[Group]
     for place in sorted(vector.fields):
         own = found.own(place)
         k = int(np.searchsorted(starts, own.start, "right")) - 1
-        where, group = parts[k].where, parts[k].group
+        where = parts[k].where
+        group = parts[k].group
         period = (where.stop - where.start) // group
         within = (own.start - where.start) % period
         if within + own.end(found.dims) - own.start > period:
@@ -69,7 +70,8 @@ def _groups(found: Recognised, vector: Traced, parts: list[Part]) -> list[Group]
 def _term(
     found: Recognised, index: int, block: Block, grid: tuple[Shape, tuple[int, ...]]
 ) -> LocalTerm:
-    linear, rows = block.map, block.map.node.shape[0]
+    linear = block.map
+    rows = block.map.node.shape[0]
     parts = parts_of(block.function, rows)
     if not all(is_zero(part.slope) for part in parts):
         raise NotLocal
@@ -95,7 +97,9 @@ def _grids(form: Formulation, size: int) -> Iterator[tuple[Shape, tuple[int, ...
 
 def recognise(form: Formulation) -> Recognised | None:
     """Return the grid on which the most rows are local, or None if none are."""
-    best, most, size = None, 0, int(form.space.sum(form.unknowns))
+    best = None
+    most = 0
+    size = int(form.space.sum(form.unknowns))
     for grid in _grids(form, size):
         dims, split = grid
         with suppress(NotLocal):
@@ -111,5 +115,6 @@ def recognise(form: Formulation) -> Recognised | None:
                 return found
             rows = sum(form.blocks[term.block].map.node.shape[0] for term in found.terms)
             if rows > most:
-                best, most = found, rows
+                best = found
+                most = rows
     return best

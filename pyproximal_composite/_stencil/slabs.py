@@ -49,7 +49,9 @@ class Slabs:
     def __init__(
         self, grid: Grid, space: Space, threads: int, most_depth: int | None = None
     ) -> None:
-        self._space, planes, reach = space, grid.dims[0], grid.reach
+        self._space = space
+        planes = grid.dims[0]
+        reach = grid.reach
         threads = min(
             threads, grid.size * len(grid.rows) // _THREAD_ENTRIES, planes // (16 * (reach or 1))
         )
@@ -107,7 +109,8 @@ class Slabs:
                 )
         if self._space.alone or not (ghosts := self._ghosts):
             return
-        first, last = self.slabs[0], self.slabs[-1]
+        first = self.slabs[0]
+        last = self.slabs[-1]
         end = last.owned.stop
         edges = self._space.swap_halos(
             np.stack([first.planes(array, 0, ghosts) for array in first.state]),

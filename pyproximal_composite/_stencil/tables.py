@@ -74,22 +74,26 @@ class Tables:
     def __init__(
         self, grid: Grid, slabs: Slabs, space: Space, has_taus: bool, exports: bool, scheme: Scheme
     ) -> None:
-        self._grid, self._slabs, self._space, self._outer = grid, slabs, space, grid.outer_axes
-        self.line, rows = math.prod(grid.dims[self._outer :]), grid.rows
+        self._grid = grid
+        self._slabs = slabs
+        self._space = space
+        self._outer = grid.outer_axes
+        self.line = math.prod(grid.dims[self._outer :])
+        rows = grid.rows
         offsets = [self._flat(tap.offset) for row in rows for tap in row.taps]
         lines, entries = zip((0, 0), *offsets, strict=True)
-        self._ahead, self._lag = max(lines), max(lines) - min(lines)
+        self._ahead = max(lines)
+        self._lag = max(lines) - min(lines)
         self._pad = _aligned(max(map(abs, entries)))
         self.row_pad = _aligned(max(map(abs, lines)) * self.line) + self._pad
-        self._wrap, self._ring_line = (
-            (1 << self._lag.bit_length()) - 1,
-            _aligned(self.line) + self._pad,
-        )
+        self._wrap = (1 << self._lag.bit_length()) - 1
+        self._ring_line = _aligned(self.line) + self._pad
         #: The entries that one iteration's ring of lines of ``x`` takes.
         self.ring = len(grid.channels) * (self._wrap + 1) * self._ring_line
         self._pooled: list[_Pooled] = []
         self._known: dict[object, int] = {}
-        self._size, self._pools = self._pad, dict[DType, Array]()
+        self._size = self._pad
+        self._pools = dict[DType, Array]()
         self._zero = _Stream(self._add(constant(0.0, len(grid.dims))))
 
         pulls: list[list[_Stream]] = [[] for _ in grid.channels]
@@ -121,13 +125,15 @@ class Tables:
         self.lines_on = np.array([stream.lines for stream in self._streams])
 
     def _flat(self, offset: Shape) -> tuple[int, int]:
-        dims, k = self._grid.dims, self._outer
+        dims = self._grid.dims
+        k = self._outer
         lines = sum(a * b for a, b in zip(offset[:k], strides_of(dims[:k]), strict=True))
         return lines, sum(a * b for a, b in zip(offset[k:], strides_of(dims[k:]), strict=True))
 
     def _add(self, values: Array, local: bool = False, steady: bool = False) -> int:
         content = (values.shape, values.tobytes()) if values.size <= _COMPARED else id(values)
-        key, run = (content, local, steady), 1 if steady else self.line
+        key = (content, local, steady)
+        run = 1 if steady else self.line
         if key not in self._known:
             self._known[key] = len(self._pooled)
             self._pooled.append(_Pooled(values, self._size, local, run))
@@ -146,7 +152,8 @@ class Tables:
 
     def _forward_streams(self, pulls: list[list[_Stream]]) -> list[_Stream]:
         """Return the streams of the groups, and add each tap to the `pulls` on its channel."""
-        streams, index = list[_Stream](), 0
+        streams = list[_Stream]()
+        index = 0
         for group in self._grid.groups:
             streams += map(self._parameter, group.parameters)
             form = group.form
@@ -168,7 +175,8 @@ class Tables:
 
     def pool(self, dtype: DType) -> Array:
         if dtype not in self._pools:
-            pool, inner = aligned_zeros(self._size, dtype), self._grid.dims[self._outer :]
+            pool = aligned_zeros(self._size, dtype)
+            inner = self._grid.dims[self._outer :]
             for values, start, _, run in self._pooled:
                 shape = values.shape if run == 1 else values.shape[: self._outer] + inner
                 with np.errstate(over="ignore"):
@@ -178,7 +186,8 @@ class Tables:
 
     def _runs(self, pooled: _Pooled, planes: Array) -> Array:
         """Return where the run of each line of these planes begins."""
-        grid, shape = self._grid, pooled.values.shape
+        grid = self._grid
+        shape = pooled.values.shape
         if pooled.local:
             runs = planes + self._slabs.below
         else:
@@ -192,7 +201,8 @@ class Tables:
 
     def of(self, slab: Slab, y_planes: int) -> SlabTables:
         """Return the tables of `slab`. The input, with its ghosts, has `y_planes` planes."""
-        grid, planes = self._grid, np.array(slab.held)
+        grid = self._grid
+        planes = np.array(slab.held)
         per_plane = math.prod(grid.dims[1 : self._outer])
         lines = planes.size * per_plane
         # A stride that is no multiple of a page keeps the rows from evicting each other.
@@ -200,12 +210,14 @@ class Tables:
         row_stride += (5 * _ALIGNMENT - row_stride) % (64 * _ALIGNMENT)
         ring_stride = self.ring // len(grid.channels)
         runs = [self._runs(pooled, planes) for pooled in self._pooled]
-        at, source = np.empty((lines, len(self._streams)), np.int64), []
+        at = np.empty((lines, len(self._streams)), np.int64)
+        source = []
         for k, (array, across, along, index, adjoint, _) in enumerate(self._streams):
             if adjoint:
                 # The adjoint takes the coefficient of the point that it reads, if that is held.
                 at[:, k] = self._pooled[self._zero.array].start
-                first, last = max(across, 0), lines + min(across, 0)
+                first = max(across, 0)
+                last = lines + min(across, 0)
                 at[first : max(last, first), k] = (
                     runs[array][first - across : max(last, first) - across] - along
                 )

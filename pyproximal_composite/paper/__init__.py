@@ -184,7 +184,8 @@ def fukushima(M: FunctionLike, C: OperatorLike, y: Array, lam: float) -> Result:
         If :math:`CC^T` is not positive definite.
     """
     setting = FixedPoint(None, M, C, y, lam, 1.0)
-    linear, flat = setting.problem.blocks[0].map, setting.problem.y
+    linear = setting.problem.blocks[0].map
+    flat = setting.problem.y
     E = dense_gram(linear)
     eigenvalues = np.linalg.eigvalsh(E)
     if eigenvalues[0] <= 10 * len(E) * linear.precision * eigenvalues[-1]:
@@ -192,7 +193,8 @@ def fukushima(M: FunctionLike, C: OperatorLike, y: Array, lam: float) -> Result:
             "Fukushima's formula needs E = CC' to be positive definite, but its smallest "
             f"eigenvalue is {eigenvalues[0]:.2e}: the rows of C are dependent"
         )
-    L, Cy = np.linalg.cholesky(E), linear.forward(flat)
+    L = np.linalg.cholesky(E)
+    Cy = linear.forward(flat)
     inner = CompositeProx(M, L).solve(np.linalg.solve(L, Cy), lam)
     v = np.linalg.solve(E, Cy - L @ inner.x) / lam
     # C' E^-1 L keeps lengths, so the inner bound holds but for the rounding of the solves.

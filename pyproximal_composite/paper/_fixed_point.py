@@ -48,7 +48,8 @@ class _SmallChange:
     forecast = 0.0
 
     def __init__(self, cap: int, tol: float) -> None:
-        self.cap, self._tol = cap, tol
+        self.cap = cap
+        self._tol = tol
         self.error: float | None = None
         self.ground: str | None = None
 
@@ -90,11 +91,13 @@ class FixedPoint:
     ) -> None:
         if isinstance(M, list | tuple):
             raise TypeError("M must be one operator; CompositeProx takes lists")
-        self._C, self._mu = C, number(mu, "mu")
+        self._C = C
+        self._mu = number(mu, "mu")
         #: The algorithm's own variable is this times the scaled dual.
         self._unit = 1.0 if scaled else self._mu
         model = read_model(Arguments(M1, M, C), Reader())
-        term, self.layout = model.terms[0], read_input(y, model.dims, "y")
+        term = model.terms[0]
+        self.layout = read_input(y, model.dims, "y")
         if M1 is not None:
             _single(model.g, M1, "M1")
         scaled_term = replace(term, pieces=[Piece(multiple(_single(term.pieces, M, "M"), factor))])
@@ -161,7 +164,8 @@ class FixedPoint:
 
     def _certify(self, u: Array) -> Progress:
         """Bound the error of ``x(u)`` by the certificate of the next step."""
-        step, image = Step(self.problem, [self._mu]), [u.copy()]
+        step = Step(self.problem, [self._mu])
+        image = [u.copy()]
         with np.errstate(over="ignore", invalid="ignore"):
             x = step.primal([u]).copy()
             if not float(namespace(u).abs(u).max()) < 1e100:
