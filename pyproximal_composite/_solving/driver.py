@@ -30,8 +30,10 @@ class Outcome:
 
     def result(self, x: UserArray, dual: UserArray) -> Result:
         assert self.status is not None
-        converged, progress = self.status == "converged", self.progress
-        bound, residual = progress.bound and float(progress.bound), float(progress.residual)
+        converged = self.status == "converged"
+        progress = self.progress
+        bound = progress.bound and float(progress.bound)
+        residual = float(progress.residual)
         return Result(x, dual, converged, self.status, self.niter, bound, residual, self.method)
 
 
@@ -51,7 +53,8 @@ def _replaces(later: Outcome, earlier: Outcome) -> bool:
     """Say whether a later stage's outcome is the better, by the best measure that both have."""
     if later.status in ("converged", "infeasible", "rounding_floor"):
         return True
-    new, old = later.progress, earlier.progress
+    new = later.progress
+    old = earlier.progress
     if new.bound is not None and old.bound is not None:
         return new.bound <= old.bound
     if new.partial_bound and old.partial_bound:
@@ -101,8 +104,12 @@ class Driver:
         observe: Observer | None = None,
         report: Report = SILENT,
     ) -> None:
-        self._problem, self._options, self._rule, self._observe = problem, options, rule, observe
-        self._done, self._shown = 0, report
+        self._problem = problem
+        self._options = options
+        self._rule = rule
+        self._observe = observe
+        self._done = 0
+        self._shown = report
 
     def run(self, plan: Iterable[Stage], start: list[Array], done: int = 0) -> Outcome:
         """Solve from the duals in `start`, after `done` iterations were spent elsewhere.
@@ -126,7 +133,8 @@ class Driver:
     def accept(self, outcome: Outcome) -> Outcome:
         """Judge and report the one step of an exact method."""
         self._rule.begin(0, 1, may_estimate=False)
-        self._done, outcome.status = 1, self._rule.judge(outcome.progress, 1)
+        self._done = 1
+        outcome.status = self._rule.judge(outcome.progress, 1)
         self._report(outcome.method, outcome.progress, outcome.status)
         return self._close(outcome)
 
@@ -140,7 +148,8 @@ class Driver:
         on_trial &= not self._options.fixed_budget and self._problem.free is None
         run = stage.method.start(self._problem, self._options, start or None)
         start.clear()
-        began, first_displacement = self._done, 0.0
+        began = self._done
+        first_displacement = 0.0
         end = min(self._rule.cap, began + (stage.budget or self._rule.cap))
         self._rule.begin(began, end, stage.may_estimate)
         while True:
@@ -169,7 +178,8 @@ class Driver:
                     self._rule.begin(began := self._done, end, stage.may_estimate)
 
     def _end(self, run: Run, progress: Progress, name: str, status: Status | None) -> Outcome:
-        progress.x, resumption = run.answer(progress), run.resumption()
+        progress.x = run.answer(progress)
+        resumption = run.resumption()
         return Outcome(progress, run.duals(), name, status, self._done, resumption)
 
     def _report(self, name: str, progress: Progress, status: Status | None) -> None:

@@ -56,18 +56,27 @@ def measure(
     step: Step, u: list[Array], anchor: proof.Anchor | None = None, last_residual: float = math.inf
 ) -> Measurement:
     """Measure ``x(u)``, where `u` is the output of the `last` step."""
-    problem, tau = step.problem, step.problem.largest_tau
-    g, blocks, space = problem.g, problem.blocks, problem.space
+    problem = step.problem
+    tau = step.problem.largest_tau
+    g = problem.g
+    blocks = problem.blocks
+    space = problem.space
     pull = step.pull(u)
-    pull_norm, pull = space.norm(pull), pull.copy() if anchor and g else pull
+    pull_norm = space.norm(pull)
+    pull = pull.copy() if anchor and g else pull
     x = step.primal(u, pull).copy()
-    displacement, precision = space.norm(problem.y - x), max(epsilon(x.dtype), step.precision)
+    displacement = space.norm(problem.y - x)
+    precision = max(epsilon(x.dtype), step.precision)
     x_size = problem.y_norm + displacement + (math.sqrt(space.sum(g.magnitude**2)) if g else 0.0)
 
     # The reach is tau |C| |v|. The sizes are those of the terms of x and c, in the units of x.
-    residuals, states, squares, sizes = [], [], np.zeros(4), x_size
+    residuals = []
+    states = []
+    squares = np.zeros(4)
+    sizes = x_size
     for k, (block, mu, part, z) in enumerate(zip(blocks, step.mus, u, step.points, strict=True)):
-        linear, c = block.map, step.argument(k, x)
+        linear = block.map
+        c = step.argument(k, x)
         # An operator may reuse its buffer, and several blocks may share an operator.
         c = c if k == len(blocks) - 1 else c.copy()
         residuals.append(r := c - z)
@@ -76,12 +85,14 @@ def measure(
         plain = raised = r2 / (linear.norm or 1.0) ** 2
         if linear.row_gains is not None:
             raised = linear.range.norm(defect_of(block, r)) ** 2
-        c_size, v_norm = linear.norm * x_size + math.sqrt(c2), mu * math.sqrt(u2)
+        c_size = linear.norm * x_size + math.sqrt(c2)
+        v_norm = mu * math.sqrt(u2)
         states.append(
             proof.BlockState(c, z, part, mu, v_norm, ROUNDING * linear.precision * c_size)
         )
         squares += r2, plain, raised, (tau * linear.norm * v_norm) ** 2
-        sizes, precision = sizes + tau * linear.norm * mu * c_size, max(precision, linear.precision)
+        sizes = sizes + tau * linear.norm * mu * c_size
+        precision = max(precision, linear.precision)
     residual, plain_defect, defect, reach = np.sqrt(squares).tolist()
     if not math.isfinite(residual + displacement + reach):
         step.blame()
@@ -104,7 +115,8 @@ def measure(
         bounds.append(proof.by_gap(problem, states))
     bound, floor = map(min, zip(*bounds, strict=True))
     if bound < math.inf:
-        progress.bound, progress.floor = bound + rounding, floor + rounding
+        progress.bound = bound + rounding
+        progress.floor = floor + rounding
     else:
         progress.defects = list(map(defect_of, blocks, residuals))
     return Measurement(progress, residuals, defect > _FAINT * plain_defect)

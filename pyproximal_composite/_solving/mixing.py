@@ -36,12 +36,15 @@ class Mixer:
         """Return the next point, given that the map took `point` to `image`."""
         move = image - point
         length = math.sqrt(inner(move, move))
-        fallback, self._fallback = self._fallback, None
+        fallback = self._fallback
+        self._fallback = None
         if fallback is not None and length > self._length:
             # The failed jump stays in the history, where its length makes it a good secant.
-            self._images, self._moves = [*self._images, image], [*self._moves, move]
+            self._images = [*self._images, image]
+            self._moves = [*self._moves, move]
             return fallback
-        self._length, self._first_length = length, self._first_length or length
+        self._length = length
+        self._first_length = self._first_length or length
         depth = min(max(math.isqrt(_WORK // move.size), _DEPTHS[0]), _DEPTHS[1], 2 * move.size)
         self._images = [*self._images[-depth:], image]
         self._moves = [*self._moves[-depth:], move]
@@ -51,14 +54,17 @@ class Mixer:
         allowed = _JUMP_LIMIT * self._first_length / (self._jumps + 1) ** 1.1
         if not math.sqrt(inner(jump, jump)) <= allowed:
             return image
-        self._jumps, self._fallback = self._jumps + 1, image
+        self._jumps = self._jumps + 1
+        self._fallback = image
         return image + jump
 
     def _jump(self) -> Array:
         """Return the change that mixes past images so as to make the mixed move shortest."""
         xp = namespace(self._moves[0])
-        moves, images = xp.stack(self._moves), xp.stack(self._images)
-        changes, last = moves[1:] - moves[:-1], moves[-1]
+        moves = xp.stack(self._moves)
+        images = xp.stack(self._images)
+        changes = moves[1:] - moves[:-1]
+        last = moves[-1]
         if is_complex(last):
             changes, last = (xp.concatenate([a.real, a.imag], axis=-1) for a in (changes, last))
         limits = np.finfo(last.dtype)

@@ -31,7 +31,8 @@ METHODS: tuple[type[Method], ...] = (
 NAMES = ["auto", *(method.name for method in METHODS)]
 
 #: A solve by ADMM costs about this many iterations of a kernel, or of the general step.
-_ADMM_IN_KERNEL_STEPS, _ADMM_IN_GENERAL_STEPS = 1600, 400
+_ADMM_IN_KERNEL_STEPS = 1600
+_ADMM_IN_GENERAL_STEPS = 400
 #: Its preconditioner knows nothing of missing data, which makes it this many times slower.
 _SLOWER_WITH_GAPS = 2
 #: If ADMM needs more iterations than this, its preconditioner does not suit the problem.
@@ -44,14 +45,17 @@ _ADMM_RECHECK = 2
 _ADMM_LARGEST = 2**24
 #: Newton steps on a grid cost about this many of the kernel's iterations, and half the square of
 #: their bandwidth on top. Beyond a `_WIDE` band they are too far off to wait for.
-_NEWTON_IN_KERNEL_STEPS, _WIDE = 3000, 100
+_NEWTON_IN_KERNEL_STEPS = 3000
+_WIDE = 100
 #: Some semismooth Newton steps cost this many iterations, and more as the dual grows.
-_SEMISMOOTH_IN_STEPS, _SEMISMOOTH_BUDGET = 60, 500
+_SEMISMOOTH_IN_STEPS = 60
+_SEMISMOOTH_BUDGET = 500
 #: A shorter head start before Newton steps is not worth its set-up.
 _SHORTEST_LEAD = 150
 #: Entries times iterations that a first-order method may spend if Newton steps stall. It gets
 #: less under constraints, where it would have to finish exactly and seldom can.
-_FALLBACK_WORK, _CONSTRAINED_FALLBACK_WORK = 10**8, 10**7
+_FALLBACK_WORK = 10**8
+_CONSTRAINED_FALLBACK_WORK = 10**7
 
 
 class Toolbox:
@@ -127,10 +131,12 @@ def _around_first_order(
     first: Iterative, tools: Toolbox, problem: Problem, last: str | None
 ) -> Iterator[Stage]:
     """Iterate. If that is slow, try ADMM, then Newton steps, and then iterate to the end."""
-    form, local = tools.form, first.local if isinstance(first, Fused | PrimalDual) else None
+    form = tools.form
+    local = first.local if isinstance(first, Fused | PrimalDual) else None
     may_precondition = form.has_gap and form.on_numpy and form.space.alone
     may_precondition &= form.unknowns <= _ADMM_LARGEST and (local is None or local.whole)
-    budget, width = None, 0
+    budget = None
+    width = 0
     if local and local.axes > 1 and Newton.suits_functions(form):
         width = form.unknowns // max(local.found.dims) * max(local.grid.reach, 1)
         budget = _NEWTON_IN_KERNEL_STEPS + width**2 // 2
@@ -139,7 +145,8 @@ def _around_first_order(
     patience *= _SLOWER_WITH_GAPS if form.kind.gaps else 1
     if budget and last == Newton.name:
         # Warm Newton steps are cheap, but the problem may have become easy.
-        budget, may_precondition = budget // 10, False
+        budget = budget // 10
+        may_precondition = False
     if may_precondition and last == Admm.name and problem.resumption and (admm := tools.get(Admm)):
         # Its last answer may still stand. If not, the problem may have become easy.
         yield Stage(admm, _ADMM_RECHECK, may_restart=False)
@@ -165,7 +172,8 @@ def _around_semismooth(
     first: Iterative, tools: Toolbox, problem: Problem, last: str | None
 ) -> Iterator[Stage]:
     """Iterate for about the cost of some Newton steps on a small dual, and then take those."""
-    form, rows = tools.form, tools.form.size - tools.form.unknowns
+    form = tools.form
+    rows = tools.form.size - tools.form.unknowns
     cost = _SEMISMOOTH_IN_STEPS + rows + rows**3 // (40 * form.size + 10**5)
     if epsilon(problem.y.dtype) > EPS or not (steps := tools.get(Semismooth)):
         yield Stage(first)
@@ -181,7 +189,8 @@ def _around_newton(
     newton: Newton, tools: Toolbox, problem: Problem, last: str | None
 ) -> Iterator[Stage]:
     """Let a first-order method go first while that costs little, and mend a stall afterwards."""
-    form, (steps, lead) = tools.form, newton.prepare(problem)
+    form = tools.form
+    steps, lead = newton.prepare(problem)
     helper = tools.get(PrimalDual) if form.kind.gaps else tools.get(Accelerated)
     assert helper is not None
     if steps is None:

@@ -19,7 +19,10 @@ class Report:
         # Ranks must agree on their strides, so only a lone process may take them from its clock.
         self._paces = shown and space.alone
         self._began = self._printed = self._looked = time.perf_counter() if shown else 0.0
-        self._method, self._done, self._rate, self._compiling = "", 0, 0.0, False
+        self._method = ""
+        self._done = 0
+        self._rate = 0.0
+        self._compiling = False
 
     def _print(self, text: str) -> None:
         if self._prints:
@@ -47,9 +50,12 @@ class Report:
         now = time.perf_counter()
         if self._paces and not self._compiling:
             self._rate = max((done - self._done) / (now - self._looked or 1e-9), 8 / _PACE)
-        self._done, self._looked, self._compiling = done, now, False
+        self._done = done
+        self._looked = now
+        self._compiling = False
         if last or method != self._method or now - self._printed >= _PACE:
-            self._method, self._printed = method, now
+            self._method = method
+            self._printed = now
             columns = "".join(f"{'unknown' if v is None else f'{v:.3e}':>12}" for v in figures)
             self._print(f"{done:9d}{now - self._began:9.2f}  {method:<12}{columns}")
 

@@ -55,7 +55,8 @@ class Solver:
     def light_copy(self) -> "Solver":
         """Return a solver with the same warm start, but no factors or workspace."""
         other = Solver()
-        other._warm, other._accepted = self._warm, self._accepted
+        other._warm = self._warm
+        other._accepted = self._accepted
         return other
 
     def formulate(self, model: Model, layout: Layout, *settings: bool) -> Formulation:
@@ -139,7 +140,8 @@ class Solver:
     def _take_start(
         self, problem: Problem, options: Options
     ) -> tuple[list[Array], History, Chain | None]:
-        warm, self._warm = self._warm, None
+        warm = self._warm
+        self._warm = None
         if options.warm and warm is not None and warm.suits(problem):
             problem.resumption = warm.resumption(problem)
             return list(warm.duals), *warm.history(problem)
@@ -147,7 +149,8 @@ class Solver:
 
     def _widened(self, problem: Problem, layout: Layout, options: Options) -> tuple[Setup, Problem]:
         """Return the method and the problem in double precision."""
-        wide, tau = layout.in_double_precision(), problem.tau
+        wide = layout.in_double_precision()
+        tau = problem.tau
         tau = tau if isinstance(tau, float) else tau.astype(float)
         tau = tau if problem.free is None else np.where(problem.free, np.inf, tau)
         setup = self._setup(problem.form.model, wide, tau, options)
@@ -156,12 +159,14 @@ class Solver:
         return setup, widened
 
     def _iterate(self, setup: Setup, problem: Problem, layout: Layout, report: Report) -> Outcome:
-        options, last = setup.options, self._warm.method if self._warm else None
+        options = setup.options
+        last = self._warm.method if self._warm else None
         single = problem.form.on_numpy and epsilon(problem.y.dtype) > EPS
         # Without a proof, single precision has too few digits for the other grounds.
         unproved = not (problem.form.certified or options.fixed_budget)
         if single and (unproved or setup.method.needs_double or last == Admm.name):
-            single, (setup, problem) = False, self._widened(problem, layout, options)
+            single = False
+            setup, problem = self._widened(problem, layout, options)
         observe = layout.observer(options.callback)
         start, history, chain = self._take_start(problem, options)
         rule = Tolerance(problem, options, history)

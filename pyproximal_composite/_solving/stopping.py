@@ -19,13 +19,17 @@ AUTO_RTOL = 1e-2
 _RESOLUTION = ROUNDING * math.sqrt(EPS)
 #: A bound is at its floor within this factor of it. The floor is only a model, so a wider factor
 #: applies once the bound has not fallen by `_PROGRESS` for a third of the run.
-_NEAR_FLOOR, _NEAR_FLOOR_IF_STUCK, _PROGRESS = 1.5, 10, 0.9
+_NEAR_FLOOR = 1.5
+_NEAR_FLOOR_IF_STUCK = 10
+_PROGRESS = 0.9
 
 # The rest sets the effort of the automatic tolerance beyond its promise, and decides no status.
 _EXTRA_ITERATIONS = 200
 #: Up to this many primal and dual entries, a call may spend `_SMALL_WORK` entries times iterations.
 #: The overhead of an iteration counts as `_OVERHEAD` entries.
-_SMALL_SIZE, _SMALL_WORK, _OVERHEAD = 4096, 10_000_000, 2000
+_SMALL_SIZE = 4096
+_SMALL_WORK = 10_000_000
+_OVERHEAD = 2000
 #: An input is near the last if it moved by less than this part of ``norm(y - x)``.
 _NEARBY = 0.1
 #: Where there is no bound, we aim as if the error were this many times the residual.
@@ -75,21 +79,28 @@ class Tolerance:
     """Stops a solve by `rtol`, `atol` and `niter`."""
 
     def __init__(self, problem: Problem, options: Options, history: History) -> None:
-        self.cap, self._problem, self._options = options.niter or DEFAULT_CAP, problem, options
-        self._history, self._automatic = history, options.rtol is None
+        self.cap = options.niter or DEFAULT_CAP
+        self._problem = problem
+        self._options = options
+        self._history = history
+        self._automatic = options.rtol is None
         self.error: float | None = None
         self.ground: str | None = None
         self.estimate: Estimate | None = None
 
     def begin(self, done: int, end: int, may_estimate: bool) -> None:
-        self._began, self._finish = done, Finish(self._problem, self._history.own_output)
-        self._end, inherited = end, self._history.inheritance
+        self._began = done
+        self._finish = Finish(self._problem, self._history.own_output)
+        self._end = end
+        inherited = self._history.inheritance
         self.estimate = Estimate(self._problem, inherited) if may_estimate else None
         #: When the tolerance was first met, and when rounding first stopped the progress.
         self._met_at: int | None = None
         self._floor_at: int | None = None
-        self._best, self._best_at = math.inf, 0
-        self._trend, self._partial_trend = Trend(), Trend()
+        self._best = math.inf
+        self._best_at = 0
+        self._trend = Trend()
+        self._partial_trend = Trend()
         self.forecast = self._needed = 0.0
 
     def stride(self, done: int) -> int:
@@ -111,10 +122,12 @@ class Tolerance:
         if progress.verdict in ("diverged", "infeasible"):
             self.error = self.ground = None
             return progress.verdict
-        run, must_end = done - self._began, done >= self.cap or progress.verdict is not None
+        run = done - self._began
+        must_end = done >= self.cap or progress.verdict is not None
         target = self.target(progress)
         finish = self._finish.error(progress, run)
-        at_floor, history = self._at_floor(progress, run), self._history
+        at_floor = self._at_floor(progress, run)
+        history = self._history
         impatient = self._automatic and history.patience > 0
         impatient &= (
             at_floor or done >= history.patience
@@ -149,11 +162,13 @@ class Tolerance:
 
     def _weigh(self, progress: Progress, finish: float | None, run: int, target: float) -> None:
         """Set `error` and `ground` from the strongest evidence that there is."""
-        self.error, self.ground = progress.bound, None if progress.bound is None else "proof"
+        self.error = progress.bound
+        self.ground = None if progress.bound is None else "proof"
         if progress.bound is not None and progress.bound <= target:
             return
         if finish is not None:
-            self.error, self.ground = finish, "exact finish"
+            self.error = finish
+            self.ground = "exact finish"
         elif progress.bound is None and self.estimate is not None:
             self.error = self.estimate.error(progress, run, target)
             self.ground = None if self.error is None else "estimate"
@@ -161,7 +176,8 @@ class Tolerance:
     def _foresee(self, progress: Progress, run: int, target: float) -> None:
         self.forecast = self._needed = 0.0
         # Where entries are free, only the part of the bound that they leave shows a heavy weight.
-        partial, bound = progress.partial_bound or progress.bound, progress.bound
+        partial = progress.partial_bound or progress.bound
+        bound = progress.bound
         if not partial or progress.at_rounding or partial < _NEAR_FLOOR_IF_STUCK * progress.floor:
             return
         if bound:
@@ -176,7 +192,8 @@ class Tolerance:
         if self._finish.steady or progress.bound is None:
             return self._finish.steady
         if progress.bound < _PROGRESS * self._best:
-            self._best, self._best_at = progress.bound, run
+            self._best = progress.bound
+            self._best_at = run
         stuck = progress.verdict is not None or run >= 1.5 * self._best_at + SHORTEST_TEST
         floor = (_NEAR_FLOOR_IF_STUCK if stuck else _NEAR_FLOOR) * progress.floor
         return progress.bound <= floor + _NEAR_FLOOR * progress.output_rounding
@@ -192,8 +209,10 @@ class Tolerance:
         if not self._automatic:
             return True
         self._met_at = run if self._met_at is None else self._met_at
-        form, moved = self._problem.form, self._history.moved
-        aim, extra = self._options.atol, _EXTRA_ITERATIONS
+        form = self._problem.form
+        moved = self._history.moved
+        aim = self._options.atol
+        extra = _EXTRA_ITERATIONS
         if form.size <= _SMALL_SIZE:
             # Calls with nearby inputs hand their progress on, so each needs less.
             if moved is None or moved >= _NEARBY * progress.displacement:

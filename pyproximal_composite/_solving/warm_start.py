@@ -18,7 +18,8 @@ _SCALE_CHANGE = 1e4
 _DECAY = 1.1
 #: It must first try for its own tolerance, for this many times the first step's iterations and
 #: for at least `_LEAST_PATIENCE`.
-_PATIENCE, _LEAST_PATIENCE = 6, 1000
+_PATIENCE = 6
+_LEAST_PATIENCE = 1000
 
 
 class Chain(NamedTuple):
@@ -34,12 +35,12 @@ class Start:
     """The last duals, which are all that an exact method has time to leave."""
 
     def __init__(self, problem: Problem, duals: list[Array], method: str) -> None:
-        self.duals, self.method = duals, method
-        self._kind, self._size = (
-            (problem.form.kind.xp.ndarray, problem.y.dtype.kind),
-            problem.y.size,
-        )
-        self._y_norm, self._tau = problem.y_norm, problem.largest_tau
+        self.duals = duals
+        self.method = method
+        self._kind = (problem.form.kind.xp.ndarray, problem.y.dtype.kind)
+        self._size = problem.y.size
+        self._y_norm = problem.y_norm
+        self._tau = problem.largest_tau
 
     def suits(self, problem: Problem) -> bool:
         fits = (
@@ -77,7 +78,8 @@ class WarmStart(Start):
         chain: Chain | None,
         history: History,
     ) -> None:
-        progress, converged = outcome.progress, outcome.status == "converged"
+        progress = outcome.progress
+        converged = outcome.status == "converged"
         super().__init__(problem, outcome.duals, outcome.method)
         self._niter = 0 if history.moved is None else outcome.niter
         self._stride = self._size // _SAMPLES + 1
@@ -86,7 +88,8 @@ class WarmStart(Start):
         self._y = problem.y[:: self._stride].copy()
         self._x = progress.x[:: self._stride].astype(dtype).astype(self._y.dtype)
         self._displacement = progress.displacement
-        self._resumption, self._same_problem = outcome.resumption, True
+        self._resumption = outcome.resumption
+        self._same_problem = True
         estimated = converged and rule.ground == "estimate" and isinstance(problem.tau, float)
         self._estimate = rule.error if estimated else None
         self._duration = rule.estimate.duration if rule.estimate else 0
@@ -100,16 +103,20 @@ class WarmStart(Start):
 
     def for_another_problem(self) -> Start:
         other = copy.copy(self)
-        other._estimate, other._same_problem = None, False
+        other._estimate = None
+        other._same_problem = False
         return other
 
     def history(self, problem: Problem) -> tuple[History, Chain | None]:
-        stride, space, last_x = self._stride, problem.space, self._x
+        stride = self._stride
+        space = problem.space
+        last_x = self._x
 
         def distance(whole: Array, sample: Array) -> float:
             return math.sqrt(stride) * space.norm(whole[::stride] - sample)
 
-        moved, inheritance = distance(problem.y, self._y), Inheritance(self._duration)
+        moved = distance(problem.y, self._y)
+        inheritance = Inheritance(self._duration)
         if self._estimate is not None and isinstance(problem.tau, float):
             # A resolvent moves no further than its input, or than y - x times the change of tau.
             known = self._estimate + moved + abs(1 - problem.tau / self._tau) * self._displacement

@@ -28,7 +28,8 @@ SHORTEST_TEST = 16
 _SAFETY = 10
 #: At most this part of the residual may remain while the iterations grow by `_GROWTH`. A residual
 #: that falls like ``1 / k`` passes, and so does the noise of an inexact prox.
-_REMAINING, _GROWTH = 0.9, 1.2
+_REMAINING = 0.9
+_GROWTH = 1.2
 
 
 class Inheritance(NamedTuple):
@@ -47,9 +48,12 @@ class Estimate:
     """Watches one run, and gathers the evidence."""
 
     def __init__(self, problem: Problem, inherited: Inheritance) -> None:
-        self._space, self._known, self._error_of = problem.space, problem.known, inherited.error_of
+        self._space = problem.space
+        self._known = problem.known
+        self._error_of = inherited.error_of
         self._spaces = [*(block.map.range for block in problem.blocks), problem.space]
-        self.duration, self._least_cold = inherited.duration, inherited.cold_defect
+        self.duration = inherited.duration
+        self._least_cold = inherited.cold_defect
         #: The iteration and the point at which the test began.
         self._start: tuple[int, Array] | None = None
         self._looked_at = 0
@@ -64,10 +68,12 @@ class Estimate:
         if self._error_of is not None and (error := self._error_of(progress.x)) <= target:
             return error
         if progress.at_rounding:
-            changing, shortest = True, SHORTEST_TEST
+            changing = True
+            shortest = SHORTEST_TEST
         elif done >= _GROWTH * self._looked_at:
             changing = self._has_changed(self._least[1], progress.defects)
-            shortest, self._looked_at = max(self.duration, SHORTEST_TEST), done
+            shortest = max(self.duration, SHORTEST_TEST)
+            self._looked_at = done
             if progress.defect < self._least[0]:
                 self._least = progress.defect, progress.defects
         else:
@@ -80,7 +86,8 @@ class Estimate:
         if error > target:
             self._start = done, progress.x
         else:
-            self.duration, x = self.duration or began, progress.x
+            self.duration = self.duration or began
+            x = progress.x
             self._error_of = lambda later: error + self._space.norm(self._known(later - x))
         return error
 

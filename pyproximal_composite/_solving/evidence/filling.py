@@ -27,7 +27,9 @@ def _parts(f: Function, size: int) -> list[tuple[Function, slice]]:
 
 class Filling:
     def __init__(self, problem: Problem, free: Array) -> None:
-        self._problem, self._free, self._xp = problem, free, namespace(free)
+        self._problem = problem
+        self._free = free
+        self._xp = namespace(free)
         self._parts = [_parts(b.function, b.map.node.shape[0]) for b in problem.blocks]
         self._functions = [f for parts in self._parts for f, _ in parts]
         self._centred = all(block.offset is None for block in problem.blocks)
@@ -35,7 +37,10 @@ class Filling:
     @cached_property
     def box(self) -> tuple[Values, Values] | None:
         """Limits on the free entries of some minimiser, or on their real and imaginary parts."""
-        problem, xp, g, space = self._problem, self._xp, self._problem.g, self._problem.space
+        problem = self._problem
+        xp = self._xp
+        g = self._problem.g
+        space = self._problem.space
         if not (g is None or type(g) is Interval):
             return None
         lower, upper = (g.lower, g.upper) if g else (-math.inf, math.inf)
@@ -46,14 +51,18 @@ class Filling:
             parts = [y.real, y.imag] if is_complex(y) else [y]
             least = min(space.min(float(xp.min(a))) for a in [*parts, upper])
             most = max(space.max(float(xp.max(a))) for a in [*parts, lower])
-            lower, upper = xp.maximum(lower, least), xp.minimum(upper, most)
-        lower, upper = xp.where(self._free, lower, 0), xp.where(self._free, upper, 0)
+            lower = xp.maximum(lower, least)
+            upper = xp.minimum(upper, most)
+        lower = xp.where(self._free, lower, 0)
+        upper = xp.where(self._free, upper, 0)
         return (lower, upper) if space.finite(upper - lower) else None
 
     def worst_product(self, e: Array, x: Array, rounding: float) -> tuple[float, float]:
         """Bound ``<e, x - x*>`` in the `box`, and what an error of `rounding` in `e` adds."""
         assert self.box is not None
-        (lower, upper), xp, space = self.box, self._xp, self._problem.space
+        lower, upper = self.box
+        xp = self._xp
+        space = self._problem.space
         pairs = [(e.real, x.real), (e.imag, x.imag)] if is_complex(x) else [(e, x)]
         worst = sum(total(xp.maximum(a * (b - lower), a * (b - upper))) for a, b in pairs)
         return space.sum(worst), 2 * rounding * space.norm(xp.asarray(upper - lower))
@@ -64,17 +73,21 @@ class Filling:
 
         An auxiliary field has such rows.
         """
-        problem, xp, free = self._problem, self._xp, self._free
+        problem = self._problem
+        xp = self._xp
+        free = self._free
         norms = all(type(f) is GroupNorm and not f.smooth for f in self._functions)
         if not (norms and self._centred and problem.g is None and problem.space.alone):
             return None
-        rows, linear = self._parts[0][0][1], problem.blocks[0].map
+        rows = self._parts[0][0][1]
+        linear = problem.blocks[0].map
 
         def squared(x: Array) -> Array:
             return xp.where(free, linear.adjoint(self._within(rows, linear.forward(x))), 0)
 
         probe = free * (1 + xp.cos(xp.arange(free.size) * 2.4) / 2).astype(problem.y.dtype)
-        first, second = squared(free.astype(probe.dtype)).real, squared(probe)
+        first = squared(free.astype(probe.dtype)).real
+        second = squared(probe)
         if problem.space.norm(second - first * probe) > 1e-9 * problem.space.norm(second):
             return None
         return rows, (first > 0) / xp.where(first > 0, first, 1)
@@ -85,9 +98,11 @@ class Filling:
     def repaired(self, duals: list[Array], pull: Array) -> list[Array]:
         """Return feasible duals near these, which should have no ``pull = C'v`` on free entries."""
         assert self.pivots is not None
-        (rows, inverse), xp = self.pivots, self._xp
+        rows, inverse = self.pivots
+        xp = self._xp
         change = self._within(rows, self._problem.blocks[0].map.forward(inverse * pull))
-        duals, excess = [duals[0] - change, *duals[1:]], 1.0
+        duals = [duals[0] - change, *duals[1:]]
+        excess = 1.0
         for v, parts in zip(duals, self._parts, strict=True):
             for f, where in parts:
                 assert isinstance(f, GroupNorm)

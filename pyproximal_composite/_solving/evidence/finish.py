@@ -19,7 +19,8 @@ COARSEST = 1e-13
 _STILL_FALLING = 0.5
 #: Within this many roundings of ``y``, the residual was small from the start. A gentle curve on a
 #: large offset looks like that, so ``x`` must then stay put for `PROBATION` iterations.
-UNMOVED, PROBATION = 1e4, 256
+UNMOVED = 1e4
+PROBATION = 256
 #: A residual that comes from the rounding of ``y`` demands no move of this many roundings.
 _DEMAND = 100
 
@@ -44,10 +45,12 @@ class Finish:
     """
 
     def __init__(self, problem: Problem, trusted_input: bool) -> None:
-        self._y_norm, self._trusted = problem.y_norm, trusted_input
+        self._y_norm = problem.y_norm
+        self._trusted = trusted_input
         # A solve that can go on in double precision does that instead.
         self._may_be_coarse = not (problem.form.on_numpy and epsilon(problem.y.dtype) > EPS)
-        self._last_residual, self.steady = math.inf, False
+        self._last_residual = math.inf
+        self.steady = False
         #: The iteration since which the run has been at rest, and ``norm(y - x)`` then.
         self._rest: tuple[int, float] | None = None
 

@@ -49,15 +49,21 @@ def search(problem: Problem, x: Array, residuals: list[Array], budget: int) -> b
         (b, r) for b, r in zip(problem.blocks, residuals, strict=True) if restricts(b.function)
     ]
     bare = copy.copy(problem)
-    bare.y, bare.tau, bare.largest_tau = x, 1.0, 1.0
+    bare.y = x
+    bare.tau = 1.0
+    bare.largest_tau = 1.0
     bare.blocks = [replace(block, function=Domain(block.function)) for block, _ in pairs]
     bare.g = Domain(problem.g) if problem.g and restricts(problem.g) else None
-    step, space = Step(bare, balanced_steps(bare)), problem.space
+    step = Step(bare, balanced_steps(bare))
+    space = problem.space
     image = [_FAR * r for _, r in pairs]
-    point, start = [u.copy() for u in image], math.sqrt(step.dot(image, image))
-    x_size, since_restart = problem.y_norm + space.norm(x), 0
+    point = [u.copy() for u in image]
+    start = math.sqrt(step.dot(image, image))
+    x_size = problem.y_norm + space.norm(x)
+    since_restart = 0
     for _ in range(budget):
-        before, previous = [u.copy() for u in point], image
+        before = [u.copy() for u in point]
+        previous = image
         step(point, last=True)
         image = point
         # In the step's own inner product, the norm of the scaled dual is about |C| |v|.
@@ -80,13 +86,15 @@ class Searcher:
     """Searches during one run, at most once for each doubling of its iterations."""
 
     def __init__(self, problem: Problem) -> None:
-        self._problem, self._searched_at = problem, 0
+        self._problem = problem
+        self._searched_at = 0
 
     def finds_proof(self, progress: Progress, residuals: list[Array], done: int) -> bool:
         # A bound implies a feasible point.
         hopeless = progress.precision > COARSEST or progress.bound is not None
         if hopeless or done < 2 * self._searched_at:
             return False
-        self._searched_at, budget = done, max(done // 4, _SHORTEST_SEARCH)
+        self._searched_at = done
+        budget = max(done // 4, _SHORTEST_SEARCH)
         constrained = any(restricts(block.function) for block in self._problem.blocks)
         return constrained and search(self._problem, progress.x, residuals, budget)

@@ -41,7 +41,8 @@ class Anchor(NamedTuple):
 
 def anchor_candidates(problem: Problem) -> list[Array]:
     """Return the points that may be interior: the mean, which differences take to 0, and 0."""
-    y, space = problem.y, problem.space
+    y = problem.y
+    space = problem.space
     points = [0 * y + space.total(y) / space.sum(y.size), 0 * y]
     return points if problem.g is None else [problem.g.nearest(x).copy() for x in points]
 
@@ -53,7 +54,8 @@ def has_gap(problem: Problem) -> bool:
 
 
 def find_anchor(problem: Problem) -> Anchor | None:
-    g, blocks = problem.g, problem.blocks
+    g = problem.g
+    blocks = problem.blocks
     if g is not None and not (g.finite or g.indicator):
         return None
     for x in anchor_candidates(problem):
@@ -88,7 +90,9 @@ def by_anchor(
     problem: Problem, states: list[BlockState], x: Array, pull: Array, anchor: Anchor
 ) -> tuple[float, float]:
     """Return the bound under constraints, and its floor. `pull` is ``tau C' v``."""
-    g, space, tau = problem.g, problem.space, problem.largest_tau
+    g = problem.g
+    space = problem.space
+    tau = problem.largest_tau
     each = list(zip(problem.blocks, states, anchor.arguments, strict=True))
     kept = space.min(min(block.function.room(c0, s.c, 2 * s.slack) for block, s, c0 in each))
     if kept == 0:
@@ -98,7 +102,8 @@ def by_anchor(
     if g is not None and kept < 1:
         local = g.gap(x + shift, x, (problem.y - pull - x) / problem.tau)
         part, size = space.sums(np.array(local)).tolist()
-        gap, rounding = gap + part, rounding + ROUNDING * each[0][0].map.precision * size
+        gap = gap + part
+        rounding = rounding + ROUNDING * each[0][0].map.precision * size
     # The shift adds half its square to the gap, and the midpoint takes off a quarter.
     gap += space.dot(shift, shift / problem.tau) / 4
     bound = math.sqrt(tau * (max(gap, 0.0) + rounding)) + space.norm(shift) / 2

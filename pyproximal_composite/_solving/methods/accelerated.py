@@ -25,7 +25,8 @@ def _extrapolated(new: Array, old: Array, weight: float) -> tuple[Array, float]:
     squares = 0.0
     # Each piece is small enough to stay in the cache for all four passes.
     for at in range(0, new.size, _PIECE):
-        source, piece = new[at : at + _PIECE], old[at : at + _PIECE]
+        source = new[at : at + _PIECE]
+        piece = old[at : at + _PIECE]
         np.subtract(source, piece, out=piece)
         squares += inner(piece, piece)
         piece *= weight
@@ -44,7 +45,8 @@ class _Momentum(DualIteration):
         start = [u.copy() for u in self.point] if tested else []
         self.step(self.point, last)
         # Two sets of arrays trade roles, so that every pass is in place.
-        previous, self.image = self.image, self.point
+        previous = self.image
+        self.image = self.point
         self.point = previous
         if not tested:
             return self._extrapolate()
@@ -56,7 +58,8 @@ class _Momentum(DualIteration):
 
     def _extrapolate(self) -> float:
         """Turn `point`, which holds the previous image, into the next point."""
-        weight, witness = momentum(self._steps), 0.0
+        weight = momentum(self._steps)
+        witness = 0.0
         for index, (block, u) in enumerate(zip(self.problem.blocks, self.image, strict=True)):
             self.point[index], squares = _extrapolated(u, self.point[index], weight)
             witness += block.map.range.sum(squares)
@@ -64,7 +67,8 @@ class _Momentum(DualIteration):
 
 
 class Accelerated(MatrixFree):
-    name, iteration = "accelerated", _Momentum
+    name = "accelerated"
+    iteration = _Momentum
 
     def __init__(self, form: Formulation, previous: Method | None = None) -> None:
         super().__init__(form)

@@ -30,7 +30,8 @@ class MixedIteration(DualIteration):
 
 
 class Anderson(MatrixFree):
-    name, iteration = "anderson", MixedIteration
+    name = "anderson"
+    iteration = MixedIteration
 
     def __init__(self, form: Formulation, previous: Method | None = None) -> None:
         super().__init__(form)

@@ -14,7 +14,8 @@ class _PlainSteps(DualIteration):
 
 
 class ClosedForm(MatrixFree):
-    name, iteration = "closed_form", _PlainSteps
+    name = "closed_form"
+    iteration = _PlainSteps
 
     def __init__(self, form: Formulation, previous: Method | None = None) -> None:
         super().__init__(form)

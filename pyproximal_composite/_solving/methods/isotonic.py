@@ -25,11 +25,13 @@ def _without_padding(bound: Array | float, lines: Lines) -> Array | float:
 class Isotonic(Exact):
     """A least slope is taken off first. Bounds on ``x`` that are all alike clip the fit."""
 
-    name, fills_gaps = "isotonic", True
+    name = "isotonic"
+    fills_gaps = True
 
     def __init__(self, form: Formulation, previous: Method | None = None) -> None:
         super().__init__(form)
-        block, g = form.blocks[0], form.g
+        block = form.blocks[0]
+        g = form.g
         f = block.function
         require(len(form.blocks) == 1, "a single term")
         require(type(f) is Interval and f.real_only and form.model.plain, "Box as f")
@@ -65,7 +67,8 @@ class Isotonic(Exact):
         return x[np.maximum(np.cumsum(weights > 0) - 1, 0)], known[starts]
 
     def solve(self, problem: Problem) -> tuple[Progress, list[Array]]:
-        lines, tau = self._lines, problem.largest_tau
+        lines = self._lines
+        tau = problem.largest_tau
         y = lines.of(problem.y)
         y = y if self._ramp is None else y - self._ramp
         weights = None if isinstance(problem.weights, float) else lines.of(problem.weights)

@@ -33,10 +33,12 @@ class DualIteration(Run):
     def __init__(self, problem: Problem, options: Options, start: list[Array] | None) -> None:
         for block in problem.blocks:
             block.examine()
-        self.problem, self.options = problem, options
+        self.problem = problem
+        self.options = options
         self._residual = math.inf
         self._diverged = self._unstable = False
-        self.done, self._searcher = 0, infeasibility.Searcher(problem)
+        self.done = 0
+        self._searcher = infeasibility.Searcher(problem)
         self._anchor: proof.Anchor | None = None
         self._cold_defect = 0.0
         if not (problem.form.certified or options.fixed_budget):
@@ -54,8 +56,10 @@ class DualIteration(Run):
         return [block.map.zeros() for block in self.problem.blocks]
 
     def _begin(self, start: list[Array] | None) -> None:
-        self.step, self.warm = Step(self.problem, self.steps()), bool(start)
-        self.point, self.image = self.buffers(), self.buffers()
+        self.step = Step(self.problem, self.steps())
+        self.warm = bool(start)
+        self.point = self.buffers()
+        self.image = self.buffers()
         for index, v in enumerate(start or []):
             zeros = self.point[index]
             scaled = (v if is_complex(zeros) else v.real) / self.step.mus[index]
@@ -97,7 +101,8 @@ class DualIteration(Run):
             found = measure(self.step, self.image, self._anchor, self._residual)
             progress = found.progress
             progress.cold_defect = self._cold_defect
-            before, self._residual = self._residual, progress.residual
+            before = self._residual
+            self._residual = progress.residual
             if progress.residual > (1 - LEVEL) * before and not progress.at_rounding:
                 if self._norm_was_low(found.residuals):
                     self._unstable = True

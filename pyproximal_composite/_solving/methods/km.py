@@ -34,4 +34,5 @@ class RelaxedIteration(DualIteration):
 
 
 class KrasnoselskiiMann(MatrixFree):
-    name, iteration = "km", RelaxedIteration
+    name = "km"
+    iteration = RelaxedIteration

@@ -55,7 +55,8 @@ class Linear(Iterative):
             self._factored = previous._factored
 
     def start(self, problem: Problem, options: Options, duals: list[Array] | None) -> Run:
-        y, tau = problem.y, problem.tau
+        y = problem.y
+        tau = problem.tau
 
         def over_domain(values: Array) -> Array:
             return values if is_complex(y) else values.real
@@ -68,11 +69,13 @@ class Linear(Iterative):
                 matrix = matrix + over_domain(C.T.conj() @ operator.matrix @ C)
             self._factored = np.copy(tau), lu_factor(matrix)
         factors = self._factored[1]
-        x, forces = y, [term.force(y) for term in self._terms]
+        x = y
+        forces = [term.force(y) for term in self._terms]
         # The second pass corrects the forces, which would otherwise magnify the rounding of x.
         for _ in range(2):
             each = list(zip(self._terms, forces, strict=True))
             pull = np.sum([term.C.T.conj() @ force for term, force in each], axis=0)
             move = lu_solve(factors, (y - x) / tau - over_domain(pull))
-            x, forces = x + move, [force + term.change(move) for term, force in each]
+            x = x + move
+            forces = [force + term.change(move) for term, force in each]
         return MixedIteration(problem, options, forces[: len(problem.blocks)])

@@ -19,12 +19,18 @@ from .base import Method, require
 from .iteration import DualIteration, MatrixFree
 
 #: The most rows of the dual, and entries of ``C`` as a dense matrix.
-MOST_ROWS, _MOST_ENTRIES = 1000, 16_000_000
+MOST_ROWS = 1000
+_MOST_ENTRIES = 16_000_000
 #: The search along a step ends once its slope is between these parts of the first.
-_OVERSHOT, _FLATTENED, _TRIALS = -0.3, 0.6, 12
+_OVERSHOT = -0.3
+_FLATTENED = 0.6
+_TRIALS = 12
 #: A large ``tau`` makes ``x(v)`` nearly a step function. So it is cut by `_EASING` whenever so many
 #: steps have not halved the residual, and raised again each time that this has fallen by `_FALL`.
-_SLOW, _EASING, _RAISING, _FALL = 6, 30.0, 4.0, 0.05
+_SLOW = 6
+_EASING = 30.0
+_RAISING = 4.0
+_FALL = 0.05
 #: The run gives up after this many steps without halving the residual.
 _PATIENCE = 40
 
@@ -47,7 +53,9 @@ class _NewtonSteps(DualIteration):
         self._transpose = np.array(
             [C.adjoint(e).copy() for C, rows in units for e in rows]
         ).T.copy()
-        self._eased, self._damping, self._idle = 1.0, 1.0, 0
+        self._eased = 1.0
+        self._damping = 1.0
+        self._idle = 0
         self._mus = np.repeat(self.step.mus, [u.size for u in self.point])
         self._now = self._at(np.concatenate(self.point))
         self._now = self._at(self._now.w + self._now.residual)
@@ -56,7 +64,8 @@ class _NewtonSteps(DualIteration):
         self._best = self._now.v
 
     def _at(self, w: Array) -> _Point:
-        problem, tau = self.problem, self.problem.tau * self._eased
+        problem = self.problem
+        tau = self.problem.tau * self._eased
         z = np.concatenate(
             [b.function.prox(w[s], 1 / self._mus[s.start]).copy() for b, s in self._each]
         )
@@ -85,10 +94,13 @@ class _NewtonSteps(DualIteration):
 
     def _direction(self, point: _Point) -> tuple[Array, Array]:
         """Return the damped Newton step in ``w``, and the change of ``v`` that it predicts."""
-        g, tau, size = self.problem.g, self.problem.tau * self._eased, point.w.size
+        g = self.problem.g
+        tau = self.problem.tau * self._eased
+        size = point.w.size
         rows = self._transpose * np.reshape(np.sqrt(tau), (-1, 1))
         pull = rows.T @ rows if g is None else g.sandwich(point.pushed, tau, rows)
-        of_z, identity = np.zeros((size, size)), np.eye(size)
+        of_z = np.zeros((size, size))
+        identity = np.eye(size)
         for block, s in self._each:
             of_z[s, s] = block.function.sandwich(point.w[s], 1 / self._mus[s.start], identity[s, s])
         of_v = self._mus[:, None] * (identity - of_z)
@@ -103,8 +115,11 @@ class _NewtonSteps(DualIteration):
     def _search(self, point: _Point) -> tuple[_Point, float]:
         """Step to about where the residual stops pointing forward, as it would at a minimum."""
         change, dv = self._direction(point)
-        first, size, length = inner(point.residual, dv), self._size(point), 1.0
-        low, high = (0.0, first), (math.inf, 0.0)
+        first = inner(point.residual, dv)
+        size = self._size(point)
+        length = 1.0
+        low = (0.0, first)
+        high = (math.inf, 0.0)
         for _ in range(_TRIALS):
             trial = self._at(point.w + length * change)
             slope = inner(trial.residual, dv)
@@ -116,7 +131,9 @@ class _NewtonSteps(DualIteration):
         return (trial, length) if math.isfinite(self._size(trial)) else (point, 0.0)
 
     def _ease(self, factor: float) -> None:
-        self._eased, self._damping, self._idle = min(self._eased * factor, 1.0), 1.0, 0
+        self._eased = min(self._eased * factor, 1.0)
+        self._damping = 1.0
+        self._idle = 0
         self._now = self._at(self._now.w)
         self._began = self._mark = self._size(self._now)
 
@@ -126,11 +143,14 @@ class _NewtonSteps(DualIteration):
     def iterate(self, last: bool) -> float:
         self._now, length = self._search(self._rescaled())
         self._damping = min(max(self._damping * (1 / 3 if length == 1 else 2), 1e-6), 1e3)
-        size, self._idle = self._size(self._now), self._idle + 1
+        size = self._size(self._now)
+        self._idle = self._idle + 1
         if size <= self._mark / 2:
-            self._mark, self._idle = size, 0
+            self._mark = size
+            self._idle = 0
         if self._eased == 1 and size < self._least:
-            self._least, self._best = size, self._now.v
+            self._least = size
+            self._best = self._now.v
         if self._eased < 1 and size <= _FALL * self._began:
             self._ease(_RAISING)
             self._may_ease = False
@@ -156,7 +176,9 @@ class _NewtonSteps(DualIteration):
 
 
 class Semismooth(MatrixFree):
-    name, iteration, needs_double = "semismooth", _NewtonSteps, True
+    name = "semismooth"
+    iteration = _NewtonSteps
+    needs_double = True
 
     def __init__(self, form: Formulation, previous: Method | None = None) -> None:
         super().__init__(form)

@@ -23,11 +23,14 @@ class Direct(Exact):
     or makes it zero, so the dual stays a subgradient.
     """
 
-    name, fills_gaps = "direct", True
+    name = "direct"
+    fills_gaps = True
 
     def __init__(self, form: Formulation, previous: Method | None = None) -> None:
         super().__init__(form)
-        block, g, kind = form.blocks[0], form.g, form.kind
+        block = form.blocks[0]
+        g = form.g
+        kind = form.kind
         f = block.function
         require(len(form.blocks) == 1, "a single term")
         require(type(f) is GroupNorm and f.group == 1 and not f.smooth, "L1 as f")
@@ -48,7 +51,8 @@ class Direct(Exact):
         )
 
     def _solve(self, y: Array, weights: Array, reach: float) -> tuple[Array, Array, list[float]]:
-        x, p = np.empty(y.shape), np.empty(y.shape)
+        x = np.empty(y.shape)
+        p = np.empty(y.shape)
         return x, p, [*map(math.sqrt, self._fill(y, weights, reach, x, p))]
 
     def _bridge(self, y: Array, known: Array, reach: float) -> tuple[Array, Array, list[float]]:
@@ -56,7 +60,8 @@ class Direct(Exact):
         weights = np.broadcast_to(self._weights, y.shape).copy()
         # All lines are joined into one, by edges that cost nothing.
         weights[:, -1] = 0
-        weights, at = weights.ravel(), np.flatnonzero(known)
+        weights = weights.ravel()
+        at = np.flatnonzero(known)
         cheapest = np.minimum.reduceat(weights, at)
         x, p, norms = self._solve(y.ravel()[at][None], cheapest[None], reach)
         before = np.cumsum(known) - 1
@@ -69,7 +74,8 @@ class Direct(Exact):
 
     def solve(self, problem: Problem) -> tuple[Progress, list[Array]]:
         lines = self._lines
-        y, reach = lines.of(problem.y), problem.largest_tau * lines.coefficient
+        y = lines.of(problem.y)
+        reach = problem.largest_tau * lines.coefficient
         if problem.free is None:
             x, p, (defect, displacement, dual_norm) = self._solve(y, self._weights, reach)
         else:

@@ -31,11 +31,17 @@ def _added(parts: list[_Sums]) -> _Sums:
 
 class _Lines:
     def __init__(self, y: Array, weights: Array, reach: float, x: Array, p: Array) -> None:
-        self._y, self._radii, self._reach, self.x, self.p = y, weights * abs(reach), reach, x, p
+        self._y = y
+        self._radii = weights * abs(reach)
+        self._reach = reach
+        self.x = x
+        self.p = p
 
     def _part(self, where: tuple[slice, ...], before: float = 0.0, after: float = 0.0) -> _Sums:
         radii = self._radii if self._radii.size == 1 else self._radii[where]
-        y, x, p = self._y[where], self.x[where], self.p[where]
+        y = self._y[where]
+        x = self.x[where]
+        p = self.p[where]
         return solve_between(y, radii, before, after, x, p)
 
     def solve(self) -> _Sums:

@@ -22,9 +22,13 @@ class CertifiedRun(Run):
     def __init__(
         self, sweeps: Sweeps, problem: Problem, options: Options, done: Callable[[], None]
     ) -> None:
-        self._sweeps, self._engine, self._problem, self._done = sweeps, sweeps.engine, problem, done
+        self._sweeps = sweeps
+        self._engine = sweeps.engine
+        self._problem = problem
+        self._done = done
         self._move = math.inf
-        self._shrink, groups = 1.0, sweeps.engine.grid.groups
+        self._shrink = 1.0
+        groups = sweeps.engine.grid.groups
         unwatched = options.fixed_budget and not problem.space.any(options.show)
         self._budget = options.niter if unwatched else None
         self._most_rows = max(len(group.rows) for group in groups)
@@ -46,11 +50,15 @@ class CertifiedRun(Run):
         return count
 
     def measure(self) -> Progress:
-        sweeps, engine, problem = self._sweeps, self._engine, self._problem
+        sweeps = self._sweeps
+        engine = self._engine
+        problem = self._problem
         # We shrink the dual by the kernel's worst rounding error, so that it is surely feasible.
         self._shrink = 1 - (8 + self._most_rows / 2) * epsilon(engine.dtype)
-        terms, x = engine.certify(self._shrink, sweeps.averaged), problem.y[:0]
-        gap, displacement = terms.value + terms.rest, math.sqrt(terms.squared_displacement)
+        terms = engine.certify(self._shrink, sweeps.averaged)
+        x = problem.y[:0]
+        gap = terms.value + terms.rest
+        displacement = math.sqrt(terms.squared_displacement)
         if not math.isfinite(gap + displacement):
             return Progress.diverged(x)
         x_size = problem.y_norm + displacement + self._constants
@@ -71,7 +79,8 @@ class CertifiedRun(Run):
         residual = sweeps.move * engine.norm * self._largest_scale
         progress = Progress(x, displacement, residual, bound, floor(sweeps.full))
         progress.precision = precision = epsilon(sweeps.full)
-        level, self._move = sweeps.move > (1 - LEVEL) * self._move, sweeps.move
+        level = sweeps.move > (1 - LEVEL) * self._move
+        self._move = sweeps.move
         settled = sweeps.move <= (ROUNDING if level else 0.5) * precision * (x_size + reach)
         progress.at_rounding = settled and engine.dtype == sweeps.full
         progress.rounding_error = (

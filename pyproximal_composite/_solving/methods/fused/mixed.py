@@ -41,12 +41,15 @@ class MixedRun(DualIteration):
         begin: Callable[[dict[int, Array]], Sweeps],
         done: Callable[[], None],
     ) -> None:
-        self._local, self._begin_sweeps, self._free = local, begin, done
+        self._local = local
+        self._begin_sweeps = begin
+        self._free = done
         self._others = [k for k in range(len(problem.blocks)) if k not in local]
         super().__init__(problem, options, start)
 
     def restart(self) -> None:
-        mus, point = self.step.mus, self.point
+        mus = self.step.mus
+        point = self.point
         self._sweeps = self._begin_sweeps({k: mus[k] * point[k] for k in self._local if self.warm})
         self._last = {k: point[k].copy() for k in self._others}
         self._trials = {k: np.empty_like(point[k]) for k in self._others}
@@ -64,13 +67,15 @@ class MixedRun(DualIteration):
         """Return ``y`` less the pull of the other terms, in the precision of the kernel."""
         from .passes import take_off
 
-        problem, dtype = self.problem, self._sweeps.engine.dtype
+        problem = self.problem
+        dtype = self._sweeps.engine.dtype
         dtype = complex_dtype(dtype) if is_complex(problem.y) else dtype
         if self._input.dtype != dtype or not self._input.size:
             self._input = np.empty(problem.y.size, dtype)
         source = problem.y
         for k in self._others:
-            back, factor = problem.blocks[k].map.adjoint(self.point[k]), self.step.mus[k]
+            back = problem.blocks[k].map.adjoint(self.point[k])
+            factor = self.step.mus[k]
             back, factor = (
                 (back, factor * problem.tau)
                 if isinstance(problem.tau, float)
@@ -83,21 +88,25 @@ class MixedRun(DualIteration):
     def iterate(self, last: bool) -> float:
         from .passes import finish_step
 
-        sweeps, problem = self._sweeps, self.problem
+        sweeps = self._sweeps
+        problem = self.problem
         sweeps.settle_precision()
         sweeps.engine.replace_input(self._pulled_input())
         tested = last or sweeps.steps % len(CYCLE) == len(CYCLE) - 1
         agreement, move = sweeps.sweep([1.0], tested)
         x = sweeps.engine.x()
         for k in self._others:
-            block, mu, point = problem.blocks[k], self.step.mus[k], self.point[k]
+            block = problem.blocks[k]
+            mu = self.step.mus[k]
+            point = self.point[k]
             a = np.add(point, block.argument(x), out=self._trials[k])
             z = block.function.prox(a, 1 / mu).astype(a.dtype, copy=False)
             push = momentum(sweeps.steps)
             sums = finish_step(_real(a), _real(z), _real(self._last[k]), _real(point), push)
             # The kernel's sums are in the units of x, and these are brought into them.
             weight = mu * problem.largest_tau / sweeps.engine.norm**2
-            agreement, move = agreement + weight * push * sums[0], move + weight * sums[1]
+            agreement = agreement + weight * push * sums[0]
+            move = move + weight * sums[1]
             if not math.isfinite(sums[1]) and all_finite(x):
                 raise block.not_finite(prox=all_finite(a))
         if not (math.isfinite(move) or all_finite(self._input)):

@@ -15,8 +15,10 @@ def finish_step(
     agreement = moved = 0.0
     for j in range(point.size):
         new = a[j] - z[j]
-        change, move = new - last[j], new - point[j]
-        last[j], point[j] = new, new + momentum * change
+        change = new - last[j]
+        move = new - point[j]
+        last[j] = new
+        point[j] = new + momentum * change
         agreement += move * change
         moved += move * move
     return agreement, moved

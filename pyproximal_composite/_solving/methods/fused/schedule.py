@@ -13,7 +13,8 @@ _ODD_STEP = 1.3
 
 def batches(count: int, depth: int, bold: bool) -> Iterator[tuple[list[float], bool]]:
     """Yield the factors of `count` iterations, `depth` at a time, and whether a cycle ends."""
-    period, odd = len(CYCLE), count % len(CYCLE)
+    period = len(CYCLE)
+    odd = count % len(CYCLE)
     done = 0
     while done < count:
         end = min(done + depth, count)

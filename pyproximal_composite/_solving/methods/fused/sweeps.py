@@ -16,16 +16,20 @@ from .schedule import batches
 if TYPE_CHECKING:
     from ...._stencil.engine import Engine
 
-_SINGLE, _DOUBLE = np.dtype(np.float32), np.dtype(np.float64)
+_SINGLE = np.dtype(np.float32)
+_DOUBLE = np.dtype(np.float64)
 #: From this size, double-precision data start with iterations in single precision.
 _MIXED_SIZE = 2**15
 #: Those end once a step is within this many roundings of the data, sooner if it stops shrinking.
-_LAST_ROUNDINGS, _STUCK_ROUNDINGS = 0.4, 8
+_LAST_ROUNDINGS = 0.4
+_STUCK_ROUNDINGS = 8
 #: Single precision holds the squares of numbers between this one and its inverse.
 _SINGLE_RANGE = 1e15
 #: The gap is taken at a mean of the last iterates, each weighted by its step and its lateness.
 #: Their ripples cancel, which lowers the bound by a third. Early on that is not worth its cost.
-_WINDOW, _SHORTEST_WINDOW, _FIRST_MEAN = 16, 8, 48
+_WINDOW = 16
+_SHORTEST_WINDOW = 8
+_FIRST_MEAN = 48
 
 
 def precisions(grid: Grid, problem: Problem) -> tuple[DType, DType]:
@@ -54,13 +58,16 @@ class Sweeps:
     """
 
     def __init__(self, engine: "Engine", problem: Problem, start: dict[int, Array]) -> None:
-        self.engine, self._y_norm = engine, problem.y_norm
+        self.engine = engine
+        self._y_norm = problem.y_norm
         dtype, self.full = precisions(engine.grid, problem)
         metric = None if isinstance(problem.tau, float) else problem.tau / problem.largest_tau
         engine.begin(problem.y, problem.largest_tau, metric, dtype, start)
         self.averaged = False
         self.steps = self._done = 0
-        self.move, self.wants_precision, self._bold = math.inf, False, True
+        self.move = math.inf
+        self.wants_precision = False
+        self._bold = True
         #: An earlier iteration and its move, which later moves must beat.
         self._mark = (0, math.inf)
 
@@ -73,21 +80,21 @@ class Sweeps:
     ) -> tuple[float, float]:
         """Iterate once for each step factor. Each may have a share in the running mean."""
         self.settle_precision()
-        last, each = (
-            (self.steps + len(factors)) * measure,
-            zip_longest(factors, shares, fillvalue=0),
-        )
+        last = (self.steps + len(factors)) * measure
+        each = zip_longest(factors, shares, fillvalue=0)
         sums = self.engine.sweep(
             [
                 (f, momentum(k), k == last, share)
                 for k, (f, share) in enumerate(each, self.steps + 1)
             ]
         )
-        self.steps, self._done = self.steps + len(factors), self._done + len(factors)
+        self.steps = self.steps + len(factors)
+        self._done = self._done + len(factors)
         return sums
 
     def advance(self, count: int, average: bool = False) -> None:
-        end, total = self._done + count, 0.0
+        end = self._done + count
+        total = 0.0
         self.averaged = average and count >= _SHORTEST_WINDOW and end >= _FIRST_MEAN
         while self._done < end:
             for factors, whole in batches(end - self._done, self.engine.depth, self._bold):
@@ -106,9 +113,11 @@ class Sweeps:
         """Take in the kernel's sum for a step, and say whether it ends the bold steps."""
         move = self.engine.norm * math.sqrt(squared_move) / factor
         rounding = epsilon(self.engine.dtype) * self._y_norm
-        stuck, self.move = move > 0.95 * self.move, move
+        stuck = move > 0.95 * self.move
+        self.move = move
         self.wants_precision |= move < (_STUCK_ROUNDINGS if stuck else _LAST_ROUNDINGS) * rounding
-        (then, earlier), was_bold = self._mark, self._bold
+        then, earlier = self._mark
+        was_bold = self._bold
         if then == 0 or self._done >= 2 * then + 16:
             self._bold &= move < earlier
             self._mark = self._done, move

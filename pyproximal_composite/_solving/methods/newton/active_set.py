@@ -30,7 +30,8 @@ def _solve_on_face(program: Program, start: Point, free: Array, e: Array, by: Fa
     for _ in range(_REFINEMENTS):
         b = np.where(free, program.curvature * p - e - program.forward(d), 0.0)
         dx, dp = solve(-(d + program.adjoint(p)), b)
-        d, p = d + dx, np.where(free, p + dp, p)
+        d = d + dx
+        p = np.where(free, p + dp, p)
         change = length(dx)
         # The changes shrink by a steady factor, so the next one can be foreseen.
         if change > 0.5 * before or change * min(change / before or 1, 1) <= EPS * length(d):
@@ -54,15 +55,18 @@ def active_set(
 
     `sides` is -1 or 1 for a dual on its lower or upper bound, and 0 for a free one.
     """
-    low, high = program.low, program.high
-    fewest, setbacks = np.inf, 0
+    low = program.low
+    high = program.high
+    fewest = np.inf
+    setbacks = 0
     for _ in range(limit):
         held = np.where(sides < 0, low, np.where(sides > 0, high, np.clip(start.p, low, high)))
         start = d, p = _solve_on_face(program, Point(start.d, held), sides == 0, program.e, by)
         c = program.e + program.forward(d) - program.curvature * p
         margin = program.row_rounding(d)
         released = sides * c < -margin
-        below, above = p < low - margin, p > high + margin
+        below = p < low - margin
+        above = p > high + margin
         changes = int(np.count_nonzero(released | below | above))
         point = Point(d, np.clip(p, low, high))
         yield point, None if changes else _sensitivity(program, point, sides == 0, by)
@@ -77,7 +81,8 @@ def proves_infeasibility(program: Program, point: Point, by: Factoring) -> bool:
 
     Each step projects them onto the null space of ``A'``, and drops those of the wrong sign.
     """
-    ray, nothing = np.where(program.hard, point.p, 0.0), np.zeros_like(point.d)
+    ray = np.where(program.hard, point.p, 0.0)
+    nothing = np.zeros_like(point.d)
     for _ in range(_RAY_STEPS):
         if not inner(ray, program.e) > 0:
             return False
@@ -97,7 +102,8 @@ def distance_to_solved(program: Program, by: Factoring) -> float | None:
     A tiny violation may be rounding, or a gentle curve on a large offset that the answer has to
     straighten. Putting the rows in doubt on their bounds tells the two apart.
     """
-    e, pushed = program.e, program.first_step[0]
+    e = program.e
+    pushed = program.first_step[0]
     violation = np.abs(e[pushed]).max(initial=0)
     if not 0 < violation <= UNMOVED * EPS * np.abs(program.problem.y).max():
         return None

@@ -30,7 +30,8 @@ def _factor_row(
             for other in range(k + 1, width + 1):
                 entry -= raw[other] * factor[i - k, other - k]
             multiplier = entry * factor[i - k, 0]
-        raw[k], factor[i, k] = entry, multiplier
+        raw[k] = entry
+        factor[i, k] = multiplier
         pivot -= entry * multiplier
     factor[i, 0] = 1 / pivot
     return bool(pivot > 0)
@@ -73,7 +74,8 @@ class BandKernels(NamedTuple):
 def band_kernels(width: int) -> BandKernels:
     @_kernel
     def factor_band(band: Array, diagonal: Array, factor: Array) -> bool:
-        raw, definite = np.zeros(width + 1), True
+        raw = np.zeros(width + 1)
+        definite = True
         for i in range(diagonal.size):
             definite &= _factor_row(band, diagonal[i], factor, raw, i, width)
         return definite
@@ -110,10 +112,16 @@ def interior_kernel(width: int, sides: int) -> Callable[..., float]:
         work: Array,
     ) -> float:
         """Return the length of the step, or 0 with `p` unchanged if the system is too weak."""
-        size, raw, right, dp, trial = p.size, np.zeros(width + 1), work[0], work[1], work[2]
-        now, sound = 0.0, True
+        size = p.size
+        raw = np.zeros(width + 1)
+        right = work[0]
+        dp = work[1]
+        trial = work[2]
+        now = 0.0
+        sound = True
         for i in range(size):
-            diagonal, value = curvature[i], e[i] - (curvature[i] + band[i, 0]) * p[i]
+            diagonal = curvature[i]
+            value = e[i] - (curvature[i] + band[i, 0]) * p[i]
             for k in range(1, width + 1):
                 value -= band[i - k, k] * p[i - k] if k <= i else 0.0
                 value -= band[i, k] * p[i + k] if i + k < size else 0.0
@@ -130,7 +138,8 @@ def interior_kernel(width: int, sides: int) -> Callable[..., float]:
         if not sound:
             return 0.0
 
-        fall, products = 1.0, 0.0
+        fall = 1.0
+        products = 0.0
         for i in range(size - 1, -1, -1):
             change = _backward_row(factor, trial, i, width)
             for s in range(sides):
@@ -150,7 +159,8 @@ def interior_kernel(width: int, sides: int) -> Callable[..., float]:
                 new_price[s, i] = pressure
                 value += signs[s] * pressure
             _forward_row(factor, value, dp, i, width)
-        fall, total = 1e-3, 0.0
+        fall = 1e-3
+        total = 0.0
         for i in range(size - 1, -1, -1):
             change = _backward_row(factor, dp, i, width)
             total += change

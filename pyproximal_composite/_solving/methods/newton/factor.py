@@ -16,7 +16,8 @@ Solve = Callable[[Array], Array]
 #: Entries that a factor may have, beyond a narrow band.
 FILL_LIMIT = 60_000_000
 NARROW = 16
-_COMPILED_WIDTH, _COMPILED_SIZE = 6, 5000
+_COMPILED_WIDTH = 6
+_COMPILED_SIZE = 5000
 
 
 def dense_cholesky(matrix: Array) -> Solve:
@@ -30,7 +31,8 @@ def dense_cholesky(matrix: Array) -> Solve:
 def _compiled_cholesky(band: Array, diagonal: Array, width: int) -> Solve:
     from .band_kernels import band_kernels
 
-    kernels, factor = band_kernels(width), np.empty(band.shape)
+    kernels = band_kernels(width)
+    factor = np.empty(band.shape)
     if not kernels.factor(band, np.array(diagonal, float), factor):
         raise LinAlgError
     return lambda right: kernels.solve(factor, right)
@@ -59,7 +61,9 @@ class Ordering:
         self._order: Array | slice = slice(None)
         self._position: Array | None = None
         if isinstance(pattern, int):
-            self.width, self.banded, self.flops = pattern, True, size * float(pattern) ** 2
+            self.width = pattern
+            self.banded = True
+            self.flops = size * float(pattern) ** 2
             return
         pattern = sp.csr_array(abs(pattern) + sp.eye_array(size, format="csr"))
         widths = _widths(pattern, None)
@@ -68,9 +72,12 @@ class Ordering:
             position = np.argsort(order)
             reordered = _widths(pattern, position)
             if reordered.max() <= NARROW or reordered.sum() < widths.sum():
-                self._order, self._position, widths = order, position, reordered
+                self._order = order
+                self._position = position
+                widths = reordered
         self.width = int(widths.max())
-        band, envelope = size * float(self.width) ** 2, float(np.sum(widths.astype(float) ** 2))
+        band = size * float(self.width) ** 2
+        envelope = float(np.sum(widths.astype(float) ** 2))
         # The envelope bounds the fill; SuperLU's own ordering seldom does worse.
         ragged = 10 * envelope + 5e4 * size
         self.banded = self.width <= NARROW or (size * self.width <= FILL_LIMIT and band <= ragged)
@@ -90,12 +97,17 @@ class Ordering:
         if not self.banded:
             return sp.csc_array(matrix)
         entries = matrix.tocoo()
-        rows, columns, values = entries.row, entries.col, entries.data
+        rows = entries.row
+        columns = entries.col
+        values = entries.data
         if self._position is not None:
-            rows, columns = self._position[rows], self._position[columns]
+            rows = self._position[rows]
+            columns = self._position[columns]
         if definite:
             lower = rows >= columns
-            rows, columns, values = rows[lower], columns[lower], values[lower]
+            rows = rows[lower]
+            columns = columns[lower]
+            values = values[lower]
         diagonal = 0 if definite else 2 * self.width
         band = np.zeros((diagonal + self.width + 1, self.size), order="F")
         band[diagonal + rows - columns, columns] = values
@@ -106,7 +118,8 @@ class Ordering:
         diagonal = np.broadcast_to(diagonal, self.size)
         if not self.banded:
             matrix = sp.csc_array(packed + sp.diags_array(diagonal))
-            pivoting, options = 0.0 if definite else 0.1, {"SymmetricMode": True}
+            pivoting = 0.0 if definite else 0.1
+            options = {"SymmetricMode": True}
             try:
                 solve: Solve = splu(matrix, "MMD_AT_PLUS_A", pivoting, options=options).solve
                 return solve
@@ -114,7 +127,8 @@ class Ordering:
                 raise LinAlgError from error
         if definite and self.is_compiled:
             return self._in_order(_compiled_cholesky(packed.T, diagonal[self._order], self.width))
-        band, width = packed.copy(order="F"), self.width
+        band = packed.copy(order="F")
+        width = self.width
         band[0 if definite else 2 * width] += diagonal[self._order]
         if not definite:
             band, pivots, failed = lapack.dgbtrf(band, width, width, overwrite_ab=1)

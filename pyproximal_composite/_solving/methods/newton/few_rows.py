@@ -16,13 +16,16 @@ from ...progress import Progress
 from .template import Template
 
 #: Beyond these numbers of rows and of entries, factorisations by LAPACK or PIQP are faster.
-_MOST_ROWS, _MOST_ENTRIES, _MOST_SPARSE_COLUMNS = 1000, 2**18, 64
+_MOST_ROWS = 1000
+_MOST_ENTRIES = 2**18
+_MOST_SPARSE_COLUMNS = 64
 #: An error above this part of the data shows poor conditioning, which the Newton steps cope with.
 _LARGEST_ERROR = 1e-9
 
 
 def has_few_rows(template: Template) -> bool:
-    form, rows = template.form, template.rows
+    form = template.form
+    rows = template.rows
     small = rows.entry.size <= _MOST_ROWS and rows.entry.size * form.unknowns <= _MOST_ENTRIES
     if not (small and template.explicit and form.kind.uniform_tau and has_numba()):
         return False
@@ -37,7 +40,8 @@ class FewRows:
     def __init__(self, template: Template, previous: "FewRows | None") -> None:
         from .few_rows_kernel import project
 
-        rows, self._source = template.rows, template.entries()
+        rows = template.rows
+        self._source = template.entries()
         self._project: Callable[..., tuple[float, float, float, bool]] = project
         self._kinds = np.array([rows.entry, rows.low, rows.high])
         self._slices = template.slices[: len(template.form.blocks)]
@@ -52,7 +56,8 @@ class FewRows:
         else:
             A = self._source.matrix[rows.entry]
             A = A.toarray() if sp.issparse(A) else A
-            lengths, most = np.sqrt(np.einsum("ij,ij->i", A, A)), min(A.shape)
+            lengths = np.sqrt(np.einsum("ij,ij->i", A, A))
+            most = min(A.shape)
             self._factors = np.where(rows.high == 0, -1.0, 1.0) / np.where(lengths > 0, lengths, 1)
             A = np.ascontiguousarray(A * self._factors[:, None])
             self._matrices = A, A @ A.T
@@ -63,8 +68,10 @@ class FewRows:
         self._operands = *self._matrices, table, rows.low == -rows.high, *self._state
 
     def solve(self, problem: Problem, warm: bool) -> tuple[Progress, list[Array]] | None:
-        y, notes = np.array(problem.y, float), self._state[2]
-        x, dual = np.empty(y.size), np.zeros(self._slices[-1].stop)
+        y = np.array(problem.y, float)
+        notes = self._state[2]
+        x = np.empty(y.size)
+        dual = np.zeros(self._slices[-1].stop)
         if not warm:
             notes[:] = 0
         error, moved, residual, clear = self._project(*self._operands, y, problem.tau, x, dual)
@@ -73,5 +80,6 @@ class FewRows:
             notes[:] = 0
             return None
         progress = Progress.exact(x if problem.g is None else problem.g.nearest(x), moved, error)
-        progress.residual, progress.bound = residual * self._longest, error if clear else None
+        progress.residual = residual * self._longest
+        progress.bound = error if clear else None
         return progress, [dual] if len(self._slices) == 1 else [dual[s] for s in self._slices]

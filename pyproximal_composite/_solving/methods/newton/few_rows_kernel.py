@@ -48,12 +48,14 @@ def _backward(L: Array, values: Array, k: int) -> None:
 def _drop(L: Array, active: Array, duals: Array, at: int, k: int) -> None:
     """Take out one row, and rotate the factor back into a triangle."""
     for i in range(at, k - 1):
-        active[i], duals[i] = active[i + 1], duals[i + 1]
+        active[i] = active[i + 1]
+        duals[i] = duals[i + 1]
         for j in range(i + 2):
             L[i, j] = L[i + 1, j]
     for i in range(at, k - 1):
         size = math.sqrt(L[i, i] ** 2 + L[i, i + 1] ** 2)
-        cos, sin = L[i, i] / size, L[i, i + 1] / size
+        cos = L[i, i] / size
+        sin = L[i, i + 1] / size
         for j in range(i, k - 1):
             L[j, i], L[j, i + 1] = (
                 cos * L[j, i] + sin * L[j, i + 1],
@@ -66,8 +68,13 @@ def _search(
     gram: Array, equal: Array, L: Array, active: Array, notes: Array, work: Array, slack: float
 ) -> int:
     """Find the active rows and their duals, from the last ones. Return their number, or -1."""
-    values, duals, left, column, direction = work[0], work[1], work[2], work[3], work[4]
-    m, k = equal.size, int(notes[0])
+    values = work[0]
+    duals = work[1]
+    left = work[2]
+    column = work[3]
+    direction = work[4]
+    m = equal.size
+    k = int(notes[0])
     while k:
         for i in range(k):
             duals[i] = values[active[i]]
@@ -80,7 +87,8 @@ def _search(
         if worst < 0:
             break
         _drop(L, active, duals, worst, k)
-        k, notes[2] = k - 1, notes[2] + 1
+        k = k - 1
+        notes[2] = notes[2] + 1
 
     for _ in range(4 * m + 8):
         for j in range(m):
@@ -89,13 +97,16 @@ def _search(
             _add(left, -duals[i], gram[active[i]], m)
         for i in range(k):
             left[active[i]] = 0.0
-        row, violation = -1, slack
+        row = -1
+        violation = slack
         for j in range(m):
             if (abs(left[j]) if equal[j] else left[j]) > violation:
-                row, violation = j, abs(left[j])
+                row = j
+                violation = abs(left[j])
         if row < 0:
             return k
-        sign, gained = math.copysign(1.0, left[row]), 0.0
+        sign = math.copysign(1.0, left[row])
+        gained = 0.0
         while True:
             for i in range(k):
                 column[i] = gram[row, active[i]]
@@ -109,18 +120,23 @@ def _search(
             for i in range(k):
                 fall = sign * direction[i]
                 if not equal[active[i]] and fall > 1e-12 and duals[i] < step * fall:
-                    step, blocking = duals[i] / fall, i
+                    step = duals[i] / fall
+                    blocking = i
             if step == math.inf:
                 return -1
             _add(duals, -step * sign, direction, k)
-            gained, violation = gained + step * sign, violation - step * pivot
+            gained = gained + step * sign
+            violation = violation - step * pivot
             if blocking < 0:
                 break
             _drop(L, active, duals, blocking, k)
-            k, notes[2] = k - 1, notes[2] + 1
+            k = k - 1
+            notes[2] = notes[2] + 1
         for i in range(k):
             L[k, i] = column[i]
-        L[k, k], active[k], duals[k] = math.sqrt(pivot), row, gained
+        L[k, k] = math.sqrt(pivot)
+        active[k] = row
+        duals[k] = gained
         notes[1] += (1 + _dot(direction, direction, k)) / pivot
         k += 1
     return -1
@@ -159,15 +175,21 @@ def project(
     exact. Returns the error (infinite on failure), ``norm(y - x)``, the largest violation, and
     whether every row is clearly active or clearly not, which makes the error a proved bound.
     """
-    (m, n), b, y_norm = A.shape, rows[0], math.sqrt(_dot(y, y, y.size))
-    values, duals, marks, change = work[0], work[1], work[2], work[3]
+    m, n = A.shape
+    b = rows[0]
+    y_norm = math.sqrt(_dot(y, y, y.size))
+    values = work[0]
+    duals = work[1]
+    marks = work[2]
+    change = work[3]
     for j in range(m):
         values[j] = _dot(A[j], y, n) - b[j]
     k = _search(gram, equal, L, active, notes, work, _ROUNDING * y_norm)
     if k < 0:
         return math.inf, 0.0, 0.0, False
     if notes[2] > k:
-        notes[1], notes[2] = _trace_of_inverse(L, k, change), 0
+        notes[1] = _trace_of_inverse(L, k, change)
+        notes[2] = 0
     notes[0], gain = k, math.sqrt(notes[1])
 
     for j in range(n):
@@ -188,13 +210,15 @@ def project(
         moved += (x[j] - y[j]) ** 2
     rounding = _ROUNDING * (y_norm + math.sqrt(moved) + math.sqrt(_dot(duals, duals, k)))
     for j in range(m):
-        values[j], marks[j] = _dot(A[j], x, n) - b[j], 0.0
+        values[j] = _dot(A[j], x, n) - b[j]
+        marks[j] = 0.0
         worst = max(worst, abs(values[j]) if equal[j] else values[j])
     for i in range(k):
         marks[active[i]] = 1.0
         squares += (abs(values[active[i]]) + rounding) ** 2
     error = gain * math.sqrt(squares) + rounding
-    valid, clear = worst <= 2 * rounding and squares <= 9 * k * rounding**2, True
+    valid = worst <= 2 * rounding and squares <= 9 * k * rounding**2
+    clear = True
     for j in range(m):
         clear &= marks[j] > 0 or (not equal[j] and values[j] < -2 * error)
     for i in range(k):

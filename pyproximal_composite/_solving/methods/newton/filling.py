@@ -24,7 +24,9 @@ from .template import Template
 
 #: A free entry's step is this many times the largest other. It grows if the rounds are slow, up to
 #: where the normal equations would lose all their digits.
-_LOOSENESS, _LOOSER, _LOOSEST = 1e4, 100.0, 1e10
+_LOOSENESS = 1e4
+_LOOSER = 100.0
+_LOOSEST = 1e10
 #: A round is slow if it moves the free entries by more than this part of the last move.
 _SLOW = 1e-2
 _MOST_ROUNDS = 40
@@ -33,10 +35,12 @@ _MOST_ROUNDS = 40
 def anchored(problem: Problem, x: Array | None = None, looseness: float = _LOOSENESS) -> Problem:
     """Return the problem with its free entries tied to `x`, or to the first guess."""
     tied = copy.copy(problem)
-    tied.free, tied.largest_tau = None, looseness * problem.largest_tau
+    tied.free = None
+    tied.largest_tau = looseness * problem.largest_tau
     assert problem.free is not None
     tied.y = problem.y if x is None else np.where(problem.free, x, problem.y)
-    tied.tau, tied.y_norm = np.where(problem.free, tied.largest_tau, problem.tau), length(tied.y)
+    tied.tau = np.where(problem.free, tied.largest_tau, problem.tau)
+    tied.y_norm = length(tied.y)
     return tied
 
 
@@ -51,22 +55,23 @@ class LooseEnds:
         entries, first = np.unique(template.rows.entry, return_index=True)
         by_rows = sp.csr_array(template.entries().matrix[entries])
         by_rows.eliminate_zeros()
-        by_columns, pairs = by_rows.tocsc(), dict[int, int]()
+        by_columns = by_rows.tocsc()
+        pairs = dict[int, int]()
         counts = np.diff(by_columns.indptr)
         waiting = np.flatnonzero(free & (counts == 1)).tolist()
         while waiting and len(pairs) < entries.size - 1:
             if counts[column := waiting.pop()] == 1:
                 rows = by_columns.indices[by_columns.indptr[column] : by_columns.indptr[column + 1]]
                 row = next(row for row in rows.tolist() if row not in pairs)
-                pairs[row], held = (
-                    column,
-                    by_rows.indices[by_rows.indptr[row] : by_rows.indptr[row + 1]],
-                )
+                pairs[row] = column
+                held = by_rows.indices[by_rows.indptr[row] : by_rows.indptr[row + 1]]
                 counts[held] -= 1
                 waiting += held[free[held] & (counts[held] == 1)].tolist()
         order = np.array(list(pairs), int)
-        self.entries, self._columns = entries[order], list(pairs.values())
-        self._rows, self._constant = by_rows[order], template.constant[first[order]]
+        self.entries = entries[order]
+        self._columns = list(pairs.values())
+        self._rows = by_rows[order]
+        self._constant = template.constant[first[order]]
 
     def filled(self, x: Array) -> Array:
         if not self._columns:
@@ -89,9 +94,14 @@ class FillingRun(Run):
         start: Callable[[Problem, Options, list[Array] | None, Program], Run],
     ) -> None:
         assert problem.free is not None
-        self._template, self._ends = template, LooseEnds(template, problem.free)
-        self._problem, self._options, self._start = problem, replace(options, rtol=None), start
-        self._looseness, self._move, self._rounds = _LOOSENESS, math.inf, 0
+        self._template = template
+        self._ends = LooseEnds(template, problem.free)
+        self._problem = problem
+        self._options = replace(options, rtol=None)
+        self._start = start
+        self._looseness = _LOOSENESS
+        self._move = math.inf
+        self._rounds = 0
         last = problem.resumption if duals else None
         self._begin(last.x if last else None, duals)
 
@@ -99,7 +109,8 @@ class FillingRun(Run):
         self._tied = anchored(self._problem, x, self._looseness)
         program = Program(self._template, self._tied, self._ends.entries)
         self._run = self._start(self._tied, replace(self._options, atol=0.0), duals, program)
-        self._rounds, self._again = self._rounds + 1, False
+        self._rounds = self._rounds + 1
+        self._again = False
 
     def stride(self, asked: int) -> int:
         return self._run.stride(asked)
@@ -110,7 +121,8 @@ class FillingRun(Run):
         return self._run.advance(count)
 
     def measure(self) -> Progress:
-        inner, problem = self._run.measure(), self._problem
+        inner = self._run.measure()
+        problem = self._problem
         self._x = x = inner.x
         progress = Progress(x, length(problem.known(x - problem.y)), inner.residual, precision=EPS)
         error = min(
@@ -129,7 +141,8 @@ class FillingRun(Run):
         elif self._rounds < _MOST_ROUNDS:
             if move > _SLOW * self._move and move > error:
                 self._looseness = min(_LOOSER * self._looseness, _LOOSEST)
-            progress.verdict, self._again = None, True
+            progress.verdict = None
+            self._again = True
         self._move = move if move > error else math.inf
         return progress
 

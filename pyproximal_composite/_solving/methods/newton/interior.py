@@ -28,9 +28,13 @@ class Interior:
 
     def __init__(self, program: Program, unreduced: bool, headroom: float) -> None:
         self._program = program
-        low, high, e = program.low, program.high, program.e
-        has_low, has_high = np.isfinite(low), np.isfinite(high)
-        self._lows, self._highs = _indices(has_low), _indices(has_high)
+        low = program.low
+        high = program.high
+        e = program.e
+        has_low = np.isfinite(low)
+        has_high = np.isfinite(high)
+        self._lows = _indices(has_low)
+        self._highs = _indices(has_high)
         self._split = int(has_low.sum())
         #: Whether the normal equations have proved too ill-conditioned.
         self.unreduced = unreduced
@@ -46,9 +50,11 @@ class Interior:
         self._short_steps = 0
         signs = [sign for sign, has in ((1.0, has_low), (-1.0, has_high)) if has.any()]
         alike = 0 < self.slack.size == len(signs) * self.p.size and not unreduced
-        self._signs, self._band = np.array(signs), program.system.compiled_band if alike else None
+        self._signs = np.array(signs)
+        self._band = program.system.compiled_band if alike else None
         self._work: tuple[Array, Array] | None = None
-        self._one_sided, self._ceiling = np.flatnonzero(has_low != has_high), 3 * headroom * scale
+        self._one_sided = np.flatnonzero(has_low != has_high)
+        self._ceiling = 3 * headroom * scale
 
     @property
     def outgrown(self) -> bool:
@@ -106,7 +112,8 @@ class Interior:
         """Take the step in one kernel, which follows the dual alone. Return its length, or 0."""
         from .band_kernels import interior_kernel
 
-        program, sides = self._program, self._signs.size
+        program = self._program
+        sides = self._signs.size
         if self._work is None:
             self._work = np.empty(band.shape), np.empty((3, len(band)))
             self._before = self.slack.copy(), self.price.copy()
@@ -114,7 +121,8 @@ class Interior:
         state = (array.reshape(sides, -1) for array in (*now, *self._before))
         given = band, program.e, program.curvature, self._signs, _DUAL_ALONE, self.p
         if reach := interior_kernel(band.shape[1] - 1, sides)(*given, *state, *self._work):
-            (self.slack, self.price), self._before = self._before, now
+            self.slack, self.price = self._before
+            self._before = now
             self.d = program.adjoint(self.p)
             np.negative(self.d, out=self.d)
         return reach
@@ -123,12 +131,14 @@ class Interior:
         """Take one step. Raises `LinAlgError` if it cannot."""
         reach = 0.0 if self._band is None else self._compiled_step(self._band)
         if not reach:
-            self._band, self._work = None, None
+            self._band = None
+            self._work = None
             reach = self._general_step()
         self._short_steps = self._short_steps + 1 if reach < 0.3 else 0
 
     def _general_step(self) -> float:
-        program, system = self._program, self._program.system
+        program = self._program
+        system = self._program.system
         ratio = self.price / self.slack
         D = program.curvature + self._scatter(ratio, signed=False)
         a = -(self.d + program.adjoint(self.p))
@@ -156,7 +166,8 @@ class Interior:
         if not np.isfinite(reach + length(dx) + length(dp)):
             raise LinAlgError
         self._before = self.slack, self.price
-        self.d, self.p = self.d + reach * dx, self.p + reach * dp
+        self.d = self.d + reach * dx
+        self.p = self.p + reach * dp
         self.slack = self.slack + reach * slack_change
         self.price = self.price + reach * price_change
         return reach

@@ -37,9 +37,12 @@ def _penalties(program: Program, rows: Array, scale: float) -> tuple[Matrix, Arr
     Each has a column, a quadratic and a linear cost, and a lower bound. Rows that are constraints
     need none.
     """
-    low, high, curvature = program.low[rows], program.high[rows], program.curvature[rows]
+    low = program.low[rows]
+    high = program.high[rows]
+    curvature = program.curvature[rows]
     up, down, bent = map(np.flatnonzero, (high < np.inf, low > -np.inf, curvature > 0))
-    counts, at = [up.size, down.size, bent.size], np.concatenate([up, down, bent])
+    counts = [up.size, down.size, bent.size]
+    at = np.concatenate([up, down, bent])
     signs = np.repeat([-1.0, 1.0, -1.0], counts)
     columns = sp.csc_matrix((signs, at, np.arange(at.size + 1)), (rows.size, at.size))
     quadratic = np.append(np.zeros(up.size + down.size), 1 / curvature[bent])
@@ -49,9 +52,13 @@ def _penalties(program: Program, rows: Array, scale: float) -> tuple[Matrix, Arr
 
 def solve_by_piqp(program: Program, scale: float, tolerance: float) -> Point:
     """Return PIQP's point. `scale` is the unit of ``d`` that it sees."""
-    A, e, low, high = sp.csr_matrix(program.A), program.e / scale, program.low, program.high
+    A = sp.csr_matrix(program.A)
+    e = program.e / scale
+    low = program.low
+    high = program.high
     one_sided = program.hard & ((low == 0) | (high == 0))
-    equal, unequal = np.flatnonzero(~one_sided), np.flatnonzero(one_sided & (np.abs(e) < _FAR))
+    equal = np.flatnonzero(~one_sided)
+    unequal = np.flatnonzero(one_sided & (np.abs(e) < _FAR))
     # The two bounds of an entry share one of PIQP's rows.
     _, first, shared = np.unique(program.entry[unequal], return_index=True, return_inverse=True)
     is_upper = low[unequal] == 0
@@ -59,11 +66,15 @@ def solve_by_piqp(program: Program, scale: float, tolerance: float) -> Point:
     limits[is_upper * 1, shared] = -e[unequal]
 
     n = A.shape[1]
-    equalities, inequalities = A[equal].tocsc(), A[unequal[first]].tocsc()
-    quadratic, linear, least = np.ones(n), np.zeros(n), None
+    equalities = A[equal].tocsc()
+    inequalities = A[unequal[first]].tocsc()
+    quadratic = np.ones(n)
+    linear = np.zeros(n)
+    least = None
     if not program.hard[equal].all():
         columns, *costs, bounds = _penalties(program, equal, scale)
-        quadratic, linear = np.append(quadratic, costs[0]), np.append(linear, costs[1])
+        quadratic = np.append(quadratic, costs[0])
+        linear = np.append(linear, costs[1])
         least = np.append(np.full(n, -np.inf), bounds)
         equalities = sp.hstack([equalities, columns], format="csc")
         inequalities.resize(first.size, linear.size)
@@ -76,10 +87,12 @@ def solve_by_piqp(program: Program, scale: float, tolerance: float) -> Point:
     settings.eps_rel = settings.eps_duality_gap_rel = tolerance / 10
     solver.setup(cost, linear, equalities, -e[equal], inequalities, *limits, least)
     solver.solve()
-    result, p = solver.result, np.zeros_like(e)
+    result = solver.result
+    p = np.zeros_like(e)
     p[equal] = result.y
     p[unequal] = (result.z_u - result.z_l)[shared]
-    d, p = scale * result.x[:n], np.clip(scale * p, low, high)
+    d = scale * result.x[:n]
+    p = np.clip(scale * p, low, high)
     if not np.isfinite(d.sum() + p.sum()):
         raise LinAlgError
     return Point(d, p)
@@ -91,7 +104,8 @@ def guesses(program: Program, point: Point) -> Iterator[Array]:
     Of a row's value and the distance of its dual from a bound, the smaller is taken to vanish. But
     the two can have different scales, as for a small set far away, so we try several weights.
     """
-    c, last = program.e + program.forward(point.d) - program.curvature * point.p, None
+    c = program.e + program.forward(point.d) - program.curvature * point.p
+    last = None
     for weight in _WEIGHTS:
         pushed = point.p + weight * c
         sides = (pushed >= program.high) * 1 - (pushed <= program.low)

@@ -30,7 +30,8 @@ _CHEAP = 3e7
 _SMALL = 5e6
 #: Counting them takes a factorisation. By our own rougher estimate, that is worth doing at once up
 #: to the first figure. Beyond the second, PIQP would hold off Ctrl-C for too long.
-_WORTH_A_LOOK, _TOO_COSTLY = 2e9, 3e10
+_WORTH_A_LOOK = 2e9
+_TOO_COSTLY = 3e10
 
 
 def _require_real_matrix(block: Block) -> None:
@@ -82,7 +83,8 @@ def _is_quick_for_library(program: Program) -> bool:
 
 
 class Newton(Iterative):
-    name, fills_gaps = "newton", True
+    name = "newton"
+    fills_gaps = True
 
     def __init__(self, form: Formulation, previous: Method | None = None) -> None:
         super().__init__(form)
@@ -150,11 +152,13 @@ class Newton(Iterative):
 class _Prepared(Iterative):
     """Newton steps for one call, with the program that was already built for it."""
 
-    name, fills_gaps = Newton.name, True
+    name = Newton.name
+    fills_gaps = True
 
     def __init__(self, method: Newton, program: Program) -> None:
         super().__init__(method.form)
-        self._method, self._program = method, program
+        self._method = method
+        self._program = program
 
     def start(self, problem: Problem, options: Options, duals: list[Array] | None) -> Run:
         return self._method.start(problem, options, duals, self._program)

@@ -60,7 +60,9 @@ class Program:
     def __init__(self, template: Template, problem: Problem, dropped: Array | None = None) -> None:
         """The rows of the `dropped` entries are left out."""
         self.problem, self._y = problem, (y := problem.y.astype(float, copy=False))
-        rows, tau, entries = template.rows, problem.largest_tau, template.entries()
+        rows = template.rows
+        tau = problem.largest_tau
+        entries = template.entries()
         uniform = isinstance(problem.tau, float)
         self._metric = 1.0 if uniform else np.sqrt(np.asarray(problem.tau, float) / tau)
         at_y = matvec(entries.matrix, y)[rows.entry] + template.constant
@@ -76,14 +78,19 @@ class Program:
             kept = np.isin(rows.entry, dropped, invert=True) & (
                 True if isinstance(kept, slice) else kept
             )
-        self.entry, self._slices = rows.entry[kept], template.slices
+        self.entry = rows.entry[kept]
+        self._slices = template.slices
         *_, self.system, self._moduli, lengths, empty = template.scaled(
             entries, self.entry, self._metric
         )
-        self.A, self.forward, self.adjoint = self.system.A, self.system.forward, self.system.adjoint
+        self.A = self.system.A
+        self.forward = self.system.forward
+        self.adjoint = self.system.adjoint
 
-        self._lengths, self._to_dual = lengths, tau * lengths
-        self.low, self.high = rows.low[kept] * self._to_dual, rows.high[kept] * self._to_dual
+        self._lengths = lengths
+        self._to_dual = tau * lengths
+        self.low = rows.low[kept] * self._to_dual
+        self.high = rows.high[kept] * self._to_dual
         self.curvature = rows.curvature[kept] / (lengths * self._to_dual)
         self.e = at_y[kept] / lengths
         sizes = matvec(entries.moduli, np.abs(y))[self.entry] + np.abs(template.constant[kept])
@@ -106,7 +113,8 @@ class Program:
         return pushed, length(self.e[pushed]) / math.sqrt(max(pushed.sum(), 1)) or 1.0
 
     def from_duals(self, duals: list[Array]) -> Array:
-        problem, duals = self.problem, [v.real.astype(float) for v in duals]
+        problem = self.problem
+        duals = [v.real.astype(float) for v in duals]
         if problem.g is not None:
             pulls = (b.map.node.adjoint(v) + 0 for b, v in zip(problem.blocks, duals, strict=True))
             free = self._y - problem.tau * sum(pulls)
@@ -136,18 +144,23 @@ class Program:
 
         Its ``x`` is ``x(p)`` for an input that is ``d + A'p`` away, and a prox is nonexpansive.
         """
-        g, (d, p) = self.problem.g, point
+        g = self.problem.g
+        d, p = point
         x = self._y + self._metric * d
         if g is not None and self._clipped:
             inside = g.nearest(x)
             x, d = inside, np.where(inside == x, d, (inside - self._y) / self._metric)
-        c, pull = self.e + self.forward(d), self.adjoint(p)
-        p_length, mismatch = length(p), length(d + pull)
+        c = self.e + self.forward(d)
+        pull = self.adjoint(p)
+        p_length = length(p)
+        mismatch = length(d + pull)
         sizes = self.problem.y_norm + length(d) + p_length
-        rounding, smooth = ROUNDING * EPS * sizes, self.curvature * p
+        rounding = ROUNDING * EPS * sizes
+        smooth = self.curvature * p
         residual = np.clip(c - smooth, self.low - p, self.high - p)
         progress = Progress(x, length(self._metric * d), length(residual * self._lengths))
-        progress.precision, progress.defect = EPS, length(residual) + mismatch
+        progress.precision = EPS
+        progress.defect = length(residual) + mismatch
         if progress.displacement >= self._safe_move:
             progress.defect = math.inf
             return progress
@@ -188,13 +201,12 @@ class Program:
         """Bound the error by the gap at a feasible point, which is `off` from a primal one."""
         if not self.certified:
             assert self._anchor is not None
-            (rows, signs), (inner_d, inner_c) = self._inwards, self._anchor
+            rows, signs = self._inwards
+            inner_d, inner_c = self._anchor
             slack = self.row_rounding(np.abs(inner_d) + np.abs(point.d))[rows]
             kept = fraction(signs * (inner_c - c)[rows], signs * inner_c[rows] - slack)
-            c, off = (
-                inner_c + kept * (c - inner_c),
-                off + 2 * (1 - kept) * length(inner_d - point.d),
-            )
+            c = inner_c + kept * (c - inner_c)
+            off = off + 2 * (1 - kept) * length(inner_d - point.d)
             if kept == 0:
                 return
         gap = self._gap(c, point.p)

@@ -27,7 +27,8 @@ class QuasiDefinite:
         values = np.append(np.ones(columns), np.insert(A.data, ends, -1.0))
         starts = np.append(own, columns + A.indptr + np.arange(rows + 1))
         self._matrix = sp.csc_matrix((values, indices, starts), (rows + columns,) * 2)
-        self._diagonal, self._columns = starts[columns + 1 :] - 1, columns
+        self._diagonal = starts[columns + 1 :] - 1
+        self._columns = columns
         # The pattern is the same for every D, so QDLDL orders it once.
         self._solver = import_module("qdldl").Solver(self._matrix, upper=True)
 

@@ -25,7 +25,8 @@ _INTERIOR_STEPS = 200
 _HEADROOMS = (1.0, 1e5, 1e9, 1e13)
 #: At this gap, relative to the squared move, the interior point shows the active rows.
 _FACE_GAP = 1e-10
-_WARM_STEPS, _FINISH_STEPS = 20, 6
+_WARM_STEPS = 20
+_FINISH_STEPS = 6
 #: A bound within this many times its floor cannot be improved.
 _NEAR_FLOOR = 3
 #: PIQP's tolerance in each attempt. A tight one shows the active rows best, but on a set with no
@@ -57,9 +58,12 @@ class NewtonRun(Run):
         library_first: bool,
         library_at_all: bool,
     ) -> None:
-        self._program, self._library_first, self._library = program, library_first, library_at_all
+        self._program = program
+        self._library_first = library_first
+        self._library = library_at_all
         # The last digits take only a few more steps, so the automatic rule has them all.
-        self._rtol, self._atol = options.rtol or 0.0, options.atol
+        self._rtol = options.rtol or 0.0
+        self._atol = options.atol
         self._point = Point(np.zeros(program.A.shape[1]), np.zeros_like(program.e))
         self._progress = program.assess(self._point)
         self._faces_by: Factoring = "quasidefinite" if library_first else "reduced"
@@ -71,7 +75,8 @@ class NewtonRun(Run):
 
     def _has_hidden_work(self) -> bool:
         """If ``y`` misses the conditions by little more than rounding, judge ``x = y`` afresh."""
-        progress, rounding = self._progress, EPS * self._program.problem.y_norm
+        progress = self._progress
+        rounding = EPS * self._program.problem.y_norm
         try:
             distance = distance_to_solved(self._program, self._faces_by)
         except LinAlgError:
@@ -88,7 +93,8 @@ class NewtonRun(Run):
         progress.rounding_error += sensitivity
         final = _is_final(progress)
         if final or (_merit(progress) < _merit(self._progress) and not _is_final(self._progress)):
-            self._point, self._progress = point, progress
+            self._point = point
+            self._progress = progress
         return final
 
     def _try_faces(self, start: Point, sides: Array, limit: int, by: Factoring) -> Iterator[None]:
@@ -123,7 +129,8 @@ class NewtonRun(Run):
                 return
 
     def _library_steps(self) -> Iterator[None]:
-        self._interior, size = None, self._program.first_step[1]
+        self._interior = None
+        size = self._program.first_step[1]
         for tolerance in _TOLERANCES:
             point = solve_by_piqp(self._program, size, tolerance)
             yield
@@ -154,16 +161,21 @@ class NewtonRun(Run):
             yield from self._follow_path(unreduced=True)
 
     def _follow_path(self, unreduced: bool) -> Iterator[None]:
-        program, headrooms = self._program, list(_HEADROOMS)
+        program = self._program
+        headrooms = list(_HEADROOMS)
         interior = self._interior = Interior(program, unreduced, headrooms.pop(0))
-        tried_at, idle, runaway = np.inf, 0, _RUNAWAY
+        tried_at = np.inf
+        idle = 0
+        runaway = _RUNAWAY
         for _ in range(_INTERIOR_STEPS):
             if headrooms and interior.outgrown:
                 interior = self._interior = Interior(program, interior.unreduced, headrooms.pop(0))
-            before, merit = interior.complementarity, _merit(self._progress)
+            before = interior.complementarity
+            merit = _merit(self._progress)
             interior.step()
             by: Factoring = "unreduced" if interior.unreduced else "reduced"
-            gap, scale = interior.complementarity, inner(interior.d, interior.d)
+            gap = interior.complementarity
+            scale = inner(interior.d, interior.d)
             if not program.certified and inner(interior.p, program.e) > runaway * scale:
                 runaway *= _RUNAWAY**0.5
                 self._test_feasibility(interior.point, by)

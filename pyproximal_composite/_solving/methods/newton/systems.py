@@ -22,11 +22,13 @@ Factoring = Literal["reduced", "unreduced", "quasidefinite"]
 
 _PINNED = 1e100
 #: Added to D. Eliminating dp divides by D, so it needs more than eliminating dx does.
-_DUAL_RIDGE, _PRIMAL_RIDGE = 1e-14, 1e-10
+_DUAL_RIDGE = 1e-14
+_PRIMAL_RIDGE = 1e-10
 #: Weight of the first block of the unreduced system, so that pivoting prefers the entries of A.
 _BALANCE = 1e-7
 #: Its ridge, which dependent rows need, and the one for a band, whose singular values go lower.
-_UNREDUCED_RIDGE, _BAND_RIDGE = 1e-18, 1e-30
+_UNREDUCED_RIDGE = 1e-18
+_BAND_RIDGE = 1e-30
 #: Rows with at least this D can be eliminated without loss.
 _LOOSE = 1e-4
 #: A band of fewer unknowns is solved sooner by PIQP than by our steps, which run in Python.
@@ -59,7 +61,8 @@ class System(ABC):
     @cached_property
     def is_long_band(self) -> bool:
         """Whether each row of a sparse matrix joins only a few neighbours. It needs no ordering."""
-        columns, starts = self.A.indices, self.A.indptr[:-1][np.diff(self.A.indptr) > 0]
+        columns = self.A.indices
+        starts = self.A.indptr[:-1][np.diff(self.A.indptr) > 0]
         spans = np.maximum.reduceat(columns, starts) - np.minimum.reduceat(columns, starts)
         return bool(self.A.shape[1] >= _LONG and spans.max(initial=0) <= NARROW)
 
@@ -69,7 +72,8 @@ class System(ABC):
 
     def factored(self, D: Array, by: Factoring) -> PairSolve:
         """Factor for an active-set step. The last factor is kept for the next call."""
-        kept, self._kept = self._kept, None
+        kept = self._kept
+        self._kept = None
         if kept is None or kept[1] != by or not np.array_equal(kept[0], D):
             kept = D, by, getattr(self, by)(D)
         self._kept = kept
@@ -162,7 +166,8 @@ class DenseSystem(System):
         return self._without_dx(spread)
 
     def unreduced(self, D: Array) -> PairSolve:
-        tight, columns = np.flatnonzero(D < _LOOSE), self.A.shape[1]
+        tight = np.flatnonzero(D < _LOOSE)
+        columns = self.A.shape[1]
         if (tight.size + columns) ** 2 > FILL_LIMIT:
             raise LinAlgError
         weights = np.where(D < _LOOSE, 0.0, 1 / np.maximum(D, _LOOSE))
@@ -198,14 +203,16 @@ class SparseSystem(System):
 
     def _width_of_rows(self) -> int:
         """Return the bandwidth of ``A A'`` as it stands, without forming it."""
-        rows, starts = self.transpose.indices, self.transpose.indptr
+        rows = self.transpose.indices
+        starts = self.transpose.indptr
         self.transpose.sort_indices()
         used = np.diff(starts) > 0
         return int((rows[starts[1:][used] - 1] - rows[starts[:-1][used]]).max(initial=0))
 
     @cached_property
     def _best_side(self) -> _Side | None:
-        A, best = self.A, None
+        A = self.A
+        best = None
         if A.shape[0] <= A.shape[1] and (width := self._width_of_rows()) <= NARROW:
             ordering = Ordering(A.shape[0], width)
             return _Side(ordering.flops, True, ordering)
@@ -239,7 +246,8 @@ class SparseSystem(System):
 
     @cached_property
     def _gram(self) -> Matrix:
-        ordering, by_columns = self._side.ordering, self.transpose
+        ordering = self._side.ordering
+        by_columns = self.transpose
         if ordering.is_compiled and ordering.is_natural:
             from .band_kernels import add_gram
 
@@ -274,7 +282,8 @@ class SparseSystem(System):
         return ordering, ordering.pack(matrix, definite=False)
 
     def unreduced(self, D: Array) -> PairSolve:
-        (ordering, packed), (rows, columns) = self._whole, self.A.shape
+        ordering, packed = self._whole
+        rows, columns = self.A.shape
         ridge = _BAND_RIDGE if self.narrow and rows <= columns else _UNREDUCED_RIDGE
         lower = -(np.minimum(D, _PINNED) + ridge) / _BALANCE
         solve = ordering.factor(

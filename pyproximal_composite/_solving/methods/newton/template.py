@@ -71,7 +71,8 @@ class Template:
     """The rows of all functions. Those of `g` come last, with the identity as their matrix."""
 
     def __init__(self, form: Formulation, previous: "Template | None") -> None:
-        self.form, self._maps = form, [block.map for block in form.blocks]
+        self.form = form
+        self._maps = [block.map for block in form.blocks]
         sizes = [linear.node.shape[0] for linear in self._maps]
         sizes += [] if form.g is None else [form.unknowns]
         self.slices = consecutive_slices(sizes)
@@ -85,7 +86,8 @@ class Template:
         self._entries: Entries | None = None
         self._scaled: Scaled | None = None
         if previous and (previous._maps, previous.slices) == (self._maps, self.slices):
-            self._entries, self._scaled = previous._entries, previous._scaled
+            self._entries = previous._entries
+            self._scaled = previous._scaled
 
     def entries(self) -> Entries:
         # A matrix that was read by products may have changed unseen, so it is read again.
@@ -95,7 +97,8 @@ class Template:
                 matrices.append(sp.eye_array(self.form.unknowns, format="csr"))
             alone = len(matrices) == 1 and getattr(matrices[0], "format", "csr") == "csr"
             matrix = matrices[0] if alone else stack_matrices(matrices)
-            self._entries, self._scaled = Entries(matrix, abs(matrix)), None
+            self._entries = Entries(matrix, abs(matrix))
+            self._scaled = None
         return self._entries
 
     def scaled(self, entries: Entries, entry: Array, metric: Values) -> Scaled:

@@ -18,7 +18,9 @@ _GENTLE = 1e-2
 #: The optimality conditions hold to rounding within this many roundings of their terms.
 _ROUNDINGS = 16
 #: What the free entries add to the bound is a worst case, so only these parts of it set the pace.
-_BOX_SHARE, _REPAIR_SHARE, _SPREAD_SHARE = 0.3, 0.03, 0.2
+_BOX_SHARE = 0.3
+_REPAIR_SHARE = 0.03
+_SPREAD_SHARE = 0.2
 
 
 class Primal(NamedTuple):
@@ -69,21 +71,32 @@ def assess(
     problem: Problem, primal: Primal, duals: list[Array], boldness: float, filling: Filling | None
 ) -> Assessment:
     """Measure `primal` against `duals`."""
-    (x, s, arguments), space, tau = primal, problem.space, problem.largest_tau
-    has_gap, moved = problem.form.has_gap, x - problem.y
-    displacement, x_size = space.norm(problem.known(moved)), problem.y_norm + space.norm(x)
+    x, s, arguments = primal
+    space = problem.space
+    tau = problem.largest_tau
+    has_gap = problem.form.has_gap
+    moved = x - problem.y
+    displacement = space.norm(problem.known(moved))
+    x_size = problem.y_norm + space.norm(x)
     precision = max(epsilon(x.dtype), *(block.map.precision for block in problem.blocks))
     mus = balanced_steps(problem, boldness * (_GENTLE if has_gap else 1))
-    states, residuals, defects, duals = [], [], [], list(duals)
-    square, reach, settled = 0.0, 0.0, True
+    states = []
+    residuals = []
+    defects = []
+    duals = list(duals)
+    square = 0.0
+    reach = 0.0
+    settled = True
     for k, (block, mu, c) in enumerate(zip(problem.blocks, mus, arguments, strict=True)):
-        linear, u = block.map, duals[k] / mu + c
+        linear = block.map
+        u = duals[k] / mu + c
         z = block.function.prox(u, 1 / mu).astype(c.dtype)
         u -= z
         duals[k] = mu * u
         residuals.append(c - z)
         defects.append(defect_of(block, residuals[k]))
-        v_norm, c_size = linear.range.norm(duals[k]), linear.norm * x_size + linear.range.norm(c)
+        v_norm = linear.range.norm(duals[k])
+        c_size = linear.norm * x_size + linear.range.norm(c)
         slack = ROUNDING * precision * (c_size + block.function.magnitude)
         states.append(proof.BlockState(c, z, u, mu, v_norm, slack))
         settled &= linear.range.norm(residuals[k]) <= slack
@@ -91,24 +104,25 @@ def assess(
         reach += tau * linear.norm * v_norm
     pull = pull_of(problem, duals)
     own = problem.weights * moved if s is None else problem.weights * moved + s
-    e, g_gap = own + pull, (0.0, 0.0)
+    e = own + pull
+    g_gap = (0.0, 0.0)
     if problem.g is not None and problem.form.certified:
         # The dual's own primal point comes with a better subgradient of g.
         pushed = problem.y - pull / problem.weights
         nearby = problem.g.prox(pushed, problem.tau)
-        e, local = (
-            problem.weights * (x - nearby),
-            problem.g.gap(x, nearby, (pushed - nearby) / problem.tau),
-        )
+        e = problem.weights * (x - nearby)
+        local = problem.g.gap(x, nearby, (pushed - nearby) / problem.tau)
         g_gap = space.sum(tau * local[0]), space.sum(tau * ROUNDING * precision * local[1])
-    e_norm, pull_norm = space.norm(e), space.norm(pull)
+    e_norm = space.norm(e)
+    pull_norm = space.norm(pull)
     if not math.isfinite(square + e_norm):
         return Assessment(Progress.diverged(x), duals, residuals, 1.0, 1.0, math.inf)
 
     each = zip(problem.blocks, residuals, strict=True)
     progress = Progress(x, displacement, math.hypot(*(b.map.range.norm(r) for b, r in each)))
     sizes = x_size + reach + space.norm(own)
-    progress.precision, progress.defect = precision, math.sqrt(square) + e_norm / (1 + boldness)
+    progress.precision = precision
+    progress.defect = math.sqrt(square) + e_norm / (1 + boldness)
     progress.defects = [*defects, e / (1 + boldness)]
     progress.at_rounding = math.sqrt(square) + e_norm <= _ROUNDINGS * precision * sizes
     rounding = ROUNDING * precision * sizes
@@ -120,14 +134,18 @@ def assess(
     gap, gap_rounding = (tau * part for part in proof.gap_at(problem, states, arguments))
     # Once the residuals are rounding, so is their gap, however large a heavy weight makes it.
     noise = max(gap, 0.0) if settled else 0.0
-    gap, gap_rounding, known = gap + g_gap[0], gap_rounding + g_gap[1], problem.known(e)
+    gap = gap + g_gap[0]
+    gap_rounding = gap_rounding + g_gap[1]
+    known = problem.known(e)
     partial = _bound(problem, gap + gap_rounding, e) + rounding
-    primal_lag, progress.floor = space.dot(known, known), math.sqrt(gap_rounding + noise) + rounding
+    primal_lag = space.dot(known, known)
+    progress.floor = math.sqrt(gap_rounding + noise) + rounding
     if filling is None:
         progress.bound = partial
         return Assessment(progress, duals, residuals, abs(gap), primal_lag, partial)
 
-    loose, progress.partial_bound = e - known, partial
+    loose = e - known
+    progress.partial_bound = partial
     if filling.box is not None:
         worst, more = filling.worst_product(loose, x, rounding)
         progress.bound = _bound(problem, gap + gap_rounding + worst + more, e) + rounding
@@ -144,8 +162,10 @@ def assess(
             primal_lag += _REPAIR_SHARE * max(whole - gap, 0.0)
     else:
         # The gap answers for all but the free entries, so only they are left to an estimate.
-        progress.defect, progress.defects = space.norm(loose), [*(d[:0] for d in defects), loose]
-        progress.cold_defect, filled = pull_norm, x - problem.known(x)
+        progress.defect = space.norm(loose)
+        progress.defects = [*(d[:0] for d in defects), loose]
+        progress.cold_defect = pull_norm
+        filled = x - problem.known(x)
         count = space.sum(int(problem.form.kind.xp.sum(problem.free)))
         spread = space.dot(filled, filled) - abs(space.total(filled)) ** 2 / count
         primal_lag += _SPREAD_SHARE * progress.defect * math.sqrt(max(spread, 0.0))

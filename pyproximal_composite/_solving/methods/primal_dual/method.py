@@ -19,7 +19,9 @@ from .steps import ByKernel, ByProducts, Steps
 class PrimalDual(Iterative):
     """Steps with a diagonal metric. They suit any problem, and need no weight on the data."""
 
-    name, fills_gaps, needs_double = "primal_dual", True, True
+    name = "primal_dual"
+    fills_gaps = True
+    needs_double = True
 
     def __init__(self, form: Formulation, previous: Method | None = None) -> None:
         super().__init__(form)
@@ -31,7 +33,8 @@ class PrimalDual(Iterative):
         return None
 
     def start(self, problem: Problem, options: Options, duals: list[Array] | None) -> Run:
-        local, steps = self.local, None
+        local = self.local
+        steps = None
         if local:
             local.teach()
         for block in problem.blocks:

@@ -21,10 +21,13 @@ from .steps import Pace, Steps
 _MOMENTUM = 0.8
 #: A diagonal metric starts with this boldness. A spectral one starts with a dual step that is this
 #: many times the ratio of the dual to ``C y``.
-_DIAGONAL_START, _SPECTRAL_START = 12.0, 40.0
+_DIAGONAL_START = 12.0
+_SPECTRAL_START = 40.0
 #: The boldness follows the ratio of the two lags to this power, by at most this factor at a time.
 #: Each look comes later than the last, so the iteration keeps its convergence.
-_GAIN, _MOST_CHANGE, _BOLDNESS_RANGE = 0.25, 3.0, (1e-9, 1e9)
+_GAIN = 0.25
+_MOST_CHANGE = 3.0
+_BOLDNESS_RANGE = (1e-9, 1e9)
 #: The dual of ``g`` gets a longer step, by this factor, as its share of ``y - x`` grows.
 _G_STEP = 0.7
 _FIRST_LOOK = 16
@@ -34,10 +37,13 @@ _GROWTH_POWER = 0.7
 _SPECTRAL_BALANCE = 0.2
 #: A residual that has grown this much, or has not fallen for so many looks, shows the metric to be
 #: too light. It is then made `_HEAVIER`.
-_GROWTH, _MOST_SETBACKS, _HEAVIER = 100.0, 5, 3.0
+_GROWTH = 100.0
+_MOST_SETBACKS = 5
+_HEAVIER = 3.0
 #: Once the partial bound is within this part of the aim, ``x`` is held, and far gentler steps let
 #: the dual settle on the free entries.
-_READY, _GENTLER = 0.75, 20.0
+_READY = 0.75
+_GENTLER = 20.0
 #: It is held for as long as each look shrinks the bound to this part.
 _STILL_SETTLING = 0.8
 #: Single precision serves until the partial bound is this part of ``norm(y - x)``, and while that
@@ -45,18 +51,24 @@ _STILL_SETTLING = 0.8
 _SINGLE_LIMIT = 3e-3
 #: It also ends after so many iterations, or if the bound stops falling within this factor of the
 #: floor of double precision, which is a few times its own floor.
-_SINGLE_ITERATIONS, _SINGLE_FLOOR = 2000, 1e5
+_SINGLE_ITERATIONS = 2000
+_SINGLE_FLOOR = 1e5
 
 
 class PrimalDualRun(Run):
     def __init__(
         self, name: str, steps: Steps, problem: Problem, options: Options, start: list[Array] | None
     ) -> None:
-        self._name, self._steps, self._problem, self._options = name, steps, problem, options
+        self._name = name
+        self._steps = steps
+        self._problem = problem
+        self._options = options
         self._filling = None if problem.free is None else Filling(problem, problem.free)
-        self._spectral, self._searcher = name == "admm", Searcher(problem)
+        self._spectral = name == "admm"
+        self._searcher = Searcher(problem)
         self._cold_defect = 0.0 if problem.form.has_gap else defect_of_zero(problem)
-        x, self._boldness = problem.y, _DIAGONAL_START
+        x = problem.y
+        self._boldness = _DIAGONAL_START
         last = problem.resumption if start else None
         if start and self._spectral:
             x = (
@@ -69,7 +81,9 @@ class PrimalDualRun(Run):
             self._boldness = last.boldness if last.method == name else self._boldness
         self._resumed = last is not None and last.method == name
         steps.begin(x.astype(problem.y.dtype, copy=False), start)
-        self._done, self._caution, self._setbacks = 0, 1.0, 0
+        self._done = 0
+        self._caution = 1.0
+        self._setbacks = 0
         #: When the iteration last began afresh. Its looks are spaced from there.
         self._began = 0
         self._next_look = _FIRST_LOOK * (1 + (steps.measurement > _FIRST_LOOK))
@@ -78,11 +92,13 @@ class PrimalDualRun(Run):
         self._least_defect = self._residual = self._partial_bound = math.inf
         #: While the dual settles: the point that is held, and its last bound.
         self._held: tuple[Primal, float] | None = None
-        self._aim, self._g_step = math.inf, 1.0
+        self._aim = math.inf
+        self._g_step = 1.0
 
     @cached_property
     def _data_size(self) -> float:
-        blocks, y = self._problem.blocks, self._problem.y
+        blocks = self._problem.blocks
+        y = self._problem.y
         return math.hypot(*(b.map.range.norm(b.argument(y)) / (b.map.norm or 1) for b in blocks))
 
     def _dual_over_data(self, duals: list[Array]) -> float:
@@ -110,7 +126,8 @@ class PrimalDualRun(Run):
         return count
 
     def _assess(self) -> tuple[Primal, Assessment]:
-        problem, (x, s, duals) = self._problem, self._steps.state()
+        problem = self._problem
+        x, s, duals = self._steps.state()
         if self._held:
             primal = self._held[0]
         elif problem.g is None or s is not None:
@@ -124,7 +141,8 @@ class PrimalDualRun(Run):
     def measure(self) -> Progress:
         with np.errstate(over="ignore", invalid="ignore"):
             primal, found = self._assess()
-        progress, best = found.progress, self._best
+        progress = found.progress
+        best = self._best
         if not self._problem.form.has_gap:
             progress.cold_defect = min(self._cold_defect, progress.displacement)
         size = math.sqrt(found.primal_lag) if progress.verdict is None else math.inf
@@ -138,7 +156,8 @@ class PrimalDualRun(Run):
             return replace(best.progress)
         if progress.verdict:
             defect_of_zero(self._problem)
-        self._least_defect, self._has_bound = min(self._least_defect, size), bool(progress.bound)
+        self._least_defect = min(self._least_defect, size)
+        self._has_bound = bool(progress.bound)
         if (
             best is None
             or progress.at_rounding
@@ -156,7 +175,9 @@ class PrimalDualRun(Run):
 
     def _begin_again(self, best: Assessment) -> None:
         """Go on with a heavier metric, from the best point if it is proved better than ``y``."""
-        self._caution, self._held, self._setbacks = _HEAVIER * self._caution, None, 0
+        self._caution = _HEAVIER * self._caution
+        self._held = None
+        self._setbacks = 0
         self._began = self._done
         if (best.progress.bound or 0) < best.progress.displacement / 2:
             self._steps.begin(best.progress.x, best.duals)
@@ -166,7 +187,9 @@ class PrimalDualRun(Run):
 
     def _steer(self, primal: Primal, found: Assessment) -> None:
         """Balance the two steps, and begin or end the settling of the dual."""
-        progress, options, done = found.progress, self._options, self._done
+        progress = found.progress
+        options = self._options
+        done = self._done
         age = done - self._began
         self._next_look = done + max(_FIRST_LOOK, age // 4, min(age, 3 * self._steps.measurement))
         if self._needs_double(found):
@@ -182,15 +205,14 @@ class PrimalDualRun(Run):
         if self._held:
             bound = progress.bound or math.inf
             if bound <= aim or bound > _STILL_SETTLING * self._held[1]:
-                self._aim, self._held = found.partial_bound, None
+                self._aim = found.partial_bound
+                self._held = None
             else:
                 self._held = primal, bound
             self._next_look = done + max(_FIRST_LOOK, done // 6)
         elif found.partial_bound <= _READY * aim and self._can_repair():
-            self._held, self._next_look = (
-                (primal, progress.bound or math.inf),
-                done + max(_FIRST_LOOK, done // 3),
-            )
+            self._held = (primal, progress.bound or math.inf)
+            self._next_look = done + max(_FIRST_LOOK, done // 3)
         elif (found.dual_lag > 0 or found.primal_lag > 0) and not progress.at_rounding:
             lag = found.dual_lag * (_SPECTRAL_BALANCE if self._spectral else 1)
             change = (lag / (found.primal_lag or 1e-300)) ** _GAIN
@@ -209,7 +231,8 @@ class PrimalDualRun(Run):
                 self._g_step = 1 + _G_STEP * share * math.sqrt(self._boldness)
 
     def _needs_double(self, found: Assessment) -> bool:
-        progress, partial = found.progress, found.partial_bound
+        progress = found.progress
+        partial = found.partial_bound
         stuck = _STILL_SETTLING * self._partial_bound < partial < _SINGLE_FLOOR * progress.floor
         return (
             stuck

@@ -68,7 +68,8 @@ class Spectrum:
         periods = _periods([field for _, field in fields], axes)
         mirrored = [k for k in axes if periods[k] and k not in periodic]
         # Each axis becomes two: the position within a lattice, and the lattice.
-        split, angles = [(n, 1) for n in dims], {}
+        split = [(n, 1) for n in dims]
+        angles = {}
         for k in mirrored:
             # A few more samples beyond a mirror change little, and spare a slow length.
             split[k] = n, period = fft.next_fast_len(-(-dims[k] // periods[k]), True), periods[k]
@@ -92,7 +93,8 @@ class Spectrum:
         parts = len(local.grid.channels) // len(totals) if len(totals) > 1 else 1
         self._symbols = np.repeat(np.maximum(symbols, 0), parts, axis=0)
         self._mirrored, self._periodic = ([2 * k + 1 for k in ks] for ks in (mirrored, periodic))
-        self._split, self._padded = np.ravel(split).tolist(), tuple(map(math.prod, split))
+        self._split = np.ravel(split).tolist()
+        self._padded = tuple(map(math.prod, split))
         self._inverse: tuple[object, Array] | None = None
 
     def solve(self, planes: Array, masses: Array, inertia: float, workers: int) -> Array:
@@ -102,14 +104,13 @@ class Spectrum:
             masses = masses[:1] if masses.min() == masses.max() else masses
             masses = np.maximum(masses, _LEAST * inertia).reshape(-1, *[1] * len(self._split))
             self._inverse = key, (1 / (masses + inertia * self._symbols)).astype(planes.dtype)
-        values, own = planes.reshape(-1, *self._dims), np.s_[:, *map(slice, self._dims)]
+        values = planes.reshape(-1, *self._dims)
+        own = np.s_[:, *map(slice, self._dims)]
         if self._padded != self._dims:
             values, given = np.zeros((len(values), *self._padded), planes.dtype), values
             values[own] = given
-        values, options = (
-            values.reshape(-1, *self._split),
-            {"workers": workers, "overwrite_x": True},
-        )
+        values = values.reshape(-1, *self._split)
+        options = {"workers": workers, "overwrite_x": True}
         if self._mirrored:
             values = fft.dctn(values, axes=self._mirrored, **options)
         if self._periodic:

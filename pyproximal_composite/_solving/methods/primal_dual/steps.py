@@ -49,7 +49,9 @@ class Steps(ABC):
     measurement = 3
 
     def __init__(self, problem: Problem, local: Local | None, spectrum: Spectrum | None) -> None:
-        self._problem, self._local, self._spectrum = problem, local, spectrum
+        self._problem = problem
+        self._local = local
+        self._spectrum = spectrum
         if local and spectrum:
             weights = problem.weights
             self._masses = np.ones(1)
@@ -88,13 +90,18 @@ class ByProducts(Steps):
         self._duals = [block.map.zeros() for block in self._problem.blocks]
         for k, v in enumerate(duals or []):
             self._duals[k] += v if is_complex(self._duals[k]) else v.real
-        self._x, self._s = x, 0 * x if self._spectrum and self._problem.g else None
+        self._x = x
+        self._s = 0 * x if self._spectrum and self._problem.g else None
         self._last = State(x, self._s, list(self._duals))
 
     def run(self, count: int, pace: Pace) -> None:
-        problem, relaxation = self._problem, 1 + pace.momentum
-        g, tau, mus = problem.g, problem.largest_tau, balanced_steps(problem, pace.boldness)
-        steps, duals = 1 / (problem.weights + pace.inertia), self._duals
+        problem = self._problem
+        relaxation = 1 + pace.momentum
+        g = problem.g
+        tau = problem.largest_tau
+        mus = balanced_steps(problem, pace.boldness)
+        steps = 1 / (problem.weights + pace.inertia)
+        duals = self._duals
         for _ in range(count):
             residual = problem.weights * (self._x - problem.y)
             for block, v in zip(problem.blocks, duals, strict=True):
@@ -107,8 +114,10 @@ class ByProducts(Steps):
             else:
                 x = self._x - steps * residual
                 x = x if g is None else g.prox(x, tau * steps).astype(x.dtype)
-            move, outputs = x - self._x, []
-            ahead, self._x = x + move, self._x + relaxation * move
+            move = x - self._x
+            outputs = []
+            ahead = x + move
+            self._x = self._x + relaxation * move
             if g is not None and self._s is not None:
                 z = g.prox(ahead + self._s / pace.g_step, tau / pace.g_step)
                 self._s = self._s + relaxation * pace.g_step * (ahead - z)
@@ -125,8 +134,10 @@ class ByProducts(Steps):
 class ByKernel(Steps):
     def __init__(self, problem: Problem, local: Local, spectrum: Spectrum | None) -> None:
         super().__init__(problem, local, spectrum)
-        self._owner, self.measurement = local, 12 if spectrum else 50
-        self._scheme, self._refined = Scheme.SPECTRAL if spectrum else Scheme.DIAGONAL, False
+        self._owner = local
+        self.measurement = 12 if spectrum else 50
+        self._scheme = Scheme.SPECTRAL if spectrum else Scheme.DIAGONAL
+        self._refined = False
         self._engine = local.engine(self._scheme)
         # A heavy weight multiplies the rounding of x, so ADMM keeps x in double precision.
         self._dtype = np.dtype(float) if spectrum else precisions(local.grid, problem)[0]
@@ -135,7 +146,8 @@ class ByKernel(Steps):
         self._workers = self._engine.threads if problem.y.size >= _THREADED else 1
 
     def begin(self, x: Array, duals: list[Array] | None) -> None:
-        problem, engine = self._problem, self._engine
+        problem = self._problem
+        engine = self._engine
         weights = None if isinstance(problem.weights, float) else problem.weights
         start = dict(enumerate(duals or []))
         engine.begin(problem.y, problem.largest_tau, weights, self._dtype, start)
@@ -144,7 +156,8 @@ class ByKernel(Steps):
             self._change = np.zeros(
                 (len(engine.grid.channels), *engine.grid.dims), self._transformed
             )
-            self._residual, self._overshoot = engine.spectral_step(self._change, (0, -1, 1)), 0.0
+            self._residual = engine.spectral_step(self._change, (0, -1, 1))
+            self._overshoot = 0.0
 
     def run(self, count: int, pace: Pace) -> None:
         engine = self._engine
@@ -159,7 +172,8 @@ class ByKernel(Steps):
         self._overshoot = pace.momentum
 
     def state(self) -> State:
-        engine, problem = self._engine, self._problem
+        engine = self._engine
+        problem = self._problem
         duals = [np.empty(b.map.node.shape[0], b.map.range_dtype) for b in problem.blocks]
         engine.store(dict(enumerate(duals)))
         if not self._spectrum:
