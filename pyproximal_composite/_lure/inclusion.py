@@ -55,8 +55,8 @@ class _Reflections:
         for done in range(self._cap):
             y = self._resolvent(z / step, 1 / step)
             v = z - step * y
-            pull = self._K @ v
-            error = norm(q - pull - y) / (norm(q) + norm(y) + norm(pull) or 1.0)
+            Kv = self._K @ v
+            error = norm(q - Kv - y) / (norm(q) + norm(y) + norm(Kv) or 1.0)
             if error < best[0] / 2:
                 best = (error, v)
                 found_at = done

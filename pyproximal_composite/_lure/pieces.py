@@ -14,7 +14,7 @@ from .._backends.arrays import Array, Values
 from .._model.functions.base import Function
 from .._model.linear.coefficients import NotLocal
 from .._stencil.entrywise import parts_of
-from .._stencil.generator import Kind
+from .._stencil.generator import PenaltyKind
 
 #: This part of each row of ``K`` is added to its diagonal in the search, which makes it regular.
 _RIDGE = 1e-10
@@ -49,14 +49,14 @@ def graph_of(f: Function, size: int) -> Graph | None:
     for part in parts:
         w = part.weight
         s = part.smoothing
-        if part.kind is Kind.BOX:
+        if part.kind is PenaltyKind.BOX:
             a, b = (np.where(np.isfinite(end), end, 0) for end in (part.lower, part.upper))
             pieces = [
                 (a, 0, 0, 1, -inf, 0),
                 (0, 0, 1, 0, part.lower, part.upper),
                 (b, 0, 0, 1, 0, inf),
             ]
-        elif part.kind is Kind.SQUARE:
+        elif part.kind is PenaltyKind.SQUARE:
             pieces = [(0, 0, 1, w, -inf, inf)] * 3
         else:
             # Without a weight, the middle piece is a single point.
@@ -170,11 +170,11 @@ class Pieces:
             residual = target - piece.y - piece.dy * s - K @ (piece.v + piece.dv * s)
             change = np.linalg.solve(np.diag(piece.dy) + K * piece.dv, residual)
             with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
-                room = (np.where(change > 0, piece.high, piece.low) - s) / change
-            room[change == 0] = math.inf
-            entry = int(room.argmin())
-            s = np.clip(s + min(max(room[entry], 0.0), 1.0) * change, piece.low, piece.high)
-            if room[entry] >= 1:
+                distances = (np.where(change > 0, piece.high, piece.low) - s) / change
+            distances[change == 0] = math.inf
+            entry = int(distances.argmin())
+            s = np.clip(s + min(max(distances[entry], 0.0), 1.0) * change, piece.low, piece.high)
+            if distances[entry] >= 1:
                 break
             pattern[entry] += 1 if change[entry] > 0 else -1
             piece = self._piece(pattern)

@@ -43,7 +43,7 @@ def find_zero(
     step = 0.5 / slope if slope else 1.0
     growth = 1.0
     start = x
-    reach = 0.0
+    farthest = 0.0
 
     for done in range(1, niter + 1):
         trial = resolve(x - step * force, step)
@@ -57,10 +57,10 @@ def find_zero(
             step *= min(0.5, 0.7 * moved / change)
             mixer.forget()
             continue
-        reach = reach or 1e10 * (moved + norm(x))
+        farthest = farthest or 1e10 * (moved + norm(x))
         if trial.sound and residual <= rtol * norm(trial.reaction) + floor:
             return Zero(trial, True, residual, done)
-        if not trial.sound or norm(trial.x - start) > reach:
+        if not trial.sound or norm(trial.x - start) > farthest:
             break
         x = mixer(x, trial.x - step * (trial_force - force))
         force = field(x)

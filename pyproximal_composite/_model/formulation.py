@@ -12,11 +12,11 @@ from .functions.base import Function
 from .linear.map import NOT_FINITE, LinearMap
 from .linear.nodes import Node, Slice, is_identity
 from .model import Model, Piece, Term
-from .padding import excuse_padding
+from .padding import drop_padding_constraints
 from .placement import placed
 
 
-class Kind(NamedTuple):
+class InputSpec(NamedTuple):
     """All that a formulation depends on, beside the model."""
 
     xp: Namespace
@@ -28,8 +28,8 @@ class Kind(NamedTuple):
     #: it is met exactly at every iteration, and does not cost the certificate.
     promote: bool = False
     #: Whether some entries have an infinite step, and whether all the others share one step.
-    gaps: bool = False
-    even_but_for_gaps: bool = False
+    has_missing: bool = False
+    uniform_where_known: bool = False
 
 
 #: Operators that were already examined, each under its place and with the signature it had.
@@ -77,14 +77,14 @@ class Formulation:
     Operators that are in `known` and have not changed keep what was found out about them.
     """
 
-    def __init__(self, model: Model, kind: Kind, space: Space, known: KnownMaps) -> None:
+    def __init__(self, model: Model, spec: InputSpec, space: Space, known: KnownMaps) -> None:
         self.model = model
-        self.kind = kind
+        self.spec = spec
         self.space = space
         self._known = known
         #: The number of entries of ``x`` that this process holds.
         self.unknowns = model.terms[0].operator.shape[1]
-        self.on_numpy = kind.xp.ndarray is np.ndarray
+        self.on_numpy = spec.xp.ndarray is np.ndarray
         self.blocks: list[Block] = []
         self._promoted: int | None = None
 
@@ -102,11 +102,13 @@ class Formulation:
                 node = piece.operator or Slice(self.unknowns)
                 self.blocks.append(Block(piece.function, self._bind(piece, node, "inside g")))
 
-        self.g = placed(self.g, kind.xp)
+        self.g = placed(self.g, spec.xp)
         for block in self.blocks:
-            function = placed(block.function, kind.xp)
-            block.offset = placed(block.offset, kind.xp)
-            block.function = excuse_padding(function, block.map, block.offset, model.distrust)
+            function = placed(block.function, spec.xp)
+            block.offset = placed(block.offset, spec.xp)
+            block.function = drop_padding_constraints(
+                function, block.map, block.offset, model.distrust
+            )
 
         self.functions = [block.function for block in self.blocks] + ([self.g] if self.g else [])
         sources = [(block.term, block.inside) for block in self.blocks]
@@ -118,19 +120,19 @@ class Formulation:
     @property
     def certified(self) -> bool:
         """Whether the duality gap bounds the error at every iteration."""
-        return self.has_gap and not self.kind.gaps
+        return self.has_duality_gap and not self.spec.has_missing
 
     @property
-    def has_gap(self) -> bool:
+    def has_duality_gap(self) -> bool:
         """Whether the functions and operators allow a duality gap at any point."""
-        sound = self.kind.check_adjoint and all(f.exact and f.convex for f in self.functions)
+        sound = self.spec.check_adjoint and all(f.exact and f.convex for f in self.functions)
         return sound and all(block.function.finite for block in self.blocks)
 
     def _fits_g(self, piece: Piece) -> bool:
-        return piece.operator is None and (piece.function.separable or self.kind.uniform_tau)
+        return piece.operator is None and (piece.function.separable or self.spec.uniform_tau)
 
     def _can_promote(self, term: Term) -> bool:
-        if not self.kind.promote or len(self.model.terms) == 1 or len(term.pieces) != 1:
+        if not self.spec.promote or len(self.model.terms) == 1 or len(term.pieces) != 1:
             return False
         piece = term.pieces[0]
         on_x = is_identity(term.operator) and term.offset is None
@@ -144,13 +146,13 @@ class Formulation:
         else:
             if piece.matrix_free and term.offset is not None:
                 self.model.distrust()
-            whole = piece.after(term.operator, placed(term.offset, self.kind.xp), self.kind.xp)
+            whole = piece.after(term.operator, placed(term.offset, self.spec.xp), self.spec.xp)
             assert whole.operator is not None
             linear = self._bind(whole, whole.operator, f"C{term.suffix} or inside f")
             self.blocks.append(Block(whole.function, linear, None, index, piece.operator))
 
     def _bind(self, piece: Piece, node: Node, name: str, term: Term | None = None) -> LinearMap:
-        xp, dtype, check_adjoint, *_ = self.kind
+        xp, dtype, check_adjoint, *_ = self.spec
         offset, norm = (term.offset, term.norm) if term else (None, None)
         complex_range = piece.function.complex_parameters or is_complex(offset)
         place = (name, len(self.blocks), xp.ndarray, dtype)
@@ -174,9 +176,13 @@ class Formulation:
             if block.term is not None:
                 joined[block.term] = joined[block.term] + v if block.term in joined else v
         if self._promoted is not None:
-            pull = sum(b.map.node.adjoint(v) for b, v in zip(self.blocks, duals, strict=True))
-            joined[self._promoted] = (y - x) / tau - (pull if is_complex(x) else pull.real)
+            adjoint_term = sum(
+                b.map.node.adjoint(v) for b, v in zip(self.blocks, duals, strict=True)
+            )
+            joined[self._promoted] = (y - x) / tau - (
+                adjoint_term if is_complex(x) else adjoint_term.real
+            )
         return [
-            joined[k] if k in joined else self.kind.xp.zeros(term.operator.shape[0], x.dtype)
+            joined[k] if k in joined else self.spec.xp.zeros(term.operator.shape[0], x.dtype)
             for k, term in enumerate(terms)
         ]

@@ -45,7 +45,7 @@ def _freed(f: Function, c: Array, rows: Array) -> Function:
     return Shifted(f, 1.0, move, c.size)
 
 
-def excuse_padding(
+def drop_padding_constraints(
     f: Function, linear: LinearMap, offset: Constant | None, distrust: Callable[[], None]
 ) -> Function:
     """Return `f` as it applies to ``linear x + offset``, with no constraint on the padding."""

@@ -23,11 +23,11 @@ class Resumption(NamedTuple):
 
     method: str
     x: Array
-    boldness: float
+    dual_step_scale: float
 
 
-def kind_of_step(tau: Values, space: Space) -> tuple[bool, bool, bool]:
-    """Return `uniform_tau`, `gaps` and `even_but_for_gaps` of the `Kind` that suits `tau`."""
+def spec_of_step(tau: Values, space: Space) -> tuple[bool, bool, bool]:
+    """Return `uniform_tau`, `has_missing` and `uniform_where_known`, for an `InputSpec`."""
     if isinstance(tau, float) and tau == math.inf:
         raise ValueError(_ALL_MISSING)
     if isinstance(tau, float) or space.max(float(tau.max())) < math.inf:
@@ -50,7 +50,7 @@ class Problem:
 
     Attributes
     ----------
-    free : array of bool or None
+    missing : array of bool or None
         The entries whose step was infinite. There the attribute `y` holds a first guess, and `tau`
         the largest finite step. No norm counts them.
     """
@@ -63,10 +63,10 @@ class Problem:
         self.tau = tau
         self.output_precision = precision
         self.g, self.blocks, self.space = g, _, space = form.g, form.blocks, form.space
-        self.free: Array | None = None
+        self.missing: Array | None = None
         self.resumption: Resumption | None = None
-        if form.kind.gaps:
-            y = self._fill_gaps(hidden)
+        if form.spec.has_missing:
+            y = self._fill_missing(hidden)
         self.y_norm = space.norm(y)
         tau = self.tau
         self.largest_tau = tau if isinstance(tau, float) else space.max(float(tau.max()))
@@ -82,27 +82,29 @@ class Problem:
         if g is not None and g.complex_parameters and not is_complex(y):
             raise ValueError("g has complex parameters, but y is real; pass a complex y")
 
-    def _fill_gaps(self, hidden: int) -> Array:
-        """Make `y` and `tau` finite, and return the known data with zeros in the gaps."""
+    def _fill_missing(self, hidden: int) -> Array:
+        """Make `y` and `tau` finite, and return the data with zeros where they are missing."""
         xp = namespace(self.y)
         space = self.space
-        self.free = free = xp.isinf(self.tau)
-        known = xp.where(free, 0, self.y)
-        count = space.sum(int((~free).sum()))
+        self.missing = missing = xp.isinf(self.tau)
+        known = xp.where(missing, 0, self.y)
+        count = space.sum(int((~missing).sum()))
         if not count:
             raise ValueError(_ALL_MISSING)
         if space.finite(known):
-            visible = xp.arange(free.size) < free.size - hidden
+            visible = xp.arange(missing.size) < missing.size - hidden
             guess = space.total(known) / count
-            self.y = xp.where(free & visible, guess, self.y).astype(known.dtype, copy=False)
-        self.tau = xp.where(free, space.max(float(xp.where(free, 0, self.tau).max())), self.tau)
+            self.y = xp.where(missing & visible, guess, self.y).astype(known.dtype, copy=False)
+        self.tau = xp.where(
+            missing, space.max(float(xp.where(missing, 0, self.tau).max())), self.tau
+        )
         return known
 
     def known(self, x: Array) -> Array:
-        """Return `x` with zeros at the free entries."""
-        return x if self.free is None else namespace(x).where(self.free, 0, x)
+        """Return `x` with zeros at the missing entries."""
+        return x if self.missing is None else namespace(x).where(self.missing, 0, x)
 
     @cached_property
     def weights(self) -> Values:
-        """The weight of each entry of `y`. It is at least 1, or 0 for a free entry."""
+        """The weight of each entry of `y`. It is at least 1, or 0 for a missing entry."""
         return 1.0 if isinstance(self.tau, float) else self.known(self.largest_tau / self.tau)

@@ -32,7 +32,7 @@ _settings = attrgetter(*_NAMES)
 _SPLIT = len(Arguments._fields)
 
 
-def refuse_gaps(step: Values, layout: Layout) -> None:
+def refuse_missing(step: Values, layout: Layout) -> None:
     if not (math.isfinite(step) if isinstance(step, float) else layout.space.finite(step)):
         raise ValueError("proxdual needs a finite tau and no missing data; only prox fills gaps")
 
@@ -168,7 +168,7 @@ class Composite(ProxOperator):  # type: ignore[misc]
         """
         model, layout, step = self._opened(y, tau, advance=True)
         flat = layout.flat
-        refuse_gaps(step, layout)
+        refuse_missing(step, layout)
         # The subtraction cancels digits, so the inner result stays in the working precision.
         inner = layout.holding(flat / step, flat.dtype)
         x = self._point_of(self.__solve(model, inner, 1 / step))
@@ -205,7 +205,7 @@ class Composite(ProxOperator):  # type: ignore[misc]
         return result.x
 
 
-def public(cls: type[T]) -> type[T]:
+def nestable(cls: type[T]) -> type[T]:
     """Let an instance of `cls` serve as a function inside another operator."""
 
     @reads(cls, ours=True)

@@ -19,7 +19,7 @@ from .._reading.accepted import Numbers
 from .._reading.functions.reader import SelfDescribing, Site
 from .._reading.inputs import as_array, read_input, read_step, unmasked
 from .._solving.options import Options
-from .base import Composite, refuse_gaps
+from .base import Composite, refuse_missing
 
 
 class Norms(ProxOperator, SelfDescribing):  # type: ignore[misc]
@@ -56,7 +56,7 @@ class Embedding(ABC):
         return evaluate(self.inward(x, 1.0)[0])
 
 
-class Parts(NamedTuple):
+class Statement(NamedTuple):
     #: The shape of the user's array.
     dims: Shape
     arguments: Arguments
@@ -79,23 +79,27 @@ class Built(Composite):
     They are attributes too, and assigning to one builds the problem again.
     """
 
-    _build: Callable[..., Parts]
+    _build: Callable[..., Statement]
 
     def __init__(self, parameters: dict[str, object], options: dict[str, Any]) -> None:
         if unknown := set(options) - {option.name for option in fields(Options)} - {"norm"}:
             raise TypeError(
                 f"{type(self).__name__} got an unexpected keyword argument {min(unknown)!r}"
             )
-        self._parts = self._build(**parameters)
+        self._statement = self._build(**parameters)
         norm = options.pop("norm", None)
-        super().__init__(self._parts.arguments._replace(norm=norm), Options(**options))
+        super().__init__(self._statement.arguments._replace(norm=norm), Options(**options))
         self.__dict__.update({name: _frozen(value) for name, value in parameters.items()})
         self._parameters = tuple(parameters)
 
     def __setattr__(self, name: str, value: object) -> None:
         if name in vars(self).get("_parameters", ()):
-            parts = self._build(**{k: getattr(self, k) for k in self._parameters} | {name: value})
-            self.__dict__.update(_parts=parts, **dict(zip("gfC", parts.arguments, strict=False)))
+            statement = self._build(
+                **{k: getattr(self, k) for k in self._parameters} | {name: value}
+            )
+            self.__dict__.update(
+                _statement=statement, **dict(zip("gfC", statement.arguments, strict=False))
+            )
             value = _frozen(value)
         super().__setattr__(name, value)
 
@@ -107,9 +111,9 @@ class Built(Composite):
 
     def _outer(self, y: Numbers, tau: Numbers) -> tuple[Layout, Values]:
         y, missing = unmasked(y)
-        dims = [self._parts.dims]
+        dims = [self._statement.dims]
         layout = read_input(y, dims, "y", type(self).__name__)
-        if (axis := self._parts.channel_axis) is not None and not isinstance(tau, float):
+        if (axis := self._statement.channel_axis) is not None and not isinstance(tau, float):
             tau = as_array(tau, "tau")
             if tau.shape == dims[0][:axis] + dims[0][axis + 1 :]:
                 tau = tau.reshape(*tau.shape[:axis], 1, *tau.shape[axis:])
@@ -117,7 +121,7 @@ class Built(Composite):
 
     def _opened(self, y: Numbers, tau: Numbers, advance: bool) -> tuple[Model, Layout, Values]:
         outer, step = self._outer(y, tau)
-        embedding = self._parts.embedding
+        embedding = self._statement.embedding
         flat, step = embedding.inward(outer.flat, step) if embedding else (outer.flat, step)
         model, _ = self._current_source().open(flat, "y", advance)
         if embedding is None:
@@ -127,24 +131,24 @@ class Built(Composite):
 
     def __call__(self, x: Numbers) -> bool | float:
         """Evaluate the function, or return ``False`` if `x` violates a constraint."""
-        if self._parts.embedding is None:
+        if self._statement.embedding is None:
             return super().__call__(x)
-        flat = read_input(x, [self._parts.dims], "x", type(self).__name__).flat
-        return self._parts.embedding.value(flat, super().__call__)
+        flat = read_input(x, [self._statement.dims], "x", type(self).__name__).flat
+        return self._statement.embedding.value(flat, super().__call__)
 
     def proxdual(self, y: Numbers, tau: Numbers) -> UserArray:
         """Return the prox of the convex conjugate, ``y - tau * prox(y / tau, 1 / tau)``."""
-        if self._parts.embedding is None:
+        if self._statement.embedding is None:
             return super().proxdual(y, tau)
         layout, step = self._outer(y, tau)
-        refuse_gaps(step, layout)
+        refuse_missing(step, layout)
         return layout.restore(layout.flat - step * self.prox(layout.flat / step, 1 / step))
 
     def grad(self, x: Numbers) -> UserArray:
         """Return the gradient if ``hasgrad``, else that of the Moreau envelope."""
-        if (embedding := self._parts.embedding) is None:
+        if (embedding := self._statement.embedding) is None:
             return super().grad(x)
-        layout = read_input(x, [self._parts.dims], "x", type(self).__name__)
+        layout = read_input(x, [self._statement.dims], "x", type(self).__name__)
         if self.hasgrad:
             return layout.restore(super().grad(embedding.inward(layout.flat, 1.0)[0]))
         return layout.restore((layout.flat - self.prox(layout.flat, self.sigmame)) / self.sigmame)

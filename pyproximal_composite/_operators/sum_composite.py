@@ -4,10 +4,10 @@ from .._backends.layout import Callback
 from .._reading import Arguments
 from .._reading.accepted import FunctionLike, Functions, Norms, Offsets, Operators
 from .._solving.options import Alpha, Options
-from .base import Composite, public
+from .base import Composite, nestable
 
 
-@public
+@nestable
 class SumCompositeProx(Composite):
     r"""Proximal operator of :math:`x \mapsto g(x) + f(Cx + b)`.
 

@@ -13,7 +13,7 @@ from .._model.linear.windows import Window, Windows
 from .._reading import Arguments
 from .._reading.accepted import Numbers
 from .._reading.operators.tree import OwnOperator
-from .built import Built, Embedding, Norms, Parts
+from .built import Built, Embedding, Norms, Statement
 from .pictures import Picture
 
 #: The solver's field is the user's over this number, for a sampling of 1. That balances its steps.
@@ -161,7 +161,7 @@ class TotalGeneralizedVariation(Built):
         super().__init__(parameters | {"channel_axis": channel_axis, "sampling": sampling}, options)
 
     @staticmethod
-    def _build(**given: object) -> Parts:
+    def _build(**given: object) -> Statement:
         picture = Picture(given["dims"], given["channel_axis"])
         sampling = picture.sampling(given["sampling"])
         count = len(picture.axes)
@@ -177,6 +177,6 @@ class TotalGeneralizedVariation(Built):
         dims = tuple(picture.dims[k] for k in picture.order)
         operator = _operator(dims, [picture.order.index(k) for k in picture.axes], sampling, scale)
         arguments = Arguments(None, pp.VStack(norms, nn=sizes), OwnOperator(operator))
-        return Parts(
+        return Statement(
             picture.dims, arguments, _WithField(picture, operator, scale, sampling), picture.channel
         )

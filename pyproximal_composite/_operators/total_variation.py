@@ -12,8 +12,8 @@ from .._backends.arrays import Array, Values, namespace
 from .._reading import Arguments
 from .._reading.accepted import Numbers
 from .._reading.inputs import number
-from .base import public
-from .built import Built, Embedding, Norms, Parts
+from .base import nestable
+from .built import Built, Embedding, Norms, Statement
 from .pictures import Picture
 
 
@@ -53,7 +53,7 @@ def _bounds(picture: Picture, lower: object, upper: object, kept: Array | None) 
     return pp.Box(picture.flat(least), picture.flat(most))
 
 
-@public
+@nestable
 class TotalVariation(Built):
     r"""Proximal operator of total variation.
 
@@ -128,7 +128,7 @@ class TotalVariation(Built):
         super().__init__(dict(parameters), options)
 
     @staticmethod
-    def _build(**given: object) -> Parts:
+    def _build(**given: object) -> Statement:
         picture = Picture(given["dims"], given["channel_axis"], given["axes"])
         wraps = picture.for_each_axis(given["periodic"], "periodic")
         if not all(isinstance(flag, int | np.bool_) for flag in (given["isotropic"], *wraps)):
@@ -179,4 +179,4 @@ class TotalVariation(Built):
         C.dims = picture.dims
         g = _bounds(picture, given["lower"], given["upper"], kept)
         embedding = None if kept is None else _Masked(kept.ravel())
-        return Parts(picture.dims, Arguments(g, f, C), embedding, picture.channel)
+        return Statement(picture.dims, Arguments(g, f, C), embedding, picture.channel)

@@ -18,7 +18,7 @@ from .._reading import Arguments
 from .._reading.accepted import Numbers
 from .._reading.inputs import as_array, count, entries
 from .._reading.operators.tree import OwnOperator
-from .built import Built, Embedding, Norms, Parts
+from .built import Built, Embedding, Norms, Statement
 
 #: A gap below this part of the `_NEAR` gaps on both sides joins its two positions. Dividing by it
 #: would leave the differences with no digits.
@@ -183,7 +183,7 @@ class TrendFilter(Built):
         super().__init__({"t": t, "sigma": sigma, "order": order}, options)
 
     @staticmethod
-    def _build(t: object, sigma: object, order: object) -> Parts:
+    def _build(t: object, sigma: object, order: object) -> Statement:
         order = count(order, "order")
         positions = _positions(t)
         dims = positions.shape
@@ -210,4 +210,4 @@ class TrendFilter(Built):
             if not math.isfinite(C.data.sum()):
                 raise ValueError("t has positions that are too close for differences of this order")
             C = OwnOperator(Stored(C))
-        return Parts(dims, Arguments(None, Norms(weight, 1), C), embedding)
+        return Statement(dims, Arguments(None, Norms(weight, 1), C), embedding)

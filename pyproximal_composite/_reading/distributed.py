@@ -11,7 +11,7 @@ from pylops_mpi import DistributedArray, MPILinearOperator, StackedDistributedAr
 
 from .._backends.arrays import Array, Namespace, Shape, Values
 from .._backends.layout import Layout
-from .._backends.mpi.form import Form, Split, Stacking, by_planes, form_of
+from .._backends.mpi.form import Partitioning, Split, Stacking, by_planes, form_of
 from .._backends.mpi.layout import DistributedLayout, LocalView
 from .._backends.mpi.ranks import Ranks
 from .._model.functions.base import Function
@@ -56,7 +56,11 @@ class _Structure(NamedTuple):
 
 class _DistributedLeaf(Leaf):
     def __init__(
-        self, operator: MPILinearOperator, known: _Structure, domain: Form, codomain: Form
+        self,
+        operator: MPILinearOperator,
+        known: _Structure,
+        domain: Partitioning,
+        codomain: Partitioning,
     ) -> None:
         super().__init__(LocalView(operator, domain, codomain))
         self.range_space = Ranks(domain.comm, codomain.replicated)
@@ -99,7 +103,7 @@ class _DistributedLeaf(Leaf):
         return xp.full(self.shape[0], self.has_derivative)
 
 
-def _acts_locally(f: Function, form: Form) -> bool:
+def _acts_locally(f: Function, form: Partitioning) -> bool:
     """Say whether the prox of `f` on each rank's part is the prox on the whole."""
     if isinstance(f, Derived):
         return hasattr(f, "f") and _acts_locally(f.f, form)
@@ -109,7 +113,7 @@ def _acts_locally(f: Function, form: Form) -> bool:
     return f.separable and not (isinstance(f, SquaredNorm) and f.constant)
 
 
-def _check_local(pieces: list[Piece], form: Form, name: str) -> None:
+def _check_local(pieces: list[Piece], form: Partitioning, name: str) -> None:
     for piece in pieces:
         if piece.operator or not (form.replicated or _acts_locally(piece.function, form)):
             raise ValueError(
@@ -125,10 +129,12 @@ class DistributedSource(Source):
         super().__init__(arguments, options)
         self._ranks = Ranks(operator.base_comm)
         #: The forms found by applying an operator. Keeping it keeps its id valid.
-        self._probed: dict[tuple[int, bool], tuple[MPILinearOperator, Form, Form]] = {}
+        self._probed: dict[
+            tuple[int, bool], tuple[MPILinearOperator, Partitioning, Partitioning]
+        ] = {}
         self._structures: dict[int, tuple[MPILinearOperator, Watch, _Structure]] = {}
         #: The forms and the operators that the last model was read for.
-        self._read_for: tuple[Form, list[Form], list[Hashable]] | None = None
+        self._read_for: tuple[Partitioning, list[Partitioning], list[Hashable]] | None = None
 
     def checked_options(self) -> Options:
         with self._ranks.together():
@@ -155,8 +161,8 @@ class DistributedSource(Source):
         return known[2]
 
     def _forms(
-        self, operator: MPILinearOperator, known: _Structure, given: Form
-    ) -> tuple[Form, Form]:
+        self, operator: MPILinearOperator, known: _Structure, given: Partitioning
+    ) -> tuple[Partitioning, Partitioning]:
         """Return the forms in which `operator` gives its adjoint and its forward product."""
         if (stencil := known.stencil) is not None:
             planes = by_planes(stencil.dims, given.comm)

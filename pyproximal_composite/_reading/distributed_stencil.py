@@ -1,7 +1,7 @@
 """Recognising pylops-mpi's differences by their products. Importing this imports MPI.
 
-All ranks must call these functions together. As for PyLops, a small twin answers for an operator
-that is as its constructor made it.
+All ranks must call these functions together. If an operator is unmodified, a small copy is tested
+in its place.
 """
 
 from contextlib import suppress
@@ -15,7 +15,7 @@ from .._backends.arrays import Shape
 from .._backends.mpi.form import by_planes, form_of
 from .._backends.mpi.ranks import Ranks
 from .._model.linear.stencil import Difference, Stencil
-from .operators.confirmation import agree, is_pristine
+from .operators.confirmation import agree, is_unmodified
 from .watch import Watch
 
 #: An axis of this length has both edges and an inner row.
@@ -80,7 +80,7 @@ def find_stencil(op: MPILinearOperator) -> Stencil | None:
     ranks = Ranks(op.base_comm)
     count = op.base_comm.Get_size()
     # The constructor of `MPIGradient` talks to all ranks of the program, whatever it is given.
-    twinned = count == MPI.COMM_WORLD.Get_size() and is_pristine(op, rebuilt)
+    twinned = count == MPI.COMM_WORLD.Get_size() and is_unmodified(op, rebuilt)
     small = (_SHORT * count, *(min(int(n), _SHORT) for n in op.dims[1:]))
     sides = [False, False]
     with suppress(AttributeError, TypeError, ValueError):

@@ -21,7 +21,7 @@ from .._model.linear.algebra import Stack
 from .._model.linear.nodes import Node
 from .distributed_stencil import rebuilt, unscaled
 from .operators import read_operator
-from .operators.confirmation import agree, is_pristine, probe
+from .operators.confirmation import agree, is_unmodified, probe
 
 _SERIAL: dict[type, Callable[..., pylops.LinearOperator]] = {
     pylops_mpi.MPIFirstDerivative: partial(pylops.FirstDerivative, axis=0),
@@ -62,12 +62,12 @@ def find_twin(op: MPILinearOperator) -> Node | None:
     ranks = Ranks(comm)
     is_stack = type(op) is pylops_mpi.MPIStackedVStack
     if is_stack:
-        pristine = is_pristine(op, lambda op: type(op)(op.ops, op.base_comm, op.dtype))
+        unmodified = is_unmodified(op, lambda op: type(op)(op.ops, op.base_comm, op.dtype))
         parts = [twin for twin in map(find_twin, op.ops) if twin is not None]
-        return None if ranks.any(not pristine) or len(parts) < len(op.ops) else Stack(parts)
+        return None if ranks.any(not unmodified) or len(parts) < len(op.ops) else Stack(parts)
     # Some constructors talk to all ranks of the program, whatever they are given.
     if type(unscaled(op)[0]) not in _SERIAL or comm.Get_size() < MPI.COMM_WORLD.Get_size():
         return None
-    if ranks.any(not is_pristine(op, rebuilt)) or ranks.any(not _agrees_when_small(op, comm)):
+    if ranks.any(not is_unmodified(op, rebuilt)) or ranks.any(not _agrees_when_small(op, comm)):
         return None
     return read_operator(_serial(op, tuple(map(int, op.dims))), "C")

@@ -139,13 +139,13 @@ class Driver:
         return self._close(outcome)
 
     def _close(self, outcome: Outcome) -> Outcome:
-        self._shown.close(outcome.status, outcome.niter, self._rule.ground)
+        self._shown.close(outcome.status, outcome.niter, self._rule.criterion)
         return outcome
 
     def _run_stage(self, stage: Stage, start: list[Array]) -> Outcome:
         g = self._problem.g
         on_trial = bool(start) and stage.may_restart and (g is None or g.indicator)
-        on_trial &= not self._options.fixed_budget and self._problem.free is None
+        on_trial &= not self._options.fixed_budget and self._problem.missing is None
         run = stage.method.start(self._problem, self._options, start or None)
         start.clear()
         began = self._done
@@ -153,8 +153,12 @@ class Driver:
         end = min(self._rule.cap, began + (stage.budget or self._rule.cap))
         self._rule.begin(began, end, stage.may_estimate)
         while True:
-            stride = 1 if self._observe else run.stride(self._rule.stride(self._done - began))
-            self._done += run.advance(min(self._shown.limited(stride), end - self._done))
+            check_interval = (
+                1
+                if self._observe
+                else run.check_interval(self._rule.check_interval(self._done - began))
+            )
+            self._done += run.advance(min(self._shown.limited(check_interval), end - self._done))
             progress = _with_rounding(run.measure(), self._problem)
             status = self._rule.judge(progress, self._done)
             if self._observe:
@@ -186,4 +190,4 @@ class Driver:
         if self._observe:
             self._observe(progress.x.copy())
         figures = self._rule.error, self._rule.target(progress), progress.residual
-        self._shown.look(self._done, name, figures, last=status is not None)
+        self._shown.check(self._done, name, figures, last=status is not None)

@@ -13,24 +13,28 @@ def _bound(method: Method, problem: Problem) -> str:
     form = problem.form
     if isinstance(method, Exact) or form.certified:
         return "There will be an error bound."
-    if not form.kind.check_adjoint:
+    if not form.spec.check_adjoint:
         cause = "check_adjoint is off"
     elif not all(f.convex for f in form.functions):
         cause = "a monotone operator has no duality gap"
-    elif not proof.has_gap(problem):
+    elif not proof.proxes_are_exact(problem):
         cause = "a prox is not known to be exact (see exact_prox)"
-    elif problem.free is not None:
-        if isinstance(method, PrimalDual) and form.has_gap:
-            filling = Filling(problem, problem.free)
+    elif problem.missing is not None:
+        if isinstance(method, PrimalDual) and form.has_duality_gap:
+            filling = Filling(problem, problem.missing)
             if filling.box is not None or filling.pivots is not None:
                 return "There will be an error bound, for the entries that are not missing."
         cause = "nothing known limits the missing entries"
-    elif proof.find_anchor(problem) is not None:
+    elif proof.find_slater_point(problem) is not None:
         return "There will be an error bound, from a point inside the constraints."
     else:
         cause = "no point inside the constraints is known"
     ending = "an exact finish" if isinstance(method, Newton) else "an exact finish or an estimate"
-    chance = "no" if problem.free is not None or not proof.has_gap(problem) else "probably no"
+    chance = (
+        "no"
+        if problem.missing is not None or not proof.proxes_are_exact(problem)
+        else "probably no"
+    )
     return f"There will be {chance} error bound, because {cause}. The solve must end in {ending}."
 
 
@@ -39,7 +43,7 @@ def explain(method: Method, tools: Toolbox, problem: Problem, forced: bool, hidd
     lines += ["The problem has an auxiliary field, which counts as missing data."] * hidden
     for kind in METHODS[: METHODS.index(type(method))]:
         reason = drawback(kind, tools)
-        if kind is not PrimalDual or problem.free is not None:
+        if kind is not PrimalDual or problem.missing is not None:
             lines.append(f"  {kind.name} {reason or 'would apply'}.")
     if not forced and isinstance(method, Newton):
         lines.append("Cheap iterations may go first, and finish before any Newton step.")

@@ -34,7 +34,7 @@ NAMES = ["auto", *(method.name for method in METHODS)]
 _ADMM_IN_KERNEL_STEPS = 1600
 _ADMM_IN_GENERAL_STEPS = 400
 #: Its preconditioner knows nothing of missing data, which makes it this many times slower.
-_SLOWER_WITH_GAPS = 2
+_SLOWER_IF_MISSING = 2
 #: If ADMM needs more iterations than this, its preconditioner does not suit the problem.
 _ADMM_BUDGET = 4000
 #: Each method then gets another turn of this many, or more if its iterations are a kernel's.
@@ -85,7 +85,7 @@ class Toolbox:
 
 def drawback(kind: type[Method], tools: Toolbox) -> str | None:
     """Say why ``method="auto"`` does not begin with this method."""
-    if kind is PrimalDual and not tools.form.kind.gaps:
+    if kind is PrimalDual and not tools.form.spec.has_missing:
         return "serves for missing data only"
     if need := tools.need(kind):
         return f"needs {need}"
@@ -133,16 +133,16 @@ def _around_first_order(
     """Iterate. If that is slow, try ADMM, then Newton steps, and then iterate to the end."""
     form = tools.form
     local = first.local if isinstance(first, Fused | PrimalDual) else None
-    may_precondition = form.has_gap and form.on_numpy and form.space.alone
+    may_precondition = form.has_duality_gap and form.on_numpy and form.space.alone
     may_precondition &= form.unknowns <= _ADMM_LARGEST and (local is None or local.whole)
     budget = None
     width = 0
     if local and local.axes > 1 and Newton.suits_functions(form):
-        width = form.unknowns // max(local.found.dims) * max(local.grid.reach, 1)
+        width = form.unknowns // max(local.found.dims) * max(local.grid.radius, 1)
         budget = _NEWTON_IN_KERNEL_STEPS + width**2 // 2
     patience = _ADMM_IN_KERNEL_STEPS if local and has_numba() else _ADMM_IN_GENERAL_STEPS
     second_turn = _SECOND_BUDGET * patience // _ADMM_IN_GENERAL_STEPS
-    patience *= _SLOWER_WITH_GAPS if form.kind.gaps else 1
+    patience *= _SLOWER_IF_MISSING if form.spec.has_missing else 1
     if budget and last == Newton.name:
         # Warm Newton steps are cheap, but the problem may have become easy.
         budget = budget // 10
@@ -191,7 +191,7 @@ def _around_newton(
     """Let a first-order method go first while that costs little, and mend a stall afterwards."""
     form = tools.form
     steps, lead = newton.prepare(problem)
-    helper = tools.get(PrimalDual) if form.kind.gaps else tools.get(Accelerated)
+    helper = tools.get(PrimalDual) if form.spec.has_missing else tools.get(Accelerated)
     assert helper is not None
     if steps is None:
         yield from _around_first_order(helper, tools, problem, last)
@@ -199,5 +199,5 @@ def _around_newton(
     if lead > _SHORTEST_LEAD and last != Newton.name:
         yield Stage(helper, lead, may_estimate=False)
     yield Stage(steps, may_restart=False, may_estimate=False)
-    work = _FALLBACK_WORK if form.has_gap else _CONSTRAINED_FALLBACK_WORK
+    work = _FALLBACK_WORK if form.has_duality_gap else _CONSTRAINED_FALLBACK_WORK
     yield Stage(helper, max(work // form.size, 100), may_estimate=False)

@@ -25,13 +25,13 @@ class Progress:
     rounding_error: float = math.inf
     #: Where there is no bound: each block's residual in the units of ``x``, their joint norm, and
     #: that norm for a dual of zero.
-    defects: Sequence[Array] = ()
-    defect: float = math.inf
-    cold_defect: float = 0.0
-    #: The bound that would hold if the free entries were at their optimum.
+    scaled_residuals: Sequence[Array] = ()
+    scaled_residual: float = math.inf
+    cold_residual: float = 0.0
+    #: The bound that would hold if the missing entries were at their optimum.
     partial_bound: float = 0.0
     #: ``<v, residual> / |C'v|``, the least move of `x` that would remove the residual.
-    demand: float = 0.0
+    implied_move: float = 0.0
     #: Why the method cannot go on, if it cannot. With "stalled" the rule still judges the point.
     verdict: Status | None = None
     #: The error of rounding `x` to the user's dtype. The driver adds it to the errors above.

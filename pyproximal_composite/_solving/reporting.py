@@ -12,13 +12,13 @@ _PACE = 0.5
 
 
 class Report:
-    """Prints the first and the last look at each method, and others at a steady pace."""
+    """Prints the first and the last check of each method, and others at a steady pace."""
 
     def __init__(self, space: Space, shown: bool) -> None:
         self._prints = shown and space.leads
-        # Ranks must agree on their strides, so only a lone process may take them from its clock.
+        # Ranks must agree on their checks, so only a lone process may take them from its clock.
         self._paces = shown and space.alone
-        self._began = self._printed = self._looked = time.perf_counter() if shown else 0.0
+        self._began = self._printed = self._checked = time.perf_counter() if shown else 0.0
         self._method = ""
         self._done = 0
         self._rate = 0.0
@@ -40,18 +40,20 @@ class Report:
         with on_compiling(self._say_compiling):
             yield
 
-    def limited(self, stride: int) -> int:
-        """Shorten a stride that would keep the reader waiting."""
-        return min(stride, max(int(self._rate * _PACE), 1)) if self._rate else stride
+    def limited(self, check_interval: int) -> int:
+        """Shorten an interval that would keep the reader waiting."""
+        return (
+            min(check_interval, max(int(self._rate * _PACE), 1)) if self._rate else check_interval
+        )
 
-    def look(self, done: int, method: str, figures: tuple[float | None, ...], last: bool) -> None:
+    def check(self, done: int, method: str, figures: tuple[float | None, ...], last: bool) -> None:
         if not (self._prints or self._paces):
             return
         now = time.perf_counter()
         if self._paces and not self._compiling:
-            self._rate = max((done - self._done) / (now - self._looked or 1e-9), 8 / _PACE)
+            self._rate = max((done - self._done) / (now - self._checked or 1e-9), 8 / _PACE)
         self._done = done
-        self._looked = now
+        self._checked = now
         self._compiling = False
         if last or method != self._method or now - self._printed >= _PACE:
             self._method = method
@@ -59,8 +61,8 @@ class Report:
             columns = "".join(f"{'unknown' if v is None else f'{v:.3e}':>12}" for v in figures)
             self._print(f"{done:9d}{now - self._began:9.2f}  {method:<12}{columns}")
 
-    def close(self, status: str | None, niter: int, ground: str | None) -> None:
-        reason = f"; the ground: {ground}" if status == "converged" else ""
+    def close(self, status: str | None, niter: int, criterion: str | None) -> None:
+        reason = f"; the criterion: {criterion}" if status == "converged" else ""
         seconds = time.perf_counter() - self._began
         self._print(f"{status} after {niter} iterations and {seconds:.2f} s{reason}")
 

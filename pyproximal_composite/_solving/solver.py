@@ -8,10 +8,10 @@ import numpy as np
 from .._backends.arrays import EPS, Array, DType, Values, epsilon, namespace
 from .._backends.layout import Layout
 from .._model.evaluation import evaluate
-from .._model.formulation import Formulation, Kind, KnownMaps
+from .._model.formulation import Formulation, InputSpec, KnownMaps
 from .._model.linear.map import LinearMap
 from .._model.model import Model
-from .._model.problem import Problem, kind_of_step
+from .._model.problem import Problem, spec_of_step
 from .driver import Driver, Outcome, judge_exact
 from .evidence.finish import COARSEST
 from .methods.base import Exact, Iterative, Method, Stage
@@ -41,7 +41,7 @@ class Solver:
 
     def __init__(self) -> None:
         self._maps: KnownMaps = {}
-        self._forms: dict[Kind, Formulation] = {}
+        self._forms: dict[InputSpec, Formulation] = {}
         self._setups: dict[tuple[DType, tuple[bool, ...]], Setup] = {}
         self.reset()
 
@@ -60,11 +60,11 @@ class Solver:
         return other
 
     def formulate(self, model: Model, layout: Layout, *settings: bool) -> Formulation:
-        """Arrange `model` for this input. `settings` are the remaining fields of `Kind`."""
-        kind = Kind(namespace(layout.flat), layout.flat.dtype, *settings)
-        form = self._forms.get(kind)
+        """Arrange `model` for this input. `settings` are the remaining fields of `InputSpec`."""
+        spec = InputSpec(namespace(layout.flat), layout.flat.dtype, *settings)
+        form = self._forms.get(spec)
         if form is None or form.model is not model:
-            form = self._forms[kind] = Formulation(model, kind, layout.space, self._maps)
+            form = self._forms[spec] = Formulation(model, spec, layout.space, self._maps)
         return form
 
     def value(self, model: Model, layout: Layout, check_adjoint: bool) -> bool | float:
@@ -73,7 +73,7 @@ class Solver:
 
     def _setup(self, model: Model, layout: Layout, tau: Values, options: Options) -> Setup:
         """Return the method for this input. It is chosen again only if something has changed."""
-        key = _, (uniform, *gaps) = layout.flat.dtype, kind_of_step(tau, layout.space)
+        key = _, (uniform, *missing) = layout.flat.dtype, spec_of_step(tau, layout.space)
         last = self._setups.get(key)
         if last and last.options is options and last.array_type is type(layout.flat):
             current = last.method.form.model is model
@@ -82,7 +82,7 @@ class Solver:
             if current:
                 return last
         promote = options.method != "km"
-        form = self.formulate(model, layout, options.check_adjoint, uniform, promote, *gaps)
+        form = self.formulate(model, layout, options.check_adjoint, uniform, promote, *missing)
         maps = [block.map for block in form.blocks if not block.map.node.explicit]
         revisions = [(linear, linear.recheck()) for linear in maps]
         tools = Toolbox(form, last.tools if last else None)
@@ -152,7 +152,7 @@ class Solver:
         wide = layout.in_double_precision()
         tau = problem.tau
         tau = tau if isinstance(tau, float) else tau.astype(float)
-        tau = tau if problem.free is None else np.where(problem.free, np.inf, tau)
+        tau = tau if problem.missing is None else np.where(problem.missing, np.inf, tau)
         setup = self._setup(problem.form.model, wide, tau, options)
         widened = Problem(setup.method.form, wide.flat, tau, problem.output_precision, wide.hidden)
         widened.resumption = problem.resumption
@@ -162,7 +162,7 @@ class Solver:
         options = setup.options
         last = self._warm.method if self._warm else None
         single = problem.form.on_numpy and epsilon(problem.y.dtype) > EPS
-        # Without a proof, single precision has too few digits for the other grounds.
+        # Without a proof, single precision has too few digits for the other criteria.
         unproved = not (problem.form.certified or options.fixed_budget)
         if single and (unproved or setup.method.needs_double or last == Admm.name):
             single = False

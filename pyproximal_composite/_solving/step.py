@@ -43,23 +43,23 @@ class Step:
         each = zip(self.problem.blocks, self.mus, first, second, strict=True)
         return sum(mu * block.map.range.dot(a, b) for block, mu, a, b in each)
 
-    def pull(self, u: list[Array]) -> Array:
+    def adjoint_term(self, u: list[Array]) -> Array:
         """Return ``tau C' v``. The next call may overwrite it."""
         problem = self.problem
-        pull = None
+        adjoint_term = None
         for index, (block, mu, part) in enumerate(zip(problem.blocks, self.mus, u, strict=True)):
             back = block.map.adjoint(part)
             # A view of `u` would later show any NaN in `u`, and the operator would be blamed.
             is_view = isinstance(back, np.ndarray) and np.may_share_memory(back, part)
             self._trace["adjoint", index] = back[:0] if is_view else back
-            if pull is None and isinstance(back, np.ndarray):
-                pull = np.multiply(back, mu * problem.tau, out=self._x)
-            elif pull is None:
-                pull = back * (mu * problem.tau)
+            if adjoint_term is None and isinstance(back, np.ndarray):
+                adjoint_term = np.multiply(back, mu * problem.tau, out=self._x)
+            elif adjoint_term is None:
+                adjoint_term = back * (mu * problem.tau)
             else:
-                pull += back * (mu * problem.tau)
-        assert pull is not None
-        return pull
+                adjoint_term += back * (mu * problem.tau)
+        assert adjoint_term is not None
+        return adjoint_term
 
     def _conformed(self, output: Array, like: Array) -> Array:
         if output.dtype == like.dtype:
@@ -68,10 +68,12 @@ class Step:
             self.precision = max(self.precision, epsilon(output.dtype))
         return output.astype(like.dtype)
 
-    def primal(self, u: list[Array], pull: Array | None = None) -> Array:
+    def primal(self, u: list[Array], adjoint_term: Array | None = None) -> Array:
         """Return ``x(u) = J_{tau g}(y - tau C' v)``. The next call may overwrite it."""
         problem = self.problem
-        x = subtract(problem.y, self.pull(u) if pull is None else pull, self._x)
+        x = subtract(
+            problem.y, self.adjoint_term(u) if adjoint_term is None else adjoint_term, self._x
+        )
         if problem.g is not None:
             x = self._conformed(problem.g.prox(x, problem.tau), x)
             self._trace["g", 0] = x

@@ -1,4 +1,4 @@
-"""When to stop, and with which status. The grounds for success are in `evidence`."""
+"""When to stop, and with which status. The criteria for success are in `evidence`."""
 
 import math
 from typing import NamedTuple, Protocol
@@ -40,17 +40,17 @@ _FIRST_FORECAST = 64
 
 class Rule(Protocol):
     cap: int
-    #: The error of the last point that was judged, and the ground of that figure.
+    #: The error of the last point that was judged, and the criterion of that figure.
     error: float | None
-    ground: str | None
+    criterion: str | None
     #: The further iterations that this run seems to need for the automatic tolerance, if known.
     forecast: float
 
     def begin(self, done: int, end: int, may_estimate: bool) -> None:
         """Forget the last run, since a new one goes from iteration `done` to at most `end`."""
 
-    def stride(self, done: int) -> int:
-        """Say how many iterations to run before the next look at the progress."""
+    def check_interval(self, done: int) -> int:
+        """Say how many iterations to run before the next check at the progress."""
 
     def target(self, progress: Progress) -> float:
         """Return the error that counts as success."""
@@ -85,7 +85,7 @@ class Tolerance:
         self._history = history
         self._automatic = options.rtol is None
         self.error: float | None = None
-        self.ground: str | None = None
+        self.criterion: str | None = None
         self.estimate: Estimate | None = None
 
     def begin(self, done: int, end: int, may_estimate: bool) -> None:
@@ -103,14 +103,14 @@ class Tolerance:
         self._partial_trend = Trend()
         self.forecast = self._needed = 0.0
 
-    def stride(self, done: int) -> int:
+    def check_interval(self, done: int) -> int:
         if self._options.fixed_budget:
             return max(15 * done, 8)
         if done == 0 and self._history.moved:
             # Inside a solver each call needs about as many iterations as the last.
             return min(max(self._history.niter * 7 // 8, 1), 64)
         if self._needed > done >= SHORTEST_TEST and self._problem.form.size > _SMALL_SIZE:
-            # A look costs several iterations, so the next comes when the bound should be met.
+            # A check costs several iterations, so the next comes when the bound should be met.
             return int(max(min(1.03 * self._needed - done, 2 * done), min(done, 8), done // 16))
         return max(1, min(done, 8), done // 5)
 
@@ -120,7 +120,7 @@ class Tolerance:
 
     def judge(self, progress: Progress, done: int) -> Status | None:
         if progress.verdict in ("diverged", "infeasible"):
-            self.error = self.ground = None
+            self.error = self.criterion = None
             return progress.verdict
         run = done - self._began
         must_end = done >= self.cap or progress.verdict is not None
@@ -161,21 +161,21 @@ class Tolerance:
         return progress.verdict or ("max_iterations" if must_end else None)
 
     def _weigh(self, progress: Progress, finish: float | None, run: int, target: float) -> None:
-        """Set `error` and `ground` from the strongest evidence that there is."""
+        """Set `error` and `criterion` from the strongest evidence that there is."""
         self.error = progress.bound
-        self.ground = None if progress.bound is None else "proof"
+        self.criterion = None if progress.bound is None else "proof"
         if progress.bound is not None and progress.bound <= target:
             return
         if finish is not None:
             self.error = finish
-            self.ground = "exact finish"
+            self.criterion = "exact finish"
         elif progress.bound is None and self.estimate is not None:
             self.error = self.estimate.error(progress, run, target)
-            self.ground = None if self.error is None else "estimate"
+            self.criterion = None if self.error is None else "estimate"
 
     def _foresee(self, progress: Progress, run: int, target: float) -> None:
         self.forecast = self._needed = 0.0
-        # Where entries are free, only the part of the bound that they leave shows a heavy weight.
+        # Where entries are missing, only the partial bound shows a heavy weight.
         partial = progress.partial_bound or progress.bound
         bound = progress.bound
         if not partial or progress.at_rounding or partial < _NEAR_FLOOR_IF_STUCK * progress.floor:
@@ -217,8 +217,12 @@ class Tolerance:
             # Calls with nearby inputs hand their progress on, so each needs less.
             if moved is None or moved >= _NEARBY * progress.displacement:
                 extra = _SMALL_WORK // (form.size + _OVERHEAD)
-        elif form.has_gap or progress.bound is None:
+        elif form.has_duality_gap or progress.bound is None:
             # An outer solver needs the error to be below its own step.
             aim += moved or math.inf
-        error = _ASSUMED_CONDITION * progress.defect if progress.bound is None else progress.bound
+        error = (
+            _ASSUMED_CONDITION * progress.scaled_residual
+            if progress.bound is None
+            else progress.bound
+        )
         return error <= aim or run - self._met_at >= extra

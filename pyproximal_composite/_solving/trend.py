@@ -1,4 +1,4 @@
-"""Forecasting a falling bound. It sets when to look and when to hand over, never a status."""
+"""Forecasting a falling bound. It sets when to check and when to hand over, never a status."""
 
 import math
 

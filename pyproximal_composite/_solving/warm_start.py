@@ -28,7 +28,7 @@ class Chain(NamedTuple):
     length: int
     target: float
     niter: int
-    cold_defect: float
+    cold_residual: float
 
 
 class Start:
@@ -37,14 +37,14 @@ class Start:
     def __init__(self, problem: Problem, duals: list[Array], method: str) -> None:
         self.duals = duals
         self.method = method
-        self._kind = (problem.form.kind.xp.ndarray, problem.y.dtype.kind)
+        self._kind = (problem.form.spec.xp.ndarray, problem.y.dtype.kind)
         self._size = problem.y.size
         self._y_norm = problem.y_norm
         self._tau = problem.largest_tau
 
     def suits(self, problem: Problem) -> bool:
         fits = (
-            self._kind == (problem.form.kind.xp.ndarray, problem.y.dtype.kind)
+            self._kind == (problem.form.spec.xp.ndarray, problem.y.dtype.kind)
             and self._size == problem.y.size
             and [v.size for v in self.duals] == [b.map.node.shape[0] for b in problem.blocks]
             # The user can reach the duals through the last result, and may have changed them.
@@ -90,16 +90,16 @@ class WarmStart(Start):
         self._displacement = progress.displacement
         self._resumption = outcome.resumption
         self._same_problem = True
-        estimated = converged and rule.ground == "estimate" and isinstance(problem.tau, float)
+        estimated = converged and rule.criterion == "estimate" and isinstance(problem.tau, float)
         self._estimate = rule.error if estimated else None
         self._duration = rule.estimate.duration if rule.estimate else 0
-        first = Chain(0, rule.target(progress), outcome.niter, progress.cold_defect)
+        first = Chain(0, rule.target(progress), outcome.niter, progress.cold_residual)
         self._chain = (chain or first) if converged else None
 
     def resumption(self, problem: Problem) -> Resumption | None:
         """Return the last point, if it fills gaps or if the step is much the same."""
         similar = self._same_problem and 1 / 3 < problem.largest_tau / self._tau < 3
-        return self._resumption if similar or problem.free is not None else None
+        return self._resumption if similar or problem.missing is not None else None
 
     def for_another_problem(self) -> Start:
         other = copy.copy(self)
@@ -129,7 +129,7 @@ class WarmStart(Start):
             return history, None
         chain = self._chain._replace(length=self._chain.length + 1)
         history = history._replace(
-            inheritance=inheritance._replace(cold_defect=chain.cold_defect),
+            inheritance=inheritance._replace(cold_residual=chain.cold_residual),
             step=self._displacement,
             allowance=chain.target / (chain.length + 1) ** _DECAY,
             patience=max(_PATIENCE * chain.niter, _LEAST_PATIENCE),

@@ -10,7 +10,16 @@ from .._backends import generated, threads
 from .._backends.arrays import Array, DType
 from .._backends.space import Space
 from .._backends.workspace import Workspace
-from .generator import Form, Kind, Scheme
+from .arguments import (
+    Arguments,
+    Constants,
+    DiagonalStep,
+    GapRequest,
+    MomentumStep,
+    Numbers,
+    SpectralStep,
+)
+from .generator import KernelSpec, PenaltyKind, Scheme
 from .grid import Grid, RowGroup
 from .kernels import certificate_source, spectral_source, sweep_source
 from .slabs import Slab, Slabs
@@ -107,7 +116,7 @@ class Engine:
 
     def _allocate(self, slab: Slab, index: int, dtype: DType) -> None:
         """Give `slab` its dual or its point in this precision, with the values that it has."""
-        stride = self._of[slab.owned].row_stride
+        stride = self._of[slab.owned].sizes.row_stride
         pad = self._tables.row_pad
         rows = self.workspace.zeros((index, slab.owned), (self._height, stride), dtype)
         shape = (len(slab.held), *self.grid.dims[1:])
@@ -181,7 +190,7 @@ class Engine:
         return np.array(rows, dtype)
 
     def _run(
-        self, write: Callable[[Form], str], dtype: DType, rows: Sequence[tuple[float, ...]]
+        self, write: Callable[[KernelSpec], str], dtype: DType, rows: Sequence[Numbers]
     ) -> list[float]:
         """Call a kernel that computes in `dtype` on all slabs, and add up what it returns."""
         tables = self._tables
@@ -194,41 +203,49 @@ class Engine:
                 y,
                 y if self._taus is None else self._converted("taus", self._taus, given),
             )
-        schedule = np.array([(0, 1, np.finfo(dtype).tiny, self._tau, *row) for row in rows], dtype)
-        shared = (
-            tables.lines_on,
-            tables.first_groups,
-            tables.first_rows,
-            self._numbers(dtype),
-            schedule,
-        )
+        y, taus = self._operands[given]
+        constants = Constants(0, 1, float(np.finfo(dtype).tiny), self._tau)
+        schedule = np.array([(*constants, *row) for row in rows], dtype)
+        numbers = self._numbers(dtype)
         each = []
         for slab in self._slabs.slabs:
             own = self._of[slab.owned]
+            dual, point = self._flat[slab.owned]
             buffers = self._new_buffers(slab, 0, dtype) if certifying else self._buffers[slab.owned]
-            vectors = (
-                *self._operands[given],
-                self._given,
-                self._x.reshape(-1),
-                *self._flat[slab.owned],
-                *buffers,
+            arguments = Arguments(
+                y=y,
+                taus=taus,
+                given=self._given,
+                out=self._x.reshape(-1),
+                dual=dual,
+                point=point,
+                rings=buffers[0],
+                scratch=buffers[1],
+                pool=tables.pool(dtype),
+                at=own.at,
+                y_at=own.y_at,
+                source=own.source,
+                lines_on=tables.lines_on,
+                first_groups=tables.first_groups,
+                first_rows=tables.first_rows,
+                numbers=numbers,
+                schedule=schedule,
+                sizes=tuple(own.sizes),
             )
-            each.append(
-                (*vectors, tables.pool(dtype), own.at, own.y_at, own.source, *shared, own.sizes)
-            )
-        key = write, tables.form, given, self._given.dtype, self._x.dtype, self.dtype
+            each.append(arguments)
+        key = write, tables.spec, given, self._given.dtype, self._x.dtype, self.dtype
         if key not in _kernels:
-            _kernels[key] = generated.compile_kernel(write(tables.form), each[0])
+            _kernels[key] = generated.compile_kernel(write(tables.spec), each[0])
         sums = threads.each(lambda arguments: _kernels[key](*arguments), each)
         return [float(total) for total in self._space.sums(np.add.reduce(sums))]
 
-    def sweep(self, iterations: Sequence[tuple[float, ...]]) -> tuple[float, float]:
+    def sweep(self, iterations: Sequence[MomentumStep | DiagonalStep]) -> tuple[float, float]:
         """Run up to `depth` iterations, each given by its numbers. Return the kernel's sums."""
         agreement, move = self._run(sweep_source, self.dtype, iterations)
         self._slabs.exchange()
         return agreement, move
 
-    def spectral_step(self, change: Array, numbers: tuple[float, ...]) -> Array:
+    def spectral_step(self, change: Array, numbers: SpectralStep) -> Array:
         """Move ``x`` by minus these channels, take the dual step, and return the next residual.
 
         No ghost that is read goes out of date, since each slab gets the whole change.
@@ -243,11 +260,13 @@ class Engine:
         """Return the terms of the gap for `shrink` times the dual, at its `x` or at the mean."""
         if averaged:
             self._slabs.refresh(self._x)
-        return GapTerms(*self._run(certificate_source, _DOUBLE, [(shrink, averaged, True)]))
+        return GapTerms(
+            *self._run(certificate_source, _DOUBLE, [GapRequest(shrink, averaged, wants_gap=True)])
+        )
 
     def hand_out(self, shrink: float) -> Array:
         """Return the ``x`` of `shrink` times the dual. That overwrites the mean."""
-        self._run(certificate_source, _DOUBLE, [(shrink, False, False)])
+        self._run(certificate_source, _DOUBLE, [GapRequest(shrink, at_mean=False, wants_gap=False)])
         return self.x()
 
     def _own_rows(
@@ -263,7 +282,7 @@ class Engine:
 
     def _load(self, slab: Slab, duals: dict[int, Array]) -> None:
         for group, ours, theirs in self._own_rows(slab, duals):
-            bounded = group.kind in (Kind.NORM, Kind.HUBER)
+            bounded = group.kind in (PenaltyKind.NORM, PenaltyKind.HUBER)
             most = min(
                 self._tau * group.unit if bounded else math.inf,
                 float(np.finfo(ours.dtype).max) ** 0.4,

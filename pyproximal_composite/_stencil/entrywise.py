@@ -11,14 +11,14 @@ from .._model.functions.calculus import Shifted, Stacked, Tilted
 from .._model.functions.norms import GroupNorm, SquaredNorm
 from .._model.functions.sets import Interval
 from .._model.linear.coefficients import NotLocal
-from .generator import Kind
+from .generator import PenaltyKind
 
 
 class Part(NamedTuple):
     """A norm, a square or a box of ``c - centre``, plus ``<slope, c>``, on the slice `where`."""
 
     where: slice
-    kind: Kind
+    kind: PenaltyKind
     group: int = 1
     weight: Values = 1.0
     smoothing: float = 0.0
@@ -35,7 +35,7 @@ def _cut(values: Constant, where: slice) -> Constant:
 def _shifted(part: Part, scale: float, shift: Constant) -> Part:
     if scale != 1:
         lower, upper = (part.lower / scale, part.upper / scale)[:: 1 if scale > 0 else -1]
-        weight = part.weight * abs(scale) ** (2 if part.kind is Kind.SQUARE else 1)
+        weight = part.weight * abs(scale) ** (2 if part.kind is PenaltyKind.SQUARE else 1)
         smoothing = part.smoothing / abs(scale)
         slope = part.slope * scale
         part = part._replace(
@@ -47,12 +47,12 @@ def _shifted(part: Part, scale: float, shift: Constant) -> Part:
 def parts_of(f: Function, size: int) -> list[Part]:
     """Return the parts of `f`, which cover its entries in order, or raise `NotLocal`."""
     if type(f) is GroupNorm:
-        kind = Kind.HUBER if f.smooth else Kind.NORM
+        kind = PenaltyKind.HUBER if f.smooth else PenaltyKind.NORM
         return [Part(slice(0, size), kind, f.group, f.weight, f.smoothing)]
     if type(f) is SquaredNorm:
-        return [Part(slice(0, size), Kind.SQUARE, weight=f.weight)]
+        return [Part(slice(0, size), PenaltyKind.SQUARE, weight=f.weight)]
     if type(f) is Interval:
-        return [Part(slice(0, size), Kind.BOX, lower=f.lower, upper=f.upper)]
+        return [Part(slice(0, size), PenaltyKind.BOX, lower=f.lower, upper=f.upper)]
     if type(f) is Shifted:
         return [_shifted(part, f.scale, f.shift) for part in parts_of(f.f, size)]
     if type(f) is Tilted:
@@ -78,10 +78,10 @@ def g_parameters(g: Function | None, size: int) -> dict[str, Constant]:
     each: list[dict[str, Constant]] = []
     for part in parts:
         own: dict[str, Constant] = {"slope": part.slope, "smoothing": part.smoothing}
-        if part.kind is Kind.BOX:
+        if part.kind is PenaltyKind.BOX:
             own |= {"lower": part.lower + part.centre, "upper": part.upper + part.centre}
         else:
-            name = "curvature" if part.kind is Kind.SQUARE else "threshold"
+            name = "curvature" if part.kind is PenaltyKind.SQUARE else "threshold"
             own |= {name: part.weight, "centre": part.centre}
         optional = ("slope", "smoothing", "centre")
         each.append({k: v for k, v in own.items() if k not in optional or not is_zero(v)})

@@ -1,6 +1,6 @@
 """The pieces of source that `kernels.py` puts together for one kind of problem.
 
-A `Form` holds only counts and flags, so no number and no string of the user's can reach the source.
+A `KernelSpec` holds only counts and flags, so no number or string of the user's reaches the source.
 Sizes, offsets and coefficients come in tables, which `tables.py` describes.
 
 The grid is cut into lines. Every loop over a line is simple enough to vectorise, and a border is
@@ -15,7 +15,7 @@ from typing import NamedTuple
 Lines = Iterator[str]
 
 
-class Kind(Enum):
+class PenaltyKind(Enum):
     NORM, HUBER, SQUARE, BOX = range(4)
 
 
@@ -40,10 +40,10 @@ class Taps(NamedTuple):
         return cls(*map(max, zip(*others, strict=True)))
 
 
-class GroupForm(NamedTuple):
+class GroupSpec(NamedTuple):
     """Rows of the dual that share a function, such as the two differences of a pixel."""
 
-    kind: Kind
+    kind: PenaltyKind
     #: The taps of each row.
     taps: tuple[Taps, ...]
     has_offset: bool
@@ -52,17 +52,17 @@ class GroupForm(NamedTuple):
 
     @property
     def parameters(self) -> tuple[str, ...]:
-        return ("lower", "upper") if self.kind is Kind.BOX else ("weight",)
+        return ("lower", "upper") if self.kind is PenaltyKind.BOX else ("weight",)
 
 
 #: The parameters that ``g`` may have, in the order of their streams.
 G_PARAMETERS = ("slope", "centre", "threshold", "smoothing", "curvature", "lower", "upper")
 
 
-class Form(NamedTuple):
-    groups: tuple[GroupForm, ...]
+class KernelSpec(NamedTuple):
+    groups: tuple[GroupSpec, ...]
     #: The taps of the adjoint in each channel.
-    pulls: Taps
+    adjoint_taps: Taps
     #: Whether ``g`` has each of `G_PARAMETERS`.
     g: tuple[bool, ...]
     #: The channels that ``g`` takes together: 2 for the modulus of a complex number, else 1.
@@ -108,10 +108,10 @@ def _sum(taps: Taps, name: str, operand: str) -> str:
     return " + ".join(f"{factor} * {operand.format(k)}" for k, factor in enumerate(factors))
 
 
-def _g_prox(form: Form, x: str, step: str) -> Lines:
+def _g_prox(spec: KernelSpec, x: str, step: str) -> Lines:
     """Apply the prox of ``g`` with this `step` to the variables called `x`."""
-    has = form.g_parameters
-    parts = range(form.parts)
+    has = spec.g_parameters
+    parts = range(spec.parts)
     if set(has) - {"lower", "upper", "centre"}:
         yield f"t = {step}"
     if "slope" in has:
@@ -121,10 +121,10 @@ def _g_prox(form: Form, x: str, step: str) -> Lines:
     if "threshold" in has:
         yield "cut = t * pool[threshold0 + j]"
         least = "cut + pool[smoothing0 + j]" if "smoothing" in has else "cut"
-        if form.parts == 1 and "smoothing" not in has:
+        if spec.parts == 1 and "smoothing" not in has:
             yield f"{x}0 -= min(max({x}0, -cut), cut)"
         else:
-            size = f"abs({x}0)" if form.parts == 1 else f"sqrt({x}0 * {x}0 + {x}1 * {x}1)"
+            size = f"abs({x}0)" if spec.parts == 1 else f"sqrt({x}0 * {x}0 + {x}1 * {x}1)"
             yield f"kept = one - cut / max({size}, {least}, tiny)"
             yield from (f"{x}{c} *= kept" for c in parts)
     if "curvature" in has:
@@ -135,39 +135,39 @@ def _g_prox(form: Form, x: str, step: str) -> Lines:
         yield f"{x}0 = min(max({x}0, pool[lower0 + j]), pool[upper0 + j])"
 
 
-def for_parts(form: Form, *lines: str, dual: str = "point") -> Lines:
-    """Write `lines` for each part ``{c}``. ``{pull}`` is ``C' dual``, and ``{tau}`` its metric."""
-    for c in range(form.parts):
-        pull = _sum(form.pulls, f"k{c}", f"{dual}[v{c}_{{}} + j]")
-        tau = f"taus[iy{c} + j]" if form.has_taus else "one"
-        yield from (line.format(c=c, pull=f"({pull})", tau=tau) for line in lines)
+def for_parts(spec: KernelSpec, *lines: str, dual: str = "point") -> Lines:
+    """Write `lines` for each part ``{c}``. ``{adjoint}`` is ``C' dual``, ``{tau}`` the metric."""
+    for c in range(spec.parts):
+        adjoint = _sum(spec.adjoint_taps, f"k{c}", f"{dual}[v{c}_{{}} + j]")
+        tau = f"taus[iy{c} + j]" if spec.has_taus else "one"
+        yield from (line.format(c=c, adjoint=f"({adjoint})", tau=tau) for line in lines)
 
 
-def g_step(form: Form, x: str = "x", factor: str = "") -> Lines:
+def g_step(spec: KernelSpec, x: str = "x", factor: str = "") -> Lines:
     """Apply the prox of ``g``, for the user's step or for its largest times `factor`."""
-    return _g_prox(form, x, f"tau * {factor or ('taus[iy0 + j]' if form.has_taus else 'one')}")
+    return _g_prox(spec, x, f"tau * {factor or ('taus[iy0 + j]' if spec.has_taus else 'one')}")
 
 
-def channels(form: Form, *body: str | Lines) -> Lines:
+def channels(spec: KernelSpec, *body: str | Lines) -> Lines:
     """Run `body` on one line of each channel, with its taps and parameters looked up."""
     setup = list[str]()
-    taps = range(form.pulls.total)
-    for c in range(form.parts):
-        setup += _coefficients(form.pulls, f"k{c}")
+    taps = range(spec.adjoint_taps.total)
+    for c in range(spec.parts):
+        setup += _coefficients(spec.adjoint_taps, f"k{c}")
         setup += (f"v{c}_{k} = index(source[stream + {k}] + line * length)" for k in taps)
         setup.append(f"iy{c} = index((channel + {c}) * y_stride + y_at[line])")
         ring = f"(channel + {c}) * ring_stride + (line & wrap) * ring_line"
         setup.append(f"ix{c} = index(ring + {ring})")
-        if form.scheme is not Scheme.MOMENTUM:
+        if spec.scheme is not Scheme.MOMENTUM:
             row = f"(rows + channel + {c}) * row_stride"
             setup.append(f"own{c} = index({row} + row_pad + line * length)")
         setup.append(f"stream += {len(taps)}")
-        setup += _streams([f"{name}{c}" for name in form.g_parameters])
+        setup += _streams([f"{name}{c}" for name in spec.g_parameters])
     yield "stream = 0"
-    yield from block(f"for channel in range(0, channels, {form.parts}):", iter(setup), *body)
+    yield from block(f"for channel in range(0, channels, {spec.parts}):", iter(setup), *body)
 
 
-def _row_setup(group: GroupForm, r: int) -> Lines:
+def _row_setup(group: GroupSpec, r: int) -> Lines:
     taps = range(group.taps[r].total)
     yield from _coefficients(group.taps[r], f"k{r}")
     for k in taps:
@@ -178,19 +178,19 @@ def _row_setup(group: GroupForm, r: int) -> Lines:
     yield f"v{r} = index((row + {r}) * row_stride + row_pad + line * length)"
 
 
-def _row_value(group: GroupForm, r: int) -> str:
+def _row_value(group: GroupSpec, r: int) -> str:
     """Return the expression of ``C x + b`` in row `r`."""
     offset = f" + pool[b{r} + j]" if group.has_offset else ""
     return _sum(group.taps[r], f"k{r}", f"rings[x{r}_{{}} + j]") + offset
 
 
-def _factor(group: GroupForm, squares: str) -> Lines:
+def _factor(group: GroupSpec, squares: str) -> Lines:
     """Set the factor by which the prox of the conjugate scales a group."""
     yield "w = scale * pool[weight + j]"
-    most = "one" if group.kind is Kind.NORM else "w / (w + damping)"
+    most = "one" if group.kind is PenaltyKind.NORM else "w / (w + damping)"
     yield (
         f"factor = {most}"
-        if group.kind is Kind.SQUARE
+        if group.kind is PenaltyKind.SQUARE
         else f"factor = min({most}, w / sqrt({squares} + tiny))"
     )
 
@@ -200,7 +200,7 @@ def _update(old: str, r: int, new: str) -> Lines:
     yield f"dual[v{r} + j], point[v{r} + j] = new, new + momentum * (new - {old}[v{r} + j])"
 
 
-def _step(group: GroupForm, old: str) -> Lines:
+def _step(group: GroupSpec, old: str) -> Lines:
     """Take the dual step on one line of a group, and extrapolate away from the array `old`."""
     rows = range(len(group.taps))
     trials = [f"a{r} = point[v{r} + j] + step * ({_row_value(group, r)})" for r in rows]
@@ -217,11 +217,11 @@ def _step(group: GroupForm, old: str) -> Lines:
         return
     for r in rows:
         yield from _row_setup(group, r)
-    if group.kind is Kind.BOX:
+    if group.kind is PenaltyKind.BOX:
         above, below = (f"a0 - step * pool[{bound} + j]" for bound in ("upper", "lower"))
         body = list(_update(old, 0, f"max({above}, zero) + min({below}, zero)"))
-    elif group.kind is not Kind.SQUARE and len(rows) == 1:
-        value = "a0" if group.kind is Kind.NORM else "a0 * w / (w + damping)"
+    elif group.kind is not PenaltyKind.SQUARE and len(rows) == 1:
+        value = "a0" if group.kind is PenaltyKind.NORM else "a0 * w / (w + damping)"
         body = ["w = scale * pool[weight + j]", *_update(old, 0, f"min(max({value}, -w), w)")]
     else:
         body = list(_factor(group, " + ".join(f"a{r} * a{r}" for r in rows)))
@@ -229,7 +229,7 @@ def _step(group: GroupForm, old: str) -> Lines:
     yield from along_line(iter(trials), iter(body))
 
 
-def _gap(group: GroupForm) -> Lines:
+def _gap(group: GroupSpec) -> Lines:
     """Add up ``f(c)``, and ``f*(v) - <v, c>``, on one line of a group."""
 
     def row_terms(r: int) -> Lines:
@@ -237,14 +237,14 @@ def _gap(group: GroupForm) -> Lines:
         yield "squares += c * c"
         yield "second -= v * c"
         yield "third += v * v"
-        if group.kind is not Kind.NORM:
+        if group.kind is not PenaltyKind.NORM:
             yield "second += v * v * damping / (2 * scale * pool[weight + j] + tiny)"
 
     value = {
-        Kind.NORM: "sqrt(squares)",
-        Kind.HUBER: "squares / (2 * damping) if squares < damping**2 "
+        PenaltyKind.NORM: "sqrt(squares)",
+        PenaltyKind.HUBER: "squares / (2 * damping) if squares < damping**2 "
         "else sqrt(squares) - damping / 2",
-        Kind.SQUARE: "squares / 2",
+        PenaltyKind.SQUARE: "squares / 2",
     }[group.kind]
     total = f"first += scale * pool[weight + j] * ({value})"
     if group.looped:
@@ -258,15 +258,15 @@ def _gap(group: GroupForm) -> Lines:
     yield from along_line("squares = zero", *map(row_terms, range(len(group.taps))), total)
 
 
-def groups(form: Form, certifying: bool) -> Lines:
-    old = "dual" if form.scheme is Scheme.MOMENTUM else "point"
+def groups(spec: KernelSpec, certifying: bool) -> Lines:
+    old = "dual" if spec.scheme is Scheme.MOMENTUM else "point"
     yield "stream = primal_streams"
-    for k, group in enumerate(form.groups):
+    for k, group in enumerate(spec.groups):
         yield from block(
             f"for group in range(first_groups[{k}], first_groups[{k + 1}]):",
             "row = head = first_rows[group]",
             "tail = first_rows[group + 1]",
-            "step, scale = boldness * numbers[group, 0], numbers[group, 1]",
+            "step, scale = dual_step_scale * numbers[group, 0], numbers[group, 1]",
             "damping = numbers[group, 2]"
             if certifying
             else "damping = step * numbers[group, 2] + tiny",

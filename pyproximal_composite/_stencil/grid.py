@@ -15,7 +15,7 @@ from .._model.formulation import Formulation
 from .._model.linear import coefficients
 from .._model.linear.taps import Field, Place, strides_of
 from .entrywise import g_parameters, is_zero
-from .generator import GroupForm, Kind, Taps
+from .generator import GroupSpec, PenaltyKind, Taps
 from .recognition import Group, LocalTerm, Recognised
 
 #: Trailing axes are merged into long lines, which spread the fixed cost of a loop. The first
@@ -61,7 +61,7 @@ class Row(NamedTuple):
 
 
 class RowGroup(NamedTuple):
-    kind: Kind
+    kind: PenaltyKind
     rows: list[Row]
     #: The index of its block, and the factor that the block's operator was divided by.
     block: int
@@ -75,13 +75,13 @@ class RowGroup(NamedTuple):
     damping: float
 
     @property
-    def form(self) -> GroupForm:
+    def spec(self) -> GroupSpec:
         taps = tuple(count_taps([tap.steady for tap in row.taps]) for row in self.rows)
         looped = len(taps) > _UNROLLED_ROWS or (
             len(taps) > 2 and sum(t.total for t in taps) > _UNROLLED_TAPS
         )
         has_offset = any(row.offset is not None for row in self.rows)
-        return GroupForm(self.kind, (Taps.covering(taps),) if looped else taps, has_offset, looped)
+        return GroupSpec(self.kind, (Taps.covering(taps),) if looped else taps, has_offset, looped)
 
 
 @dataclass
@@ -149,7 +149,7 @@ class Grid:
         return max(long_enough, default=1)
 
     @property
-    def reach(self) -> int:
+    def radius(self) -> int:
         """How many planes away an iteration looks."""
         steps = [0, *(tap.offset[0] for row in self.rows for tap in row.taps)]
         return max(steps) - min(steps)
@@ -185,7 +185,7 @@ class _Builder:
         self._form = form
         self._found = found
         dims = found.x.dims
-        self._complex = form.kind.dtype.kind == "c"
+        self._complex = form.spec.dtype.kind == "c"
         fields = (field for term in found.terms for field in term.vector.fields.values())
         taps = ((offset[0], values) for field in fields for (_, offset), values in field.items())
         self.wraps = len(dims) > 1 and any(
@@ -243,12 +243,14 @@ class _Builder:
                 rows.append(Row(slot, self._taps(field, slot.imaginary, scale), offset))
         first = rows[0].slot
         step = scale**2 / (bound * len(self._form.blocks))
-        if part.kind is Kind.BOX:
+        if part.kind is PenaltyKind.BOX:
             bounds = [self.parameter(b, first, origin) / scale for b in (part.lower, part.upper)]
             return RowGroup(part.kind, rows, term.block, scale, step, bounds, 1.0, 0.0)
         weight = self.parameter(part.weight, first, origin)
         largest = float(weight.max())
-        power, damping = (2, 1.0) if part.kind is Kind.SQUARE else (1, part.smoothing / scale)
+        power, damping = (
+            (2, 1.0) if part.kind is PenaltyKind.SQUARE else (1, part.smoothing / scale)
+        )
         unit = largest * scale**power
         weights = [weight / (largest or 1.0)]
         return RowGroup(part.kind, rows, term.block, scale, step, weights, unit, damping)
@@ -258,7 +260,7 @@ def lay_out(form: Formulation, found: Recognised, first_plane: int) -> Grid:
     """Return the grid of `found`. This process's planes begin at `first_plane`."""
     builder = _Builder(form, found)
     channels = [
-        s for place in found.x.fields for s in builder.slots(place, form.kind.dtype.kind == "c")
+        s for place in found.x.fields for s in builder.slots(place, form.spec.dtype.kind == "c")
     ]
     g = {
         name: [
@@ -270,8 +272,8 @@ def lay_out(form: Formulation, found: Recognised, first_plane: int) -> Grid:
         for name, values in g_parameters(form.g, form.unknowns).items()
     }
     groups = [builder.group(term, group) for term in found.terms for group in term.groups]
-    # Groups of one form follow each other, so that one piece of code serves them all.
-    groups.sort(key=lambda group: (group.kind.value, *group.form[1:]))
+    # Groups of one spec follow each other, so that one piece of code serves them all.
+    groups.sort(key=lambda group: (group.kind.value, *group.spec[1:]))
     dims = builder.lead + found.dims
     whole = builder.lead + found.x.dims
     return Grid(

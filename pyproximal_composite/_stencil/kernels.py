@@ -1,66 +1,84 @@
-"""The source of each kernel. All take the same arguments.
+"""The source of each kernel. All take the same `Arguments`.
 
-Each row of ``schedule`` holds four constants, and then the numbers of one iteration. The
-primal-dual schemes keep their ``x`` in further rows of ``dual`` and ``point``, and get the weights
-``max(tau) / tau`` as ``taus``.
+The primal-dual schemes keep their ``x`` in further rows of ``dual`` and ``point``.
 """
 
-from textwrap import indent
+from collections.abc import Sequence
 
-from .generator import Form, Lines, Scheme, along_line, block, channels, for_parts, g_step, groups
+from .arguments import (
+    Arguments,
+    Constants,
+    DiagonalStep,
+    GapRequest,
+    MomentumStep,
+    Sizes,
+    SpectralStep,
+)
+from .generator import (
+    KernelSpec,
+    Lines,
+    Scheme,
+    along_line,
+    block,
+    channels,
+    for_parts,
+    g_step,
+    groups,
+)
 
-_HEAD = """\
-def kernel(y, taus, given, out, dual, point, rings, scratch, pool, at, y_at, source, lines_on,
-           first_groups, first_rows, numbers, schedule, sizes):
-    arrays_are_distinct()
-    length, lines, channels, primal_streams, ahead, lag, owned_from, owned_to = sizes[:8]
-    y_stride, row_stride, row_pad, ring_line, wrap, ring_stride, ring_pad = sizes[8:]
-    zero, one, tiny, tau = schedule[0, 0], schedule[0, 1], schedule[0, 2], schedule[0, 3]
-    rows, ring = first_rows[-1], ring_pad
-"""
 _OWNED = "owned_from <= line < owned_to"
-_RESIDUAL = "{tau} * (point[own{c} + j] - y[iy{c} + j]) + {pull}"
+_RESIDUAL = "{tau} * (point[own{c} + j] - y[iy{c} + j]) + {adjoint}"
+
+
+def _read(names: Sequence[str], row: str = "0", first: int = len(Constants._fields)) -> Lines:
+    """Read one row of ``schedule`` into variables with these names, from the column `first` on."""
+    return (f"{name} = schedule[{row}, {k}]" for k, name in enumerate(names, first))
 
 
 def _kernel(*body: str | Lines) -> str:
-    lines = (line for part in body for line in ([part] if isinstance(part, str) else part))
-    return _HEAD + indent("\n".join(lines), "    ") + "\n"
-
-
-def _primal_of_dual(form: Form) -> Lines:
-    """Compute ``x`` for the extrapolated dual. Some iterations add its pull to a mean."""
-    stores = ["rings[ix{c} + j] = x{c}", *["out[iy{c} + j] = x{c}"] * form.exports]
-    mean = for_parts(form, "out[iy{c} + j] = keep * out[iy{c} + j] + share * {tau} * {pull}")
-    loop = along_line(
-        for_parts(form, "x{c} = y[iy{c} + j] - {tau} * {pull}"),
-        g_step(form),
-        for_parts(form, *stores),
+    head = (
+        "arrays_are_distinct()",
+        f"{', '.join(Sizes._fields)} = sizes",
+        _read(Constants._fields, first=0),
+        "rows, ring = first_rows[-1], ring_pad",
     )
-    if form.exports:
-        return channels(form, loop)
+    return "\n".join(block(f"def kernel({', '.join(Arguments._fields)}):", *head, *body)) + "\n"
+
+
+def _primal_of_dual(spec: KernelSpec) -> Lines:
+    """Compute ``x`` for the extrapolated dual. Some iterations add its ``C' dual`` to a mean."""
+    stores = ["rings[ix{c} + j] = x{c}", *["out[iy{c} + j] = x{c}"] * spec.exports]
+    mean = for_parts(
+        spec, "out[iy{c} + j] = keep * out[iy{c} + j] + mean_share * {tau} * {adjoint}"
+    )
+    loop = along_line(
+        for_parts(spec, "x{c} = y[iy{c} + j] - {tau} * {adjoint}"),
+        g_step(spec),
+        for_parts(spec, *stores),
+    )
+    if spec.exports:
+        return channels(spec, loop)
     averaging = block(
-        f"if schedule[level, 7] > 0 and {_OWNED}:",
-        "share, keep = schedule[level, 7], one - schedule[level, 7]",
-        along_line(mean),
+        f"if mean_share > 0 and {_OWNED}:", "keep = one - mean_share", along_line(mean)
     )
-    return channels(form, loop, averaging)
+    return channels(spec, loop, averaging)
 
 
-def _diagonal_primal(form: Form) -> Lines:
+def _diagonal_primal(spec: KernelSpec) -> Lines:
     loop = along_line(
         for_parts(
-            form,
-            "old{c}, pace = point[own{c} + j], one / ({tau} + inertia)",
-            f"x{{c}} = old{{c}} - pace * ({_RESIDUAL})",
+            spec,
+            "old{c}, primal_step = point[own{c} + j], one / ({tau} + primal_metric_scale)",
+            f"x{{c}} = old{{c}} - primal_step * ({_RESIDUAL})",
         ),
-        g_step(form, factor="pace"),
+        g_step(spec, factor="primal_step"),
         for_parts(
-            form,
+            spec,
             "dual[own{c} + j], point[own{c} + j] = x{c}, x{c} + momentum * (x{c} - old{c})",
             "rings[ix{c} + j] = x{c} + (x{c} - old{c})",
         ),
     )
-    return channels(form, "inertia = schedule[level, 6]", loop)
+    return channels(spec, loop)
 
 
 def _on_measured_rows(*body: str) -> Lines:
@@ -72,11 +90,11 @@ def _on_measured_rows(*body: str) -> Lines:
     )
 
 
-def _measured_step(form: Form) -> Lines:
-    yield f"measured = schedule[level, 6] > 0 and {_OWNED}"
+def _measured_step(spec: KernelSpec) -> Lines:
+    yield f"measured = measures > 0 and {_OWNED}"
     yield "first = second = zero"
     yield from _on_measured_rows("scratch[saved + j] = point[v0 + j]")
-    yield from groups(form, certifying=False)
+    yield from groups(spec, certifying=False)
     yield from _on_measured_rows(
         "move = dual[v0 + j] - scratch[saved + j]",
         "first += move * (point[v0 + j] - dual[v0 + j])",
@@ -85,23 +103,23 @@ def _measured_step(form: Form) -> Lines:
     yield "agreement, moved = agreement + first, moved + second"
 
 
-def sweep_source(form: Form) -> str:
+def sweep_source(spec: KernelSpec) -> str:
     """Write the kernel that runs one iteration for each row of ``schedule``, in one pass.
 
     Each iteration computes ``x`` some lines ahead of the dual, into its own ring of lines, and
     trails the iteration before. For the iteration that is measured, the kernel returns the momentum
     times ``<new - point, new - old>``, and ``|new - point|^2``, over the lines that the slab owns.
     """
-    on_dual = form.scheme is Scheme.MOMENTUM
+    on_dual = spec.scheme is Scheme.MOMENTUM
     level = block(
         "for level in range(levels):",
         "line, ring = front - lag * level, level * channels * ring_stride + ring_pad",
-        "boldness, momentum = schedule[level, 4], schedule[level, 5]",
-        block("if 0 <= line < lines:", (_primal_of_dual if on_dual else _diagonal_primal)(form)),
+        _read((MomentumStep if on_dual else DiagonalStep)._fields, "level"),
+        block("if 0 <= line < lines:", (_primal_of_dual if on_dual else _diagonal_primal)(spec)),
         "line -= ahead",
         block(
             "if 0 <= line < lines:",
-            _measured_step(form) if on_dual else groups(form, certifying=False),
+            _measured_step(spec) if on_dual else groups(spec, certifying=False),
         ),
     )
     return _kernel(
@@ -111,60 +129,61 @@ def sweep_source(form: Form) -> str:
     )
 
 
-def spectral_source(form: Form) -> str:
+def spectral_source(spec: KernelSpec) -> str:
     """Write the kernel that moves ``x`` by minus ``given``, and takes the dual step.
 
     It puts the next residual into ``out``. The dual of ``g`` is in the further rows of ``dual``.
     """
-    has_g = bool(form.g_parameters)
+    has_g = bool(spec.g_parameters)
     move = for_parts(
-        form,
+        spec,
         "old, change = point[own{c} + j], given[iy{c} + j]",
         "rings[ix{c} + j] = x{c} = old - change - change",
         "point[own{c} + j] = old - change - momentum * change",
     )
     g_dual = [
-        *for_parts(form, "z{c} = x{c} + dual[own{c} + j] * give"),
-        *g_step(form, "z", "give"),
-        *for_parts(form, "dual[own{c} + j] += push * (x{c} - z{c})"),
+        *for_parts(spec, "z{c} = x{c} + dual[own{c} + j] * g_metric"),
+        *g_step(spec, "z", "g_metric"),
+        *for_parts(spec, "dual[own{c} + j] += relaxed_step * (x{c} - z{c})"),
     ]
-    residual = for_parts(form, f"out[iy{{c}} + j] = {_RESIDUAL}" + " + dual[own{c} + j]" * has_g)
+    residual = for_parts(spec, f"out[iy{{c}} + j] = {_RESIDUAL}" + " + dual[own{c} + j]" * has_g)
     front = block(
         "for front in range(lines + lag):",
         "line = front",
-        block("if line < lines:", channels(form, along_line(move, iter(g_dual * has_g)))),
+        block("if line < lines:", channels(spec, along_line(move, iter(g_dual * has_g)))),
         "line = front - ahead",
-        block("if 0 <= line < lines and boldness > 0:", groups(form, certifying=False)),
+        block("if 0 <= line < lines and dual_step_scale > 0:", groups(spec, certifying=False)),
         "line = front - lag",
-        block(f"if {_OWNED}:", channels(form, along_line(residual))),
+        block(f"if {_OWNED}:", channels(spec, along_line(residual))),
     )
     return _kernel(
-        "boldness, momentum, give = schedule[0, 4], schedule[0, 5], one / schedule[0, 6]",
-        "push = (one + momentum) / give",
+        _read(SpectralStep._fields),
+        "g_metric = one / g_step",
+        "relaxed_step = (one + momentum) / g_metric",
         front,
         "return 0.0, 0.0",
     )
 
 
-def certificate_source(form: Form) -> str:
+def certificate_source(spec: KernelSpec) -> str:
     """Write the kernel that sums up the gap between ``shrink * dual`` and a point ``p``.
 
-    If ``mix`` is 1, ``p`` is the primal point of the mean pull in ``out``. If it is 0, ``p`` is the
-    dual's own ``x``, and goes into ``out``. The kernel returns ``f(Cp + b)``, the rest of the gap,
-    ``|dual|^2``, ``|x - y|^2`` and ``|p - x|^2``.
+    If ``at_mean`` is 1, ``p`` is the primal point of the mean ``C' dual`` in ``out``. If it is 0,
+    ``p`` is the dual's own ``x``, and goes into ``out``. The kernel returns ``f(Cp + b)``, the rest
+    of the gap, ``|dual|^2``, ``|x - y|^2`` and ``|p - x|^2``.
     """
     loop = along_line(
         for_parts(
-            form,
-            "pull = shrink * {tau} * {pull}",
-            "x{c}, shift{c} = y[iy{c} + j] - pull, mix * (pull - out[iy{c} + j])",
+            spec,
+            "adjoint = shrink * {tau} * {adjoint}",
+            "x{c}, shift{c} = y[iy{c} + j] - adjoint, at_mean * (adjoint - out[iy{c} + j])",
             "p{c} = x{c} + shift{c}",
             dual="dual",
         ),
-        g_step(form),
-        g_step(form, "p"),
+        g_step(spec),
+        g_step(spec, "p"),
         for_parts(
-            form,
+            spec,
             "rings[ix{c} + j], apart = p{c}, p{c} - x{c}",
             "first += (x{c} - y[iy{c} + j]) * (x{c} - y[iy{c} + j])",
             # By convexity, this bounds g's part of the gap and what the midpoint adds to it.
@@ -175,12 +194,12 @@ def certificate_source(form: Form) -> str:
     front = block(
         "for front in range(max(owned_from - lag, 0), owned_to + ahead):",
         "line, first, second, third = front, zero, zero, zero",
-        block("if line < lines:", channels(form, loop)),
+        block("if line < lines:", channels(spec, loop)),
         block(
             f"if {_OWNED}:",
             "displacement, rest, distance = displacement + first, rest + second, distance + third",
             block(
-                "for channel in range(channels * (mix == 0)):",
+                "for channel in range(channels * (at_mean == 0)):",
                 "iy0 = index(channel * y_stride + y_at[line])",
                 "ix0 = index(ring + channel * ring_stride + (line & wrap) * ring_line)",
                 along_line("out[iy0 + j] = rings[ix0 + j]"),
@@ -188,15 +207,15 @@ def certificate_source(form: Form) -> str:
         ),
         "line -= ahead",
         block(
-            "if line >= owned_from and wants_gap:",
+            "if line >= owned_from and wants_gap > 0:",
             "first = second = third = zero",
-            groups(form, certifying=True),
+            groups(spec, certifying=True),
             "value, rest, squared_dual = value + first, rest + second, squared_dual + third",
         ),
     )
     return _kernel(
-        "boldness, shrink, mix = one, schedule[0, 4], schedule[0, 5]",
-        "wants_gap = schedule[0, 6] > 0",
+        _read(GapRequest._fields),
+        "dual_step_scale = one",
         "value = rest = squared_dual = displacement = distance = zero",
         front,
         "return value, rest, squared_dual, displacement, distance",

@@ -63,7 +63,7 @@ class Local:
         if form.space.any(grid is None) or grid is None:
             raise NotLocal("an entrywise g, such as Box, L1, L2 or Huber")
         # A process takes its ghost planes from its nearest neighbours only.
-        fits = form.space.alone or grid.reach <= grid.dims[0] != grid.all_planes
+        fits = form.space.alone or grid.radius <= grid.dims[0] != grid.all_planes
         _require(not form.space.any(not fits), "more planes on each rank than the stencil reaches")
         fields = (field for term in found.terms for field in term.vector.fields.values())
         offsets = {offset for field in fields for _, offset in field}
@@ -76,10 +76,10 @@ class Local:
             same = (previous.grid.dims, len(previous.grid.rows)) == (grid.dims, len(grid.rows))
             self._workspace = engine.workspace if same else None
 
-    def teach(self) -> None:
+    def set_norm_from_taps(self) -> None:
         """Tell the operators what their taps show, before the general path probes them."""
         for term in self.found.terms:
-            self.form.blocks[term.block].map.learn_from(term.vector, term.squared_norm)
+            self.form.blocks[term.block].map.set_norm_from_taps(term.vector, term.squared_norm)
 
     def engine(self, scheme: Scheme) -> "Engine":
         from .._backends.threads import thread_count
@@ -90,9 +90,9 @@ class Local:
         if not space.any(engine is None or engine.threads != thread_count()) and engine:
             return engine
         grid = self.grid
-        kind = self.form.kind
+        spec = self.form.spec
         # The dual and the extrapolated point may be needed in both precisions, and y in single.
-        each = (8 + np.finfo(kind.dtype).bits // 4) * len(grid.rows) + 4 * len(grid.channels)
+        each = (8 + np.finfo(spec.dtype).bits // 4) * len(grid.rows) + 4 * len(grid.channels)
         workspace = self._workspace or Workspace(each * grid.size)
         self._workspace = None
-        return Engine(grid, space, workspace, not kind.uniform_tau, not self.whole, scheme)
+        return Engine(grid, space, workspace, not spec.uniform_tau, not self.whole, scheme)

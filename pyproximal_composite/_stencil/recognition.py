@@ -14,7 +14,7 @@ from .._model.formulation import Block, Formulation
 from .._model.linear.coefficients import NotLocal
 from .._model.linear.taps import Place, Traced, channels_of
 from .entrywise import Part, is_zero, parts_of
-from .generator import Kind
+from .generator import PenaltyKind
 
 #: An axis that a function couples becomes a set of channels. We try at most this many such axes.
 _MOST_SPLITS = 2
@@ -78,7 +78,7 @@ def _term(
     vector, squared_norm = linear.taps(found.x, grid)
     if len(vector.fields) * math.prod(found.dims) != rows:
         raise NotLocal
-    if any(part.kind is Kind.BOX for part in parts) and linear.range_dtype.kind == "c":
+    if any(part.kind is PenaltyKind.BOX for part in parts) and linear.range_dtype.kind == "c":
         raise NotLocal
     return LocalTerm(index, vector, squared_norm, _groups(found, vector, parts))
 

@@ -51,18 +51,18 @@ class Slabs:
     ) -> None:
         self._space = space
         planes = grid.dims[0]
-        reach = grid.reach
+        radius = grid.radius
         threads = min(
-            threads, grid.size * len(grid.rows) // _THREAD_ENTRIES, planes // (16 * (reach or 1))
+            threads, grid.size * len(grid.rows) // _THREAD_ENTRIES, planes // (16 * (radius or 1))
         )
         threads = max(threads, 1)
         depth = min(most_depth or _DEEPEST, _BATCH_ENTRIES // (grid.size * len(grid.channels)) + 1)
-        if reach and (threads > 1 or grid.wraps or not space.alone):
+        if radius and (threads > 1 or grid.wraps or not space.alone):
             # Ghost planes cost time and memory, so volumes get fewer.
             share = 8 if len(grid.dims) < 3 else 32
-            depth = min(depth, max(planes // (threads * share * reach), 1))
+            depth = min(depth, max(planes // (threads * share * radius), 1))
         self.depth = int(space.min(depth))
-        self._ghosts = ghosts = self.depth * reach
+        self._ghosts = ghosts = self.depth * radius
         self.below = ghosts * space.neighbours[0]
         least = -math.inf if grid.wraps else -self.below
         most = math.inf if grid.wraps else planes + ghosts * space.neighbours[1]

@@ -15,7 +15,8 @@ from .._backends.space import Space
 from .._backends.workspace import aligned_zeros
 from .._model.linear.coefficients import constant, index_along, spread
 from .._model.linear.taps import strides_of
-from .generator import G_PARAMETERS, Form, Scheme, Taps
+from .arguments import Sizes
+from .generator import G_PARAMETERS, KernelSpec, Scheme, Taps
 from .grid import Grid, Tap, count_taps
 from .slabs import Slab, Slabs
 
@@ -65,9 +66,7 @@ class SlabTables(NamedTuple):
     at: Array
     y_at: Array
     source: Array
-    sizes: tuple[int, ...]
-    #: The length of a row of the dual, with its padding.
-    row_stride: int
+    sizes: Sizes
 
 
 class Tables:
@@ -96,11 +95,11 @@ class Tables:
         self._pools = dict[DType, Array]()
         self._zero = _Stream(self._add(constant(0.0, len(grid.dims))))
 
-        pulls: list[list[_Stream]] = [[] for _ in grid.channels]
+        adjoint_taps: list[list[_Stream]] = [[] for _ in grid.channels]
         self._streams: list[_Stream] = []
-        forward = self._forward_streams(pulls)
-        most = Taps.covering(count_taps([s.steady for s in own]) for own in pulls)
-        for channel, own in enumerate(pulls):
+        forward = self._forward_streams(adjoint_taps)
+        most = Taps.covering(count_taps([s.steady for s in own]) for own in adjoint_taps)
+        for channel, own in enumerate(adjoint_taps):
             self._streams += _filled(own, most, self._zero._replace(adjoint=True))
             self._streams += [
                 self._parameter(grid.g[k][channel]) for k in G_PARAMETERS if k in grid.g
@@ -108,10 +107,10 @@ class Tables:
         self._primal_streams = len(self._streams)
         self._streams += forward
 
-        forms = [group.form for group in grid.groups]
-        distinct = tuple(dict.fromkeys(forms))
+        specs = [group.spec for group in grid.groups]
+        distinct = tuple(dict.fromkeys(specs))
         parts = 1 + (grid.channels[-1].imaginary and "threshold" in grid.g)
-        self.form = Form(
+        self.spec = KernelSpec(
             distinct,
             most,
             tuple(k in grid.g for k in G_PARAMETERS),
@@ -120,7 +119,7 @@ class Tables:
             exports,
             scheme,
         )
-        self.first_groups = np.array([*map(forms.index, distinct), len(forms)])
+        self.first_groups = np.array([*map(specs.index, distinct), len(specs)])
         self.first_rows = np.cumsum([0, *(len(group.rows) for group in grid.groups)])
         self.lines_on = np.array([stream.lines for stream in self._streams])
 
@@ -150,19 +149,19 @@ class Tables:
                 return _Stream(self._add(self._slabs.with_ghosts(whole[None])[0], local=True))
         return _Stream(self._add(values))
 
-    def _forward_streams(self, pulls: list[list[_Stream]]) -> list[_Stream]:
-        """Return the streams of the groups, and add each tap to the `pulls` on its channel."""
+    def _forward_streams(self, adjoint_taps: list[list[_Stream]]) -> list[_Stream]:
+        """Return the streams of the groups, and add each tap to its channel's `adjoint_taps`."""
         streams = list[_Stream]()
         index = 0
         for group in self._grid.groups:
             streams += map(self._parameter, group.parameters)
-            form = group.form
+            spec = group.spec
             for r, row in enumerate(group.rows):
                 own = list(map(self._tap, row.taps))
                 for stream in own:
-                    pulls[stream.source].append(stream._replace(source=index, adjoint=True))
-                streams += _filled(own, form.taps[0 if form.looped else r], self._zero)
-                if form.has_offset:
+                    adjoint_taps[stream.source].append(stream._replace(source=index, adjoint=True))
+                streams += _filled(own, spec.taps[0 if spec.looped else r], self._zero)
+                if spec.has_offset:
                     streams.append(
                         self._zero if row.offset is None else self._parameter(row.offset)
                     )
@@ -229,20 +228,24 @@ class Tables:
             (planes + self._slabs.below) % y_planes * per_plane, np.arange(per_plane)
         )
         owned = [(end - slab.held.start) * per_plane for end in (slab.owned.start, slab.owned.stop)]
-        sizes = (
-            *(
-                self.line,
-                lines,
-                len(grid.channels),
-                self._primal_streams,
-                self._ahead,
-                self._lag,
-                *owned,
-            ),
-            *(y_planes * per_plane * self.line, row_stride, self.row_pad),
-            *(self._ring_line, self._wrap, ring_stride, self._pad),
+        sizes = Sizes(
+            length=self.line,
+            lines=lines,
+            channels=len(grid.channels),
+            primal_streams=self._primal_streams,
+            ahead=self._ahead,
+            lag=self._lag,
+            owned_from=owned[0],
+            owned_to=owned[1],
+            y_stride=y_planes * per_plane * self.line,
+            row_stride=row_stride,
+            row_pad=self.row_pad,
+            ring_line=self._ring_line,
+            wrap=self._wrap,
+            ring_stride=ring_stride,
+            ring_pad=self._pad,
         )
-        return SlabTables(at, y_lines.ravel() * self.line, np.array(source), sizes, row_stride)
+        return SlabTables(at, y_lines.ravel() * self.line, np.array(source), sizes)
 
     @property
     def ring_pad(self) -> int:

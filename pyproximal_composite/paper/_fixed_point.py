@@ -51,12 +51,12 @@ class _SmallChange:
         self.cap = cap
         self._tol = tol
         self.error: float | None = None
-        self.ground: str | None = None
+        self.criterion: str | None = None
 
     def begin(self, done: int, end: int, may_estimate: bool) -> None:
         """The rule has no memory."""
 
-    def stride(self, done: int) -> int:
+    def check_interval(self, done: int) -> int:
         return 1
 
     def target(self, progress: Progress) -> float:

@@ -80,7 +80,7 @@ class Stacking:
     """The form of a `StackedDistributedArray`. Its local array joins those of its parts."""
 
     comm: MPI.Comm
-    parts: "tuple[Form, ...]"
+    parts: "tuple[Partitioning, ...]"
 
     @property
     def size(self) -> int:
@@ -109,10 +109,10 @@ class Stacking:
         return Stacking(self.comm, tuple(part.flat() for part in self.parts))
 
 
-Form = Split | Stacking
+Partitioning = Split | Stacking
 
 
-def form_of(array: UserArray) -> Form:
+def form_of(array: UserArray) -> Partitioning:
     if isinstance(array, StackedDistributedArray):
         return Stacking(array.base_comm, tuple(map(form_of, array.distarrays)))
     if array.axis != 0 or array.mask is not None or array.engine != "numpy":

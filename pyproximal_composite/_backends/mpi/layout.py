@@ -5,7 +5,7 @@ from pylops_mpi import MPILinearOperator, StackedDistributedArray
 
 from ..arrays import Array, Values
 from ..layout import Callback, Layout, Observer, UserArray
-from .form import Form
+from .form import Partitioning
 from .ranks import Ranks
 
 
@@ -17,7 +17,9 @@ class DistributedLayout(Layout):
 
     space: Ranks
 
-    def __init__(self, local: Array, given: Form, working: Form, ranges: list[Form]) -> None:
+    def __init__(
+        self, local: Array, given: Partitioning, working: Partitioning, ranges: list[Partitioning]
+    ) -> None:
         self._given = given
         self._working = working
         self._ranges = ranges
@@ -59,7 +61,9 @@ class DistributedLayout(Layout):
 class LocalView:
     """A distributed operator that takes and gives this rank's flat entries."""
 
-    def __init__(self, operator: MPILinearOperator, domain: Form, codomain: Form) -> None:
+    def __init__(
+        self, operator: MPILinearOperator, domain: Partitioning, codomain: Partitioning
+    ) -> None:
         self._operator = operator
         self._domain = domain
         self._codomain = codomain

@@ -67,7 +67,7 @@ class Function(ABC):
         at_z = self.value(z)
         return at_c - at_z - inner(v, c - z), abs(at_c) + abs(at_z)
 
-    def room(self, inside: Array, c: Array, slack: float) -> float:
+    def max_feasible_step(self, inside: Array, c: Array, slack: float) -> float:
         """Return a fraction of the way from `inside` to `c` that surely stays in the domain.
 
         Both points may be off by `slack` in norm. The fraction is 0 if `inside` is not known
@@ -75,7 +75,7 @@ class Function(ABC):
         """
         return float(self.finite)
 
-    def sandwich(self, a: Array, t: Values, rows: Array) -> Array:
+    def jacobian_quadratic_form(self, a: Array, t: Values, rows: Array) -> Array:
         """Return ``rows' J rows``, for the derivative ``J`` of the prox at the real NumPy `a`."""
         z = self.prox(a, t).copy()
         size = _NUDGE * (float(np.abs(a).mean()) or 1.0)

@@ -79,7 +79,7 @@ class _Simplices(_Balls):
     def prox(self, a: Array, t: Values) -> Array:
         return self._segments.onto_simplices(a, self._radii)
 
-    def sandwich(self, a: Array, t: Values, rows: Array) -> Array:
+    def jacobian_quadratic_form(self, a: Array, t: Values, rows: Array) -> Array:
         # On the entries in use, the derivative takes off the mean of each simplex.
         used = np.flatnonzero(self.prox(a, t))
         starts = np.flatnonzero(np.diff(self._segments.owners[used], prepend=-1))

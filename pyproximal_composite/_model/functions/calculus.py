@@ -60,8 +60,8 @@ class Multiple(Derived):
         gap, size = self.f.gap(c, z, v / self.factor)
         return self.factor * gap, self.factor * size
 
-    def room(self, inside: Array, c: Array, slack: float) -> float:
-        return self.f.room(inside, c, slack)
+    def max_feasible_step(self, inside: Array, c: Array, slack: float) -> float:
+        return self.f.max_feasible_step(inside, c, slack)
 
 
 def multiple(f: Function, factor: float) -> Function:
@@ -104,8 +104,10 @@ class Shifted(Derived):
     def gap(self, c: Array, z: Array, v: Array) -> tuple[float, float]:
         return self.f.gap(self._inside(c), self._inside(z), v / self.scale)
 
-    def room(self, inside: Array, c: Array, slack: float) -> float:
-        return self.f.room(self._inside(inside), self._inside(c), abs(self.scale) * slack)
+    def max_feasible_step(self, inside: Array, c: Array, slack: float) -> float:
+        return self.f.max_feasible_step(
+            self._inside(inside), self._inside(c), abs(self.scale) * slack
+        )
 
     def rescaled(self, factor: float) -> Function:
         return Shifted(multiple(self.f, factor), self.scale, self.shift, self._size)
@@ -139,8 +141,8 @@ class Tilted(Derived):
         gap, size = self.f.gap(c, z, v - self.slope)
         return gap, size + self._steepness * math.sqrt(inner(c, c))
 
-    def room(self, inside: Array, c: Array, slack: float) -> float:
-        return self.f.room(inside, c, slack)
+    def max_feasible_step(self, inside: Array, c: Array, slack: float) -> float:
+        return self.f.max_feasible_step(inside, c, slack)
 
 
 class Conjugate(Derived):
@@ -170,7 +172,7 @@ class Conjugate(Derived):
     def nearest(self, c: Array) -> Array:
         return self._subgradient_near(c)[0] if self.convex else c
 
-    def room(self, inside: Array, c: Array, slack: float) -> float:
+    def max_feasible_step(self, inside: Array, c: Array, slack: float) -> float:
         if not (self.indicator and isinstance(self.f, GroupNorm)):
             return 0.0
         start = self.f.lengths(inside)
@@ -196,8 +198,10 @@ class _Gathered(Derived):
             z[places] = f.nearest(c[places])
         return z
 
-    def sandwich(self, a: Array, t: Values, rows: Array) -> Array:
-        return np.asarray(sum(f.sandwich(a[at], t, rows[at]) for f, at in self._members))
+    def jacobian_quadratic_form(self, a: Array, t: Values, rows: Array) -> Array:
+        return np.asarray(
+            sum(f.jacobian_quadratic_form(a[at], t, rows[at]) for f, at in self._members)
+        )
 
     def value(self, c: Array) -> float:
         return sum(f.value(c[places]) for f, places in self._members)
@@ -262,13 +266,13 @@ class Stacked(Derived):
         gaps, sizes = zip(*(f.gap(c[s], z[s], v[s]) for f, s in self._each()), strict=True)
         return sum(gaps), sum(sizes)
 
-    def room(self, inside: Array, c: Array, slack: float) -> float:
-        return min(f.room(inside[s], c[s], slack) for f, s in self._each())
+    def max_feasible_step(self, inside: Array, c: Array, slack: float) -> float:
+        return min(f.max_feasible_step(inside[s], c[s], slack) for f, s in self._each())
 
-    def sandwich(self, a: Array, t: Values, rows: Array) -> Array:
+    def jacobian_quadratic_form(self, a: Array, t: Values, rows: Array) -> Array:
         if self._batched and isinstance(t, float):
-            return self._batched.sandwich(a, t, rows)
-        return super().sandwich(a, t, rows)
+            return self._batched.jacobian_quadratic_form(a, t, rows)
+        return super().jacobian_quadratic_form(a, t, rows)
 
     def rescaled(self, factor: float) -> Function:
         return Stacked([multiple(f, factor) for f in self.parts], self.slices)

@@ -126,10 +126,12 @@ class Spectral(Function):
     def value(self, c: Array) -> float:
         return self._penalty.value(self._singular_values(c))
 
-    def room(self, inside: Array, c: Array, slack: float) -> float:
+    def max_feasible_step(self, inside: Array, c: Array, slack: float) -> float:
         if not isinstance(self._penalty, NormBall):
             return float(self.finite)
-        return self._penalty.room(self._singular_values(inside), self._singular_values(c), slack)
+        return self._penalty.max_feasible_step(
+            self._singular_values(inside), self._singular_values(c), slack
+        )
 
 
 class RankedNorm(Function):

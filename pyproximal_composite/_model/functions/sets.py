@@ -30,7 +30,7 @@ class Interval(Indicator):
         xp = namespace(a)
         return xp.minimum(xp.maximum(a, self.lower), self.upper) if self.real_only else 0 * a
 
-    def room(self, inside: Array, c: Array, slack: float) -> float:
+    def max_feasible_step(self, inside: Array, c: Array, slack: float) -> float:
         if not (self.real_only and c.size):
             return float(self.real_only)
         up = fraction(c - inside, self.upper - inside - slack)
@@ -48,7 +48,7 @@ class NormBall(Indicator):
     @abstractmethod
     def length(self, c: Array) -> float: ...
 
-    def room(self, inside: Array, c: Array, slack: float) -> float:
+    def max_feasible_step(self, inside: Array, c: Array, slack: float) -> float:
         # A norm is convex, so it rises no faster than linearly along the way.
         start = self.length(inside)
         error = slack * self.length(0 * c + 1) / math.sqrt(c.size)
@@ -81,7 +81,7 @@ class HalfSpace(Indicator):
             return a
         return a - (excess / inner(self.normal, self.normal)) * self.normal
 
-    def room(self, inside: Array, c: Array, slack: float) -> float:
+    def max_feasible_step(self, inside: Array, c: Array, slack: float) -> float:
         error = slack * math.sqrt(inner(self.normal, self.normal))
         headroom = self.level - inner(inside, self.normal) - error
         return fraction(inner(c - inside, self.normal), headroom)

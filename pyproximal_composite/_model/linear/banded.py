@@ -15,29 +15,29 @@ def _band(matrix: Matrix, room_for_pivoting: bool) -> tuple[Array, int] | None:
     entries = sp.coo_array(matrix)
     entries.sum_duplicates()
     offsets = entries.row.astype(np.intp) - entries.col
-    reach = int(np.abs(offsets).max(initial=0))
-    main = reach * (1 + room_for_pivoting)
-    shape = (main + reach + 1, matrix.shape[0])
+    bandwidth = int(np.abs(offsets).max(initial=0))
+    main = bandwidth * (1 + room_for_pivoting)
+    shape = (main + bandwidth + 1, matrix.shape[0])
     if shape[0] * shape[1] > _LARGEST:
         return None
     band = np.zeros(shape, matrix.dtype, order="F")
     band[main + offsets, entries.col] = entries.data
-    return band, reach
+    return band, bandwidth
 
 
 def is_positive_definite(hermitian: Matrix) -> bool | None:
     """Decide by Cholesky's factorisation, or return None if the band is too wide."""
     if (stored := _band(hermitian, room_for_pivoting=False)) is None:
         return None
-    band, reach = stored
-    return bool(get_lapack_funcs("pbtrf", [band])(band[: reach + 1])[1] == 0)
+    band, bandwidth = stored
+    return bool(get_lapack_funcs("pbtrf", [band])(band[: bandwidth + 1])[1] == 0)
 
 
 def band_solver(matrix: Matrix) -> VectorMap | None:
     """Return what applies the inverse, or None if the band is too wide or a pivot is zero."""
     if (stored := _band(matrix, room_for_pivoting=True)) is None:
         return None
-    band, reach = stored
+    band, bandwidth = stored
     factor, solve = get_lapack_funcs(["gbtrf", "gbtrs"], [band])
-    factors, pivots, failure = factor(band, reach, reach, overwrite_ab=True)
-    return None if failure else lambda a: solve(factors, reach, reach, a, pivots)[0]
+    factors, pivots, failure = factor(band, bandwidth, bandwidth, overwrite_ab=True)
+    return None if failure else lambda a: solve(factors, bandwidth, bandwidth, a, pivots)[0]

@@ -12,12 +12,12 @@ from ..._backends.space import Space
 from .coefficients import SHORT, NotLocal
 from .nodes import Node
 from .probing import DEFECT_LIMIT, Probes, estimate_spectrum
+from .saved_product import SavedProduct
 from .taps import Traced, evaluate, is_difference, squared_norm_bound
-from .witness import Witness
 
 NOT_FINITE = "returned values that are not finite (NaN or inf)"
-#: A row counts as faint if it is this much shorter than the typical row.
-_FAINT = 1e-3
+#: A row counts as small if it is this much shorter than the typical row.
+_SMALL_ROW = 1e-3
 #: Up to this many rows, one more product costs next to nothing.
 _ALWAYS_CONFIRMED = 2**13
 
@@ -69,9 +69,9 @@ class LinearMap:
         self.tight = False
         self.revision = 0
         self.row_gains: Array | None = None
-        self._witness: Witness | None = None
+        self._saved: SavedProduct | None = None
         #: An adjoint product that the next forward product must pass the dot test with.
-        self._pending: Witness | None = None
+        self._pending: SavedProduct | None = None
         self._given_norm = norm
         self._examined = False
         self._taps: dict[Hashable, tuple[Traced, float] | None] = {}
@@ -131,8 +131,8 @@ class LinearMap:
             return True
         probe = Probes(self.xp).draw(self.node.shape[1], np.dtype(float), self.domain)
         image = self.node.forward(probe).copy()
-        if not self.node.explicit and self._witness is None:
-            self._witness = Witness(self.node.forward, probe, image, self.range)
+        if not self.node.explicit and self._saved is None:
+            self._saved = SavedProduct(self.node.forward, probe, image, self.range)
         if self.node.shape[0] > _ALWAYS_CONFIRMED:
             return True
         channels = [place.view(probe, x.dims) for place in x.fields]
@@ -142,16 +142,16 @@ class LinearMap:
         )
         return bool(max(errors, default=0) <= DEFECT_LIMIT * abs(image).max())
 
-    def learn_from(self, vector: Traced, squared_norm: float) -> None:
+    def set_norm_from_taps(self, vector: Traced, squared_norm: float) -> None:
         """Take over what the taps tell, which spares `examine` most or all of its products."""
         values = vector.all_coefficients()
         if self._examined:
             return
         self._norm_of_taps = math.sqrt(squared_norm)
-        # Rows that are all alike are not faint.
+        # If the rows are all alike, none is small.
         sizes = [abs(c[c != 0]) for c in values if max(c.shape) <= SHORT and c.any()]
         alike = len(sizes) == len(values) and all(
-            s.min() > _FAINT * self._norm_of_taps for s in sizes
+            s.min() > _SMALL_ROW * self._norm_of_taps for s in sizes
         )
         if alike:
             self.norm = self._norm_of_taps
@@ -211,18 +211,18 @@ class LinearMap:
                 self.estimate_norm(v)
         else:
             self.estimate_norm(v)
-        self._find_faint_rows(images)
+        self._find_small_rows(images)
         if not self.node.explicit:
             # The adjoint may drop an imaginary part, and an unmatched one says nothing of C.
             if may_be_complex or not self.check_adjoint:
-                self._witness = Witness(self.node.forward, first, images[0], self.range)
+                self._saved = SavedProduct(self.node.forward, first, images[0], self.range)
             else:
                 back = self.node.adjoint(v).copy()
-                self._witness = Witness(self.node.adjoint, v, back, self.domain)
+                self._saved = SavedProduct(self.node.adjoint, v, back, self.domain)
         self._examined = True
 
     def _examine_again(self) -> None:
-        self._witness = None
+        self._saved = None
         self._pending = None
         self._examined = False
         self.revision += 1
@@ -233,26 +233,26 @@ class LinearMap:
 
     def recheck(self) -> int:
         """Bring what was found earlier up to date, by one product. Return the `revision`."""
-        witness = self._witness
-        if witness is None:
+        saved = self._saved
+        if saved is None:
             return self.revision
-        change = witness.change()
+        change = saved.change()
         if not math.isfinite(change):
             raise self.not_finite()
-        if change > witness.rounding(self.precision):
+        if change > saved.rounding(self.precision):
             self._examine_again()
-        elif witness.product == self.node.adjoint:
-            self._pending = witness
+        elif saved.product == self.node.adjoint:
+            self._pending = saved
         return self.revision
 
-    def _check_forward(self, witness: Witness, x: Array, image: Array) -> Array:
+    def _check_forward(self, saved: SavedProduct, x: Array, image: Array) -> Array:
         """Catch a change that left the adjoint as it was, by a product that was needed anyway."""
         size = self.domain.norm(x) / math.sqrt(self.domain.sum(x.size))
         if not size:
             return image
         self._pending = None
-        mismatch = abs(self.range.dot(image, witness.probe) - self.domain.dot(x, witness.output))
-        typical = self.range.norm(image) + size * self.domain.norm(witness.output)
+        mismatch = abs(self.range.dot(image, saved.probe) - self.domain.dot(x, saved.output))
+        typical = self.range.norm(image) + size * self.domain.norm(saved.output)
         before = self.range_dtype
         widened = self.range.any(is_complex(image) and before.kind != "c")
         if widened or mismatch > DEFECT_LIMIT * typical:
@@ -265,13 +265,13 @@ class LinearMap:
                 )
         return image
 
-    def _find_faint_rows(self, images: list[Array]) -> None:
+    def _find_small_rows(self, images: list[Array]) -> None:
         """Find the short rows. Each row scales a random input by about its own length."""
         lengths = self.xp.maximum(abs(images[0]), abs(images[1]))
-        faint = _FAINT * self.range.norm(lengths) / math.sqrt(self.range.sum(lengths.size))
+        small = _SMALL_ROW * self.range.norm(lengths) / math.sqrt(self.range.sum(lengths.size))
         self.row_gains = None
-        if self.stencil is None and self.range.any(((lengths < faint) & (lengths > 0)).any()):
-            gains = faint / self.xp.clip(lengths, faint * math.sqrt(self.precision), faint)
+        if self.stencil is None and self.range.any(((lengths < small) & (lengths > 0)).any()):
+            gains = small / self.xp.clip(lengths, small * math.sqrt(self.precision), small)
             self.row_gains = self.xp.where(lengths > 0, gains, 1)
 
     def _linearity_defect(self, first: Array, second: Array, images: list[Array]) -> float:

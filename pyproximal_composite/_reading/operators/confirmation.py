@@ -1,7 +1,7 @@
 """Comparing what was read from an operator with what the operator does.
 
 A product of a large operator can cost more time and memory than the solve. So we first build a
-twin with the public constructor. If the two hold the same state, a small operator of that class
+copy with the public constructor. If the two hold the same state, a small operator of that class
 can answer for them. Any other instance is multiplied at its full size.
 """
 
@@ -39,17 +39,17 @@ def matches(product: VectorMap, op: LinearOperator) -> bool:
     return agree(product(x), np.array(op.matvec(x.copy())).ravel(), np.dtype(op.dtype))
 
 
-def is_pristine(op: LinearOperator, rebuild: Callable[[LinearOperator], LinearOperator]) -> bool:
+def is_unmodified(op: LinearOperator, rebuild: Callable[[LinearOperator], LinearOperator]) -> bool:
     """Say whether `op` holds just what `rebuild` puts into a new operator."""
     try:
-        twin = rebuild(op)
+        rebuilt_copy = rebuild(op)
         # Asking for the shape comes first, because pylops-mpi stores it only then.
-        if twin.shape == op.shape and same_state(op, twin):
+        if rebuilt_copy.shape == op.shape and same_state(op, rebuilt_copy):
             return True
         for name in _LABELS:
-            if getattr(twin, name) != getattr(op, name):
-                setattr(twin, name, getattr(op, name))
-        return same_state(op, twin)
+            if getattr(rebuilt_copy, name) != getattr(op, name):
+                setattr(rebuilt_copy, name, getattr(op, name))
+        return same_state(op, rebuilt_copy)
     except Exception:
         return False
 

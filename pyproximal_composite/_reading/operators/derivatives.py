@@ -16,7 +16,7 @@ from ..._model.linear.coefficients import SHORT
 from ..._model.linear.stencil import Difference, Stencil
 from ..._model.linear.taps import Shifts
 from ..state import once, runs_other_code, state_of
-from .confirmation import has_shifts, is_pristine, matches, probe
+from .confirmation import has_shifts, is_unmodified, matches, probe
 from .leaves import LocalLeaf
 
 DERIVATIVES = (pylops.FirstDerivative, pylops.SecondDerivative)
@@ -61,8 +61,8 @@ def _side(op: LinearOperator) -> str:
     return "other"
 
 
-def _stencil(op: LinearOperator, pristine: bool) -> Stencil | None:
-    if pristine or is_pristine(op, _rebuilt):
+def _stencil(op: LinearOperator, unmodified: bool) -> Stencil | None:
+    if unmodified or is_unmodified(op, _rebuilt):
         dims = tuple(min(int(n), _SHORT) for n in op.dims)
         settings = dims, *(_settings(op) | {"sampling": _real_sampling(op)}).values()
         kind = once(type(op), settings, lambda: _side(_rebuilt(op, dims)))
@@ -136,19 +136,19 @@ class Derivative(LocalLeaf):
     has_derivative = True
     operator: LinearOperator
 
-    def __init__(self, op: LinearOperator, pristine: bool = False) -> None:
+    def __init__(self, op: LinearOperator, unmodified: bool = False) -> None:
         super().__init__(op)
         self.explicit = type(op) in DERIVATIVES and not runs_other_code(op)
         #: Keeping these keeps their ids, which make up the signature, from being reused.
         self._state = list(state_of(op).values()) if self.explicit else []
         self.dims = tuple(map(int, np.ravel(op.dims)))
-        self._pristine = pristine
+        self._unmodified = unmodified
         if np.size(getattr(op, "sampling", 1)) > 1:
             _check_uneven_sampling(op)
         self._stencil = None
         if self.explicit and type(op) is pylops.FirstDerivative:
             with suppress(Exception):
-                self._stencil = _stencil(op, pristine)
+                self._stencil = _stencil(op, unmodified)
         # An array among the attributes can change while its id stays.
         if self._stencil is None and any(isinstance(value, np.ndarray) for value in self._state):
             self.explicit = False
@@ -171,7 +171,7 @@ class Derivative(LocalLeaf):
             return self._stencil.differences[0].shifts(self.dims)
         if not self.explicit:
             return None
-        if not (self._pristine or is_pristine(op, _rebuilt)):
+        if not (self._unmodified or is_unmodified(op, _rebuilt)):
             return _confirmed_shifts(op)
         axis = int(op.axis) % len(self.dims)
         dims = tuple(min(n, SHORT if k == axis else 2) for k, n in enumerate(self.dims))

@@ -16,7 +16,7 @@ from ..._backends.arrays import Array, Shape, is_foreign
 from ..._model.linear.nodes import Node
 from ..state import once, runs_other_code
 from ..watch import Watch
-from .confirmation import is_pristine, matches
+from .confirmation import is_unmodified, matches
 from .convolutions import CONVOLUTIONS, Convolution
 from .derivatives import DERIVATIVES, Derivative, UnevenSampling
 from .leaves import Leaf, Verbatim
@@ -42,14 +42,14 @@ def _combines_as_read(recipe: Recipe, op: LinearOperator) -> bool:
     return matches(recipe.read(op, Verbatim).forward, op)
 
 
-def _is_confirmed(recipe: Recipe, op: LinearOperator, pristine: bool) -> bool:
-    if pristine:
+def _is_confirmed(recipe: Recipe, op: LinearOperator, unmodified: bool) -> bool:
+    if unmodified:
         return bool(once(type(op), None, lambda: _combines_as_read(recipe, recipe.example())))
     return _combines_as_read(recipe, op)
 
 
 def _read(watch: Watch | None, op: LinearOperator, compared: bool = False) -> Node:
-    """Return the tree. If `compared`, the twin of a whole has shown `op` to be pristine too."""
+    """Return the tree. If `compared`, `op` is part of an operator that is unmodified."""
     if type(op) is OwnOperator:
         return op.node
     recipe = RECIPES.get(type(op))
@@ -60,12 +60,12 @@ def _read(watch: Watch | None, op: LinearOperator, compared: bool = False) -> No
     if type(op) in CONVOLUTIONS:
         return Convolution(op)
     if recipe and getattr(op, "nproc", 1) == 1 and not runs_other_code(op):
-        pristine = compared or is_pristine(op, recipe.rebuild)
-        compared = compared or (pristine and recipe.builds_parts)
+        unmodified = compared or is_unmodified(op, recipe.rebuild)
+        compared = compared or (unmodified and recipe.builds_parts)
         try:
             node = recipe.read(op, partial(_read, watch, compared=compared))
             whole = type(node) is Leaf and node.operator is op
-            if whole or (node.shape == op.shape and _is_confirmed(recipe, op, pristine)):
+            if whole or (node.shape == op.shape and _is_confirmed(recipe, op, unmodified)):
                 return node
         except UnevenSampling:
             raise

@@ -1,4 +1,4 @@
-"""The third ground: an estimate, for problems that have no bound.
+"""The third criterion: an estimate, for problems that have no bound.
 
 A small residual alone is no evidence, because an ill-conditioned ``C`` gives a small residual to a
 large error. So three things must be seen:
@@ -39,7 +39,7 @@ class Inheritance(NamedTuple):
     #: condition at once, and would otherwise be tested for too short a time.
     duration: int = 0
     #: The least residual of a cold start to measure the fall from.
-    cold_defect: float = 0.0
+    cold_residual: float = 0.0
     #: The error of a point, by its distance from an earlier answer that had an estimate.
     error_of: Callable[[Array], float] | None = None
 
@@ -53,29 +53,29 @@ class Estimate:
         self._error_of = inherited.error_of
         self._spaces = [*(block.map.range for block in problem.blocks), problem.space]
         self.duration = inherited.duration
-        self._least_cold = inherited.cold_defect
+        self._least_cold = inherited.cold_residual
         #: The iteration and the point at which the test began.
         self._start: tuple[int, Array] | None = None
-        self._looked_at = 0
+        self._checked_at = 0
         #: The least residual so far. A mixing method's jumps can hide that it persists.
         self._least: tuple[float, Sequence[Array]] = (math.inf, [])
 
     def error(self, progress: Progress, done: int, target: float) -> float | None:
         """Return an estimate of the error after `done` iterations, or None without evidence."""
         fall = _FALL_TO_ROUNDING if progress.at_rounding else _FALL
-        if not progress.defect <= fall * max(progress.cold_defect, self._least_cold):
+        if not progress.scaled_residual <= fall * max(progress.cold_residual, self._least_cold):
             return None
         if self._error_of is not None and (error := self._error_of(progress.x)) <= target:
             return error
         if progress.at_rounding:
             changing = True
             shortest = SHORTEST_TEST
-        elif done >= _GROWTH * self._looked_at:
-            changing = self._has_changed(self._least[1], progress.defects)
+        elif done >= _GROWTH * self._checked_at:
+            changing = self._has_changed(self._least[1], progress.scaled_residuals)
             shortest = max(self.duration, SHORTEST_TEST)
-            self._looked_at = done
-            if progress.defect < self._least[0]:
-                self._least = progress.defect, progress.defects
+            self._checked_at = done
+            if progress.scaled_residual < self._least[0]:
+                self._least = progress.scaled_residual, progress.scaled_residuals
         else:
             return None
         began, earlier = self._start = self._start or (done, progress.x)

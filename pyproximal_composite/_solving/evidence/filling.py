@@ -1,9 +1,9 @@
-"""What a proof needs where entries are free, and the problem is not strongly convex in them.
+"""What a proof needs where entries are missing, and the problem is not strongly convex in them.
 
 Let ``e = W (x - y) + tau (C'v + s)``, for a subgradient ``s`` of ``g`` at ``x``. The error ``E`` on
 the known entries then obeys::
 
-    E^2 <= tau * gap + |e on known| E + <e, x - x*> on the free entries.
+    E^2 <= tau * gap + |e on known| E + <e, x - x*> on the missing entries.
 
 The last term is bounded if some ``x*`` lies in a known `box`. It is zero if the dual is `repaired`.
 """
@@ -26,17 +26,17 @@ def _parts(f: Function, size: int) -> list[tuple[Function, slice]]:
 
 
 class Filling:
-    def __init__(self, problem: Problem, free: Array) -> None:
+    def __init__(self, problem: Problem, missing: Array) -> None:
         self._problem = problem
-        self._free = free
-        self._xp = namespace(free)
+        self._missing = missing
+        self._xp = namespace(missing)
         self._parts = [_parts(b.function, b.map.node.shape[0]) for b in problem.blocks]
         self._functions = [f for parts in self._parts for f, _ in parts]
         self._centred = all(block.offset is None for block in problem.blocks)
 
     @cached_property
     def box(self) -> tuple[Values, Values] | None:
-        """Limits on the free entries of some minimiser, or on their real and imaginary parts."""
+        """Limits on the missing entries of some minimiser, or on their real and imaginary parts."""
         problem = self._problem
         xp = self._xp
         g = self._problem.g
@@ -53,8 +53,8 @@ class Filling:
             most = max(space.max(float(xp.max(a))) for a in [*parts, lower])
             lower = xp.maximum(lower, least)
             upper = xp.minimum(upper, most)
-        lower = xp.where(self._free, lower, 0)
-        upper = xp.where(self._free, upper, 0)
+        lower = xp.where(self._missing, lower, 0)
+        upper = xp.where(self._missing, upper, 0)
         return (lower, upper) if space.finite(upper - lower) else None
 
     def worst_product(self, e: Array, x: Array, rounding: float) -> tuple[float, float]:
@@ -69,13 +69,13 @@ class Filling:
 
     @cached_property
     def pivots(self) -> tuple[slice, Array] | None:
-        """Rows of the first block that hold each free entry alone, and its inverse square in them.
+        """The first block's rows that hold each missing entry alone, and its inverse square.
 
         An auxiliary field has such rows.
         """
         problem = self._problem
         xp = self._xp
-        free = self._free
+        missing = self._missing
         norms = all(type(f) is GroupNorm and not f.smooth for f in self._functions)
         if not (norms and self._centred and problem.g is None and problem.space.alone):
             return None
@@ -83,10 +83,10 @@ class Filling:
         linear = problem.blocks[0].map
 
         def squared(x: Array) -> Array:
-            return xp.where(free, linear.adjoint(self._within(rows, linear.forward(x))), 0)
+            return xp.where(missing, linear.adjoint(self._within(rows, linear.forward(x))), 0)
 
-        probe = free * (1 + xp.cos(xp.arange(free.size) * 2.4) / 2).astype(problem.y.dtype)
-        first = squared(free.astype(probe.dtype)).real
+        probe = missing * (1 + xp.cos(xp.arange(missing.size) * 2.4) / 2).astype(problem.y.dtype)
+        first = squared(missing.astype(probe.dtype)).real
         second = squared(probe)
         if problem.space.norm(second - first * probe) > 1e-9 * problem.space.norm(second):
             return None
@@ -95,12 +95,12 @@ class Filling:
     def _within(self, rows: slice, c: Array) -> Array:
         return self._xp.pad(c[rows], (rows.start, c.size - rows.stop))
 
-    def repaired(self, duals: list[Array], pull: Array) -> list[Array]:
-        """Return feasible duals near these, which should have no ``pull = C'v`` on free entries."""
+    def repaired(self, duals: list[Array], adjoint_term: Array) -> list[Array]:
+        """Return feasible duals near these, which should have no ``C'v`` on missing entries."""
         assert self.pivots is not None
         rows, inverse = self.pivots
         xp = self._xp
-        change = self._within(rows, self._problem.blocks[0].map.forward(inverse * pull))
+        change = self._within(rows, self._problem.blocks[0].map.forward(inverse * adjoint_term))
         duals = [duals[0] - change, *duals[1:]]
         excess = 1.0
         for v, parts in zip(duals, self._parts, strict=True):

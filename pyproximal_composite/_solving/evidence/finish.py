@@ -1,4 +1,4 @@
-"""The second ground: an exact finish.
+"""The second criterion: an exact finish.
 
 The optimality conditions hold to rounding, and ``x`` has stopped moving. Then ``x`` is the exact
 answer to a problem whose data differ from the user's in their last digits. Its error is what such a
@@ -15,24 +15,26 @@ from ..progress import Progress
 ROUNDING = 4
 #: Arithmetic that is coarser than this does not count as double precision.
 COARSEST = 1e-13
-#: A residual that has shrunk to less than this since the last look may still hide small rows.
+#: A residual that has shrunk to less than this since the last check may still hide small rows.
 _STILL_FALLING = 0.5
 #: Within this many roundings of ``y``, the residual was small from the start. A gentle curve on a
 #: large offset looks like that, so ``x`` must then stay put for `PROBATION` iterations.
 UNMOVED = 1e4
 PROBATION = 256
-#: A residual that comes from the rounding of ``y`` demands no move of this many roundings.
-_DEMAND = 100
+#: If removing the residual would move ``x`` by this many rounding errors, the residual is real.
+_REAL_MOVE = 100
 
 
-def condition(reach: float, pull: float, precision: float) -> float:
+def condition(dual_scale: float, adjoint_term: float, precision: float) -> float:
     """Return ``|C| |v| / |C'v|``, the part of the condition number that the dual has met.
 
     A dual may also lie in the null space of ``C'``, where it says nothing of the conditioning. So
     the figure is capped, at a third of the digits.
     """
     most = float(precision ** (-1 / 3))
-    return most if reach > most * pull else max(reach / (pull or 1.0), 1.0)
+    return (
+        most if dual_scale > most * adjoint_term else max(dual_scale / (adjoint_term or 1.0), 1.0)
+    )
 
 
 class Finish:
@@ -41,7 +43,7 @@ class Finish:
     Attributes
     ----------
     steady : bool
-        Whether the residual is at rounding and ``x`` has stopped, at the last look.
+        Whether the residual is at rounding and ``x`` has stopped, at the last check.
     """
 
     def __init__(self, problem: Problem, trusted_input: bool) -> None:
@@ -79,6 +81,10 @@ class Finish:
             return True
         since = self._rest[0]
         doubtful = progress.displacement <= UNMOVED * rounding and not self._trusted
-        if doubtful and progress.defect > rounding and progress.demand > _DEMAND * rounding:
+        if (
+            doubtful
+            and progress.scaled_residual > rounding
+            and progress.implied_move > _REAL_MOVE * rounding
+        ):
             return False
         return run - since >= max(since // 5, PROBATION if doubtful else 1)

@@ -29,10 +29,10 @@ _FAR = 1e13
 _SHORTEST_SEARCH = 30
 
 
-def is_certificate(violation: float, pull: float, reach: float, x_size: float) -> bool:
+def is_certificate(violation: float, adjoint_term: float, dual_scale: float, x_size: float) -> bool:
     """Check a certificate, given ``<v, C x + b - z>``, ``|C'v + s|`` and ``|C| |v|``."""
-    explained = (pull + EPS * reach) * x_size
-    return pull <= VANISHED * reach and violation > _CLEARLY * explained
+    explained = (adjoint_term + EPS * dual_scale) * x_size
+    return adjoint_term <= VANISHED * dual_scale and violation > _CLEARLY * explained
 
 
 def restricts(f: Function) -> bool:
@@ -67,15 +67,15 @@ def search(problem: Problem, x: Array, residuals: list[Array], budget: int) -> b
         step(point, last=True)
         image = point
         # In the step's own inner product, the norm of the scaled dual is about |C| |v|.
-        reach = math.sqrt(step.dot(image, image))
-        if not reach > start / 2:
+        dual_scale = math.sqrt(step.dot(image, image))
+        if not dual_scale > start / 2:
             return False
         moves = [u - old for u, old in zip(image, before, strict=True)]
         changes = [u - old for u, old in zip(image, previous, strict=True)]
-        if step.dot(moves, moves) <= (VANISHED * _CLEARLY * reach) ** 2:
+        if step.dot(moves, moves) <= (VANISHED * _CLEARLY * dual_scale) ** 2:
             at = step.primal(image).copy()
             r = [step.argument(k, at) - z for k, z in enumerate(step.points)]
-            if is_certificate(step.dot(image, r), space.norm(x - at), reach, x_size):
+            if is_certificate(step.dot(image, r), space.norm(x - at), dual_scale, x_size):
                 return True
         since_restart = since_restart + 1 if step.dot(moves, changes) >= 0 else 0
         point = [u + momentum(since_restart) * d for u, d in zip(image, changes, strict=True)]

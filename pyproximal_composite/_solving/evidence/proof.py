@@ -1,4 +1,4 @@
-"""The first ground: a proof.
+"""The first criterion: a proof.
 
 A step gives a dual ``v`` that is a subgradient at a known point ``z``, and its primal point ``x``.
 The problem and its dual are both strongly convex. So for any feasible ``p``, with the midpoint
@@ -6,8 +6,8 @@ The problem and its dual are both strongly convex. So for any feasible ``p``, wi
 
     |m - x*|^2 <= tau * gap(p, v) - |p - x|^2 / 4.
 
-For a finite function ``p`` is ``x`` itself. Under a constraint it is ``x``, pulled towards an
-`Anchor` inside the set until it is feasible.
+For a finite function ``p`` is ``x`` itself. Under a constraint it is ``x``, moved towards a
+Slater point until it is feasible.
 """
 
 import math
@@ -32,14 +32,14 @@ class BlockState(NamedTuple):
     slack: float
 
 
-class Anchor(NamedTuple):
+class SlaterPoint(NamedTuple):
     """A point in the domain of ``g``, and its arguments ``C x + b``, which are interior."""
 
     x: Array
     arguments: list[Array]
 
 
-def anchor_candidates(problem: Problem) -> list[Array]:
+def slater_candidates(problem: Problem) -> list[Array]:
     """Return the points that may be interior: the mean, which differences take to 0, and 0."""
     y = problem.y
     space = problem.space
@@ -47,22 +47,25 @@ def anchor_candidates(problem: Problem) -> list[Array]:
     return points if problem.g is None else [problem.g.nearest(x).copy() for x in points]
 
 
-def has_gap(problem: Problem) -> bool:
+def proxes_are_exact(problem: Problem) -> bool:
     """Say whether the proxes and the adjoints are exact, as the gap assumes."""
     sound = all(block.map.check_adjoint and block.function.exact for block in problem.blocks)
     return sound and (problem.g is None or (problem.g.exact and problem.g.convex))
 
 
-def find_anchor(problem: Problem) -> Anchor | None:
+def find_slater_point(problem: Problem) -> SlaterPoint | None:
     g = problem.g
     blocks = problem.blocks
     if g is not None and not (g.finite or g.indicator):
         return None
-    for x in anchor_candidates(problem):
+    for x in slater_candidates(problem):
         arguments = [block.argument(x).copy() for block in blocks]
-        rooms = [block.function.room(c, c, 0.0) for block, c in zip(blocks, arguments, strict=True)]
-        if not problem.space.any(min(rooms) == 0):
-            return Anchor(x, arguments)
+        feasible_steps = [
+            block.function.max_feasible_step(c, c, 0.0)
+            for block, c in zip(blocks, arguments, strict=True)
+        ]
+        if not problem.space.any(min(feasible_steps) == 0):
+            return SlaterPoint(x, arguments)
     return None
 
 
@@ -86,21 +89,27 @@ def by_gap(problem: Problem, states: list[BlockState]) -> tuple[float, float]:
     return math.sqrt(tau * (max(gap, 0.0) + rounding)), math.sqrt(tau * rounding)
 
 
-def by_anchor(
-    problem: Problem, states: list[BlockState], x: Array, pull: Array, anchor: Anchor
+def by_slater_point(
+    problem: Problem,
+    states: list[BlockState],
+    x: Array,
+    adjoint_term: Array,
+    slater_point: SlaterPoint,
 ) -> tuple[float, float]:
-    """Return the bound under constraints, and its floor. `pull` is ``tau C' v``."""
+    """Return the bound under constraints, and its floor. `adjoint_term` is ``tau C' v``."""
     g = problem.g
     space = problem.space
     tau = problem.largest_tau
-    each = list(zip(problem.blocks, states, anchor.arguments, strict=True))
-    kept = space.min(min(block.function.room(c0, s.c, 2 * s.slack) for block, s, c0 in each))
+    each = list(zip(problem.blocks, states, slater_point.arguments, strict=True))
+    kept = space.min(
+        min(block.function.max_feasible_step(c0, s.c, 2 * s.slack) for block, s, c0 in each)
+    )
     if kept == 0:
         return math.inf, math.inf
     gap, rounding = gap_at(problem, states, [c0 + kept * (s.c - c0) for _, s, c0 in each])
-    shift = (1 - kept) * (anchor.x - x)
+    shift = (1 - kept) * (slater_point.x - x)
     if g is not None and kept < 1:
-        local = g.gap(x + shift, x, (problem.y - pull - x) / problem.tau)
+        local = g.gap(x + shift, x, (problem.y - adjoint_term - x) / problem.tau)
         part, size = space.sums(np.array(local)).tolist()
         gap = gap + part
         rounding = rounding + ROUNDING * each[0][0].map.precision * size
@@ -116,7 +125,7 @@ def by_spectrum(problem: Problem, residual: float, rounding: float) -> tuple[flo
     It needs neither a gap nor a feasible point. `rounding` is that of ``x``.
     """
     block, *others = problem.blocks
-    applies = not (others or problem.g) and problem.form.kind.uniform_tau and block.function.exact
+    applies = not (others or problem.g) and problem.form.spec.uniform_tau and block.function.exact
     if not (applies and block.map.smallest):
         return math.inf, math.inf
     floor = block.map.norm * rounding / block.map.smallest

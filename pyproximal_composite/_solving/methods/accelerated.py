@@ -59,11 +59,11 @@ class _Momentum(DualIteration):
     def _extrapolate(self) -> float:
         """Turn `point`, which holds the previous image, into the next point."""
         weight = momentum(self._steps)
-        witness = 0.0
+        squared_change = 0.0
         for index, (block, u) in enumerate(zip(self.problem.blocks, self.image, strict=True)):
             self.point[index], squares = _extrapolated(u, self.point[index], weight)
-            witness += block.map.range.sum(squares)
-        return witness
+            squared_change += block.map.range.sum(squares)
+        return squared_change
 
 
 class Accelerated(MatrixFree):

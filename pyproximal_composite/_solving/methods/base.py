@@ -25,7 +25,7 @@ def require(condition: object, need: str) -> None:
 class Run(ABC):
     """The state of one solve. It advances and measures, but never decides to stop."""
 
-    def stride(self, asked: int) -> int:
+    def check_interval(self, asked: int) -> int:
         """Say how many iterations to run before the next measurement. The rule wants `asked`."""
         return asked
 
@@ -57,13 +57,15 @@ class Method(ABC):
     """
 
     name: ClassVar[str]
-    fills_gaps: ClassVar[bool] = False
+    fills_missing: ClassVar[bool] = False
     #: Whether NumPy data in single precision are widened for it.
     needs_double: ClassVar[bool] = False
 
     def __init__(self, form: Formulation, previous: "Method | None" = None) -> None:
         self.form = form
-        require(self.fills_gaps or not form.kind.gaps, "a finite tau, and no missing data")
+        require(
+            self.fills_missing or not form.spec.has_missing, "a finite tau, and no missing data"
+        )
 
 
 class Exact(Method):

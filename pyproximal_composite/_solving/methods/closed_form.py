@@ -22,7 +22,7 @@ class ClosedForm(MatrixFree):
         block, *others = form.blocks
         require(not others, "a single term")
         require(form.g is None, "no g")
-        require(form.kind.uniform_tau, "a scalar tau")
+        require(form.spec.uniform_tau, "a scalar tau")
         if block.map.may_be_tight:
             block.examine()
         require(block.map.tight, "C C' to be a multiple of the identity")

@@ -26,7 +26,7 @@ class Isotonic(Exact):
     """A least slope is taken off first. Bounds on ``x`` that are all alike clip the fit."""
 
     name = "isotonic"
-    fills_gaps = True
+    fills_missing = True
 
     def __init__(self, form: Formulation, previous: Method | None = None) -> None:
         super().__init__(form)
@@ -76,7 +76,7 @@ class Isotonic(Exact):
         x = fits[0][0][None] if len(fits) == 1 else np.array([fit for fit, _ in fits])
         change = x - y if weights is None else weights * (x - y)
         p = np.cumsum(change, axis=1)
-        # Made an exact subgradient, the dual leaves a defect that bounds the error.
+        # Made an exact subgradient, the dual leaves a residual that bounds the error.
         (np.minimum if self._rising else np.maximum)(p, 0, out=p)
         p[:, -1] = 0
         for row, (_, starts) in zip(p, fits, strict=True):

@@ -9,7 +9,7 @@ import numpy as np
 from ..._backends.arrays import Array, is_complex
 from ..._model.problem import Problem
 from ..evidence import infeasibility, proof
-from ..measurement import LEVEL, defect_of_zero, measure
+from ..measurement import LEVEL, cold_residual_of, measure
 from ..options import Options
 from ..progress import Progress
 from ..step import Step, balanced_steps
@@ -39,14 +39,14 @@ class DualIteration(Run):
         self._diverged = self._unstable = False
         self.done = 0
         self._searcher = infeasibility.Searcher(problem)
-        self._anchor: proof.Anchor | None = None
-        self._cold_defect = 0.0
+        self._slater_point: proof.SlaterPoint | None = None
+        self._cold_residual = 0.0
         if not (problem.form.certified or options.fixed_budget):
-            self._cold_defect = defect_of_zero(problem, self.steps())
+            self._cold_residual = cold_residual_of(problem, self.steps())
             # If a dual of zero is exact, no warm start can be as good.
-            start = start if self._cold_defect else None
-        if proof.has_gap(problem) and not problem.form.certified:
-            self._anchor = proof.find_anchor(problem)
+            start = start if self._cold_residual else None
+        if proof.proxes_are_exact(problem) and not problem.form.certified:
+            self._slater_point = proof.find_slater_point(problem)
         self._begin(start)
 
     def steps(self) -> list[float]:
@@ -98,16 +98,16 @@ class DualIteration(Run):
             if self._diverged:
                 x = self.step.primal(self.image).copy()
                 return Progress.diverged(x)
-            found = measure(self.step, self.image, self._anchor, self._residual)
+            found = measure(self.step, self.image, self._slater_point, self._residual)
             progress = found.progress
-            progress.cold_defect = self._cold_defect
+            progress.cold_residual = self._cold_residual
             before = self._residual
             self._residual = progress.residual
             if progress.residual > (1 - LEVEL) * before and not progress.at_rounding:
                 if self._norm_was_low(found.residuals):
                     self._unstable = True
-                # A faint row would pass for a row of zeros.
-                elif progress.residual < (1 + LEVEL) * before and not found.faint:
+                # The test of feasibility would mistake tiny rows for rows of zeros.
+                elif progress.residual < (1 + LEVEL) * before and not found.on_small_rows:
                     empty = self._searcher.finds_proof(progress, found.residuals, self.done)
                     progress.verdict = "infeasible" if empty else None
         return progress

@@ -74,8 +74,8 @@ class Linear(Iterative):
         # The second pass corrects the forces, which would otherwise magnify the rounding of x.
         for _ in range(2):
             each = list(zip(self._terms, forces, strict=True))
-            pull = np.sum([term.C.T.conj() @ force for term, force in each], axis=0)
-            move = lu_solve(factors, (y - x) / tau - over_domain(pull))
+            adjoint_term = np.sum([term.C.T.conj() @ force for term, force in each], axis=0)
+            move = lu_solve(factors, (y - x) / tau - over_domain(adjoint_term))
             x = x + move
             forces = [force + term.change(move) for term, force in each]
         return MixedIteration(problem, options, forces[: len(problem.blocks)])

@@ -36,7 +36,7 @@ class Lines:
         require(single, "one forward or backward derivative as C")
         require(form.on_numpy, "NumPy data")
         require(form.space.alone, "arrays that are not distributed")
-        require(form.kind.dtype.kind != "c", "real data")
+        require(form.spec.dtype.kind != "c", "real data")
         assert stencil is not None
         self._dims = stencil.dims
         self._axis, self._forward, self.coefficient, self.length = stencil.differences[0]

@@ -98,14 +98,16 @@ class _NewtonSteps(DualIteration):
         tau = self.problem.tau * self._eased
         size = point.w.size
         rows = self._transpose * np.reshape(np.sqrt(tau), (-1, 1))
-        pull = rows.T @ rows if g is None else g.sandwich(point.pushed, tau, rows)
+        gram = rows.T @ rows if g is None else g.jacobian_quadratic_form(point.pushed, tau, rows)
         of_z = np.zeros((size, size))
         identity = np.eye(size)
         for block, s in self._each:
-            of_z[s, s] = block.function.sandwich(point.w[s], 1 / self._mus[s.start], identity[s, s])
+            of_z[s, s] = block.function.jacobian_quadratic_form(
+                point.w[s], 1 / self._mus[s.start], identity[s, s]
+            )
         of_v = self._mus[:, None] * (identity - of_z)
         relative = math.sqrt(inner(point.residual, point.residual) / (inner(point.w, point.w) or 1))
-        matrix = pull @ of_v + of_z + (self._damping * relative + EPS) * identity
+        matrix = gram @ of_v + of_z + (self._damping * relative + EPS) * identity
         try:
             change = np.linalg.solve(matrix, point.residual)
         except np.linalg.LinAlgError:
@@ -137,7 +139,7 @@ class _NewtonSteps(DualIteration):
         self._now = self._at(self._now.w)
         self._began = self._mark = self._size(self._now)
 
-    def stride(self, asked: int) -> int:
+    def check_interval(self, asked: int) -> int:
         return 2
 
     def iterate(self, last: bool) -> float:
@@ -188,5 +190,5 @@ class Semismooth(MatrixFree):
         require(rows * form.unknowns <= _MOST_ENTRIES, f"a C of at most {_MOST_ENTRIES} entries")
         for block in form.blocks:
             block.examine()
-        dtypes = [form.kind.dtype, *(block.map.range_dtype for block in form.blocks)]
+        dtypes = [form.spec.dtype, *(block.map.range_dtype for block in form.blocks)]
         require(all(dtype.kind != "c" for dtype in dtypes), "real data and a real C")

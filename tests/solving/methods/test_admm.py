@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from oracles import cvx_prox, dense, gradient, l21, needs_numba, norm, photograph, slow_but
 
 from pyproximal_composite import CompositeProx, SumCompositeProx, TotalVariation
-from pyproximal_composite._solving.methods.primal_dual import method, spectrum
+from pyproximal_composite._solving.methods.primal_dual import method, preconditioner
 
 DIMS = (7, 6)
 OPERATORS = {
@@ -39,9 +39,11 @@ def test_the_bound_holds_converged_and_cut_short(name, bounded, compiled, rng, m
 
 @pytest.mark.parametrize("name", ["forward", "centred", "periodic"])
 def test_the_preconditioner_is_exact_for_differences(name, rng, monkeypatch, uncompiled):
-    seen, solve = [], spectrum.Spectrum.solve
-    monkeypatch.setattr(spectrum.fft, "next_fast_len", lambda n, real: n)
-    monkeypatch.setattr(spectrum.Spectrum, "solve", lambda *a: seen.append(a[0]) or solve(*a))
+    seen, solve = [], preconditioner.FFTPreconditioner.solve
+    monkeypatch.setattr(preconditioner.fft, "next_fast_len", lambda n, real: n)
+    monkeypatch.setattr(
+        preconditioner.FFTPreconditioner, "solve", lambda *a: seen.append(a[0]) or solve(*a)
+    )
     C = pylops.Gradient((8, 6)) if name == "centred" else OPERATORS[name]
     CompositeProx(pp.L21(2), C, method="admm", niter=1).solve(rng.random(C.shape[1]), 1.0)
     right = rng.standard_normal(C.shape[1])
@@ -79,8 +81,10 @@ def test_single_precision_and_a_second_call():
 
 
 def test_a_preconditioner_that_is_too_light_is_corrected(rng, monkeypatch):
-    solve = spectrum.Spectrum.solve
-    monkeypatch.setattr(spectrum.Spectrum, "solve", lambda s, p, m, r, w: solve(s, p, m, r / 4, w))
+    solve = preconditioner.FFTPreconditioner.solve
+    monkeypatch.setattr(
+        preconditioner.FFTPreconditioner, "solve", lambda s, p, m, r, w: solve(s, p, m, r / 4, w)
+    )
     y = rng.standard_normal(DIMS)
     x = CompositeProx(pp.L21(2, 50.0), gradient(DIMS), method="admm", niter=2000).prox(y, 1.0)
     assert_allclose(x, y.mean(), atol=1e-3)

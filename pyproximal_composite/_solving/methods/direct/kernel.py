@@ -137,7 +137,7 @@ def _programme(y: Array, radii: Array, before: float, after: float, x: Array, p:
 @compiled(fastmath={"contract", "reassoc"})
 def _sums(y: Array, before: float, x: Array, p: Array) -> tuple[float, float, float]:
     change = x[0] - y[0]
-    defect = (change - (p[0] - before)) ** 2
+    residual = (change - (p[0] - before)) ** 2
     displacement = change**2
     dual = p[0] ** 2
     rest_y = y[1:]
@@ -145,10 +145,10 @@ def _sums(y: Array, before: float, x: Array, p: Array) -> tuple[float, float, fl
     rest_p = p[1:]
     for i in range(rest_y.size):
         change = rest_x[i] - rest_y[i]
-        defect += (change - (rest_p[i] - p[i])) ** 2
+        residual += (change - (rest_p[i] - p[i])) ** 2
         displacement += change**2
         dual += rest_p[i] ** 2
-    return defect, displacement, dual
+    return residual, displacement, dual
 
 
 @_kernel
@@ -159,29 +159,29 @@ def solve_between(
 
     Returns
     -------
-    defect, displacement, dual : float
+    residual, displacement, dual : float
         The squared norms of ``x - y + D'p``, of ``x - y``, and of ``p``.
     """
-    defect = displacement = dual = 0.0
+    residual = displacement = dual = 0.0
     for line in range(y.shape[0]):
         own = radii[line if radii.shape[0] > 1 else 0]
         if _scan(y[line], own, before, after, x[line], p[line]) < y.shape[1]:
             _programme(y[line], own, before, after, x[line], p[line])
         sums = _sums(y[line], before, x[line], p[line])
-        defect = defect + sums[0]
+        residual = residual + sums[0]
         displacement = displacement + sums[1]
         dual = dual + sums[2]
-    return defect, displacement, dual
+    return residual, displacement, dual
 
 
 @_kernel
 def solve_lines(
-    y: Array, weights: Array, reach: float, x: Array, p: Array
+    y: Array, weights: Array, scale: float, x: Array, p: Array
 ) -> tuple[float, float, float]:
-    """Solve whole rows for the radii ``|reach| * weights``, and divide the dual by `reach`."""
-    sums = solve_between(y, weights * abs(reach), 0.0, 0.0, x, p)
-    if reach != 1:
+    """Solve whole rows for the radii ``|scale| * weights``, and divide the dual by `scale`."""
+    sums = solve_between(y, weights * abs(scale), 0.0, 0.0, x, p)
+    if scale != 1:
         for row in p:
             for i in range(row.size):
-                row[i] /= reach
+                row[i] /= scale
     return sums

@@ -24,23 +24,25 @@ class Direct(Exact):
     """
 
     name = "direct"
-    fills_gaps = True
+    fills_missing = True
 
     def __init__(self, form: Formulation, previous: Method | None = None) -> None:
         super().__init__(form)
         block = form.blocks[0]
         g = form.g
-        kind = form.kind
+        spec = form.spec
         f = block.function
         require(len(form.blocks) == 1, "a single term")
         require(type(f) is GroupNorm and f.group == 1 and not f.smooth, "L1 as f")
         require(form.model.plain, "PyProximal's own classes, not subclasses")
         self._lines = Lines(form)
         require(block.offset is None, "no offset b")
-        require(kind.uniform_tau or kind.even_but_for_gaps, "one tau for all known entries")
+        require(spec.uniform_tau or spec.uniform_where_known, "one tau for all known entries")
         alike = g is None or (g.uniform if type(g) is Interval else g.separable and g.symmetric)
         require(alike, "no g, or a Box, L1, Huber or L2 with scalar parameters")
-        require(g is None or g.indicator or not kind.gaps, "no g but a Box, if data are missing")
+        require(
+            g is None or g.indicator or not spec.has_missing, "no g but a Box, if data are missing"
+        )
         require(has_numba(), "Numba (the 'fast' extra)")
         from .sharing import filler
 
@@ -50,12 +52,12 @@ class Direct(Exact):
             np.full((1, 1), weight) if isinstance(weight, float) else self._lines.edges(weight)
         )
 
-    def _solve(self, y: Array, weights: Array, reach: float) -> tuple[Array, Array, list[float]]:
+    def _solve(self, y: Array, weights: Array, scale: float) -> tuple[Array, Array, list[float]]:
         x = np.empty(y.shape)
         p = np.empty(y.shape)
-        return x, p, [*map(math.sqrt, self._fill(y, weights, reach, x, p))]
+        return x, p, [*map(math.sqrt, self._fill(y, weights, scale, x, p))]
 
-    def _bridge(self, y: Array, known: Array, reach: float) -> tuple[Array, Array, list[float]]:
+    def _bridge(self, y: Array, known: Array, scale: float) -> tuple[Array, Array, list[float]]:
         """Solve on the `known` samples. Across a gap ``x`` jumps once, at the cheapest edge."""
         weights = np.broadcast_to(self._weights, y.shape).copy()
         # All lines are joined into one, by edges that cost nothing.
@@ -63,7 +65,7 @@ class Direct(Exact):
         weights = weights.ravel()
         at = np.flatnonzero(known)
         cheapest = np.minimum.reduceat(weights, at)
-        x, p, norms = self._solve(y.ravel()[at][None], cheapest[None], reach)
+        x, p, norms = self._solve(y.ravel()[at][None], cheapest[None], scale)
         before = np.cumsum(known) - 1
         left = np.maximum(before, 0)
         passed = np.cumsum(weights == cheapest[left])
@@ -75,15 +77,15 @@ class Direct(Exact):
     def solve(self, problem: Problem) -> tuple[Progress, list[Array]]:
         lines = self._lines
         y = lines.of(problem.y)
-        reach = problem.largest_tau * lines.coefficient
-        if problem.free is None:
-            x, p, (defect, displacement, dual_norm) = self._solve(y, self._weights, reach)
+        scale = problem.largest_tau * lines.coefficient
+        if problem.missing is None:
+            x, p, (residual, displacement, dual_norm) = self._solve(y, self._weights, scale)
         else:
-            known = lines.of(problem.free).ravel() == 0
-            x, p, (defect, displacement, dual_norm) = self._bridge(y, known, reach)
+            known = lines.of(problem.missing).ravel() == 0
+            x, p, (residual, displacement, dual_norm) = self._bridge(y, known, scale)
         x = lines.flat(x)
-        # x is the exact answer for an input that is `defect` away, and a prox is nonexpansive.
-        error = defect + 4 * EPS * (problem.y_norm + displacement + dual_norm)
+        # x is the exact answer for an input that is `residual` away, and a prox is nonexpansive.
+        error = residual + 4 * EPS * (problem.y_norm + displacement + dual_norm)
         if problem.g is not None:
             x = problem.g.prox(x, problem.largest_tau)
             displacement = problem.space.norm(problem.known(x - problem.y))

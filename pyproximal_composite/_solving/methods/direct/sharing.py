@@ -25,15 +25,15 @@ def filler(size: int) -> Callable[[Array, Array, float, Array, Array], _Sums]:
 
 
 def _added(parts: list[_Sums]) -> _Sums:
-    defect, displacement, dual = np.sum(parts, axis=0).tolist()
-    return defect, displacement, dual
+    residual, displacement, dual = np.sum(parts, axis=0).tolist()
+    return residual, displacement, dual
 
 
 class _Lines:
-    def __init__(self, y: Array, weights: Array, reach: float, x: Array, p: Array) -> None:
+    def __init__(self, y: Array, weights: Array, scale: float, x: Array, p: Array) -> None:
         self._y = y
-        self._radii = weights * abs(reach)
-        self._reach = reach
+        self._radii = weights * abs(scale)
+        self._scale = scale
         self.x = x
         self.p = p
 
@@ -46,8 +46,8 @@ class _Lines:
 
     def solve(self) -> _Sums:
         sums = self._solve_scaled()
-        if self._reach != 1:
-            self.p /= self._reach
+        if self._scale != 1:
+            self.p /= self._scale
         return sums
 
     def _solve_scaled(self) -> _Sums:

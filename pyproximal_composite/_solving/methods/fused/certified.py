@@ -41,7 +41,7 @@ class CertifiedRun(Run):
                 squares += inner(flat, flat) * sweeps.engine.grid.size / flat.size
         self._constants = math.sqrt(problem.space.sum(squares))
 
-    def stride(self, asked: int) -> int:
+    def check_interval(self, asked: int) -> int:
         # A measurement costs several iterations, and a fixed budget needs only the last.
         return self._budget or len(CYCLE) * max(round(asked / len(CYCLE)), 1 + (asked > 2))
 
@@ -62,17 +62,17 @@ class CertifiedRun(Run):
         if not math.isfinite(gap + displacement):
             return Progress.diverged(x)
         x_size = problem.y_norm + displacement + self._constants
-        reach = engine.norm * math.sqrt(terms.squared_dual)
-        x_rounding = ROUNDING * EPS * (x_size + reach)
+        dual_scale = engine.norm * math.sqrt(terms.squared_dual)
+        x_rounding = ROUNDING * EPS * (x_size + dual_scale)
         # The kernel adds up each line and then all lines, which loses about this much.
         sum_rounding = (8 + math.sqrt(math.sqrt(problem.form.size))) * EPS * terms.value
-        gap_rounding = sum_rounding + EPS * reach * x_size
+        gap_rounding = sum_rounding + EPS * dual_scale * x_size
         bound = math.sqrt(max(gap, 0.0) + gap_rounding) + x_rounding
         bound += math.sqrt(terms.squared_distance) / 2
 
         def floor(dtype: DType) -> float:
             return math.sqrt(
-                gap_rounding + epsilon(dtype) * (16 * terms.value + reach * x_size / 16)
+                gap_rounding + epsilon(dtype) * (16 * terms.value + dual_scale * x_size / 16)
             )
 
         sweeps.wants_precision |= bound < 3 * floor(engine.dtype)
@@ -81,10 +81,10 @@ class CertifiedRun(Run):
         progress.precision = precision = epsilon(sweeps.full)
         level = sweeps.move > (1 - LEVEL) * self._move
         self._move = sweeps.move
-        settled = sweeps.move <= (ROUNDING if level else 0.5) * precision * (x_size + reach)
+        settled = sweeps.move <= (ROUNDING if level else 0.5) * precision * (x_size + dual_scale)
         progress.at_rounding = settled and engine.dtype == sweeps.full
         progress.rounding_error = (
-            condition(reach, displacement, precision) * x_rounding * precision / EPS
+            condition(dual_scale, displacement, precision) * x_rounding * precision / EPS
         )
         return progress
 

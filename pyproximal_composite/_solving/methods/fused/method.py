@@ -35,5 +35,5 @@ class Fused(Iterative):
             start = dict(enumerate(duals or []))
             (duals or []).clear()
             return CertifiedRun(begin(start), problem, options, done)
-        local.teach()
+        local.set_norm_from_taps()
         return MixedRun(problem, options, duals, [t.block for t in local.found.terms], begin, done)

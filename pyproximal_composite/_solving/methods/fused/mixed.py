@@ -1,7 +1,7 @@
 """A run that the general step measures: one with a constraint, or with terms that are not local.
 
-Such a term takes its step beside the kernel, with the same momentum. Its pull joins the kernel's
-input, and the kernel hands ``x`` back.
+Such a term takes its step beside the kernel, with the same momentum. Its ``C'v`` joins the
+kernel's input, and the kernel hands ``x`` back.
 """
 
 import math
@@ -57,14 +57,14 @@ class MixedRun(DualIteration):
         # The kernel holds the points of the local terms.
         self.point = [u if k in self._others else u[:0].copy() for k, u in enumerate(point)]
 
-    def stride(self, asked: int) -> int:
+    def check_interval(self, asked: int) -> int:
         if self.options.fixed_budget and not self.problem.space.any(self.options.show):
             return self.options.niter or asked
         cheap = self._others or self.problem.form.size < 2**12
         return asked if cheap else max(2 * asked, _MEASUREMENT)
 
-    def _pulled_input(self) -> Array:
-        """Return ``y`` less the pull of the other terms, in the precision of the kernel."""
+    def _shifted_input(self) -> Array:
+        """Return ``y`` less the other terms' ``tau C'v``, in the precision of the kernel."""
         from .passes import take_off
 
         problem = self.problem
@@ -91,7 +91,7 @@ class MixedRun(DualIteration):
         sweeps = self._sweeps
         problem = self.problem
         sweeps.settle_precision()
-        sweeps.engine.replace_input(self._pulled_input())
+        sweeps.engine.replace_input(self._shifted_input())
         tested = last or sweeps.steps % len(CYCLE) == len(CYCLE) - 1
         agreement, move = sweeps.sweep([1.0], tested)
         x = sweeps.engine.x()
@@ -138,7 +138,9 @@ class MixedRun(DualIteration):
 
     def measure(self) -> Progress:
         progress = super().measure()
-        self._sweeps.wants_precision |= progress.defect < _SINGLE_FALL * progress.cold_defect
+        self._sweeps.wants_precision |= (
+            progress.scaled_residual < _SINGLE_FALL * progress.cold_residual
+        )
         return progress
 
     def duals(self) -> list[Array]:

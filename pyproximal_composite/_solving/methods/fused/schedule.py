@@ -11,7 +11,7 @@ CYCLE = (1.77, 1.32, 3.99, 0.83)
 _ODD_STEP = 1.3
 
 
-def batches(count: int, depth: int, bold: bool) -> Iterator[tuple[list[float], bool]]:
+def batches(count: int, depth: int, cycles: bool) -> Iterator[tuple[list[float], bool]]:
     """Yield the factors of `count` iterations, `depth` at a time, and whether a cycle ends."""
     period = len(CYCLE)
     odd = count % len(CYCLE)
@@ -21,5 +21,5 @@ def batches(count: int, depth: int, bold: bool) -> Iterator[tuple[list[float], b
         whole = end - (end - odd) % period
         end = whole if whole > done else end
         factors = [_ODD_STEP if k < odd else CYCLE[(k - odd) % period] for k in range(done, end)]
-        yield factors if bold else [1.0] * len(factors), end == whole
+        yield factors if cycles else [1.0] * len(factors), end == whole
         done = end

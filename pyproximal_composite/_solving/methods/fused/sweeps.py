@@ -9,6 +9,7 @@ import numpy as np
 
 from ...._backends.arrays import Array, DType, epsilon
 from ...._model.problem import Problem
+from ...._stencil.arguments import MomentumStep
 from ...._stencil.grid import Grid
 from ...step import momentum
 from .schedule import batches
@@ -67,7 +68,7 @@ class Sweeps:
         self.steps = self._done = 0
         self.move = math.inf
         self.wants_precision = False
-        self._bold = True
+        self._cycles = True
         #: An earlier iteration and its move, which later moves must beat.
         self._mark = (0, math.inf)
 
@@ -84,7 +85,7 @@ class Sweeps:
         each = zip_longest(factors, shares, fillvalue=0)
         sums = self.engine.sweep(
             [
-                (f, momentum(k), k == last, share)
+                MomentumStep(f, momentum(k), k == last, share)
                 for k, (f, share) in enumerate(each, self.steps + 1)
             ]
         )
@@ -97,7 +98,7 @@ class Sweeps:
         total = 0.0
         self.averaged = average and count >= _SHORTEST_WINDOW and end >= _FIRST_MEAN
         while self._done < end:
-            for factors, whole in batches(end - self._done, self.engine.depth, self._bold):
+            for factors, whole in batches(end - self._done, self.engine.depth, self._cycles):
                 shares = []
                 for k, factor in enumerate(factors * self.averaged, self._done + 1):
                     weight = factor * max(k - end + _WINDOW, 0)
@@ -110,15 +111,15 @@ class Sweeps:
                         break
 
     def note(self, squared_move: float, factor: float = 1.0) -> bool:
-        """Take in the kernel's sum for a step, and say whether it ends the bold steps."""
+        """Take in the kernel's sum for a step, and say whether it ends the cycle of steps."""
         move = self.engine.norm * math.sqrt(squared_move) / factor
         rounding = epsilon(self.engine.dtype) * self._y_norm
         stuck = move > 0.95 * self.move
         self.move = move
         self.wants_precision |= move < (_STUCK_ROUNDINGS if stuck else _LAST_ROUNDINGS) * rounding
         then, earlier = self._mark
-        was_bold = self._bold
+        cycled = self._cycles
         if then == 0 or self._done >= 2 * then + 16:
-            self._bold &= move < earlier
+            self._cycles &= move < earlier
             self._mark = self._done, move
-        return was_bold != self._bold
+        return cycled != self._cycles

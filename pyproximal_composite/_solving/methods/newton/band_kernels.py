@@ -105,9 +105,9 @@ def interior_kernel(width: int, sides: int) -> Callable[..., float]:
         least_diagonal: float,
         p: Array,
         slack: Array,
-        price: Array,
+        multiplier: Array,
         new_slack: Array,
-        new_price: Array,
+        new_multiplier: Array,
         factor: Array,
         work: Array,
     ) -> float:
@@ -128,8 +128,8 @@ def interior_kernel(width: int, sides: int) -> Callable[..., float]:
             for s in range(sides):
                 # Until the update, the new slack holds the inverse of the old.
                 new_slack[s, i] = 1 / slack[s, i]
-                diagonal += price[s, i] * new_slack[s, i]
-                now += price[s, i] * slack[s, i]
+                diagonal += multiplier[s, i] * new_slack[s, i]
+                now += multiplier[s, i] * slack[s, i]
             sound &= _factor_row(band, diagonal, factor, raw, i, width) & (
                 diagonal > least_diagonal
             )
@@ -145,19 +145,19 @@ def interior_kernel(width: int, sides: int) -> Callable[..., float]:
             for s in range(sides):
                 relative = signs[s] * change * new_slack[s, i]
                 fall = max(fall, max(-relative, 1 + relative))
-                products -= signs[s] * change * price[s, i] * (1 + relative)
-        reach = 1 / fall
-        centre = now / (sides * size) * (1 - reach + reach**2 * products / now) ** 3
+                products -= signs[s] * change * multiplier[s, i] * (1 + relative)
+        step_length = 1 / fall
+        centre = now / (sides * size) * (1 - step_length + step_length**2 * products / now) ** 3
 
         for i in range(size):
             value = right[i]
             for s in range(sides):
                 relative = signs[s] * trial[i] * new_slack[s, i]
-                pressure = centre * new_slack[s, i] + reach * relative * price[s, i] * (
+                corrector = centre * new_slack[s, i] + step_length * relative * multiplier[s, i] * (
                     1 + relative
                 )
-                new_price[s, i] = pressure
-                value += signs[s] * pressure
+                new_multiplier[s, i] = corrector
+                value += signs[s] * corrector
             _forward_row(factor, value, dp, i, width)
         fall = 1e-3
         total = 0.0
@@ -166,17 +166,17 @@ def interior_kernel(width: int, sides: int) -> Callable[..., float]:
             total += change
             for s in range(sides):
                 relative = signs[s] * change * new_slack[s, i]
-                new_price[s, i] -= price[s, i] * (1 + relative)
-                fall = max(fall, max(-relative, -new_price[s, i] / price[s, i]))
+                new_multiplier[s, i] -= multiplier[s, i] * (1 + relative)
+                fall = max(fall, max(-relative, -new_multiplier[s, i] / multiplier[s, i]))
         if not np.isfinite(total):
             return 0.0
 
-        reach = min(0.995 / fall, 1.0)
+        step_length = min(0.995 / fall, 1.0)
         for i in range(size):
-            p[i] += reach * dp[i]
+            p[i] += step_length * dp[i]
             for s in range(sides):
-                new_slack[s, i] = slack[s, i] + reach * signs[s] * dp[i]
-                new_price[s, i] = price[s, i] + reach * new_price[s, i]
-        return reach
+                new_slack[s, i] = slack[s, i] + step_length * signs[s] * dp[i]
+                new_multiplier[s, i] = multiplier[s, i] + step_length * new_multiplier[s, i]
+        return step_length
 
     return step

@@ -27,7 +27,7 @@ def has_few_rows(template: Template) -> bool:
     form = template.form
     rows = template.rows
     small = rows.entry.size <= _MOST_ROWS and rows.entry.size * form.unknowns <= _MOST_ENTRIES
-    if not (small and template.explicit and form.kind.uniform_tau and has_numba()):
+    if not (small and template.explicit and form.spec.uniform_tau and has_numba()):
         return False
     sparse = all(sp.issparse(block.map.matrix) for block in form.blocks)
     constraints = (

@@ -1,4 +1,4 @@
-"""Newton steps for missing data, by the proximal point method on the free entries.
+"""Newton steps for missing data, by the proximal point method on the missing entries.
 
 Each round ties those entries loosely to their last values. The tie pulls no more once they have
 stopped moving, which takes a few rounds, and the answer is then exact.
@@ -22,43 +22,43 @@ from ..base import Run
 from .program import Program, length
 from .template import Template
 
-#: A free entry's step is this many times the largest other. It grows if the rounds are slow, up to
-#: where the normal equations would lose all their digits.
+#: A missing entry's step is this many times the largest other. It grows if the rounds are slow,
+#: up to where the normal equations would lose all their digits.
 _LOOSENESS = 1e4
 _LOOSER = 100.0
 _LOOSEST = 1e10
-#: A round is slow if it moves the free entries by more than this part of the last move.
+#: A round is slow if it moves the missing entries by more than this part of the last move.
 _SLOW = 1e-2
 _MOST_ROUNDS = 40
 
 
-def anchored(problem: Problem, x: Array | None = None, looseness: float = _LOOSENESS) -> Problem:
-    """Return the problem with its free entries tied to `x`, or to the first guess."""
+def regularised(problem: Problem, x: Array | None = None, looseness: float = _LOOSENESS) -> Problem:
+    """Return the problem with its missing entries tied to `x`, or to the first guess."""
     tied = copy.copy(problem)
-    tied.free = None
+    tied.missing = None
     tied.largest_tau = looseness * problem.largest_tau
-    assert problem.free is not None
-    tied.y = problem.y if x is None else np.where(problem.free, x, problem.y)
-    tied.tau = np.where(problem.free, tied.largest_tau, problem.tau)
+    assert problem.missing is not None
+    tied.y = problem.y if x is None else np.where(problem.missing, x, problem.y)
+    tied.tau = np.where(problem.missing, tied.largest_tau, problem.tau)
     tied.y_norm = length(tied.y)
     return tied
 
 
-class LooseEnds:
-    """Free entries that only one row holds, then those that only one of the other rows holds, etc.
+class SingletonColumns:
+    """Missing entries that occur in only one row, then in only one of the other rows, and so on.
 
-    Such an entry can always put its row at its best, so both are left out and filled in afterwards.
-    That covers a gap at the end of a series, which is too ill-conditioned to solve for.
+    Such an entry can be chosen to minimise its row's penalty, so both are left out of the program.
+    That covers missing samples at the end of a series, which are too ill-conditioned to solve for.
     """
 
-    def __init__(self, template: Template, free: Array) -> None:
+    def __init__(self, template: Template, missing: Array) -> None:
         entries, first = np.unique(template.rows.entry, return_index=True)
         by_rows = sp.csr_array(template.entries().matrix[entries])
         by_rows.eliminate_zeros()
         by_columns = by_rows.tocsc()
         pairs = dict[int, int]()
         counts = np.diff(by_columns.indptr)
-        waiting = np.flatnonzero(free & (counts == 1)).tolist()
+        waiting = np.flatnonzero(missing & (counts == 1)).tolist()
         while waiting and len(pairs) < entries.size - 1:
             if counts[column := waiting.pop()] == 1:
                 rows = by_columns.indices[by_columns.indptr[column] : by_columns.indptr[column + 1]]
@@ -66,7 +66,7 @@ class LooseEnds:
                 pairs[row] = column
                 held = by_rows.indices[by_rows.indptr[row] : by_rows.indptr[row + 1]]
                 counts[held] -= 1
-                waiting += held[free[held] & (counts[held] == 1)].tolist()
+                waiting += held[missing[held] & (counts[held] == 1)].tolist()
         order = np.array(list(pairs), int)
         self.entries = entries[order]
         self._columns = list(pairs.values())
@@ -93,9 +93,9 @@ class FillingRun(Run):
         template: Template,
         start: Callable[[Problem, Options, list[Array] | None, Program], Run],
     ) -> None:
-        assert problem.free is not None
+        assert problem.missing is not None
         self._template = template
-        self._ends = LooseEnds(template, problem.free)
+        self._ends = SingletonColumns(template, problem.missing)
         self._problem = problem
         self._options = replace(options, rtol=None)
         self._start = start
@@ -106,14 +106,14 @@ class FillingRun(Run):
         self._begin(last.x if last else None, duals)
 
     def _begin(self, x: Array | None, duals: list[Array] | None) -> None:
-        self._tied = anchored(self._problem, x, self._looseness)
+        self._tied = regularised(self._problem, x, self._looseness)
         program = Program(self._template, self._tied, self._ends.entries)
         self._run = self._start(self._tied, replace(self._options, atol=0.0), duals, program)
         self._rounds = self._rounds + 1
         self._again = False
 
-    def stride(self, asked: int) -> int:
-        return self._run.stride(asked)
+    def check_interval(self, asked: int) -> int:
+        return self._run.check_interval(asked)
 
     def advance(self, count: int) -> int:
         if self._again:

@@ -20,7 +20,7 @@ def _indices(mask: Array) -> Array | slice:
 
 
 class Interior:
-    """The iterate: ``d``, ``p``, and a slack and a price for each finite bound of ``p``.
+    """The iterate: ``d``, ``p``, and a slack and a multiplier for each finite bound of ``p``.
 
     The lower bounds come first, then the upper ones. The duals of constraints start `headroom`
     times above the data: a start far too high costs a step or two, and one too low costs hundreds.
@@ -41,12 +41,12 @@ class Interior:
 
         # The size of the first plain step sets the scale of the start.
         pushed, scale = program.first_step
-        self.price = np.maximum(-self._gather(e), 0) + scale
+        self.multiplier = np.maximum(-self._gather(e), 0) + scale
         one_sided = headroom * scale**2 / (np.where(pushed, 0, np.abs(e)) + scale)
         self.p = np.where(has_low == has_high, 0.0, np.where(has_low, one_sided, -one_sided))
         self.slack = self._gather(self.p) - np.concatenate([low[self._lows], -high[self._highs]])
         self.d = np.zeros(program.A.shape[1])
-        self._before = self.slack, self.price
+        self._before = self.slack, self.multiplier
         self._short_steps = 0
         signs = [sign for sign, has in ((1.0, has_low), (-1.0, has_high)) if has.any()]
         alike = 0 < self.slack.size == len(signs) * self.p.size and not unreduced
@@ -82,15 +82,15 @@ class Interior:
 
     @property
     def complementarity(self) -> float:
-        return inner(self.slack, self.price)
+        return inner(self.slack, self.multiplier)
 
     def sides(self) -> Array:
         """Return -1 or 1 for a dual that is heading for its lower or upper limit, and else 0.
 
-        Of a slack and its price, the one that will vanish is the one that falls faster.
+        Of a slack and its multiplier, the one that will vanish is the one that falls faster.
         """
-        slack, price = self._before
-        return -self._scatter(self.slack * price < self.price * slack)
+        slack, multiplier = self._before
+        return -self._scatter(self.slack * multiplier < self.multiplier * slack)
 
     def _refined(self, solve: PairSolve, D: Array, a: Array, b: Array) -> tuple[Array, Array, bool]:
         program = self._program
@@ -100,11 +100,11 @@ class Interior:
         ex, ep = solve(a - dx - program.adjoint(dp), b - program.forward(dx) + D * dp)
         return dx + ex, dp + ep, length(ex) <= _POOR * length(dx)
 
-    def _reach(self, slack_change: Array, price_change: Array) -> float:
-        """Return the longest step that keeps slacks and prices positive."""
+    def _longest_step(self, slack_change: Array, multiplier_change: Array) -> float:
+        """Return the longest step that keeps slacks and multipliers positive."""
         falls = (
             (slack_change / self.slack).min(initial=0),
-            (price_change / self.price).min(initial=0),
+            (multiplier_change / self.multiplier).min(initial=0),
         )
         return 1 / max(-min(falls), 1e-3)
 
@@ -116,30 +116,30 @@ class Interior:
         sides = self._signs.size
         if self._work is None:
             self._work = np.empty(band.shape), np.empty((3, len(band)))
-            self._before = self.slack.copy(), self.price.copy()
-        now = self.slack, self.price
+            self._before = self.slack.copy(), self.multiplier.copy()
+        now = self.slack, self.multiplier
         state = (array.reshape(sides, -1) for array in (*now, *self._before))
         given = band, program.e, program.curvature, self._signs, _DUAL_ALONE, self.p
-        if reach := interior_kernel(band.shape[1] - 1, sides)(*given, *state, *self._work):
-            self.slack, self.price = self._before
+        if step_length := interior_kernel(band.shape[1] - 1, sides)(*given, *state, *self._work):
+            self.slack, self.multiplier = self._before
             self._before = now
             self.d = program.adjoint(self.p)
             np.negative(self.d, out=self.d)
-        return reach
+        return step_length
 
     def step(self) -> None:
         """Take one step. Raises `LinAlgError` if it cannot."""
-        reach = 0.0 if self._band is None else self._compiled_step(self._band)
-        if not reach:
+        step_length = 0.0 if self._band is None else self._compiled_step(self._band)
+        if not step_length:
             self._band = None
             self._work = None
-            reach = self._general_step()
-        self._short_steps = self._short_steps + 1 if reach < 0.3 else 0
+            step_length = self._general_step()
+        self._short_steps = self._short_steps + 1 if step_length < 0.3 else 0
 
     def _general_step(self) -> float:
         program = self._program
         system = self._program.system
-        ratio = self.price / self.slack
+        ratio = self.multiplier / self.slack
         D = program.curvature + self._scatter(ratio, signed=False)
         a = -(self.d + program.adjoint(self.p))
         b = program.curvature * self.p - program.e - program.forward(self.d)
@@ -149,25 +149,28 @@ class Interior:
             solve = system.reduced(D, 0.0 if system.narrow else 1.0)
 
         slack_change = self._gather(solve(a, b)[1])
-        price_change = -self.price - ratio * slack_change
-        reach = min(self._reach(slack_change, price_change), 1.0)
+        multiplier_change = -self.multiplier - ratio * slack_change
+        step_length = min(self._longest_step(slack_change, multiplier_change), 1.0)
         now = self.complementarity
-        then = inner(self.slack + reach * slack_change, self.price + reach * price_change)
+        then = inner(
+            self.slack + step_length * slack_change,
+            self.multiplier + step_length * multiplier_change,
+        )
         centre = now / self.slack.size * (then / now) ** 3 if now else 0.0
-        pressure = (centre - reach * slack_change * price_change) / self.slack
+        corrector = (centre - step_length * slack_change * multiplier_change) / self.slack
 
-        dx, dp, sound = self._refined(solve, D, a, b - self._scatter(pressure))
+        dx, dp, sound = self._refined(solve, D, a, b - self._scatter(corrector))
         if system.narrow and not (sound or self.unreduced):
             self.unreduced = True
             return self._general_step()
         slack_change = self._gather(dp)
-        price_change = pressure - self.price - ratio * slack_change
-        reach = min(0.995 * self._reach(slack_change, price_change), 1.0)
-        if not np.isfinite(reach + length(dx) + length(dp)):
+        multiplier_change = corrector - self.multiplier - ratio * slack_change
+        step_length = min(0.995 * self._longest_step(slack_change, multiplier_change), 1.0)
+        if not np.isfinite(step_length + length(dx) + length(dp)):
             raise LinAlgError
-        self._before = self.slack, self.price
-        self.d = self.d + reach * dx
-        self.p = self.p + reach * dp
-        self.slack = self.slack + reach * slack_change
-        self.price = self.price + reach * price_change
-        return reach
+        self._before = self.slack, self.multiplier
+        self.d = self.d + step_length * dx
+        self.p = self.p + step_length * dp
+        self.slack = self.slack + step_length * slack_change
+        self.multiplier = self.multiplier + step_length * multiplier_change
+        return step_length

@@ -32,7 +32,7 @@ def has_libraries() -> bool:
 
 
 def _penalties(program: Program, rows: Array, scale: float) -> tuple[Matrix, Array, Array, Array]:
-    """Return variables that absorb the values of these rows at the price of their functions.
+    """Return variables that absorb the values of these rows at the cost of their functions.
 
     Each has a column, a quadratic and a linear cost, and a lower bound. Rows that are constraints
     need none.

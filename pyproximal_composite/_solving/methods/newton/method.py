@@ -10,7 +10,7 @@ from ...options import Options
 from ...progress import Progress
 from ..base import Iterative, Method, NotApplicable, Run, require
 from .few_rows import FewRows, has_few_rows
-from .filling import FillingRun, anchored
+from .filling import FillingRun, regularised
 from .library import has_libraries
 from .program import Program
 from .rows import has_rows
@@ -30,7 +30,7 @@ _CHEAP = 3e7
 _SMALL = 5e6
 #: Counting them takes a factorisation. By our own rougher estimate, that is worth doing at once up
 #: to the first figure. Beyond the second, PIQP would hold off Ctrl-C for too long.
-_WORTH_A_LOOK = 2e9
+_WORTH_COUNTING = 2e9
 _TOO_COSTLY = 3e10
 
 
@@ -77,14 +77,14 @@ def _library_goes_first(program: Program) -> bool:
 
 
 def _is_quick_for_library(program: Program) -> bool:
-    worth_a_look = sp.issparse(program.A) and _library_may_help(program, _WORTH_A_LOOK)
-    first = worth_a_look and _library_goes_first(program)
+    worth_counting = sp.issparse(program.A) and _library_may_help(program, _WORTH_COUNTING)
+    first = worth_counting and _library_goes_first(program)
     return first and program.system.quasidefinite.flops <= _CHEAP
 
 
 class Newton(Iterative):
     name = "newton"
-    fills_gaps = True
+    fills_missing = True
 
     def __init__(self, form: Formulation, previous: Method | None = None) -> None:
         super().__init__(form)
@@ -92,7 +92,7 @@ class Newton(Iterative):
         require(form.space.alone, "arrays that are not distributed")
         require(all(map(has_rows, form.functions)), "L1, Box, Huber or L2 as f and g")
         require(form.model.plain, "PyProximal's own classes, not subclasses")
-        require(form.kind.dtype.kind != "c", "real data")
+        require(form.spec.dtype.kind != "c", "real data")
         for block in form.blocks:
             _require_real_matrix(block)
         self._template: Template = Template(
@@ -121,7 +121,9 @@ class Newton(Iterative):
         """
         if not self._template.explicit:
             return self, 200 + 2 * self.form.unknowns
-        program = Program(self._template, problem if problem.free is None else anchored(problem))
+        program = Program(
+            self._template, problem if problem.missing is None else regularised(problem)
+        )
         system = program.system
         if _is_quick_for_library(program):
             # Under constraints a first-order method would have to finish exactly, and seldom can.
@@ -138,7 +140,7 @@ class Newton(Iterative):
         duals: list[Array] | None,
         program: Program | None = None,
     ) -> Run:
-        if problem.free is not None:
+        if problem.missing is not None:
             return FillingRun(problem, options, duals, self._template, self.start)
         program = program or Program(self._template, problem)
         first = _library_goes_first(program)
@@ -153,7 +155,7 @@ class _Prepared(Iterative):
     """Newton steps for one call, with the program that was already built for it."""
 
     name = Newton.name
-    fills_gaps = True
+    fills_missing = True
 
     def __init__(self, method: Newton, program: Program) -> None:
         super().__init__(method.form)

@@ -10,7 +10,7 @@ from ...._backends.arrays import EPS, Array, inner, matvec
 from ...._model.functions.base import fraction
 from ...._model.problem import Problem
 from ...evidence.finish import ROUNDING, condition
-from ...evidence.proof import anchor_candidates
+from ...evidence.proof import slater_candidates
 from ...progress import Progress
 from .template import Template
 
@@ -32,7 +32,7 @@ def length(a: Array) -> float:
     return math.sqrt(inner(a, a))
 
 
-def _rows_within_reach(template: Template, at_y: Array, row_sizes: Array, y: Array) -> Array:
+def _rows_in_range(template: Template, at_y: Array, row_sizes: Array, y: Array) -> Array:
     """Mark the rows to keep. `at_y` has their values at `y`, and `row_sizes` their 1-norms."""
     rows = template.rows
     with np.errstate(divide="ignore", invalid="ignore"):
@@ -71,7 +71,7 @@ class Program:
         kept: Array | slice = slice(None)
         if not problem.form.certified or problem.g is not None:
             row_sizes = matvec(entries.moduli, np.ones(y.size))[rows.entry]
-            kept = _rows_within_reach(template, at_y, row_sizes, y)
+            kept = _rows_in_range(template, at_y, row_sizes, y)
             with np.errstate(divide="ignore"):
                 self._safe_move = (np.abs(at_y[~kept]) / row_sizes[~kept]).min(initial=math.inf)
         if dropped is not None and dropped.size:
@@ -116,8 +116,10 @@ class Program:
         problem = self.problem
         duals = [v.real.astype(float) for v in duals]
         if problem.g is not None:
-            pulls = (b.map.node.adjoint(v) + 0 for b, v in zip(problem.blocks, duals, strict=True))
-            free = self._y - problem.tau * sum(pulls)
+            adjoint_terms = (
+                b.map.node.adjoint(v) + 0 for b, v in zip(problem.blocks, duals, strict=True)
+            )
+            free = self._y - problem.tau * sum(adjoint_terms)
             duals.append((free - problem.g.prox(free, problem.tau)) / problem.tau)
         p: Array = np.concatenate(duals)[self.entry] * self._to_dual
         return p.clip(self.low, self.high)
@@ -151,18 +153,18 @@ class Program:
             inside = g.nearest(x)
             x, d = inside, np.where(inside == x, d, (inside - self._y) / self._metric)
         c = self.e + self.forward(d)
-        pull = self.adjoint(p)
+        adjoint_term = self.adjoint(p)
         p_length = length(p)
-        mismatch = length(d + pull)
+        mismatch = length(d + adjoint_term)
         sizes = self.problem.y_norm + length(d) + p_length
         rounding = ROUNDING * EPS * sizes
         smooth = self.curvature * p
         residual = np.clip(c - smooth, self.low - p, self.high - p)
         progress = Progress(x, length(self._metric * d), length(residual * self._lengths))
         progress.precision = EPS
-        progress.defect = length(residual) + mismatch
+        progress.scaled_residual = length(residual) + mismatch
         if progress.displacement >= self._safe_move:
-            progress.defect = math.inf
+            progress.scaled_residual = math.inf
             return progress
 
         if mismatch <= _SOLVE_ROUNDING * EPS * sizes:
@@ -171,9 +173,9 @@ class Program:
             active = length(
                 np.where(p != 0, np.maximum(self.resolution, np.abs(residual)), residual)
             )
-            amplified = condition(p_length, length(pull), EPS) * active
+            amplified = condition(p_length, length(adjoint_term), EPS) * active
             progress.rounding_error = amplified + mismatch + rounding
-        if self.certified or self._anchor is not None:
+        if self.certified or self._slater_point is not None:
             self._bound(progress, Point(d, p), c, self.c_rounding(d), mismatch + rounding)
             progress.floor += rounding
         return progress
@@ -185,10 +187,10 @@ class Program:
         return rows, (self.high[rows] == 0) * 1.0 - (self.low[rows] == 0)
 
     @cached_property
-    def _anchor(self) -> tuple[Array, Array] | None:
+    def _slater_point(self) -> tuple[Array, Array] | None:
         """The ``d`` of a point that lies strictly inside those constraints, and its row values."""
         rows, signs = self._inwards
-        for x in anchor_candidates(self.problem) if signs.all() else []:
+        for x in slater_candidates(self.problem) if signs.all() else []:
             d = (x - self._y) / self._metric
             c = self.e + self.forward(d)
             if (signs * c[rows] > 2 * self.row_rounding(d)[rows]).all():
@@ -200,9 +202,9 @@ class Program:
     ) -> None:
         """Bound the error by the gap at a feasible point, which is `off` from a primal one."""
         if not self.certified:
-            assert self._anchor is not None
+            assert self._slater_point is not None
             rows, signs = self._inwards
-            inner_d, inner_c = self._anchor
+            inner_d, inner_c = self._slater_point
             slack = self.row_rounding(np.abs(inner_d) + np.abs(point.d))[rows]
             kept = fraction(signs * (inner_c - c)[rows], signs * inner_c[rows] - slack)
             c = inner_c + kept * (c - inner_c)

@@ -33,7 +33,7 @@ _NEAR_FLOOR = 3
 #: interior it can drive the duals to infinity.
 _TOLERANCES = (1e-10, 1e-13, 1e-7)
 #: The violation of an elastic row is its dual times one of these.
-_GIVES = (1e-6, 1e-10)
+_SOFTNESSES = (1e-6, 1e-10)
 #: Duals that are this many times their effect on ``x`` are searched for a certificate.
 _RUNAWAY = 1e7
 
@@ -44,7 +44,7 @@ def _is_final(progress: Progress) -> bool:
 
 
 def _merit(progress: Progress) -> float:
-    return progress.defect if progress.bound is None else progress.bound
+    return progress.scaled_residual if progress.bound is None else progress.bound
 
 
 class NewtonRun(Run):
@@ -146,10 +146,10 @@ class NewtonRun(Run):
             size = length(point.d) / math.sqrt(point.d.size) or size
 
     def _elastic_steps(self, size: float) -> Iterator[None]:
-        """Let the constraints give way. If the set is empty, the strain is nearly a certificate."""
-        for give in _GIVES:
+        """Replace the constraints by stiff penalties, whose dual nearly proves an empty set."""
+        for softness in _SOFTNESSES:
             elastic = copy.copy(self._program)
-            elastic.curvature = np.where(elastic.hard, give, elastic.curvature)
+            elastic.curvature = np.where(elastic.hard, softness, elastic.curvature)
             elastic.hard = np.zeros_like(elastic.hard)
             self._test_feasibility(solve_by_piqp(elastic, size, _TOLERANCES[0]), "quasidefinite")
             yield
@@ -198,7 +198,7 @@ class NewtonRun(Run):
         if not _is_final(self._progress):
             self._test_feasibility(interior.point, by)
 
-    def stride(self, asked: int) -> int:
+    def check_interval(self, asked: int) -> int:
         return _INTERIOR_STEPS
 
     def _worth_measuring(self) -> bool:

@@ -23,7 +23,7 @@ class Entries(NamedTuple):
     moduli: Matrix
 
 
-class Scaled(NamedTuple):
+class UnitRows(NamedTuple):
     """The matrix of some rows in some metric, with each row scaled to length 1."""
 
     metric: Values
@@ -46,7 +46,7 @@ def _matrix(linear: LinearMap) -> Matrix:
     return matrix.astype(float, copy=False)
 
 
-def _scale(matrix: Matrix, entry: Array, metric: Values) -> Scaled:
+def _scale(matrix: Matrix, entry: Array, metric: Values) -> UnitRows:
     A = matrix[entry]
     if sp.issparse(A):
         A.sum_duplicates()
@@ -62,9 +62,9 @@ def _scale(matrix: Matrix, entry: Array, metric: Values) -> Scaled:
     lengths[empty] = 1
     if sp.issparse(A):
         A.data /= np.repeat(lengths, counts)
-        return Scaled(metric, entry, SparseSystem(A), abs(A), lengths, empty)
+        return UnitRows(metric, entry, SparseSystem(A), abs(A), lengths, empty)
     A /= lengths[:, None]
-    return Scaled(metric, entry, DenseSystem(A), abs(A), lengths, empty)
+    return UnitRows(metric, entry, DenseSystem(A), abs(A), lengths, empty)
 
 
 class Template:
@@ -84,7 +84,7 @@ class Template:
         self.constant = offsets[self.rows.entry] - self.rows.target
         self.explicit = all(linear.matrix is not None for linear in self._maps)
         self._entries: Entries | None = None
-        self._scaled: Scaled | None = None
+        self._scaled: UnitRows | None = None
         if previous and (previous._maps, previous.slices) == (self._maps, self.slices):
             self._entries = previous._entries
             self._scaled = previous._scaled
@@ -101,7 +101,7 @@ class Template:
             self._scaled = None
         return self._entries
 
-    def scaled(self, entries: Entries, entry: Array, metric: Values) -> Scaled:
+    def scaled(self, entries: Entries, entry: Array, metric: Values) -> UnitRows:
         last = self._scaled
         if not (last and np.array_equal(last.metric, metric) and np.array_equal(last.entry, entry)):
             last = self._scaled = _scale(entries.matrix, entry, metric)

@@ -11,8 +11,8 @@ from ...._stencil.locality import Local
 from ...options import Options
 from ...step import balanced_steps
 from ..base import Iterative, Method, Run, require
+from .preconditioner import FFTPreconditioner
 from .run import PrimalDualRun
-from .spectrum import Spectrum
 from .steps import ByKernel, ByProducts, Steps
 
 
@@ -20,7 +20,7 @@ class PrimalDual(Iterative):
     """Steps with a diagonal metric. They suit any problem, and need no weight on the data."""
 
     name = "primal_dual"
-    fills_gaps = True
+    fills_missing = True
     needs_double = True
 
     def __init__(self, form: Formulation, previous: Method | None = None) -> None:
@@ -29,14 +29,14 @@ class PrimalDual(Iterative):
         with suppress(NotLocal):
             self.local = Local(form)
 
-    def _spectrum(self, shares: list[float]) -> Spectrum | None:
+    def _spectrum(self, shares: list[float]) -> FFTPreconditioner | None:
         return None
 
     def start(self, problem: Problem, options: Options, duals: list[Array] | None) -> Run:
         local = self.local
         steps = None
         if local:
-            local.teach()
+            local.set_norm_from_taps()
         for block in problem.blocks:
             block.examine()
         if local and local.whole and has_numba():
@@ -58,9 +58,9 @@ class Admm(PrimalDual):
         require(form.space.alone, "arrays that are not distributed")
         self.local = Local(form)
         require(self.local.whole, "every term to be local")
-        self._kept: Spectrum | None = None
+        self._kept: FFTPreconditioner | None = None
 
-    def _spectrum(self, shares: list[float]) -> Spectrum:
+    def _spectrum(self, shares: list[float]) -> FFTPreconditioner:
         assert self.local is not None
-        self._kept = self._kept or Spectrum(self.local, shares)
+        self._kept = self._kept or FFTPreconditioner(self.local, shares)
         return self._kept

@@ -10,41 +10,41 @@ from ...._backends.arrays import Array
 from ...._model.problem import Problem, Resumption
 from ...evidence.filling import Filling
 from ...evidence.infeasibility import Searcher
-from ...measurement import LEVEL, defect_of_zero
+from ...measurement import LEVEL, cold_residual_of
 from ...options import Options
 from ...progress import Progress
 from ...stopping import AUTO_RTOL
 from ..base import Run
-from .assessment import Assessment, Primal, assess, primal_of, pull_of
+from .assessment import Assessment, Primal, adjoint_term_of, assess, primal_of
 from .steps import Pace, Steps
 
 _MOMENTUM = 0.8
-#: A diagonal metric starts with this boldness. A spectral one starts with a dual step that is this
+#: A diagonal metric starts with this dual step. A spectral one starts with one that is this
 #: many times the ratio of the dual to ``C y``.
 _DIAGONAL_START = 12.0
 _SPECTRAL_START = 40.0
-#: The boldness follows the ratio of the two lags to this power, by at most this factor at a time.
-#: Each look comes later than the last, so the iteration keeps its convergence.
+#: The dual step follows the ratio of the two errors to this power, by at most this factor.
+#: Each check comes later than the last, so the iteration keeps its convergence.
 _GAIN = 0.25
 _MOST_CHANGE = 3.0
-_BOLDNESS_RANGE = (1e-9, 1e9)
+_STEP_RANGE = (1e-9, 1e9)
 #: The dual of ``g`` gets a longer step, by this factor, as its share of ``y - x`` grows.
 _G_STEP = 0.7
-_FIRST_LOOK = 16
+_FIRST_CHECK = 16
 #: The iterations that a bound needs grow like its inverse to about this power.
 _GROWTH_POWER = 0.7
-#: A spectral metric does best with a dual lag that is well above the primal one.
+#: A spectral metric does best with a dual error that is well above the primal one.
 _SPECTRAL_BALANCE = 0.2
-#: A residual that has grown this much, or has not fallen for so many looks, shows the metric to be
+#: A residual that has grown this much, or has not fallen for so many checks, shows the metric to be
 #: too light. It is then made `_HEAVIER`.
 _GROWTH = 100.0
 _MOST_SETBACKS = 5
 _HEAVIER = 3.0
 #: Once the partial bound is within this part of the aim, ``x`` is held, and far gentler steps let
-#: the dual settle on the free entries.
+#: the dual settle on the missing entries.
 _READY = 0.75
 _GENTLER = 20.0
-#: It is held for as long as each look shrinks the bound to this part.
+#: It is held for as long as each check shrinks the bound to this part.
 _STILL_SETTLING = 0.8
 #: Single precision serves until the partial bound is this part of ``norm(y - x)``, and while that
 #: is more than this part of ``norm(y)``.
@@ -63,33 +63,37 @@ class PrimalDualRun(Run):
         self._steps = steps
         self._problem = problem
         self._options = options
-        self._filling = None if problem.free is None else Filling(problem, problem.free)
+        self._filling = None if problem.missing is None else Filling(problem, problem.missing)
         self._spectral = name == "admm"
         self._searcher = Searcher(problem)
-        self._cold_defect = 0.0 if problem.form.has_gap else defect_of_zero(problem)
+        self._cold_residual = 0.0 if problem.form.has_duality_gap else cold_residual_of(problem)
         x = problem.y
-        self._boldness = _DIAGONAL_START
+        self._dual_step_scale = _DIAGONAL_START
         last = problem.resumption if start else None
         if start and self._spectral:
             x = (
                 problem.y
-                - problem.known(pull_of(problem, start)) * problem.tau / problem.largest_tau
+                - problem.known(adjoint_term_of(problem, start)) * problem.tau / problem.largest_tau
             )
-            self._boldness = max(self._boldness, _SPECTRAL_START * self._dual_over_data(start))
+            self._dual_step_scale = max(
+                self._dual_step_scale, _SPECTRAL_START * self._dual_over_data(start)
+            )
         if last is not None:
             x = last.x if last.method == name else problem.known(x) + last.x - problem.known(last.x)
-            self._boldness = last.boldness if last.method == name else self._boldness
+            self._dual_step_scale = (
+                last.dual_step_scale if last.method == name else self._dual_step_scale
+            )
         self._resumed = last is not None and last.method == name
         steps.begin(x.astype(problem.y.dtype, copy=False), start)
         self._done = 0
-        self._caution = 1.0
+        self._safety_factor = 1.0
         self._setbacks = 0
-        #: When the iteration last began afresh. Its looks are spaced from there.
+        #: When the iteration last began afresh. Its checks are spaced from there.
         self._began = 0
-        self._next_look = _FIRST_LOOK * (1 + (steps.measurement > _FIRST_LOOK))
+        self._next_check = _FIRST_CHECK * (1 + (steps.measurement > _FIRST_CHECK))
         self._best: Assessment | None = None
         self._has_bound = False
-        self._least_defect = self._residual = self._partial_bound = math.inf
+        self._least_residual = self._residual = self._partial_bound = math.inf
         #: While the dual settles: the point that is held, and its last bound.
         self._held: tuple[Primal, float] | None = None
         self._aim = math.inf
@@ -103,19 +107,19 @@ class PrimalDualRun(Run):
 
     def _dual_over_data(self, duals: list[Array]) -> float:
         each = zip(self._problem.blocks, duals, strict=True)
-        reach = math.hypot(*(block.map.norm * block.map.range.norm(v) for block, v in each))
-        return self._problem.largest_tau * reach / self._data_size if self._data_size else 0.0
+        dual_scale = math.hypot(*(block.map.norm * block.map.range.norm(v) for block, v in each))
+        return self._problem.largest_tau * dual_scale / self._data_size if self._data_size else 0.0
 
-    def stride(self, asked: int) -> int:
+    def check_interval(self, asked: int) -> int:
         if self._resumed and not self._done:
             return 2
-        spacing = max(self._next_look - self._done, 1)
+        spacing = max(self._next_check - self._done, 1)
         foreseen = self._has_bound and not self._can_repair()
         return min(spacing, max(asked, self._steps.measurement // 2)) if foreseen else spacing
 
     def advance(self, count: int) -> int:
-        boldness = self._boldness / (_GENTLER if self._held else 1)
-        pace = Pace(boldness, self._caution * boldness, _MOMENTUM, self._g_step)
+        dual_step_scale = self._dual_step_scale / (_GENTLER if self._held else 1)
+        pace = Pace(dual_step_scale, self._safety_factor * dual_step_scale, _MOMENTUM, self._g_step)
         # The first steps remove a rough start at once, which relaxation would make ring.
         plain = 0 if self._resumed else min(max(2 - self._done, 0), count)
         with np.errstate(over="ignore", invalid="ignore"):
@@ -131,32 +135,32 @@ class PrimalDualRun(Run):
         if self._held:
             primal = self._held[0]
         elif problem.g is None or s is not None:
-            primal = primal_of(problem, x, s, 1 / (1 + self._boldness))
+            primal = primal_of(problem, x, s, 1 / (1 + self._dual_step_scale))
         else:
-            s = problem.weights * (problem.y - x) - pull_of(problem, duals)
-            primal = primal_of(problem, x, s, 1 / (problem.weights + self._boldness))
+            s = problem.weights * (problem.y - x) - adjoint_term_of(problem, duals)
+            primal = primal_of(problem, x, s, 1 / (problem.weights + self._dual_step_scale))
         duals = self._steps.polished(duals) if self._spectral else duals
-        return primal, assess(problem, primal, duals, self._boldness, self._filling)
+        return primal, assess(problem, primal, duals, self._dual_step_scale, self._filling)
 
     def measure(self) -> Progress:
         with np.errstate(over="ignore", invalid="ignore"):
             primal, found = self._assess()
         progress = found.progress
         best = self._best
-        if not self._problem.form.has_gap:
-            progress.cold_defect = min(self._cold_defect, progress.displacement)
-        size = math.sqrt(found.primal_lag) if progress.verdict is None else math.inf
-        grew = size > _GROWTH * max(self._least_defect, progress.displacement)
-        self._setbacks += self._done >= self._next_look
+        if not self._problem.form.has_duality_gap:
+            progress.cold_residual = min(self._cold_residual, progress.displacement)
+        size = math.sqrt(found.primal_error) if progress.verdict is None else math.inf
+        grew = size > _GROWTH * max(self._least_residual, progress.displacement)
+        self._setbacks += self._done >= self._next_check
         grew |= (
             self._spectral and self._setbacks > _MOST_SETBACKS and size > _GROWTH * progress.floor
         )
-        if (grew or progress.verdict) and best is not None and self._caution < _GROWTH:
+        if (grew or progress.verdict) and best is not None and self._safety_factor < _GROWTH:
             self._begin_again(best)
             return replace(best.progress)
         if progress.verdict:
-            defect_of_zero(self._problem)
-        self._least_defect = min(self._least_defect, size)
+            cold_residual_of(self._problem)
+        self._least_residual = min(self._least_residual, size)
         self._has_bound = bool(progress.bound)
         if (
             best is None
@@ -166,23 +170,23 @@ class PrimalDualRun(Run):
         ):
             self._best = best = found
         self._setbacks *= best is not found
-        if self._done >= self._next_look or self._held:
+        if self._done >= self._next_check or self._held:
             self._steer(primal, found)
         # Only an estimate looks at these again, and they are as large as the dual.
         found.residuals.clear()
-        progress.defects = [] if progress.bound is not None else progress.defects
+        progress.scaled_residuals = [] if progress.bound is not None else progress.scaled_residuals
         return replace(best.progress)
 
     def _begin_again(self, best: Assessment) -> None:
         """Go on with a heavier metric, from the best point if it is proved better than ``y``."""
-        self._caution = _HEAVIER * self._caution
+        self._safety_factor = _HEAVIER * self._safety_factor
         self._held = None
         self._setbacks = 0
         self._began = self._done
         if (best.progress.bound or 0) < best.progress.displacement / 2:
             self._steps.begin(best.progress.x, best.duals)
         else:
-            self._boldness = _DIAGONAL_START
+            self._dual_step_scale = _DIAGONAL_START
             self._steps.begin(self._problem.y, None)
 
     def _steer(self, primal: Primal, found: Assessment) -> None:
@@ -191,7 +195,7 @@ class PrimalDualRun(Run):
         options = self._options
         done = self._done
         age = done - self._began
-        self._next_look = done + max(_FIRST_LOOK, age // 4, min(age, 3 * self._steps.measurement))
+        self._next_check = done + max(_FIRST_CHECK, age // 4, min(age, 3 * self._steps.measurement))
         if self._needs_double(found):
             self._steps.refine()
         self._partial_bound = found.partial_bound
@@ -209,26 +213,26 @@ class PrimalDualRun(Run):
                 self._held = None
             else:
                 self._held = primal, bound
-            self._next_look = done + max(_FIRST_LOOK, done // 6)
+            self._next_check = done + max(_FIRST_CHECK, done // 6)
         elif found.partial_bound <= _READY * aim and self._can_repair():
             self._held = (primal, progress.bound or math.inf)
-            self._next_look = done + max(_FIRST_LOOK, done // 3)
-        elif (found.dual_lag > 0 or found.primal_lag > 0) and not progress.at_rounding:
-            lag = found.dual_lag * (_SPECTRAL_BALANCE if self._spectral else 1)
-            change = (lag / (found.primal_lag or 1e-300)) ** _GAIN
+            self._next_check = done + max(_FIRST_CHECK, done // 3)
+        elif (found.dual_error > 0 or found.primal_error > 0) and not progress.at_rounding:
+            lag = found.dual_error * (_SPECTRAL_BALANCE if self._spectral else 1)
+            change = (lag / (found.primal_error or 1e-300)) ** _GAIN
             change = min(max(change, 1 / _MOST_CHANGE), _MOST_CHANGE)
-            self._boldness *= change
+            self._dual_step_scale *= change
             if self._spectral:
-                # For a smooth f both lags measure the error of x, and their ratio says nothing.
+                # For a smooth f both errors measure the error of x, and their ratio says nothing.
                 least = max(_SPECTRAL_START * self._dual_over_data(found.duals), _DIAGONAL_START)
-                self._boldness = max(self._boldness, least / _MOST_CHANGE)
-            self._boldness = float(np.clip(self._boldness, *_BOLDNESS_RANGE))
+                self._dual_step_scale = max(self._dual_step_scale, least / _MOST_CHANGE)
+            self._dual_step_scale = float(np.clip(self._dual_step_scale, *_STEP_RANGE))
             if self._can_repair() and aim > 0:
                 ready_at = done * (found.partial_bound / (_READY * aim)) ** _GROWTH_POWER
-                self._next_look = int(min(self._next_look, ready_at + _FIRST_LOOK))
+                self._next_check = int(min(self._next_check, ready_at + _FIRST_CHECK))
             if primal.s is not None and progress.displacement:
                 share = min(self._problem.space.norm(primal.s) / progress.displacement, 1.0)
-                self._g_step = 1 + _G_STEP * share * math.sqrt(self._boldness)
+                self._g_step = 1 + _G_STEP * share * math.sqrt(self._dual_step_scale)
 
     def _needs_double(self, found: Assessment) -> bool:
         progress = found.progress
@@ -247,7 +251,7 @@ class PrimalDualRun(Run):
 
     def resumption(self) -> Resumption:
         assert self._best is not None
-        return Resumption(self._name, self._best.progress.x.copy(), self._boldness)
+        return Resumption(self._name, self._best.progress.x.copy(), self._dual_step_scale)
 
     def duals(self) -> list[Array]:
         assert self._best is not None

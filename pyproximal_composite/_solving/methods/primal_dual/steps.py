@@ -4,9 +4,9 @@ With the weights ``W`` of the data and a metric ``M``, one iteration is::
 
     x+ = x - inv(M) (W (x - y) + tau C'v),    v+ = prox(v + mu (C (2 x+ - x) + b)),
 
-and then both are over-relaxed. The `boldness` scales ``mu``, and ``M - W`` is `inertia` times a
-bound on ``tau mu C'C`` for a boldness of 1. A diagonal ``M`` takes the prox of ``g`` along. A
-spectral one gives ``g`` a dual of its own, and the iteration is then ADMM.
+and then both are over-relaxed. `dual_step_scale` multiplies ``mu``. ``M - W`` is
+`primal_metric_scale` times a bound on ``tau mu C'C`` for the unscaled ``mu``. A diagonal ``M``
+takes the prox of ``g`` along. A spectral one gives ``g`` a dual of its own, which makes it ADMM.
 """
 
 from abc import ABC, abstractmethod
@@ -16,11 +16,12 @@ import numpy as np
 
 from ...._backends.arrays import Array, is_complex
 from ...._model.problem import Problem
+from ...._stencil.arguments import DiagonalStep, SpectralStep
 from ...._stencil.generator import Scheme
 from ...._stencil.locality import Local
 from ...step import balanced_steps
 from ..fused.sweeps import Sweeps, precisions
-from .spectrum import Spectrum
+from .preconditioner import FFTPreconditioner
 
 #: Transforms are shared among threads from this many entries on.
 _THREADED = 2**15
@@ -29,8 +30,8 @@ _POLISH = 64
 
 
 class Pace(NamedTuple):
-    boldness: float
-    inertia: float
+    dual_step_scale: float
+    primal_metric_scale: float
     #: The relaxation, less 1.
     momentum: float
     #: The step of the dual of ``g``.
@@ -48,7 +49,9 @@ class Steps(ABC):
     #: About how many iterations a measurement costs.
     measurement = 3
 
-    def __init__(self, problem: Problem, local: Local | None, spectrum: Spectrum | None) -> None:
+    def __init__(
+        self, problem: Problem, local: Local | None, spectrum: FFTPreconditioner | None
+    ) -> None:
         self._problem = problem
         self._local = local
         self._spectrum = spectrum
@@ -62,7 +65,7 @@ class Steps(ABC):
     def _solve(self, planes: Array, pace: Pace, workers: int = 1) -> Array:
         assert self._spectrum is not None
         masses = self._masses + (pace.g_step if self._problem.g else 0.0)
-        return self._spectrum.solve(planes, masses, pace.inertia, workers)
+        return self._spectrum.solve(planes, masses, pace.primal_metric_scale, workers)
 
     @abstractmethod
     def begin(self, x: Array, duals: list[Array] | None) -> None: ...
@@ -99,8 +102,8 @@ class ByProducts(Steps):
         relaxation = 1 + pace.momentum
         g = problem.g
         tau = problem.largest_tau
-        mus = balanced_steps(problem, pace.boldness)
-        steps = 1 / (problem.weights + pace.inertia)
+        mus = balanced_steps(problem, pace.dual_step_scale)
+        steps = 1 / (problem.weights + pace.primal_metric_scale)
         duals = self._duals
         for _ in range(count):
             residual = problem.weights * (self._x - problem.y)
@@ -132,7 +135,7 @@ class ByProducts(Steps):
 
 
 class ByKernel(Steps):
-    def __init__(self, problem: Problem, local: Local, spectrum: Spectrum | None) -> None:
+    def __init__(self, problem: Problem, local: Local, spectrum: FFTPreconditioner | None) -> None:
         super().__init__(problem, local, spectrum)
         self._owner = local
         self.measurement = 12 if spectrum else 50
@@ -156,7 +159,7 @@ class ByKernel(Steps):
             self._change = np.zeros(
                 (len(engine.grid.channels), *engine.grid.dims), self._transformed
             )
-            self._residual = engine.spectral_step(self._change, (0, -1, 1))
+            self._residual = engine.spectral_step(self._change, SpectralStep(0, -1, 1))
             self._overshoot = 0.0
 
     def run(self, count: int, pace: Pace) -> None:
@@ -164,10 +167,12 @@ class ByKernel(Steps):
         for done in range(0, count, engine.depth):
             if self._spectrum:
                 self._change = self._solve(self._residual, pace, self._workers)
-                numbers = pace.boldness, pace.momentum, pace.g_step
+                numbers = SpectralStep(pace.dual_step_scale, pace.momentum, pace.g_step)
                 self._residual = engine.spectral_step(self._change, numbers)
             else:
-                iteration = pace.boldness, pace.momentum, pace.inertia
+                iteration = DiagonalStep(
+                    pace.dual_step_scale, pace.momentum, pace.primal_metric_scale
+                )
                 engine.sweep([iteration] * min(engine.depth, count - done))
         self._overshoot = pace.momentum
 

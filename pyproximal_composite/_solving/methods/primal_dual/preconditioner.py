@@ -56,8 +56,8 @@ def _periods(fields: list[Field], axes: list[int]) -> list[int]:
     return [math.gcd(*(int(d[k]) for d in distances)) for k in axes]
 
 
-class Spectrum:
-    """Solves with ``mass + inertia * S``, where ``S`` stands for the sum of ``share C'C``."""
+class FFTPreconditioner:
+    """Solves with ``mass + primal_metric_scale * S``, for ``S`` near ``sum(share C'C)``."""
 
     def __init__(self, local: Local, shares: list[float]) -> None:
         self._dims = dims = local.found.dims
@@ -97,13 +97,20 @@ class Spectrum:
         self._padded = tuple(map(math.prod, split))
         self._inverse: tuple[object, Array] | None = None
 
-    def solve(self, planes: Array, masses: Array, inertia: float, workers: int) -> Array:
+    def solve(
+        self, planes: Array, masses: Array, primal_metric_scale: float, workers: int
+    ) -> Array:
         """Return the solution for these channels, which it overwrites. Each has its own mass."""
-        key = inertia, *masses, planes.dtype
+        key = primal_metric_scale, *masses, planes.dtype
         if self._inverse is None or self._inverse[0] != key:
             masses = masses[:1] if masses.min() == masses.max() else masses
-            masses = np.maximum(masses, _LEAST * inertia).reshape(-1, *[1] * len(self._split))
-            self._inverse = key, (1 / (masses + inertia * self._symbols)).astype(planes.dtype)
+            masses = np.maximum(masses, _LEAST * primal_metric_scale).reshape(
+                -1, *[1] * len(self._split)
+            )
+            self._inverse = (
+                key,
+                (1 / (masses + primal_metric_scale * self._symbols)).astype(planes.dtype),
+            )
         values = planes.reshape(-1, *self._dims)
         own = np.s_[:, *map(slice, self._dims)]
         if self._padded != self._dims:

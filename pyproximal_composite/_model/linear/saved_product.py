@@ -9,7 +9,7 @@ from ..._backends.space import Space
 _ROUNDINGS = 4
 
 
-class Witness(NamedTuple):
+class SavedProduct(NamedTuple):
     """``output = product(probe)``, with its imaginary part, in the space `space`."""
 
     product: VectorMap
