@@ -6,15 +6,13 @@ range. While the pattern of pieces lasts, the solution is an affine function of 
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, assert_never
 
 import numpy as np
 
 from .._backends.arrays import Array, Values
 from .._model.functions.base import Function
-from .._model.linear.coefficients import NotLocal
-from .._stencil.entrywise import parts_of
-from .._stencil.generator import PenaltyKind
+from .._model.functions.parts import Part, PenaltyKind
 
 #: This part of each row of ``K`` is added to its diagonal in the search, which makes it regular.
 _RIDGE = 1e-10
@@ -35,33 +33,35 @@ class Graph(NamedTuple):
     high: Array
 
 
-def graph_of(f: Function, size: int) -> Graph | None:
-    """Return the graph of the subdifferential of `f`, if it is of that kind."""
-    try:
-        parts = parts_of(f, size)
-    except NotLocal:
-        return None
-    if f.complex_parameters or any(part.group > 1 for part in parts):
-        return None
-    table = np.zeros((6, 3, size))
+def _pieces_of(part: Part) -> Sequence[tuple[Values, ...]]:
+    """Return the three pieces of a part, each with the fields of `Graph`."""
     inf = math.inf
-    pieces: Sequence[tuple[Values, ...]]
-    for part in parts:
-        w = part.weight
-        s = part.smoothing
-        if part.kind is PenaltyKind.BOX:
+    w = part.weight
+    s = part.smoothing
+    match part.kind:
+        case PenaltyKind.BOX:
             a, b = (np.where(np.isfinite(end), end, 0) for end in (part.lower, part.upper))
-            pieces = [
-                (a, 0, 0, 1, -inf, 0),
-                (0, 0, 1, 0, part.lower, part.upper),
-                (b, 0, 0, 1, 0, inf),
-            ]
-        elif part.kind is PenaltyKind.SQUARE:
-            pieces = [(0, 0, 1, w, -inf, inf)] * 3
-        else:
+            inside = (0, 0, 1, 0, part.lower, part.upper)
+            return [(a, 0, 0, 1, -inf, 0), inside, (b, 0, 0, 1, 0, inf)]
+        case PenaltyKind.SQUARE:
+            return [(0, 0, 1, w, -inf, inf)] * 3
+        case PenaltyKind.NORM | PenaltyKind.HUBER:
             # Without a weight, the middle piece is a single point.
             middle = (0, 0, 1, w / s, -s, s) if s else (0, 0, 0, 1, -w, w)
-            pieces = [(-s, -w, 1, 0, -inf, 0), middle, (s, w, 1, 0, 0, inf)]
+            return [(-s, -w, 1, 0, -inf, 0), middle, (s, w, 1, 0, 0, inf)]
+        case PenaltyKind.OTHER:
+            return []
+        case _:
+            assert_never(part.kind)
+
+
+def graph_of(f: Function, size: int) -> Graph | None:
+    """Return the graph of the subdifferential of `f`, if it is of that kind."""
+    table = np.zeros((6, 3, size))
+    for part in f.parts(size):
+        pieces = _pieces_of(part)
+        if f.complex_parameters or part.group != 1 or not pieces:
+            return None
         for k, piece in enumerate(pieces):
             for row, value in zip(table, piece, strict=True):
                 row[k, part.where] = value

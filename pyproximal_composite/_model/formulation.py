@@ -9,6 +9,7 @@ import numpy as np
 from .._backends.arrays import Array, Constant, DType, Namespace, Values, is_complex
 from .._backends.space import Space
 from .functions.base import Function
+from .functions.parts import Part
 from .linear.map import NOT_FINITE, LinearMap
 from .linear.nodes import Node, Slice, is_identity
 from .model import Model, Piece, Term
@@ -47,6 +48,10 @@ class Block:
     term: int | None = None
     #: The operator that was found inside that term's function.
     inside: Node | None = None
+
+    @property
+    def parts(self) -> list[Part]:
+        return self.function.parts(self.map.node.shape[0])
 
     def argument(self, x: Array) -> Array:
         c = self.map.forward(x)
@@ -127,6 +132,12 @@ class Formulation:
         """Whether the functions and operators allow a duality gap at any point."""
         sound = self.spec.check_adjoint and all(f.exact and f.convex for f in self.functions)
         return sound and all(block.function.finite for block in self.blocks)
+
+    @property
+    def parts(self) -> list[Part]:
+        """The parts of all blocks, and then those of `g`."""
+        of_g = self.g.parts(self.unknowns) if self.g else []
+        return [part for block in self.blocks for part in block.parts] + of_g
 
     def _fits_g(self, piece: Piece) -> bool:
         return piece.operator is None and (piece.function.separable or self.spec.uniform_tau)

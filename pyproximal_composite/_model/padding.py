@@ -24,8 +24,9 @@ def _freed(f: Function, c: Array, rows: Array) -> Function:
     if f.finite:
         return f
     if isinstance(f, Stacked):
-        parts = [_freed(part, c[s], rows[s]) for part, s in zip(f.parts, f.slices, strict=True)]
-        return f if parts == f.parts else Stacked(parts, f.slices)
+        each = zip(f.functions, f.slices, strict=True)
+        freed = [_freed(inner, c[s], rows[s]) for inner, s in each]
+        return f if freed == f.functions else Stacked(freed, f.slices)
     if isinstance(f, Multiple | Shifted | Tilted):
         inside = _freed(f.f, f.scale * c + f.shift if isinstance(f, Shifted) else c, rows)
         if inside is f.f:

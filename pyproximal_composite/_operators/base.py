@@ -15,7 +15,7 @@ from .._model.evaluation import gradient
 from .._model.model import Model, Piece
 from .._reading import Arguments, Source, source_of
 from .._reading.accepted import Numbers
-from .._reading.functions.reader import Site, reads
+from .._reading.functions.reader import Site, reads_unconfirmed
 from .._reading.inputs import unmasked
 from .._reading.terms import read_model
 from .._solving.explanation import explain
@@ -208,7 +208,7 @@ class Composite(ProxOperator):  # type: ignore[misc]
 def nestable(cls: type[T]) -> type[T]:
     """Let an instance of `cls` serve as a function inside another operator."""
 
-    @reads(cls, ours=True)
+    @reads_unconfirmed(cls)
     def read(nested: Composite, site: Site) -> list[Piece]:
         site.reader.watch.members(nested, *Arguments._fields)
         model = read_model(Arguments(*_settings(nested)[:_SPLIT]), site.reader)

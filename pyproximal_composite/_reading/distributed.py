@@ -15,8 +15,6 @@ from .._backends.mpi.form import Partitioning, Split, Stacking, by_planes, form_
 from .._backends.mpi.layout import DistributedLayout, LocalView
 from .._backends.mpi.ranks import Ranks
 from .._model.functions.base import Function
-from .._model.functions.calculus import Derived
-from .._model.functions.norms import GroupNorm, SquaredNorm
 from .._model.linear.coefficients import NotLocal
 from .._model.linear.nodes import Node
 from .._model.linear.stencil import Stencil
@@ -25,8 +23,7 @@ from .._model.model import Model, Piece
 from .._solving.options import Options
 from .distributed_stencil import find_stencil, is_derivative, watch_parts
 from .distributed_twin import find_twin
-from .functions.confirmation import VARIANTS
-from .functions.reader import READERS, reads
+from .functions.reader import reads_like, reads_unconfirmed
 from .inputs import as_array, step_size
 from .operators import is_distributed
 from .operators.leaves import Leaf
@@ -36,15 +33,14 @@ from .watch import Watch
 
 _SERIAL = pp.L1()
 _WRAPPED = proximal.MPIProxOperator(_SERIAL)
-reads(proximal.MPIProxOperator, ours=True)(lambda f, site: site.read(f.proxop))
+reads_unconfirmed(proximal.MPIProxOperator)(lambda f, site: site.read(f.proxop))
 for distributed, serial in [
     (proximal.MPIL21, pp.L21),
     (proximal.MPIL2, pp.L2),
     (type(_WRAPPED.postcomposition(1.0)), type(_SERIAL.postcomposition(1.0))),
     (type(_WRAPPED.precomposition(1.0, 0.0)), type(_SERIAL.precomposition(1.0, 0.0))),
 ]:
-    READERS[distributed] = READERS[serial]
-    VARIANTS[distributed] = serial
+    reads_like(distributed, serial)
 
 
 class _Structure(NamedTuple):
@@ -105,12 +101,11 @@ class _DistributedLeaf(Leaf):
 
 def _acts_locally(f: Function, form: Partitioning) -> bool:
     """Say whether the prox of `f` on each rank's part is the prox on the whole."""
-    if isinstance(f, Derived):
-        return hasattr(f, "f") and _acts_locally(f.f, form)
-    if isinstance(f, GroupNorm) and f.group > 1:
-        counts = [leaf.counts for leaf in form.leaves]
-        return f.group == len(counts) and counts.count(counts[0]) == len(counts)
-    return f.separable and not (isinstance(f, SquaredNorm) and f.constant)
+    part = f.only_part(form.size)
+    counts = [leaf.counts for leaf in form.leaves]
+    # A group is local if it has one entry from each of several blocks that are split alike.
+    aligned = part.group == len(counts) and counts.count(counts[0]) == len(counts)
+    return (part.group == 1 or aligned) and not part.has_constant
 
 
 def _check_local(pieces: list[Piece], form: Partitioning, name: str) -> None:

@@ -7,19 +7,10 @@ from contextlib import suppress
 from itertools import pairwise
 
 from .._backends.arrays import Shape
-from .._model.functions.base import Function
-from .._model.functions.calculus import Multiple, Shifted, Tilted
-from .._model.functions.norms import GroupNorm
 from .._model.linear.coefficients import NotLocal
 from .._model.linear.nodes import Node
 from .._model.linear.taps import channels_of
 from .._model.model import Term
-
-
-def _group(f: Function) -> int:
-    if isinstance(f, Multiple | Shifted | Tilted):
-        return _group(f.f)
-    return f.group if isinstance(f, GroupNorm) else 1
 
 
 def _coupled_axes(node: Node, dims: Shape) -> set[int]:
@@ -69,9 +60,9 @@ def _users_level() -> int:
 
 def check_groups(term: Term) -> None:
     for piece in term.pieces:
-        group = _group(piece.function)
-        partial = piece.operator is None and 1 < group < term.operator.shape[0]
-        if partial and (remedy := _remedy(term.operator, group)):
+        rows = term.operator.shape[0]
+        group = 1 if piece.operator else piece.function.only_part(rows).group
+        if 1 < group < rows and (remedy := _remedy(term.operator, group)):
             warnings.warn(
                 f"the groups of L21(ndim={group}) in f{term.suffix} cut across the axes of "
                 f"C{term.suffix}: L21 splits its flat input into {group} equal parts, so each "

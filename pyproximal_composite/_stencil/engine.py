@@ -10,6 +10,7 @@ from .._backends import generated, threads
 from .._backends.arrays import Array, DType
 from .._backends.space import Space
 from .._backends.workspace import Workspace
+from .._model.functions.parts import PenaltyKind
 from .arguments import (
     Arguments,
     Constants,
@@ -19,7 +20,7 @@ from .arguments import (
     Numbers,
     SpectralStep,
 )
-from .generator import KernelSpec, PenaltyKind, Scheme
+from .generator import KernelSpec, Scheme
 from .grid import Grid, RowGroup
 from .kernels import certificate_source, spectral_source, sweep_source
 from .slabs import Slab, Slabs

@@ -10,13 +10,11 @@ just a coefficient of zero. The dual is in the units of ``x``, so ``x = prox_g(y
 from collections.abc import Iterable, Iterator
 from enum import Enum
 from textwrap import indent
-from typing import NamedTuple
+from typing import NamedTuple, assert_never
+
+from .._model.functions.parts import PenaltyKind
 
 Lines = Iterator[str]
-
-
-class PenaltyKind(Enum):
-    NORM, HUBER, SQUARE, BOX = range(4)
 
 
 class Scheme(Enum):
@@ -187,12 +185,11 @@ def _row_value(group: GroupSpec, r: int) -> str:
 def _factor(group: GroupSpec, squares: str) -> Lines:
     """Set the factor by which the prox of the conjugate scales a group."""
     yield "w = scale * pool[weight + j]"
-    most = "one" if group.kind is PenaltyKind.NORM else "w / (w + damping)"
-    yield (
-        f"factor = {most}"
-        if group.kind is PenaltyKind.SQUARE
-        else f"factor = min({most}, w / sqrt({squares} + tiny))"
-    )
+    yield {
+        PenaltyKind.NORM: f"factor = min(one, w / sqrt({squares} + tiny))",
+        PenaltyKind.HUBER: f"factor = min(w / (w + damping), w / sqrt({squares} + tiny))",
+        PenaltyKind.SQUARE: "factor = w / (w + damping)",
+    }[group.kind]
 
 
 def _update(old: str, r: int, new: str) -> Lines:
@@ -217,16 +214,28 @@ def _step(group: GroupSpec, old: str) -> Lines:
         return
     for r in rows:
         yield from _row_setup(group, r)
-    if group.kind is PenaltyKind.BOX:
-        above, below = (f"a0 - step * pool[{bound} + j]" for bound in ("upper", "lower"))
-        body = list(_update(old, 0, f"max({above}, zero) + min({below}, zero)"))
-    elif group.kind is not PenaltyKind.SQUARE and len(rows) == 1:
-        value = "a0" if group.kind is PenaltyKind.NORM else "a0 * w / (w + damping)"
-        body = ["w = scale * pool[weight + j]", *_update(old, 0, f"min(max({value}, -w), w)")]
-    else:
-        body = list(_factor(group, " + ".join(f"a{r} * a{r}" for r in rows)))
-        body += (line for r in rows for line in _update(old, r, f"a{r} * factor"))
-    yield from along_line(iter(trials), iter(body))
+    yield from along_line(iter(trials), _dual_prox(group, old))
+
+
+def _dual_prox(group: GroupSpec, old: str) -> Lines:
+    """Apply the prox of the conjugate to the trial values of a group that is written out."""
+    rows = range(len(group.taps))
+    match group.kind:
+        case PenaltyKind.BOX:
+            above, below = (f"a0 - step * pool[{bound} + j]" for bound in ("upper", "lower"))
+            yield from _update(old, 0, f"max({above}, zero) + min({below}, zero)")
+        case PenaltyKind.NORM | PenaltyKind.HUBER if len(rows) == 1:
+            value = "a0" if group.kind is PenaltyKind.NORM else "a0 * w / (w + damping)"
+            yield "w = scale * pool[weight + j]"
+            yield from _update(old, 0, f"min(max({value}, -w), w)")
+        case PenaltyKind.NORM | PenaltyKind.HUBER | PenaltyKind.SQUARE:
+            yield from _factor(group, " + ".join(f"a{r} * a{r}" for r in rows))
+            for r in rows:
+                yield from _update(old, r, f"a{r} * factor")
+        case PenaltyKind.OTHER:
+            raise AssertionError("`fits_term` lets no such part into a kernel")
+        case _:
+            assert_never(group.kind)
 
 
 def _gap(group: GroupSpec) -> Lines:

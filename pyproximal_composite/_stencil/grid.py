@@ -6,16 +6,18 @@ Each term is scaled by a power of two to a norm near 1, which rounds nothing.
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, assert_never
 
 import numpy as np
 
 from .._backends.arrays import Array, Constant, DType, Shape, is_complex
 from .._model.formulation import Formulation
+from .._model.functions.parts import PenaltyKind, is_zero
 from .._model.linear import coefficients
+from .._model.linear.coefficients import NotLocal
 from .._model.linear.taps import Field, Place, strides_of
-from .entrywise import g_parameters, is_zero
-from .generator import GroupSpec, PenaltyKind, Taps
+from .entrywise import g_parameters
+from .generator import GroupSpec, Taps
 from .recognition import Group, LocalTerm, Recognised
 
 #: Trailing axes are merged into long lines, which spread the fixed cost of a loop. The first
@@ -243,14 +245,23 @@ class _Builder:
                 rows.append(Row(slot, self._taps(field, slot.imaginary, scale), offset))
         first = rows[0].slot
         step = scale**2 / (bound * len(self._form.blocks))
-        if part.kind is PenaltyKind.BOX:
-            bounds = [self.parameter(b, first, origin) / scale for b in (part.lower, part.upper)]
-            return RowGroup(part.kind, rows, term.block, scale, step, bounds, 1.0, 0.0)
+        match part.kind:
+            case PenaltyKind.BOX:
+                ends = part.lower, part.upper
+                bounds = [self.parameter(end, first, origin) / scale for end in ends]
+                return RowGroup(part.kind, rows, term.block, scale, step, bounds, 1.0, 0.0)
+            case PenaltyKind.SQUARE:
+                power = 2
+                damping = 1.0
+            case PenaltyKind.NORM | PenaltyKind.HUBER:
+                power = 1
+                damping = part.smoothing / scale
+            case PenaltyKind.OTHER:
+                raise NotLocal
+            case _:
+                assert_never(part.kind)
         weight = self.parameter(part.weight, first, origin)
         largest = float(weight.max())
-        power, damping = (
-            (2, 1.0) if part.kind is PenaltyKind.SQUARE else (1, part.smoothing / scale)
-        )
         unit = largest * scale**power
         weights = [weight / (largest or 1.0)]
         return RowGroup(part.kind, rows, term.block, scale, step, weights, unit, damping)

@@ -8,7 +8,7 @@ import numpy as np
 from .._backends.workspace import Workspace
 from .._model.formulation import Formulation
 from .._model.linear.coefficients import NotLocal
-from .entrywise import parts_of
+from .entrywise import fits_term
 from .generator import Scheme
 from .grid import lay_out
 from .recognition import recognise
@@ -24,10 +24,7 @@ def _require(condition: object, need: str) -> None:
 
 def _obstacle(form: Formulation) -> str:
     """Say what a formulation lacks that has no local term."""
-    try:
-        for block in form.blocks:
-            parts_of(block.function, block.map.node.shape[0])
-    except NotLocal:
+    if not all(fits_term(part) for block in form.blocks for part in block.parts):
         return "L1, L21, L2, Huber or Box as f"
     return "a C built of derivatives, shifts, diagonals and short convolutions, that f's groups fit"
 

@@ -11,10 +11,10 @@ import numpy as np
 
 from .._backends.arrays import Shape
 from .._model.formulation import Block, Formulation
+from .._model.functions.parts import Part, PenaltyKind
 from .._model.linear.coefficients import NotLocal
 from .._model.linear.taps import Place, Traced, channels_of
-from .entrywise import Part, is_zero, parts_of
-from .generator import PenaltyKind
+from .entrywise import fits_term
 
 #: An axis that a function couples becomes a set of channels. We try at most this many such axes.
 _MOST_SPLITS = 2
@@ -72,8 +72,8 @@ def _term(
 ) -> LocalTerm:
     linear = block.map
     rows = block.map.node.shape[0]
-    parts = parts_of(block.function, rows)
-    if not all(is_zero(part.slope) for part in parts):
+    parts = block.parts
+    if not all(map(fits_term, parts)):
         raise NotLocal
     vector, squared_norm = linear.taps(found.x, grid)
     if len(vector.fields) * math.prod(found.dims) != rows:

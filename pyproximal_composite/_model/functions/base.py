@@ -5,6 +5,7 @@ from abc import ABC, abstractmethod
 import numpy as np
 
 from ..._backends.arrays import Array, Values, inner, namespace
+from .parts import Part, PenaltyKind
 
 #: A finite difference steps by this part of the entries, and is good to about `_DIAGONAL`.
 _NUDGE = 1e-7
@@ -49,6 +50,15 @@ class Function(ABC):
     @abstractmethod
     def prox(self, a: Array, t: Values) -> Array:
         """Return the prox with step `t`, and leave `a` alone. Never write to the result."""
+
+    def parts(self, size: int) -> list[Part]:
+        """Say what it is made of. The parts cover its `size` entries, in order."""
+        return [Part(slice(0, size), PenaltyKind.OTHER, group=int(self.separable))]
+
+    def only_part(self, size: int) -> Part:
+        """Return it as one part, which is of no known kind if it has several."""
+        first, *others = self.parts(size)
+        return Part(slice(0, size), PenaltyKind.OTHER, group=0) if others else first
 
     def value(self, c: Array) -> float:
         """Return the value at a point of the domain. Indicators and operators give 0."""

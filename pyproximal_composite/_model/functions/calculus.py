@@ -10,10 +10,11 @@ from ..._backends.arrays import Array, Constant, Values, epsilon, inner, is_comp
 from .base import Function, fraction
 from .batches import Member, batches
 from .norms import GroupNorm
+from .parts import Part, PenaltyKind
 
 _SHARED_BY_ALL = ("convex", "exact", "finite", "indicator", "separable", "smooth")
 _SHARED_BY_ANY = ("real_only", "complex_parameters")
-#: A stack joins its like parts if it has this many, of at most this mean size.
+#: A stack joins its like functions if it has this many, of at most this mean size.
 _MANY = 4
 _SMALL = 2000
 
@@ -25,14 +26,14 @@ def _length(constant: Constant, size: int) -> float:
 
 
 class Derived(Function):
-    """A function that has the properties common to its parts."""
+    """A function that has the properties common to those that it is built from."""
 
-    def __init__(self, *parts: Function) -> None:
+    def __init__(self, *functions: Function) -> None:
         for name in _SHARED_BY_ALL:
-            setattr(self, name, all(getattr(part, name) for part in parts))
+            setattr(self, name, all(getattr(f, name) for f in functions))
         for name in _SHARED_BY_ANY:
-            setattr(self, name, any(getattr(part, name) for part in parts))
-        self.magnitude = sum(part.magnitude for part in parts)
+            setattr(self, name, any(getattr(f, name) for f in functions))
+        self.magnitude = sum(f.magnitude for f in functions)
 
 
 class Multiple(Derived):
@@ -43,6 +44,9 @@ class Multiple(Derived):
         self.f = f
         self.factor = factor
         self.symmetric = f.symmetric
+
+    def parts(self, size: int) -> list[Part]:
+        return [part.times(self.factor) for part in self.f.parts(size)]
 
     def prox(self, a: Array, t: Values) -> Array:
         return self.f.prox(a, self.factor * t)
@@ -79,6 +83,9 @@ class Shifted(Derived):
         self._size = size
         self.complex_parameters |= is_complex(shift)
         self.magnitude = (f.magnitude + _length(shift, size)) / abs(scale)
+
+    def parts(self, size: int) -> list[Part]:
+        return [part.shifted(self.scale, self.shift) for part in self.f.parts(size)]
 
     def _inside(self, c: Array) -> Array:
         return self.scale * c + self.shift
@@ -125,6 +132,9 @@ class Tilted(Derived):
         self.complex_parameters |= is_complex(slope)
         self._steepness = _length(slope, size)
 
+    def parts(self, size: int) -> list[Part]:
+        return [part.tilted(self.slope) for part in self.f.parts(size)]
+
     def prox(self, a: Array, t: Values) -> Array:
         return self.f.prox(a - t * self.slope, t)
 
@@ -153,6 +163,13 @@ class Conjugate(Derived):
         self.f = f
         # Its value is known only as a limit, which is too rough for a certificate.
         self.finite = self.indicator = self.smooth = False
+
+    def parts(self, size: int) -> list[Part]:
+        # The conjugate of a sum over groups is a sum over the same groups.
+        return [
+            Part(part.where, PenaltyKind.OTHER, part.group, has_constant=part.has_constant)
+            for part in self.f.parts(size)
+        ]
 
     def prox(self, a: Array, t: Values) -> Array:
         return a - t * self.f.prox(a / t, 1 / t)
@@ -214,19 +231,22 @@ class _Gathered(Derived):
 class Stacked(Derived):
     """A sum of functions of consecutive slices."""
 
-    def __init__(self, parts: list[Function], slices: list[slice]) -> None:
-        super().__init__(*parts)
-        self.parts = parts
+    def __init__(self, functions: list[Function], slices: list[slice]) -> None:
+        super().__init__(*functions)
+        self.functions = functions
         self.slices = slices
 
+    def parts(self, size: int) -> list[Part]:
+        return [part.moved(s.start) for f, s in self._each() for part in f.parts(s.stop - s.start)]
+
     def _each(self) -> Iterator[tuple[Function, slice]]:
-        return zip(self.parts, self.slices, strict=True)
+        return zip(self.functions, self.slices, strict=True)
 
     @cached_property
     def _batched(self) -> Function | None:
-        """The same function with its like parts joined, if they are many and small. For NumPy."""
+        """The same sum with like functions joined, if they are many and small. For NumPy."""
         size = self.slices[-1].stop
-        if len(self.parts) < _MANY or size > _SMALL * len(self.parts):
+        if len(self.functions) < _MANY or size > _SMALL * len(self.functions):
             return None
         members = []
         places = np.arange(size)
@@ -275,7 +295,7 @@ class Stacked(Derived):
         return super().jacobian_quadratic_form(a, t, rows)
 
     def rescaled(self, factor: float) -> Function:
-        return Stacked([multiple(f, factor) for f in self.parts], self.slices)
+        return Stacked([multiple(f, factor) for f in self.functions], self.slices)
 
 
 class Domain(Derived):

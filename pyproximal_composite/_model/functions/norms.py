@@ -5,6 +5,7 @@ from scipy.optimize import isotonic_regression
 
 from ..._backends.arrays import Array, Shape, Values, inner, is_complex, namespace, total
 from .base import Function
+from .parts import Part, PenaltyKind
 from .sets import NormBall
 
 
@@ -20,6 +21,10 @@ class GroupNorm(Function):
         self.smoothing = smoothing
         self.separable = group == 1
         self.smooth = smoothing > 0
+
+    def parts(self, size: int) -> list[Part]:
+        kind = PenaltyKind.HUBER if self.smooth else PenaltyKind.NORM
+        return [Part(slice(0, size), kind, self.group, self.weight, self.smoothing)]
 
     def lengths(self, c: Array) -> Array:
         xp = namespace(c)
@@ -87,6 +92,10 @@ class SquaredNorm(Function):
         self.weight = weight
         self.constant = constant
         self.symmetric = isinstance(weight, float)
+
+    def parts(self, size: int) -> list[Part]:
+        square = Part(slice(0, size), PenaltyKind.SQUARE, weight=self.weight)
+        return [square._replace(has_constant=bool(self.constant))]
 
     def prox(self, a: Array, t: Values) -> Array:
         return a / (1 + t * self.weight)

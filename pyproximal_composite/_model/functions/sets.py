@@ -7,6 +7,7 @@ import numpy as np
 
 from ..._backends.arrays import Array, Shape, Values, VectorMap, inner, is_complex, namespace, total
 from .base import Function, fraction
+from .parts import Part, PenaltyKind
 
 
 class Indicator(Function):
@@ -22,9 +23,12 @@ class Interval(Indicator):
     def __init__(self, lower: Values, upper: Values) -> None:
         self.lower = lower
         self.upper = upper
-        self.uniform = isinstance(lower, float) and isinstance(upper, float)
-        self.symmetric = self.uniform and lower == -upper
-        self.real_only = not (self.uniform and lower == upper == 0)
+        uniform = isinstance(lower, float) and isinstance(upper, float)
+        self.symmetric = uniform and lower == -upper
+        self.real_only = not (uniform and lower == upper == 0)
+
+    def parts(self, size: int) -> list[Part]:
+        return [Part(slice(0, size), PenaltyKind.BOX, lower=self.lower, upper=self.upper)]
 
     def prox(self, a: Array, t: Values) -> Array:
         xp = namespace(a)

@@ -15,6 +15,7 @@ from ..._model.linear.convolution import PaddedConvolution
 from ..._model.model import Piece
 from ..inputs import anywhere, as_array, local_entries
 from ..operators import forward_gradient
+from .examples import VECTOR, WEIGHTS, matrix
 from .reader import Site, reads
 
 
@@ -33,13 +34,13 @@ def _norm(sigma: Values, group: int, size: int, smoothing: float = 0.0) -> Funct
     return norm
 
 
-@reads(pp.L1)
+@reads(lambda: pp.L1(WEIGHTS, VECTOR))
 def _l1(f: pp.L1, site: Site) -> list[Piece]:
     sigma = f.sigma(site.reader.schedule_step(f)) if callable(f.sigma) else f.sigma
     return [Piece(site.centred(_norm(site.weight(sigma, "sigma"), 1, site.size), f.g, "g"))]
 
 
-@reads(pp.L21)
+@reads(lambda: pp.L21(2, 0.9))
 def _l21(f: pp.L21, site: Site) -> list[Piece]:
     group = int(f.ndim)
     size = site.size
@@ -55,24 +56,26 @@ def _l21(f: pp.L21, site: Site) -> list[Piece]:
     return [Piece(_norm(sigma, group, size))]
 
 
-@reads(pp.Huber, pp.HuberCircular)
+# No entry of the point lies between alpha and alpha + tau, where PyProximal is wrong.
+@reads(lambda: pp.Huber(0.5), lambda: pp.HuberCircular(0.5), lambda: pp.HuberCircular(5.0))
 def _huber(f: pp.Huber, site: Site) -> list[Piece]:
     group = site.size if isinstance(f, pp.HuberCircular) else 1
     return [Piece(_norm(1.0, group, site.size, site.scalar_weight(f.alpha, "alpha")))]
 
 
-@reads(pp.Euclidean)
+@reads(lambda: pp.Euclidean(0.9))
 def _euclidean(f: pp.Euclidean, site: Site) -> list[Piece]:
     return [Piece(_norm(site.scalar_weight(f.sigma, "sigma"), site.size, site.size))]
 
 
-@reads(pp.L21_plus_L1)
+@reads(lambda: pp.L21_plus_L1(0.9, 0.3))
 def _l21_plus_l1(f: pp.L21_plus_L1, site: Site) -> list[Piece]:
     entry, whole = (site.scalar_weight(f.sigma * s, "a weight") for s in (f.rho, 1 - f.rho))
     return [Piece(norms.SparseGroupNorm(entry, whole, site.size))]
 
 
-@reads(pp.TV)
+# With so light a weight, PyProximal's iteration converges within a few steps.
+@reads(lambda: pp.TV((2, 3), 0.03, niter=8, rtol=0.0))
 def _tv(f: pp.TV, site: Site) -> list[Piece]:
     dims = site.shape([site.size] if tuple(f.dims) == (0,) else f.dims)
     site.reader.watch.mapping(f.kwargs)
@@ -87,7 +90,10 @@ def _tv(f: pp.TV, site: Site) -> list[Piece]:
     return [Piece(norm, forward_gradient(dims))]
 
 
-@reads(pp.L2)
+@reads(
+    lambda: pp.L2(b=VECTOR, q=WEIGHTS, sigma=0.9, alpha=0.4),
+    lambda: pp.L2(matrix([WEIGHTS, VECTOR]), VECTOR[:2], WEIGHTS, sigma=0.9, alpha=0.4),
+)
 def _l2(f: pp.L2, site: Site) -> list[Piece]:
     if f.Op is not None and f.b is None:
         raise ValueError(
@@ -102,7 +108,7 @@ def _l2(f: pp.L2, site: Site) -> list[Piece]:
     return tilt(pieces, f.alpha * site.entries(f.q, "q"), site.size, bool(f.qgrad))
 
 
-@reads(pp.L2Convolve)
+@reads(lambda: pp.L2Convolve(WEIGHTS[:2], VECTOR.reshape(3, 2), 3, 0.9, (3, 2), 0))
 def _l2_convolve(f: pp.L2Convolve, site: Site) -> list[Piece]:
     dims = site.shape([site.size] if f.dims is None else f.dims)
     node = PaddedConvolution(dims, f.dir % len(dims), f.hf)
@@ -110,7 +116,7 @@ def _l2_convolve(f: pp.L2Convolve, site: Site) -> list[Piece]:
     return [Piece(site.centred(square, node.from_spectrum(f.bf), "b", node.shape[0]), node)]
 
 
-@reads(pp.Nuclear)
+@reads(lambda: pp.Nuclear((2, 3), 0.9))
 def _nuclear(f: pp.Nuclear, site: Site) -> list[Piece]:
     shape = site.shape(f.dim)
     sigma = site.weight(np.ravel(f.sigma)[: min(shape)], "sigma", min(shape))
@@ -121,7 +127,7 @@ def _nuclear(f: pp.Nuclear, site: Site) -> list[Piece]:
     return [Piece(norms.Spectral(shape, norms.RankedNorm(sigma)))]
 
 
-@reads(pp.SingularValuePenalty)
+@reads(lambda: pp.SingularValuePenalty((2, 3), pp.L1(0.9)))
 def _singular_values(f: pp.SingularValuePenalty, site: Site) -> list[Piece]:
     shape = site.shape(f.dim)
     first, *others = site.read(f.penalty, min(shape), "the penalty of ")

@@ -13,6 +13,7 @@ from ..._model.linear.nodes import Node
 from ..._model.linear.probing import DEFECT_LIMIT
 from ..._model.linear.shifted_solve import ShiftedSolver
 from ..._model.model import Piece
+from .examples import VECTOR, WEIGHTS, matrix
 from .penalties import tilt
 from .reader import Site, reads
 
@@ -46,7 +47,7 @@ def _matrix_free(node: Node, site: Site, name: str, constant: float) -> Quadrati
     )
 
 
-@reads(pp.Quadratic)
+@reads(lambda: pp.Quadratic(matrix(np.outer(VECTOR, VECTOR) + np.diag(WEIGHTS)), VECTOR))
 def _quadratic(f: pp.Quadratic, site: Site) -> list[Piece]:
     known = site.reader.quadratics
     label = site.label

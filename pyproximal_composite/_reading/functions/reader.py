@@ -18,8 +18,8 @@ from ..broadcasting import Frame
 from ..inputs import anywhere, check_axes, entries
 from ..operators import is_operator, read_operator
 from ..watch import Watch
-from .confirmation import is_confirmed
-from .examples import POINT
+from .confirmation import VARIANTS, is_confirmed
+from .examples import EXAMPLES, POINT, Example, class_of
 from .opaque import inherits, read_opaque
 from .refused import REFUSED
 
@@ -111,12 +111,35 @@ READERS: dict[type, _Read] = {}
 _OURS: set[type] = set()
 
 
-def reads(*classes: type, ours: bool = False) -> Callable[[_Read], _Read]:
-    """Make the decorated function the reader of these classes."""
+def reads(*examples: Example) -> Callable[[_Read], _Read]:
+    """Make the decorated function the reader of the classes that these `examples` build.
+
+    Each builds a function of 6 entries on which the class's own prox is right. A reader is used
+    only while it agrees with that prox.
+    """
 
     def register(read: _Read) -> _Read:
-        READERS.update(dict.fromkeys(classes, read))
-        _OURS.update(classes if ours else ())
+        for example in examples:
+            for cls in class_of(example):
+                READERS[cls] = read
+                EXAMPLES.setdefault(cls, []).append(example)
+        return read
+
+    return register
+
+
+def reads_like(variant: type, cls: type) -> None:
+    """Read a class that restates `cls`, but whose prox needs a compiler, a GPU or other ranks."""
+    READERS[variant] = READERS[cls]
+    VARIANTS[variant] = cls
+
+
+def reads_unconfirmed(cls: type) -> Callable[[_Read], _Read]:
+    """Make the decorated function the reader of a class that needs no confirmation."""
+
+    def register(read: _Read) -> _Read:
+        READERS[cls] = read
+        _OURS.add(cls)
         return read
 
     return register

@@ -5,6 +5,7 @@ evaluates ``f``. Their proxes would hide the faults of the functions that they w
 """
 
 import numpy as np
+import pylops
 import pyproximal as pp
 
 from ..._backends.arrays import consecutive_slices
@@ -13,7 +14,7 @@ from ..._model.functions.norms import GroupNorm, SquaredNorm
 from ..._model.linear.algebra import Scaled
 from ..._model.linear.nodes import Node, Slice
 from ..._model.model import Piece
-from .examples import class_of
+from .examples import VECTOR, matrix
 from .penalties import tilt
 from .reader import Site, reads
 
@@ -22,7 +23,7 @@ def _is_single(pieces: list[Piece]) -> bool:
     return len(pieces) == 1 and pieces[0].operator is None
 
 
-@reads(*class_of(lambda: 2.0 * pp.L1()))
+@reads(lambda: 1.5 * pp.L1(0.9))
 def _multiple(f: pp.ProxOperator, site: Site) -> list[Piece]:
     pieces = site.read(f.f)
     factor = site.scalar_weight(f.sigma, "the factor")
@@ -33,12 +34,12 @@ def _multiple(f: pp.ProxOperator, site: Site) -> list[Piece]:
     return [Piece(SquaredNorm(0.0))]
 
 
-@reads(*class_of(lambda: pp.L1() + np.zeros(1)))
+@reads(lambda: pp.L1(0.9) + VECTOR)
 def _linear_term(f: pp.ProxOperator, site: Site) -> list[Piece]:
     return tilt(site.read(f.f), site.entries(f.v, "v"), site.size)
 
 
-@reads(*class_of(lambda: pp.L1().precomposition(1.0, 0.0)))
+@reads(lambda: pp.L1(0.9).precomposition(-1.5, VECTOR))
 def _precomposed(f: pp.ProxOperator, site: Site) -> list[Piece]:
     scale = site.number(f.a, "a")
     shift = site.entries(f.b, "b")
@@ -54,7 +55,7 @@ def _precomposed(f: pp.ProxOperator, site: Site) -> list[Piece]:
     ]
 
 
-@reads(*class_of(lambda: pp.L1().H))
+@reads(lambda: pp.L1(0.9).H)
 def _conjugate(f: pp.ProxOperator, site: Site) -> list[Piece]:
     if type(f.f) is type(f):
         site.reader.watch.attributes(f.f)
@@ -71,7 +72,14 @@ def _conjugate(f: pp.ProxOperator, site: Site) -> list[Piece]:
     return [Piece(conjugate)]
 
 
-@reads(pp.VStack)
+def _halves() -> list[pylops.LinearOperator]:
+    return [pylops.Restriction(6, [0, 2, 5]), pylops.Restriction(6, [1, 3, 4])]
+
+
+@reads(
+    lambda: pp.VStack([pp.L1(0.9), pp.L1(0.1)], nn=[2, 4]),
+    lambda: pp.VStack([pp.L1(0.9), pp.L1(0.1)], restr=_halves()),
+)
 def _stack(f: pp.VStack, site: Site) -> list[Piece]:
     site.shape([f.nx])
     if hasattr(f, "nn"):
@@ -87,7 +95,7 @@ def _stack(f: pp.VStack, site: Site) -> list[Piece]:
     return [piece.after(pick) for block, pick in zip(blocks, picks, strict=True) for piece in block]
 
 
-@reads(pp.Sum)
+@reads(lambda: pp.Sum([pp.L1(0.9), pp.L1(0.1)]))
 def _sum(f: pp.Sum, site: Site) -> list[Piece]:
     if f.use_original_tau:
         raise ValueError(
@@ -97,7 +105,11 @@ def _sum(f: pp.Sum, site: Site) -> list[Piece]:
     return [piece for k, op in enumerate(f.ops) for piece in site.read(op, part=f"term {k} of ")]
 
 
-@reads(pp.Orthogonal)
+def _reflection() -> pylops.LinearOperator:
+    return matrix(np.roll(np.eye(6) - 2 * np.outer(VECTOR, VECTOR) / (VECTOR @ VECTOR), 1, axis=0))
+
+
+@reads(lambda: pp.Orthogonal(pp.L1(0.9), _reflection(), b=VECTOR))
 def _orthogonal(f: pp.Orthogonal, site: Site) -> list[Piece]:
     # PyProximal never checks that Q is orthogonal. Here it need not be.
     node = site.operator(f.Q)

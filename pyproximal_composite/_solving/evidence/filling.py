@@ -12,17 +12,9 @@ import math
 from functools import cached_property
 
 from ..._backends.arrays import Array, Values, is_complex, namespace, total
-from ..._model.functions.base import Function
-from ..._model.functions.calculus import Stacked
-from ..._model.functions.norms import GroupNorm, SquaredNorm
-from ..._model.functions.sets import Interval
+from ..._model.functions.norms import GroupNorm
+from ..._model.functions.parts import PenaltyKind
 from ..._model.problem import Problem
-
-
-def _parts(f: Function, size: int) -> list[tuple[Function, slice]]:
-    if type(f) is Stacked:
-        return list(zip(f.parts, f.slices, strict=True))
-    return [(f, slice(0, size))]
 
 
 class Filling:
@@ -30,21 +22,28 @@ class Filling:
         self._problem = problem
         self._missing = missing
         self._xp = namespace(missing)
-        self._parts = [_parts(b.function, b.map.node.shape[0]) for b in problem.blocks]
-        self._functions = [f for parts in self._parts for f, _ in parts]
-        self._centred = all(block.offset is None for block in problem.blocks)
+        self._parts = [block.parts for block in problem.blocks]
+
+    def _has_only(self, *kinds: PenaltyKind) -> bool:
+        """Say whether all blocks are penalties of these kinds, centred on ``C x = 0``."""
+        centred = all(block.offset is None for block in self._problem.blocks)
+        return centred and all(part.is_plain(*kinds) for parts in self._parts for part in parts)
 
     @cached_property
     def box(self) -> tuple[Values, Values] | None:
         """Limits on the missing entries of some minimiser, or on their real and imaginary parts."""
         problem = self._problem
         xp = self._xp
-        g = self._problem.g
-        space = self._problem.space
-        if not (g is None or type(g) is Interval):
-            return None
-        lower, upper = (g.lower, g.upper) if g else (-math.inf, math.inf)
-        norms = self._centred and all(type(f) in (GroupNorm, SquaredNorm) for f in self._functions)
+        space = problem.space
+        lower: Values = -math.inf
+        upper: Values = math.inf
+        if problem.g is not None:
+            bounds = problem.g.only_part(problem.y.size)
+            if not bounds.is_plain(PenaltyKind.BOX):
+                return None
+            lower = bounds.lower
+            upper = bounds.upper
+        norms = self._has_only(PenaltyKind.NORM, PenaltyKind.HUBER, PenaltyKind.SQUARE)
         if not space.any(not (norms and all(b.map.only_differences for b in problem.blocks))):
             # Clipping x to the range of the data lengthens no difference.
             y = problem.y
@@ -76,10 +75,9 @@ class Filling:
         problem = self._problem
         xp = self._xp
         missing = self._missing
-        norms = all(type(f) is GroupNorm and not f.smooth for f in self._functions)
-        if not (norms and self._centred and problem.g is None and problem.space.alone):
+        if not (self._has_only(PenaltyKind.NORM) and problem.g is None and problem.space.alone):
             return None
-        rows = self._parts[0][0][1]
+        rows = self._parts[0][0].where
         linear = problem.blocks[0].map
 
         def squared(x: Array) -> Array:
@@ -104,7 +102,7 @@ class Filling:
         duals = [duals[0] - change, *duals[1:]]
         excess = 1.0
         for v, parts in zip(duals, self._parts, strict=True):
-            for f, where in parts:
-                assert isinstance(f, GroupNorm)
-                excess = max(excess, float(xp.max(f.lengths(v[where]) / (f.weight + 1e-300))))
+            for part in parts:
+                lengths = GroupNorm(part.weight, part.group).lengths(v[part.where])
+                excess = max(excess, float(xp.max(lengths / (part.weight + 1e-300))))
         return [v / excess for v in duals]

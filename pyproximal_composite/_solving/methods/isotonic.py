@@ -7,7 +7,7 @@ from scipy.optimize import isotonic_regression
 
 from ..._backends.arrays import EPS, Array, inner
 from ..._model.formulation import Formulation
-from ..._model.functions.sets import Interval
+from ..._model.functions.parts import PenaltyKind
 from ..._model.problem import Problem
 from ..progress import Progress
 from .base import Exact, Method, require
@@ -32,10 +32,9 @@ class Isotonic(Exact):
         super().__init__(form)
         block = form.blocks[0]
         g = form.g
-        f = block.function
+        f = block.function.only_part(block.map.node.shape[0])
         require(len(form.blocks) == 1, "a single term")
-        require(type(f) is Interval and f.real_only and form.model.plain, "Box as f")
-        assert isinstance(f, Interval)
+        require(f.is_plain(PenaltyKind.BOX) and form.model.plain, "Box as f")
         self._lines = lines = Lines(form)
         require(lines.length > 1, "two samples or more")
         offset = 0.0 if block.offset is None else block.offset
@@ -52,7 +51,7 @@ class Isotonic(Exact):
         if slopes.any():
             slopes = np.broadcast_to(slopes, (lines.count, lines.length - 1))
             self._ramp = np.pad(np.cumsum(slopes, axis=1), [(0, 0), (1, 0)])
-        clips = type(g) is Interval and g.uniform and self._ramp is None
+        clips = g is not None and g.only_part(form.unknowns).is_uniform_box and self._ramp is None
         require(g is None or clips, "no g, or a Box with scalar bounds and a least slope of 0")
 
     def _fit(self, y: Array, weights: Array | None) -> tuple[Array, Array]:

@@ -1,19 +1,22 @@
 """Recognising total variation along one axis, and bounding the error of its exact solution."""
 
 import math
-from typing import cast
 
 import numpy as np
 
 from ...._backends.arrays import EPS, Array
 from ...._backends.compilation import has_numba
 from ...._model.formulation import Formulation
-from ...._model.functions.norms import GroupNorm
-from ...._model.functions.sets import Interval
+from ...._model.functions.base import Function
+from ...._model.functions.parts import PenaltyKind
 from ...._model.problem import Problem
 from ...progress import Progress
 from ..base import Exact, Method, require
 from ..lines import Lines
+
+
+def _treats_entries_alike(g: Function, size: int) -> bool:
+    return g.only_part(size).is_uniform_box or (g.separable and g.symmetric)
 
 
 class Direct(Exact):
@@ -31,14 +34,14 @@ class Direct(Exact):
         block = form.blocks[0]
         g = form.g
         spec = form.spec
-        f = block.function
+        f = block.function.only_part(block.map.node.shape[0])
         require(len(form.blocks) == 1, "a single term")
-        require(type(f) is GroupNorm and f.group == 1 and not f.smooth, "L1 as f")
+        require(f.is_plain(PenaltyKind.NORM) and f.group == 1, "L1 as f")
         require(form.model.plain, "PyProximal's own classes, not subclasses")
         self._lines = Lines(form)
         require(block.offset is None, "no offset b")
         require(spec.uniform_tau or spec.uniform_where_known, "one tau for all known entries")
-        alike = g is None or (g.uniform if type(g) is Interval else g.separable and g.symmetric)
+        alike = g is None or _treats_entries_alike(g, form.unknowns)
         require(alike, "no g, or a Box, L1, Huber or L2 with scalar parameters")
         require(
             g is None or g.indicator or not spec.has_missing, "no g but a Box, if data are missing"
@@ -46,7 +49,7 @@ class Direct(Exact):
         require(has_numba(), "Numba (the 'fast' extra)")
         from .sharing import filler
 
-        weight = cast(GroupNorm, f).weight
+        weight = f.weight
         self._fill = filler(form.unknowns)
         self._weights = (
             np.full((1, 1), weight) if isinstance(weight, float) else self._lines.edges(weight)

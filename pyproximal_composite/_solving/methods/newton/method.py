@@ -90,7 +90,7 @@ class Newton(Iterative):
         super().__init__(form)
         require(form.on_numpy, "NumPy data")
         require(form.space.alone, "arrays that are not distributed")
-        require(all(map(has_rows, form.functions)), "L1, Box, Huber or L2 as f and g")
+        require(all(map(has_rows, form.parts)), "L1, Box, Huber or L2 as f and g")
         require(form.model.plain, "PyProximal's own classes, not subclasses")
         require(form.spec.dtype.kind != "c", "real data")
         for block in form.blocks:
@@ -112,7 +112,7 @@ class Newton(Iterative):
     @staticmethod
     def suits_functions(form: Formulation) -> bool:
         local = form.on_numpy and form.space.alone
-        return local and form.model.plain and all(map(has_rows, form.functions))
+        return local and form.model.plain and all(map(has_rows, form.parts))
 
     def prepare(self, problem: Problem) -> tuple[Iterative | None, int]:
         """Return the steps for this call, or None if their factor would not fit.
