@@ -93,6 +93,11 @@ def matvec(matrix: Matrix, x: Array) -> Array:
     return cast(Array, dgemv(1.0, matrix, x) if double and matrix.flags.forc else matrix @ x)
 
 
+def columns_of(product: VectorMap, count: int) -> Array:
+    """Return the matrix of a map on NumPy vectors of `count` entries."""
+    return np.column_stack([np.array(product(unit)) for unit in np.eye(count)])
+
+
 def subtract(a: Array, b: Array, out: Array) -> Array:
     """Return ``a - b``. It is written to `out` only if that is a NumPy array."""
     return np.subtract(a, b, out=out) if isinstance(out, np.ndarray) else a - b

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from .._backends.arrays import Array, Matrix, VectorMap
+from .._backends.arrays import Array, Matrix, VectorMap, columns_of
 from .._backends.space import SERIAL
 from .._model.linear.algebra import Adjoint, Sum, compose
 from .._model.linear.nodes import Node, Slice, Stored
@@ -35,7 +35,7 @@ def real_vector(value: object, size: int, name: str) -> Array:
 
 
 def columns(product: VectorMap, count: int) -> Array:
-    return np.column_stack([np.array(product(unit), float) for unit in np.eye(count)])
+    return columns_of(product, count).astype(float)
 
 
 def _shaped(operator: object, shape: tuple[int, int], name: str) -> Node:

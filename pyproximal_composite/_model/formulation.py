@@ -1,7 +1,7 @@
 """A model arranged for one kind of input: one function of ``x`` itself, and a list of blocks."""
 
-from collections.abc import Hashable
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +12,7 @@ from .functions.base import Function
 from .functions.parts import Part
 from .linear.map import NOT_FINITE, LinearMap
 from .linear.nodes import Node, Slice, is_identity
+from .memo import Memo
 from .model import Model, Piece, Term
 from .padding import drop_padding_constraints
 from .placement import placed
@@ -31,10 +32,6 @@ class InputSpec(NamedTuple):
     #: Whether some entries have an infinite step, and whether all the others share one step.
     has_missing: bool = False
     uniform_where_known: bool = False
-
-
-#: Operators that were already examined, each under its place and with the signature it had.
-KnownMaps = dict[tuple[str, int, type, DType], tuple[Hashable, LinearMap]]
 
 
 @dataclass
@@ -79,14 +76,14 @@ class Block:
 class Formulation:
     """The function `g` and the `blocks`, which add up to `model`.
 
-    Operators that are in `known` and have not changed keep what was found out about them.
+    Operators that are in `memo` and have not changed keep what was found out about them.
     """
 
-    def __init__(self, model: Model, spec: InputSpec, space: Space, known: KnownMaps) -> None:
+    def __init__(self, model: Model, spec: InputSpec, space: Space, memo: Memo) -> None:
         self.model = model
         self.spec = spec
         self.space = space
-        self._known = known
+        self._memo = memo
         #: The number of entries of ``x`` that this process holds.
         self.unknowns = model.terms[0].operator.shape[1]
         self.on_numpy = spec.xp.ndarray is np.ndarray
@@ -112,7 +109,7 @@ class Formulation:
             function = placed(block.function, spec.xp)
             block.offset = placed(block.offset, spec.xp)
             block.function = drop_padding_constraints(
-                function, block.map, block.offset, model.distrust
+                function, block.map, block.offset, model.always_reread
             )
 
         self.functions = [block.function for block in self.blocks] + ([self.g] if self.g else [])
@@ -156,7 +153,7 @@ class Formulation:
             self.blocks.append(Block(piece.function, linear, term.offset, index))
         else:
             if piece.matrix_free and term.offset is not None:
-                self.model.distrust()
+                self.model.always_reread()
             whole = piece.after(term.operator, placed(term.offset, self.spec.xp), self.spec.xp)
             assert whole.operator is not None
             linear = self._bind(whole, whole.operator, f"C{term.suffix} or inside f")
@@ -168,10 +165,8 @@ class Formulation:
         complex_range = piece.function.complex_parameters or is_complex(offset)
         place = (name, len(self.blocks), xp.ndarray, dtype)
         settings = (complex_range, norm, check_adjoint)
-        signature = node.signature(), settings
-        if place not in self._known or self._known[place][0] != signature:
-            self._known[place] = signature, LinearMap(node, xp, dtype, self.space, name, *settings)
-        return self._known[place][1]
+        make = partial(LinearMap, node, xp, dtype, self.space, name, *settings)
+        return self._memo.get(place, (node, settings), make)
 
     def term_duals(self, duals: list[Array], y: Array, x: Array, tau: Values) -> list[Array]:
         """Turn the duals of the blocks into one dual for each of the user's terms."""

@@ -66,7 +66,7 @@ class Model:
     commit: Callable[[], None] = lambda: None
     #: Has the next call read a new model, because something was derived from products that may
     #: change unseen.
-    distrust: Callable[[], None] = lambda: None
+    always_reread: Callable[[], None] = lambda: None
 
     def pieces(self) -> list[Piece]:
         """Return the whole model as pieces that act on ``x``."""

@@ -47,7 +47,7 @@ def _freed(f: Function, c: Array, rows: Array) -> Function:
 
 
 def drop_padding_constraints(
-    f: Function, linear: LinearMap, offset: Constant | None, distrust: Callable[[], None]
+    f: Function, linear: LinearMap, offset: Constant | None, always_reread: Callable[[], None]
 ) -> Function:
     """Return `f` as it applies to ``linear x + offset``, with no constraint on the padding."""
     node = linear.node
@@ -59,7 +59,7 @@ def drop_padding_constraints(
     if not linear.range.any(_freed(f, c, xp.ones(c.size, bool)) is not f):
         return f
     if not node.explicit:
-        distrust()
+        always_reread()
     rows = node.padding(xp)
     probes = Probes(xp)
     for _ in range(2):

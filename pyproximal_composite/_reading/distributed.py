@@ -1,7 +1,7 @@
 """Reading pylops-mpi's operators, proxes and arrays. Importing this imports MPI."""
 
 import math
-from collections.abc import Hashable, Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -21,7 +21,7 @@ from .._model.linear.stencil import Stencil
 from .._model.linear.taps import Traced
 from .._model.model import Model, Piece
 from .._solving.options import Options
-from .distributed_stencil import find_stencil, is_derivative, watch_parts
+from .distributed_stencil import compared_at_full_size, is_derivative, watch_parts
 from .distributed_twin import find_twin
 from .functions.reader import reads_like, reads_unconfirmed
 from .inputs import as_array, step_size
@@ -71,10 +71,6 @@ class _DistributedLeaf(Leaf):
         if stencil is not None:
             planes = domain.size // math.prod(stencil.dims[1:])
             self._stencil = stencil._replace(dims=(planes, *stencil.dims[1:]))
-        self._signature = (id(operator), domain.size, self._stencil, self._twin)
-
-    def signature(self) -> Hashable:
-        return self._signature
 
     def stencil(self) -> Stencil | None:
         return self._stencil
@@ -128,8 +124,9 @@ class DistributedSource(Source):
             tuple[int, bool], tuple[MPILinearOperator, Partitioning, Partitioning]
         ] = {}
         self._structures: dict[int, tuple[MPILinearOperator, Watch, _Structure]] = {}
-        #: The forms and the operators that the last model was read for.
-        self._read_for: tuple[Partitioning, list[Partitioning], list[Hashable]] | None = None
+        #: The forms and the structures that the last model was read for, and its operators.
+        self._nodes: list[Node] = []
+        self._read_for: tuple[Partitioning, list[Partitioning], Sequence[object]] | None = None
 
     def checked_options(self) -> Options:
         with self._ranks.together():
@@ -148,8 +145,11 @@ class DistributedSource(Source):
         """Return what is known of `operator`. That is found again if it has changed."""
         known = self._structures.get(id(operator))
         if self._ranks.any(known is None or known[1].changed()) or known is None:
-            stencil = find_stencil(operator)
-            found = _Structure(stencil, None if stencil else find_twin(operator))
+            twin = find_twin(operator)
+            stencil = None
+            if is_derivative(operator):
+                stencil = twin.stencil() if twin else compared_at_full_size(operator)
+            found = _Structure(stencil, None if stencil else twin)
             known = self._structures[id(operator)] = operator, Watch(), found
             if is_derivative(operator) or found.twin:
                 watch_parts(operator, known[1])
@@ -188,16 +188,20 @@ class DistributedSource(Source):
         pairs = [(op, self._structure(op)) for op in operators]
         working = self._forms(*max(pairs, key=lambda pair: any(pair[1])), given)[0]
         ranges = [self._forms(*pair, given)[1] for pair in pairs]
-        nodes = [_DistributedLeaf(*pair, working, r) for pair, r in zip(pairs, ranges, strict=True)]
-        read_for = (working, ranges, [n.signature() for n in nodes])
+        read_for = (working, ranges, [(id(op), known) for op, known in pairs])
         local = working.flatten(value)
-        model = self._current() if read_for == self._read_for else None
+        changed = self._ranks.any(read_for != self._read_for)
+        each = zip(pairs, ranges, strict=True)
+        nodes: list[Node] = [_DistributedLeaf(*pair, working, r) for pair, r in each if changed]
+        model = None if changed else self._current()
         stale = self._ranks.any(model is None)
         with self._ranks.together():
             local = as_array(local, name)
             if stale or model is None:
+                if changed:
+                    self._nodes = nodes
                 self._read_for = None
-                model = self._read(advance, [*nodes])
+                model = self._read(advance, self._nodes)
                 _check_local(model.g, working, "g")
                 for term, form in zip(model.terms, ranges, strict=True):
                     _check_local(term.pieces, form, "f")

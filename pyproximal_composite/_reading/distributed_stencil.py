@@ -1,25 +1,21 @@
 """Recognising pylops-mpi's differences by their products. Importing this imports MPI.
 
-All ranks must call these functions together. If an operator is unmodified, a small copy is tested
-in its place.
+This serves for an operator that has no twin, since it is modified or lives on only some ranks. All
+ranks must call these functions together.
 """
 
 from contextlib import suppress
 from typing import cast
 
 import numpy as np
-from mpi4py import MPI
 from pylops_mpi import MPIFirstDerivative, MPIGradient, MPILinearOperator
 
 from .._backends.arrays import Shape
 from .._backends.mpi.form import by_planes, form_of
 from .._backends.mpi.ranks import Ranks
 from .._model.linear.stencil import Difference, Stencil
-from .operators.confirmation import agree, is_unmodified
+from .operators.confirmation import agree
 from .watch import Watch
-
-#: An axis of this length has both edges and an inner row.
-_SHORT = 3
 
 
 def unscaled(op: MPILinearOperator) -> tuple[MPILinearOperator, list[float]]:
@@ -40,10 +36,10 @@ def rebuilt(op: MPILinearOperator, dims: Shape | None = None) -> MPILinearOperat
     core, factors = unscaled(op)
     names = ("axes", "weights", "sampling", "kind", "edge", "order", "base_comm", "dtype")
     settings = {name: getattr(core, name) for name in names if hasattr(core, name)}
-    twin = type(core)(dims or core.dims, **settings)
+    copy = type(core)(dims or core.dims, **settings)
     for factor in factors:
-        twin = twin * factor
-    return twin
+        copy = copy * factor
+    return copy
 
 
 def _one_sided(op: MPILinearOperator, forward: bool) -> Stencil:
@@ -74,17 +70,12 @@ def _sides(op: MPILinearOperator) -> list[bool]:
     return [agree(ours, theirs, np.dtype(op.dtype)) for ours in products]
 
 
-def find_stencil(op: MPILinearOperator) -> Stencil | None:
-    if not is_derivative(op):
-        return None
+def compared_at_full_size(op: MPILinearOperator) -> Stencil | None:
+    """Return the one-sided differences that a derivative computes, if it does."""
     ranks = Ranks(op.base_comm)
-    count = op.base_comm.Get_size()
-    # The constructor of `MPIGradient` talks to all ranks of the program, whatever it is given.
-    twinned = count == MPI.COMM_WORLD.Get_size() and is_unmodified(op, rebuilt)
-    small = (_SHORT * count, *(min(int(n), _SHORT) for n in op.dims[1:]))
     sides = [False, False]
     with suppress(AttributeError, TypeError, ValueError):
-        sides = _sides(op if ranks.any(not twinned) else rebuilt(op, small))
+        sides = _sides(op)
     forward, backward = (not ranks.any(not side) for side in sides)
     return _one_sided(op, forward) if forward or backward else None
 

@@ -3,9 +3,10 @@
 from .._backends.arrays import Array, Values
 from .._backends.layout import Layout
 from .._model.linear.nodes import Node
+from .._model.memo import Memo
 from .._model.model import Model
 from .._solving.options import Options
-from .functions.reader import KeptOperators, Quadratics, Reader
+from .functions.reader import KeptOperators, Reader
 from .inputs import read_input, read_step
 from .options import read_options
 from .terms import Arguments, read_model
@@ -18,7 +19,7 @@ class Source:
     def __init__(self, arguments: Arguments, options: Options) -> None:
         self.arguments = arguments
         self.options = options
-        self._quadratics: Quadratics = {}
+        self._memo = Memo()
         self._operators: KeptOperators = {}
         #: Each of these pairs what was given with what was read from it.
         self._model: tuple[Arguments, Watch, Model] | None = None
@@ -35,7 +36,7 @@ class Source:
         return last[2] if last and last[0] is self.arguments and not last[1].changed() else None
 
     def _read(self, advance: bool, nodes: list[Node] | None = None) -> Model:
-        reader = Reader(advance, self._quadratics, self._operators)
+        reader = Reader(advance, self._memo, self._operators)
         model = read_model(self.arguments, reader, nodes)
         self._model = (self.arguments, reader.watch, model)
         self._operators = reader.operators

@@ -12,11 +12,6 @@ _REMEMBERED = 256
 _passed: dict[Hashable, tuple[object, list[object]]] = {}
 
 
-def state_of(owner: object) -> dict[str, object]:
-    """Return the attributes of `owner`, without its counters of calls."""
-    return {name: value for name, value in vars(owner).items() if not name.endswith("count")}
-
-
 def _same(a: object, b: object, owners: tuple[object, object]) -> bool:
     if a is b:
         return True

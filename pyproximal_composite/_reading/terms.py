@@ -64,7 +64,10 @@ def read_model(arguments: Arguments, reader: Reader, nodes: list[Node] | None = 
     """Read the arguments. `nodes` are the operators, if they have been read already."""
     given = arguments.terms()
     serial = nodes is None
-    reader.watch.contents(arguments)
+    # Each operator has a watch of its own.
+    reader.watch.contents(arguments._replace(C=()))
+    if isinstance(arguments.C, list):
+        reader.watch.items(arguments.C)
     nodes = nodes or [reader.operator(term.C, f"C{term.suffix}") for term in given]
     columns = [node.shape[1] for node in nodes]
     if len(set(columns)) > 1:
@@ -90,4 +93,4 @@ def read_model(arguments: Arguments, reader: Reader, nodes: list[Node] | None = 
         )
         if serial:
             check_groups(terms[-1])
-    return Model(g, terms, dims, not reader.subclassed, reader.commit, reader.watch.distrust)
+    return Model(g, terms, dims, not reader.subclassed, reader.commit, reader.watch.always_reread)

@@ -7,8 +7,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._backends.arrays import Array
+from .._model.linear.saved_product import SavedProduct
 
-#: Arrays are compared with a copy. A larger one is read again, which costs as little and no memory.
+#: Arrays up to this size are compared with a copy.
 _COPIED_BYTES = 2**20
 #: A list that holds itself is recognised within this many other lists.
 _NESTING = 64
@@ -30,18 +31,27 @@ def _only_counted(attributes: dict[str, object], values: list[object]) -> bool:
 class Watch:
     """Remembers what was read, so that `changed` can compare it with what is there now.
 
+    Parameters
+    ----------
+    hashes : bool
+        Whether a large array is watched by its hash. Otherwise it always counts as changed, which
+        is as cheap where nothing costly was derived from it.
+
     Attributes
     ----------
     blind : bool
         Whether something was read that cannot be watched. It then always counts as changed.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, hashes: bool = False) -> None:
+        self._hashes = hashes
         self.blind = False
         self._objects: list[tuple[dict[str, object], list[object]]] = []
         self._members: list[tuple[object, str, object]] = []
         self._lists: list[tuple[list[object], list[object]]] = []
         self._arrays: list[tuple[Array, bytes]] = []
+        self._large_arrays: list[tuple[Array, int]] = []
+        self._matrices: list[tuple[object, SavedProduct]] = []
 
     def members(self, owner: object, *names: str) -> None:
         """Watch some attributes or methods of `owner`, but not what they contain."""
@@ -62,21 +72,37 @@ class Watch:
         self._members += other._members
         self._lists += other._lists
         self._arrays += other._arrays
+        self._large_arrays += other._large_arrays
+        self._matrices += other._matrices
 
-    def distrust(self) -> None:
+    def matrix(self, value: object) -> None:
+        """Watch a matrix. For a large one a product is cheaper than a hash."""
+        entries = Watch()
+        entries.contents(value)
+        if entries.blind and getattr(value, "ndim", 0) == 2:
+            self.members(value, "shape", "dtype")
+            self._matrices.append((value, SavedProduct.of_matrix(value)))
+        else:
+            self.include(entries)
+
+    def items(self, value: list[object]) -> None:
+        """Watch which objects a list holds, but not what they contain."""
+        self._lists.append((value, value.copy()))
+
+    def always_reread(self) -> None:
         self.blind = True
 
     def contents(self, value: object) -> None:
         """Watch the entries of `value`, if it is an array, a matrix or a list."""
-        masked = isinstance(value, np.ma.MaskedArray)
-        if isinstance(value, np.ndarray) and not masked and value.nbytes <= _COPIED_BYTES:
-            self.members(value, "shape", "dtype")
-            self._arrays.append((value, value.tobytes("A")))
+        if any(value is matrix for matrix, _ in self._matrices):
+            return
+        if isinstance(value, np.ndarray) and not isinstance(value, np.ma.MaskedArray):
+            self._array(value)
         elif isinstance(value, list | tuple):
             if isinstance(value, list):
                 if any(value is seen for seen, _ in self._lists[-_NESTING:]):
                     return
-                self._lists.append((value, value.copy()))
+                self.items(value)
             for item in value:
                 self.contents(item)
         elif sp.issparse(value) and getattr(value, "format", None) in _ARRAY_FORMATS:
@@ -84,6 +110,15 @@ class Watch:
         elif not isinstance(value, float | int | str | type | np.generic):
             array_like = ("__array__", "to_numpy", "toarray", "asarray", "__cuda_array_interface__")
             self.blind |= any(hasattr(type(value), name) for name in array_like)
+
+    def _array(self, array: Array) -> None:
+        self.members(array, "shape", "dtype")
+        if array.nbytes <= _COPIED_BYTES:
+            self._arrays.append((array, array.tobytes("A")))
+        elif self._hashes:
+            self._large_arrays.append((array, hash(array.tobytes("A"))))
+        else:
+            self.blind = True
 
     def changed(self) -> bool:
         if self.blind:
@@ -100,4 +135,10 @@ class Watch:
         for items, values in self._lists:
             if len(items) != len(values) or not all(map(is_, items, values)):
                 return True
-        return bool(self._arrays) and any(a.tobytes("A") != saved for a, saved in self._arrays)
+        for array, saved in self._arrays:
+            if array.tobytes("A") != saved:
+                return True
+        for array, digest in self._large_arrays:
+            if hash(array.tobytes("A")) != digest:
+                return True
+        return bool(self._matrices) and not all(saved.is_exact() for _, saved in self._matrices)

@@ -12,7 +12,7 @@ from .options import Options
 from .progress import Progress
 from .reporting import SILENT, Report
 from .result import Result, Status
-from .stopping import AUTO_RTOL, History, Rule, Tolerance
+from .stopping import AUTO_RTOL, History, Tolerance
 
 #: After this many iterations, a warm start is dropped if ``x`` is only drifting back to ``y``.
 _WARM_TRIAL = 16
@@ -100,7 +100,7 @@ class Driver:
         self,
         problem: Problem,
         options: Options,
-        rule: Rule,
+        rule: Tolerance,
         observe: Observer | None = None,
         report: Report = SILENT,
     ) -> None:
@@ -177,6 +177,7 @@ class Driver:
             if on_trial and self._done - began >= _WARM_TRIAL:
                 on_trial = False
                 if _is_drifting_back(progress, first_displacement):
+                    run.borrowed.close()
                     del run, progress
                     run = stage.method.start(self._problem, self._options, None)
                     self._rule.begin(began := self._done, end, stage.may_estimate)
@@ -184,7 +185,9 @@ class Driver:
     def _end(self, run: Run, progress: Progress, name: str, status: Status | None) -> Outcome:
         progress.x = run.answer(progress)
         resumption = run.resumption()
-        return Outcome(progress, run.duals(), name, status, self._done, resumption)
+        with run.borrowed:
+            duals = run.duals()
+        return Outcome(progress, duals, name, status, self._done, resumption)
 
     def _report(self, name: str, progress: Progress, status: Status | None) -> None:
         if self._observe:

@@ -3,10 +3,10 @@
 from .._model.problem import Problem
 from .evidence import proof
 from .evidence.filling import Filling
-from .methods.base import Exact, Method
+from .methods.base import Exact, Method, Toolbox
 from .methods.newton import Newton
 from .methods.primal_dual import PrimalDual
-from .policy import METHODS, Toolbox, drawback
+from .policy import METHODS, drawback
 
 
 def _bound(method: Method, problem: Problem) -> str:

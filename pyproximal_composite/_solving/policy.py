@@ -1,16 +1,14 @@
 """Which method solves a problem, and which others take over if it is slow."""
 
 from collections.abc import Iterator
-from typing import TypeVar, cast
+from typing import cast
 
 from .._backends.arrays import EPS, epsilon
 from .._backends.compilation import has_numba
-from .._model.formulation import Formulation
-from .._model.linear.coefficients import NotLocal
 from .._model.problem import Problem
 from .methods.accelerated import Accelerated
 from .methods.anderson import Anderson
-from .methods.base import Iterative, Method, NotApplicable, Stage
+from .methods.base import Iterative, Method, NotApplicable, Stage, Toolbox
 from .methods.closed_form import ClosedForm
 from .methods.direct import Direct
 from .methods.fused import Fused
@@ -20,8 +18,6 @@ from .methods.linear import Linear
 from .methods.newton import Newton
 from .methods.primal_dual import Admm, PrimalDual
 from .methods.semismooth import MOST_ROWS, Semismooth
-
-M = TypeVar("M", bound=Method)
 
 #: ``method="auto"`` begins with the first that applies and has no `drawback`.
 METHODS: tuple[type[Method], ...] = (
@@ -56,31 +52,6 @@ _SHORTEST_LEAD = 150
 #: less under constraints, where it would have to finish exactly and seldom can.
 _FALLBACK_WORK = 10**8
 _CONSTRAINED_FALLBACK_WORK = 10**7
-
-
-class Toolbox:
-    """The methods for one formulation, each made ready when it is first asked for."""
-
-    def __init__(self, form: Formulation, previous: "Toolbox | None" = None) -> None:
-        self.form = form
-        self._ready: dict[type[Method], Method | str] = {}
-        self._previous = previous._ready if previous else {}
-
-    def need(self, kind: type[Method]) -> str | None:
-        """Return what the method lacks here, or None if it applies."""
-        if kind not in self._ready:
-            previous = self._previous.pop(kind, None)
-            try:
-                self._ready[kind] = kind(
-                    self.form, previous if isinstance(previous, kind) else None
-                )
-            except (NotApplicable, NotLocal) as need:
-                self._ready[kind] = str(need)
-        found = self._ready[kind]
-        return found if isinstance(found, str) else None
-
-    def get(self, kind: type[M]) -> M | None:
-        return None if self.need(kind) else cast(M, self._ready[kind])
 
 
 def drawback(kind: type[Method], tools: Toolbox) -> str | None:

@@ -8,16 +8,17 @@ import numpy as np
 from .._backends.arrays import EPS, Array, DType, Values, epsilon, namespace
 from .._backends.layout import Layout
 from .._model.evaluation import evaluate
-from .._model.formulation import Formulation, InputSpec, KnownMaps
+from .._model.formulation import Formulation, InputSpec
 from .._model.linear.map import LinearMap
+from .._model.memo import Memo
 from .._model.model import Model
 from .._model.problem import Problem, spec_of_step
 from .driver import Driver, Outcome, judge_exact
 from .evidence.finish import COARSEST
-from .methods.base import Exact, Iterative, Method, Stage
+from .methods.base import Exact, Iterative, Method, Stage, Toolbox
 from .methods.primal_dual import Admm
 from .options import Options
-from .policy import Toolbox, choose, plan
+from .policy import choose, plan
 from .progress import Progress
 from .reporting import SILENT, Report
 from .result import Result, advice
@@ -40,7 +41,7 @@ class Solver:
     """Solves one model after another, and reuses all that the next has in common with the last."""
 
     def __init__(self) -> None:
-        self._maps: KnownMaps = {}
+        self._maps = Memo()
         self._forms: dict[InputSpec, Formulation] = {}
         self._setups: dict[tuple[DType, tuple[bool, ...]], Setup] = {}
         self.reset()
@@ -85,7 +86,7 @@ class Solver:
         form = self.formulate(model, layout, options.check_adjoint, uniform, promote, *missing)
         maps = [block.map for block in form.blocks if not block.map.node.explicit]
         revisions = [(linear, linear.recheck()) for linear in maps]
-        tools = Toolbox(form, last.tools if last else None)
+        tools = Toolbox(form, last.tools.memo if last else Memo())
         setup = Setup(choose(tools, options.method), tools, options, type(layout.flat), revisions)
         if self._warm is not None:
             self._warm = self._warm.for_another_problem()

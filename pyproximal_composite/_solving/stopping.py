@@ -1,7 +1,7 @@
 """When to stop, and with which status. The criteria for success are in `evidence`."""
 
 import math
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 from .._backends.arrays import EPS
 from .._model.problem import Problem
@@ -36,27 +36,6 @@ _NEARBY = 0.1
 _ASSUMED_CONDITION = 1e3
 #: Before this many iterations, the trend of the bound says little of a long run.
 _FIRST_FORECAST = 64
-
-
-class Rule(Protocol):
-    cap: int
-    #: The error of the last point that was judged, and the criterion of that figure.
-    error: float | None
-    criterion: str | None
-    #: The further iterations that this run seems to need for the automatic tolerance, if known.
-    forecast: float
-
-    def begin(self, done: int, end: int, may_estimate: bool) -> None:
-        """Forget the last run, since a new one goes from iteration `done` to at most `end`."""
-
-    def check_interval(self, done: int) -> int:
-        """Say how many iterations to run before the next check at the progress."""
-
-    def target(self, progress: Progress) -> float:
-        """Return the error that counts as success."""
-
-    def judge(self, progress: Progress, done: int) -> Status | None:
-        """Return the final status, or None to go on."""
 
 
 class History(NamedTuple):

@@ -1,6 +1,7 @@
 """Whether a problem is local, and the engines that are kept for it."""
 
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -8,6 +9,7 @@ import numpy as np
 from .._backends.workspace import Workspace
 from .._model.formulation import Formulation
 from .._model.linear.coefficients import NotLocal
+from .._model.memo import Memo
 from .entrywise import fits_term
 from .generator import Scheme
 from .grid import lay_out
@@ -40,7 +42,7 @@ class Local:
         The number of axes along which they couple entries.
     """
 
-    def __init__(self, form: Formulation, previous: "Local | None" = None) -> None:
+    def __init__(self, form: Formulation, memo: Memo) -> None:
         _require(form.on_numpy, "NumPy data")
         _require(all(f.convex for f in form.functions), "functions, not monotone operators")
         _require(form.model.plain, "PyProximal's own classes, not subclasses")
@@ -66,30 +68,36 @@ class Local:
         offsets = {offset for field in fields for _, offset in field}
         self.grid = grid
         self.axes = len({k for o in offsets for k, step in enumerate(o) if step})
-        #: The engines of the last run, if that ended in good order.
-        self.idle: dict[Scheme, Engine] = {}
-        self._workspace: Workspace | None = None
-        if previous and (engine := previous.idle.pop(Scheme.MOMENTUM, None)):
-            same = (previous.grid.dims, len(previous.grid.rows)) == (grid.dims, len(grid.rows))
-            self._workspace = engine.workspace if same else None
+        self._memo = memo
+        #: The engines that no run is using.
+        self._idle: dict[Scheme, Engine] = {}
 
     def set_norm_from_taps(self) -> None:
         """Tell the operators what their taps show, before the general path probes them."""
         for term in self.found.terms:
             self.form.blocks[term.block].map.set_norm_from_taps(term.vector, term.squared_norm)
 
-    def engine(self, scheme: Scheme) -> "Engine":
+    @contextmanager
+    def engine(self, scheme: Scheme) -> Iterator["Engine"]:
+        """Lend an engine. It is kept for the next run only if this one ends in good order."""
         from .._backends.threads import thread_count
+
+        engine = self._idle.pop(scheme, None)
+        unfit = engine is None or engine.threads != thread_count()
+        if self.form.space.any(unfit) or engine is None:
+            engine = self._new_engine(scheme)
+        yield engine
+        engine.release()
+        self._idle[scheme] = engine
+
+    def _new_engine(self, scheme: Scheme) -> "Engine":
         from .engine import Engine
 
-        engine = self.idle.pop(scheme, None)
-        space = self.form.space
-        if not space.any(engine is None or engine.threads != thread_count()) and engine:
-            return engine
         grid = self.grid
         spec = self.form.spec
         # The dual and the extrapolated point may be needed in both precisions, and y in single.
         each = (8 + np.finfo(spec.dtype).bits // 4) * len(grid.rows) + 4 * len(grid.channels)
-        workspace = self._workspace or Workspace(each * grid.size)
-        self._workspace = None
-        return Engine(grid, space, workspace, not spec.uniform_tau, not self.whole, scheme)
+        workspace = self._memo.get(scheme, (grid.dims, each), lambda: Workspace(each * grid.size))
+        return Engine(
+            grid, self.form.space, workspace, not spec.uniform_tau, not self.whole, scheme
+        )

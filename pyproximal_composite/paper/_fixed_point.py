@@ -1,4 +1,4 @@
-"""The paper's iteration and stopping rule, on the package's step and driver."""
+"""The paper's iteration and stopping rule, on the package's step."""
 
 import math
 import warnings
@@ -16,9 +16,7 @@ from .._reading.accepted import FunctionLike, OperatorLike
 from .._reading.functions.reader import Reader
 from .._reading.inputs import count, entries, number, read_input
 from .._reading.terms import Arguments, read_model
-from .._solving.driver import Driver
 from .._solving.measurement import measure
-from .._solving.methods.base import Stage
 from .._solving.methods.km import KrasnoselskiiMann, RelaxedIteration
 from .._solving.options import Alpha, Options
 from .._solving.progress import Progress
@@ -26,46 +24,6 @@ from .._solving.result import ConvergenceWarning, Result, Status
 from .._solving.solver import Solver
 from .._solving.step import Step
 from ._spectrum import gram_range
-
-
-class _Iteration(RelaxedIteration):
-    """Reports the scaled dual in place of ``x``, and its last change in place of the residual."""
-
-    def measure(self) -> Progress:
-        change = math.sqrt(self.squared_change / self.step.mus[0])
-        verdict: Status | None = None if math.isfinite(change) else "diverged"
-        return Progress(self.point[0], 0.0, change, verdict=verdict)
-
-    def duals(self) -> list[Array]:
-        return [self.step.mus[0] * self.point[0]]
-
-
-class _Algorithm(KrasnoselskiiMann):
-    iteration = _Iteration
-
-
-class _SmallChange:
-    forecast = 0.0
-
-    def __init__(self, cap: int, tol: float) -> None:
-        self.cap = cap
-        self._tol = tol
-        self.error: float | None = None
-        self.criterion: str | None = None
-
-    def begin(self, done: int, end: int, may_estimate: bool) -> None:
-        """The rule has no memory."""
-
-    def check_interval(self, done: int) -> int:
-        return 1
-
-    def target(self, progress: Progress) -> float:
-        return self._tol
-
-    def judge(self, progress: Progress, done: int) -> Status | None:
-        if progress.residual <= self._tol:
-            return "converged"
-        return progress.verdict or ("max_iterations" if done >= self.cap else None)
 
 
 def _single(pieces: list[Piece], M: FunctionLike, name: str) -> Function:
@@ -138,7 +96,8 @@ class FixedPoint:
     def run(
         self, start: Array | None, alpha: Alpha, niter: int, tol: float, callback: Observer | None
     ) -> Result:
-        rule = _SmallChange(count(niter, "niter"), number(tol, "tol", zero=True) / self._unit)
+        cap = count(niter, "niter")
+        tol = number(tol, "tol", zero=True) / self._unit
         duals = [] if start is None else [self._mu * self._scaled_dual(start, "the starting point")]
         largest_alpha = 0.0
 
@@ -148,19 +107,32 @@ class FixedPoint:
             largest_alpha = max(largest_alpha, value)
             return value
 
-        options = Options(method="km", mu=self._mu, alpha=relaxation, callback=callback)
+        options = Options(mu=self._mu, alpha=relaxation)
         self._check_step()
-        observe = None if callback is None else lambda u: callback(self._unit * u)
-        stage = Stage(_Algorithm(self.problem.form), may_restart=False)
-        outcome = Driver(self.problem, options, rule, observe).run([stage], duals)
+        iteration = RelaxedIteration(self.problem, options, duals or None)
+        status: Status = "max_iterations"
+        done = 0
+        while done < cap and status == "max_iterations":
+            done += iteration.advance(1)
+            if callback is not None:
+                callback(self._unit * iteration.point[0])
+            change = math.sqrt(iteration.squared_change / self._mu)
+            if change <= tol:
+                status = "converged"
+            elif not math.isfinite(change):
+                status = "diverged"
         if largest_alpha >= 1:
             message = (
                 f"alpha reaches {largest_alpha:.4g}; the convergence theorem needs less than 1"
             )
             warnings.warn(message, ConvergenceWarning, stacklevel=3)
-        v = outcome.duals[0]
-        outcome.progress = self._certify(v / self._mu)
-        return outcome.result(self.layout.restore(outcome.progress.x), self.layout.join([v]))
+        u = iteration.point[0]
+        found = self._certify(u)
+        x = self.layout.restore(found.x)
+        dual = self.layout.join([self._mu * u])
+        converged = status == "converged"
+        name = KrasnoselskiiMann.name
+        return Result(x, dual, converged, status, done, found.bound, found.residual, name)
 
     def _certify(self, u: Array) -> Progress:
         """Bound the error of ``x(u)`` by the certificate of the next step."""

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, eigsh
 
-from .._backends.arrays import Array, namespace
+from .._backends.arrays import Array, columns_of, namespace
 from .._backends.space import SERIAL
 from .._model.linear.map import LinearMap
 from .._reading.accepted import OperatorLike
@@ -19,7 +19,7 @@ def _product(linear: LinearMap, v: Array) -> Array:
 def dense_gram(linear: LinearMap) -> Array:
     if linear.range_dtype != linear.dtype:
         raise ValueError("C is complex, so y must be complex too for CC' to be a matrix")
-    return np.column_stack([_product(linear, v) for v in np.eye(linear.node.shape[0])])
+    return columns_of(lambda v: _product(linear, v), linear.node.shape[0])
 
 
 def gram_range(C: OperatorLike, definite: bool = False) -> tuple[float, float]:

@@ -1,7 +1,7 @@
 """Nodes that are made of others."""
 
 from abc import abstractmethod
-from collections.abc import Hashable, Iterator
+from collections.abc import Iterator
 
 import numpy as np
 import scipy.sparse as sp
@@ -21,6 +21,9 @@ class Combination(Node):
         self.explicit = all(part.explicit for part in parts)
         self.has_derivative = any(part.has_derivative for part in parts)
 
+    def __eq__(self, other: object) -> bool:
+        return type(other) is type(self) and vars(other) == vars(self)
+
     def forget(self) -> None:
         for part in self.parts:
             part.forget()
@@ -28,9 +31,6 @@ class Combination(Node):
     def grids(self) -> Iterator[Shape]:
         for part in self.parts:
             yield from part.grids()
-
-    def signature(self) -> Hashable:
-        return type(self).__name__, *(part.signature() for part in self.parts)
 
     def matrix(self) -> Matrix | None:
         matrices: list[Matrix] = [part.matrix() if self.explicit else None for part in self.parts]
@@ -54,9 +54,6 @@ class Scaled(Combination):
 
     def adjoint(self, v: Array) -> Array:
         return self.parts[0].adjoint(self.factor.conjugate() * v)
-
-    def signature(self) -> Hashable:
-        return self.factor, super().signature()
 
     def trace(self, vector: Traced, adjoint: bool) -> Traced:
         factor = self.factor.conjugate() if adjoint else self.factor

@@ -1,7 +1,7 @@
 """Operators that move entries along and between the axes of an array."""
 
 import math
-from collections.abc import Hashable, Iterator
+from collections.abc import Iterator
 
 import numpy as np
 import scipy.sparse as sp
@@ -19,9 +19,6 @@ class _OnAxes(Node):
         self._dims = dims
         self._settings = settings
         self.shape = (math.prod(dims),) * 2
-
-    def signature(self) -> Hashable:
-        return type(self).__name__, self._dims, self._settings
 
     def grids(self) -> Iterator[Shape]:
         yield self._dims

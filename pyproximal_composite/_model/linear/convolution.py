@@ -1,7 +1,6 @@
 """Circular convolution of a signal that is first padded with zeros."""
 
 import math
-from collections.abc import Hashable
 
 import numpy as np
 
@@ -45,6 +44,3 @@ class PaddedConvolution(Node):
         output = self._filter(v.reshape(self._padded), self._portable.beside(v).conj())
         widths = [(0, max(n - m, 0)) for n, m in zip(self._dims, self._padded, strict=True)]
         return namespace(v).pad(output, widths)[tuple(map(slice, self._dims))].ravel()
-
-    def signature(self) -> Hashable:
-        return self._dims, self._axis, hash(self._spectrum.tobytes())

@@ -1,7 +1,5 @@
 """Multiplication entry by entry."""
 
-from collections.abc import Hashable
-
 import numpy as np
 import scipy.sparse as sp
 
@@ -27,9 +25,6 @@ class Diagonal(Node):
 
     def adjoint(self, v: Array) -> Array:
         return self._adjoint.beside(v) * v
-
-    def signature(self) -> Hashable:
-        return self._weights.dtype, hash(self._weights.tobytes())
 
     def trace(self, vector: Traced, adjoint: bool) -> Traced:
         weights = self._weights.conj() if adjoint else self._weights

@@ -55,6 +55,8 @@ class LinearMap:
         norm: float | None = None,
         check_adjoint: bool = True,
     ) -> None:
+        # The node may be older than this map, and nothing has checked it since.
+        node.forget()
         self.node = node
         self.stencil = node.stencil()
         self.name = name

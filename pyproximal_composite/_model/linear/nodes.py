@@ -1,22 +1,25 @@
 """A linear operator as a tree, so that its structure can be read and its parts applied."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Hashable, Iterator
-from functools import lru_cache
+from collections.abc import Iterator
 
 import numpy as np
 import scipy.sparse as sp
 
-from ..._backends.arrays import Array, Matrix, Namespace, Shape, matvec, namespace
+from ..._backends.arrays import Array, Matrix, Namespace, Shape, columns_of, matvec, namespace
 from ..._backends.space import Space
 from ..._backends.transfer import Portable, to_numpy
 from .coefficients import NotLocal
+from .saved_product import positive_probe
 from .stencil import Stencil
 from .taps import Traced
 
 
 class Node(ABC):
-    """A real-linear map on flat vectors. Never write to what a product returns."""
+    """A real-linear map on flat vectors. Never write to what a product returns.
+
+    A node equals only itself, unless it is cheap enough to be built anew for each model.
+    """
 
     shape: tuple[int, int]
     #: Where its output lives, if not where its input does.
@@ -32,16 +35,16 @@ class Node(ABC):
     @abstractmethod
     def adjoint(self, v: Array) -> Array: ...
 
-    @abstractmethod
-    def signature(self) -> Hashable:
-        """Return a value that changes when the parameters that were read change."""
-
     def stencil(self) -> Stencil | None:
         return None
 
     def matrix(self) -> Matrix | None:
         """Return the dense or sparse matrix if the structure gives it, else None."""
         return None
+
+    def dense(self) -> Array:
+        """Return the matrix, by one product for each column."""
+        return columns_of(self.forward, self.shape[1])
 
     def grids(self) -> Iterator[Shape]:
         """Yield the shapes of the arrays that its parts work on."""
@@ -61,12 +64,7 @@ class Node(ABC):
     def reached_from(self, columns: Array) -> Array:
         """Mark the rows that have an entry in the marked columns."""
         xp = namespace(columns)
-        return xp.not_equal(self.forward(xp.asarray(_fingerprint_probe(columns.size)) * columns), 0)
-
-
-@lru_cache(maxsize=8)
-def _fingerprint_probe(size: int) -> Array:
-    return np.random.default_rng(0).uniform(1, 2, size)
+        return xp.not_equal(self.forward(xp.asarray(positive_probe(columns.size)) * columns), 0)
 
 
 class Stored(Node):
@@ -74,10 +72,8 @@ class Stored(Node):
 
     explicit = True
 
-    def __init__(self, entries: Matrix, source: object = None) -> None:
+    def __init__(self, entries: Matrix) -> None:
         self.entries = entries
-        #: The user's object, which `entries` may be a view of.
-        self._source = source
         self.shape = entries.shape
         self._transpose = entries.T
         self._dense = None if sp.issparse(entries) else Portable(entries)
@@ -99,12 +95,6 @@ class Stored(Node):
             return self._apply(True, v.conj()).conj()
         return self._apply(True, v)
 
-    def signature(self) -> Hashable:
-        probe = namespace(self.entries).asarray(_fingerprint_probe(self.shape[1]))
-        with np.errstate(invalid="ignore"):
-            image = to_numpy(matvec(self.entries, probe))
-        return id(self._source), self.shape, hash(image.tobytes())
-
     def matrix(self) -> Matrix | None:
         return self.entries if self._dense is None else to_numpy(self.entries)
 
@@ -120,14 +110,14 @@ class Slice(Node):
         self.shape = (self._stop - start, size)
         self.whole = self.shape[0] == size
 
+    def __eq__(self, other: object) -> bool:
+        return type(other) is Slice and (self.shape, self._start) == (other.shape, other._start)
+
     def forward(self, x: Array) -> Array:
         return x if self.whole else x[self._start : self._stop]
 
     def adjoint(self, v: Array) -> Array:
         return v if self.whole else namespace(v).pad(v, (self._start, self.shape[1] - self._stop))
-
-    def signature(self) -> Hashable:
-        return self.shape, self._start
 
     def trace(self, vector: Traced, adjoint: bool) -> Traced:
         return vector.moved(self._start) if adjoint else vector.between(self._start, self._stop)

@@ -36,8 +36,7 @@ def least_eigenvalue(node: Node) -> float:
     """Return the least eigenvalue of a real symmetric operator, or 0 if rounding hides it."""
     size = node.shape[0]
     if size <= 1000:
-        columns = np.column_stack([node.forward(column).copy() for column in np.eye(size)])
-        least, most = np.linalg.eigvalsh(columns)[[0, -1]]
+        least, most = np.linalg.eigvalsh(node.dense())[[0, -1]]
     else:
         operator = LinearOperator(node.shape, node.forward, dtype=float)
         start = np.random.default_rng(0).standard_normal(size)

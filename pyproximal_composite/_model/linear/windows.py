@@ -1,7 +1,7 @@
 """An operator between stacks of arrays, given as a sum of shifted windows."""
 
 import math
-from collections.abc import Hashable, Iterator
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -63,9 +63,6 @@ class Windows(Node):
 
     def adjoint(self, v: Array) -> Array:
         return self._apply(v, adjoint=True)
-
-    def signature(self) -> Hashable:
-        return self._dims, self._windows
 
     def grids(self) -> Iterator[Shape]:
         yield self._dims

@@ -19,13 +19,7 @@ VARIANTS: dict[type, type] = {}
 
 def _prox(pieces: list[Piece]) -> Array:
     """Return the prox of the sum of `pieces`, by ascent in one dual at a time."""
-    identity = np.eye(POINT.size)
-    matrices = [
-        np.column_stack([p.operator.forward(e).copy() for e in identity])
-        if p.operator
-        else identity
-        for p in pieces
-    ]
+    matrices = [p.operator.dense() if p.operator else np.eye(POINT.size) for p in pieces]
     steps = [STEP * float(np.linalg.norm(K, 2)) ** 2 for K in matrices]
     x = POINT
     duals = [np.zeros(len(K)) for K in matrices]

@@ -2,6 +2,7 @@
 
 import math
 from contextlib import suppress
+from functools import partial
 
 import numpy as np
 import pyproximal as pp
@@ -26,9 +27,15 @@ def _check_symmetric(node: Node, like: Array, label: str) -> None:
         raise ValueError(f"Op of {label} must be real and symmetric; see LinearMonotone")
 
 
+def _factored(node: Node, site: Site, name: str) -> ShiftedSolver:
+    _check_symmetric(node, np.empty(site.size), site.label)
+    return ShiftedSolver(node, name)
+
+
 def _matrix_free(node: Node, site: Site, name: str, constant: float) -> QuadraticForm:
     # It may change unseen, so it is read, and checked, at every call.
-    site.reader.watch.distrust()
+    site.reader.watch.always_reread()
+    node.forget()
     solver = ShiftedSolver(node, name)
     checked = False
 
@@ -49,7 +56,6 @@ def _matrix_free(node: Node, site: Site, name: str, constant: float) -> Quadrati
 
 @reads(lambda: pp.Quadratic(matrix(np.outer(VECTOR, VECTOR) + np.diag(WEIGHTS)), VECTOR))
 def _quadratic(f: pp.Quadratic, site: Site) -> list[Piece]:
-    known = site.reader.quadratics
     label = site.label
     constant = float(f.c)
     name = f"Op of {label}, not convex,"
@@ -57,11 +63,8 @@ def _quadratic(f: pp.Quadratic, site: Site) -> list[Piece]:
     if node is None:
         piece = Piece(SquaredNorm(0.0, constant))
     elif node.explicit:
-        signature = node.signature()
-        if label not in known or known[label][0] != signature:
-            _check_symmetric(node, np.empty(site.size), label)
-            known[label] = signature, ShiftedSolver(node, name)
-        piece = Piece(QuadraticForm(known[label][1].solve, node.forward, constant))
+        solver = site.reader.memo.get(label, node, partial(_factored, node, site, name))
+        piece = Piece(QuadraticForm(solver.solve, node.forward, constant))
     else:
         piece = Piece(_matrix_free(node, site, name, constant))
     return [piece] if f.b is None else tilt([piece], site.entries(f.b, "b"), site.size)

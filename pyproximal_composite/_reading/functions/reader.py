@@ -1,7 +1,7 @@
 """Reading any PyProximal operator into pieces, or refusing it with the reason."""
 
 import math
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import partial
 from typing import cast
@@ -12,20 +12,18 @@ from ..._backends.arrays import Constant, Shape, Values, is_complex
 from ..._model.functions.base import Function
 from ..._model.functions.calculus import Shifted
 from ..._model.linear.nodes import Node
-from ..._model.linear.shifted_solve import ShiftedSolver
+from ..._model.memo import Memo
 from ..._model.model import Piece
 from ..broadcasting import Frame
 from ..inputs import anywhere, check_axes, entries
-from ..operators import is_operator, read_operator
+from ..operators import read_operator
 from ..watch import Watch
 from .confirmation import VARIANTS, is_confirmed
 from .examples import EXAMPLES, POINT, Example, class_of
 from .opaque import inherits, read_opaque
 from .refused import REFUSED
 
-#: The solver of each `Quadratic`, under its label and with the signature of its operator.
-Quadratics = dict[str, tuple[Hashable, ShiftedSolver]]
-#: The explicit operators that were read, each under its id and with what shows a change in it.
+#: The operators that were read, each under its id and with what shows a change in it.
 KeptOperators = dict[int, tuple[object, Watch, Node]]
 #: The prox of these classes is exact, so a subclass may build on it.
 _SOUND_PROX = (
@@ -82,7 +80,7 @@ class Site:
     def shifts(self, pieces: list[Piece], offset: Constant | None) -> None:
         """Take note that `offset` goes through the operators of `pieces`, as they are now."""
         if offset is not None and any(piece.matrix_free for piece in pieces):
-            self.reader.watch.distrust()
+            self.reader.watch.always_reread()
 
     def centred(self, f: Function, centre: object, name: str, size: int | None = None) -> Function:
         size = size or self.size
@@ -154,11 +152,12 @@ class Reader:
     def __init__(
         self,
         advance: bool = False,
-        quadratics: Quadratics | None = None,
+        memo: Memo | None = None,
         operators: KeptOperators | None = None,
     ) -> None:
         self.watch = Watch()
-        self.quadratics = {} if quadratics is None else quadratics
+        #: What readers keep from one reading to the next.
+        self.memo = memo or Memo()
         #: Whether a subclass was met, which rules out the fast methods.
         self.subclassed = False
         #: The shapes of the operators' inputs and outputs, which array parameters may have.
@@ -172,16 +171,15 @@ class Reader:
         """Read an operator, unless it is just as the last reading found it."""
         known = self._earlier.get(id(operator))
         if known is None or known[1].changed():
-            watch = Watch()
+            watch = Watch(hashes=True)
             known = operator, watch, read_operator(operator, name, watch)
-        if known[2].explicit and is_operator(operator):
-            self.operators[id(operator)] = known
+        self.operators[id(operator)] = known
         self.watch.include(known[1])
         return known[2]
 
     def schedule_step(self, f: pp.L1) -> int:
         """Return the index of this call in the schedule of `f`, however often `f` appears."""
-        self.watch.blind = True
+        self.watch.always_reread()
         if not hasattr(f, "count"):
             raise ValueError("this L1 does not count its calls, so sigma cannot be a schedule")
         return self._schedules.setdefault(id(f), (f, int(f.count) + self._advance))[1]

@@ -1,7 +1,6 @@
 """PyLops' derivatives. Their attributes may be out of date, so their products tell the scheme."""
 
 import math
-from collections.abc import Hashable
 from contextlib import suppress
 from functools import partial
 from typing import cast
@@ -15,7 +14,7 @@ from ..._backends.arrays import Array, Matrix, Namespace, Shape
 from ..._model.linear.coefficients import SHORT
 from ..._model.linear.stencil import Difference, Stencil
 from ..._model.linear.taps import Shifts
-from ..state import once, runs_other_code, state_of
+from ..state import once, runs_other_code
 from .confirmation import has_shifts, is_unmodified, matches, probe
 from .leaves import LocalLeaf
 
@@ -139,8 +138,6 @@ class Derivative(LocalLeaf):
     def __init__(self, op: LinearOperator, unmodified: bool = False) -> None:
         super().__init__(op)
         self.explicit = type(op) in DERIVATIVES and not runs_other_code(op)
-        #: Keeping these keeps their ids, which make up the signature, from being reused.
-        self._state = list(state_of(op).values()) if self.explicit else []
         self.dims = tuple(map(int, np.ravel(op.dims)))
         self._unmodified = unmodified
         if np.size(getattr(op, "sampling", 1)) > 1:
@@ -149,12 +146,10 @@ class Derivative(LocalLeaf):
         if self.explicit and type(op) is pylops.FirstDerivative:
             with suppress(Exception):
                 self._stencil = _stencil(op, unmodified)
-        # An array among the attributes can change while its id stays.
-        if self._stencil is None and any(isinstance(value, np.ndarray) for value in self._state):
+        # An array among the attributes, such as an uneven sampling, makes it no plain derivative.
+        arrays = any(isinstance(value, np.ndarray) for value in vars(op).values())
+        if self._stencil is None and arrays:
             self.explicit = False
-
-    def signature(self) -> Hashable:
-        return id(self.operator), self._stencil, *map(id, self._state)
 
     def _apply(self, name: str, x: Array) -> Array:
         if self._stencil is None:

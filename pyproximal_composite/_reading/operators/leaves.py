@@ -1,6 +1,6 @@
 """Operators that are not taken apart any further."""
 
-from collections.abc import Hashable, Iterator
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -50,9 +50,6 @@ class Leaf(Node):
     def adjoint(self, v: Array) -> Array:
         return self._apply("rmatvec", v)
 
-    def signature(self) -> Hashable:
-        return id(self.operator)
-
 
 class LocalLeaf(Leaf):
     """An operator from an array of shape `dims` to another, whose taps may be found."""
@@ -61,7 +58,9 @@ class LocalLeaf(Leaf):
 
     def forget(self) -> None:
         super().forget()
-        self._shifts: list[Shifts | None] = []
+        # The taps of an explicit operator change only with its attributes, which are watched.
+        if not self.explicit:
+            self._shifts: list[Shifts | None] = []
 
     def find_shifts(self) -> Shifts | None:
         """Return taps that its own products confirm, or None."""
@@ -100,9 +99,6 @@ class ManyBlocks(Leaf):
         super().forget()
         if hasattr(self, "_tree"):
             self._tree.forget()
-
-    def signature(self) -> Hashable:
-        return id(self.operator), self._tree.signature()
 
     def padding(self, xp: Namespace) -> Array:
         return self._tree.padding(xp)

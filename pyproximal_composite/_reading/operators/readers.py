@@ -40,7 +40,7 @@ def read_matrix(source: object, name: str, copy: bool = False) -> Node:
         raise ValueError(f"{name} must be a non-empty 2-D matrix, got shape {entries.shape}")
     if entries.dtype.char not in "fdFD":
         entries = entries.astype(complex if is_complex(entries) else float)
-    return nodes.Stored(entries.copy()) if copy else nodes.Stored(entries, source)
+    return nodes.Stored(entries.copy() if copy else entries)
 
 
 def _diagonal(op: LinearOperator, read: Read) -> Node:

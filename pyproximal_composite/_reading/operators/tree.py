@@ -48,30 +48,38 @@ def _is_confirmed(recipe: Recipe, op: LinearOperator, unmodified: bool) -> bool:
     return _combines_as_read(recipe, op)
 
 
-def _read(watch: Watch | None, op: LinearOperator, compared: bool = False) -> Node:
+def _taken_apart(watch: Watch, op: LinearOperator, compared: bool) -> Node | None:
+    """Return the tree of an operator of a known class, or None if it is not as we expect."""
+    if isinstance(op, DERIVATIVES):
+        return Derivative(op, compared)
+    recipe = RECIPES.get(type(op))
+    if recipe is None or getattr(op, "nproc", 1) != 1 or runs_other_code(op):
+        return None
+    unmodified = compared or is_unmodified(op, recipe.rebuild)
+    compared = compared or (unmodified and recipe.builds_parts)
+    try:
+        node = recipe.read(op, partial(_read, watch, compared=compared))
+        whole = type(node) is Leaf and node.operator is op
+        confirmed = not whole and node.shape == op.shape and _is_confirmed(recipe, op, unmodified)
+    except UnevenSampling:
+        raise
+    except Exception:
+        return None
+    return node if confirmed else None
+
+
+def _read(watch: Watch, op: LinearOperator, compared: bool = False) -> Node:
     """Return the tree. If `compared`, `op` is part of an operator that is unmodified."""
     if type(op) is OwnOperator:
         return op.node
-    recipe = RECIPES.get(type(op))
-    if watch is not None and (recipe or type(op) in DERIVATIVES):
-        watch.attributes(op)
-    if isinstance(op, DERIVATIVES):
-        return Derivative(op, compared)
-    if type(op) in CONVOLUTIONS:
-        return Convolution(op)
-    if recipe and getattr(op, "nproc", 1) == 1 and not runs_other_code(op):
-        unmodified = compared or is_unmodified(op, recipe.rebuild)
-        compared = compared or (unmodified and recipe.builds_parts)
-        try:
-            node = recipe.read(op, partial(_read, watch, compared=compared))
-            whole = type(node) is Leaf and node.operator is op
-            if whole or (node.shape == op.shape and _is_confirmed(recipe, op, unmodified)):
-                return node
-        except UnevenSampling:
-            raise
-        except Exception:
-            return Leaf(op)
-    return Leaf(op)
+    if (node := _taken_apart(watch, op, compared)) is None:
+        # A saved product shows any other change in a leaf.
+        watch.members(op, "shape", "dims")
+        return Convolution(op) if type(op) in CONVOLUTIONS else Leaf(op)
+    if type(op) is pylops.MatrixMult:
+        watch.matrix(op.A)
+    watch.attributes(op)
+    return node
 
 
 def is_operator(value: object) -> bool:
@@ -88,10 +96,13 @@ def read_operator(
 ) -> Node:
     """Return the tree of a PyLops or SciPy operator, an array or a sparse matrix."""
     if is_operator(operator):
-        return _read(watch, operator)
+        return _read(watch or Watch(), operator)
     array = isinstance(operator, np.ndarray | list | tuple) or is_foreign(operator)
     if array or sp.issparse(operator):
-        return read_matrix(operator, name, copy)
+        node = read_matrix(operator, name, copy)
+        if watch is not None:
+            watch.matrix(operator)
+        return node
     if is_distributed(operator):
         raise TypeError(f"{name} is distributed, which only C of the two prox classes may be")
     raise TypeError(
@@ -102,4 +113,4 @@ def read_operator(
 
 @lru_cache(maxsize=8)
 def forward_gradient(dims: Shape) -> Node:
-    return _read(None, pylops.Gradient(dims, kind="forward"))
+    return _read(Watch(), pylops.Gradient(dims, kind="forward"))

@@ -7,9 +7,8 @@ applies, here with O'Donoghue and Candes' gradient restart.
 import numpy as np
 
 from ..._backends.arrays import Array, inner, subtract
-from ..._model.formulation import Formulation
 from ..step import momentum
-from .base import Method, require
+from .base import Toolbox, require
 from .iteration import DualIteration, MatrixFree
 
 #: The restart test costs three passes over the dual, so large problems take it less often.
@@ -70,7 +69,8 @@ class Accelerated(MatrixFree):
     name = "accelerated"
     iteration = _Momentum
 
-    def __init__(self, form: Formulation, previous: Method | None = None) -> None:
-        super().__init__(form)
+    def __init__(self, tools: Toolbox) -> None:
+        super().__init__(tools)
+        form = tools.form
         convex = all(function.convex for function in form.functions)
         require(convex, "convex functions; momentum diverges on other operators")

@@ -3,9 +3,8 @@
 import math
 
 from ..._backends.arrays import Array, consecutive_slices, is_complex, namespace
-from ..._model.formulation import Formulation
 from ..mixing import Mixer
-from .base import Method, require
+from .base import Toolbox, require
 from .iteration import DualIteration, MatrixFree
 
 
@@ -33,6 +32,7 @@ class Anderson(MatrixFree):
     name = "anderson"
     iteration = MixedIteration
 
-    def __init__(self, form: Formulation, previous: Method | None = None) -> None:
-        super().__init__(form)
+    def __init__(self, tools: Toolbox) -> None:
+        super().__init__(tools)
+        form = tools.form
         require(form.space.alone, "arrays that are not distributed")

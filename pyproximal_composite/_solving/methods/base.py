@@ -1,11 +1,16 @@
 """What the solver asks of a method, and what the driver asks of one run of it."""
 
 from abc import ABC, abstractmethod
-from typing import ClassVar, NamedTuple
+from contextlib import ExitStack
+from functools import cached_property
+from typing import ClassVar, NamedTuple, TypeVar, cast
 
 from ..._backends.arrays import Array
 from ..._model.formulation import Formulation
+from ..._model.linear.coefficients import NotLocal
+from ..._model.memo import Memo
 from ..._model.problem import Problem, Resumption
+from ..._stencil.locality import Local
 from ..options import Options
 from ..progress import Progress
 
@@ -24,6 +29,11 @@ def require(condition: object, need: str) -> None:
 
 class Run(ABC):
     """The state of one solve. It advances and measures, but never decides to stop."""
+
+    @cached_property
+    def borrowed(self) -> ExitStack:
+        """What the run holds on loan, such as an engine. The driver gives it back."""
+        return ExitStack()
 
     def check_interval(self, asked: int) -> int:
         """Say how many iterations to run before the next measurement. The rule wants `asked`."""
@@ -52,8 +62,8 @@ class Run(ABC):
 class Method(ABC):
     """A method that is ready for one formulation. It holds what lasts between calls.
 
-    The constructor raises `NotApplicable` if the method cannot solve `form`. It may take over
-    factors or workspace from `previous`, the method that was ready before the model changed.
+    The constructor raises `NotApplicable` if the method cannot solve ``tools.form``. What should
+    outlast a change of the model, such as a factor, goes into ``tools.memo``.
     """
 
     name: ClassVar[str]
@@ -61,11 +71,52 @@ class Method(ABC):
     #: Whether NumPy data in single precision are widened for it.
     needs_double: ClassVar[bool] = False
 
-    def __init__(self, form: Formulation, previous: "Method | None" = None) -> None:
+    def __init__(self, tools: "Toolbox") -> None:
+        self.form = tools.form
+        complete = not tools.form.spec.has_missing
+        require(self.fills_missing or complete, "a finite tau, and no missing data")
+
+
+M = TypeVar("M", bound=Method)
+
+
+class Toolbox:
+    """The methods for one formulation, each made ready when it is first asked for."""
+
+    def __init__(self, form: Formulation, memo: Memo) -> None:
         self.form = form
-        require(
-            self.fills_missing or not form.spec.has_missing, "a finite tau, and no missing data"
-        )
+        self.memo = memo
+        self._ready: dict[type[Method], Method | str] = {}
+
+    @cached_property
+    def _local(self) -> Local | str:
+        try:
+            return Local(self.form, self.memo)
+        except NotLocal as need:
+            return str(need)
+
+    @property
+    def local(self) -> Local | None:
+        """The local terms on their grid, if there are any."""
+        return None if isinstance(self._local, str) else self._local
+
+    def require_local(self) -> Local:
+        if isinstance(self._local, str):
+            raise NotApplicable(self._local)
+        return self._local
+
+    def need(self, kind: type[Method]) -> str | None:
+        """Return what the method lacks here, or None if it applies."""
+        if kind not in self._ready:
+            try:
+                self._ready[kind] = kind(self)
+            except NotApplicable as need:
+                self._ready[kind] = str(need)
+        found = self._ready[kind]
+        return found if isinstance(found, str) else None
+
+    def get(self, kind: type[M]) -> M | None:
+        return None if self.need(kind) else cast(M, self._ready[kind])
 
 
 class Exact(Method):

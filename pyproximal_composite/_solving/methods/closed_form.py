@@ -1,7 +1,6 @@
 """If ``C C' = c I``, one step with ``mu = 1 / (tau c)`` gives the answer from any start."""
 
-from ..._model.formulation import Formulation
-from .base import Method, require
+from .base import Toolbox, require
 from .iteration import DualIteration, MatrixFree
 
 
@@ -17,8 +16,9 @@ class ClosedForm(MatrixFree):
     name = "closed_form"
     iteration = _PlainSteps
 
-    def __init__(self, form: Formulation, previous: Method | None = None) -> None:
-        super().__init__(form)
+    def __init__(self, tools: Toolbox) -> None:
+        super().__init__(tools)
+        form = tools.form
         block, *others = form.blocks
         require(not others, "a single term")
         require(form.g is None, "no g")

@@ -6,11 +6,10 @@ import numpy as np
 from scipy.optimize import isotonic_regression
 
 from ..._backends.arrays import EPS, Array, inner
-from ..._model.formulation import Formulation
 from ..._model.functions.parts import PenaltyKind
 from ..._model.problem import Problem
 from ..progress import Progress
-from .base import Exact, Method, require
+from .base import Exact, Toolbox, require
 from .lines import Lines
 
 
@@ -28,8 +27,9 @@ class Isotonic(Exact):
     name = "isotonic"
     fills_missing = True
 
-    def __init__(self, form: Formulation, previous: Method | None = None) -> None:
-        super().__init__(form)
+    def __init__(self, tools: Toolbox) -> None:
+        super().__init__(tools)
+        form = tools.form
         block = form.blocks[0]
         g = form.g
         f = block.function.only_part(block.map.node.shape[0])

@@ -7,12 +7,11 @@ import scipy.sparse as sp
 from scipy.linalg import lu_factor, lu_solve
 
 from ..._backends.arrays import Array, Constant, Matrix, Values, is_complex
-from ..._model.formulation import Formulation
 from ..._model.functions.opaque import AffineResolvent
 from ..._model.problem import Problem
 from ..options import Options
 from .anderson import MixedIteration
-from .base import Iterative, Method, Run, require
+from .base import Iterative, Run, Toolbox, require
 
 _LARGEST = 3000
 
@@ -31,13 +30,31 @@ class _Term(NamedTuple):
         return np.asarray(self.operator.matrix @ (self.C @ move))
 
 
+class _Factors:
+    """The factors of the system for the last step."""
+
+    def __init__(self, terms: list[_Term]) -> None:
+        self._terms = terms
+        self._last: tuple[Values, tuple[Array, Array]] | None = None
+
+    def at(self, y: Array, tau: Values) -> tuple[Array, Array]:
+        if self._last is None or not np.array_equal(self._last[0], tau):
+            matrix = np.diag(np.ones(y.size, y.dtype) / tau)
+            for operator, C, _ in self._terms:
+                term = C.T.conj() @ operator.matrix @ C
+                matrix = matrix + (term if is_complex(y) else term.real)
+            self._last = np.copy(tau), lu_factor(matrix)
+        return self._last[1]
+
+
 class Linear(Iterative):
     """Starts from the solution of that system. The usual steps then confirm or refine it."""
 
     name = "linear"
 
-    def __init__(self, form: Formulation, previous: Method | None = None) -> None:
-        super().__init__(form)
+    def __init__(self, tools: Toolbox) -> None:
+        super().__init__(tools)
+        form = tools.form
         affine = [f for f in form.functions if type(f) is AffineResolvent]
         require(
             affine == form.functions, "LinearMonotone of a matrix as f, and as g if there is one"
@@ -48,11 +65,8 @@ class Linear(Iterative):
         parts = [(b.map.matrix, 0.0 if b.offset is None else b.offset) for b in form.blocks]
         parts += [(sp.eye_array(form.unknowns), 0.0)] if form.g else []
         self._terms = [_Term(f, *part) for f, part in zip(affine, parts, strict=True)]
-        self._sources = [block.map for block in form.blocks], [id(f.matrix) for f in affine]
-        #: The step that was last factored for, and the factors.
-        self._factored: tuple[Values, tuple[Array, Array]] | None = None
-        if isinstance(previous, Linear) and previous._sources == self._sources:
-            self._factored = previous._factored
+        sources = [block.map for block in form.blocks], [id(f.matrix) for f in affine]
+        self._factors = tools.memo.get(Linear, sources, lambda: _Factors(self._terms))
 
     def start(self, problem: Problem, options: Options, duals: list[Array] | None) -> Run:
         y = problem.y
@@ -63,12 +77,7 @@ class Linear(Iterative):
 
         for block in problem.blocks:
             block.examine()
-        if self._factored is None or not np.array_equal(self._factored[0], tau):
-            matrix = np.diag(np.ones(y.size, y.dtype) / tau)
-            for operator, C, _ in self._terms:
-                matrix = matrix + over_domain(C.T.conj() @ operator.matrix @ C)
-            self._factored = np.copy(tau), lu_factor(matrix)
-        factors = self._factored[1]
+        factors = self._factors.at(y, tau)
         x = y
         forces = [term.force(y) for term in self._terms]
         # The second pass corrects the forces, which would otherwise magnify the rounding of x.

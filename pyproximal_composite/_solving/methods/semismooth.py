@@ -11,11 +11,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._backends.arrays import EPS, Array, consecutive_slices, inner
-from ..._model.formulation import Formulation
 from ..._model.problem import Problem
 from ..options import Options
 from ..progress import Progress
-from .base import Method, require
+from .base import Toolbox, require
 from .iteration import DualIteration, MatrixFree
 
 #: The most rows of the dual, and entries of ``C`` as a dense matrix.
@@ -182,8 +181,9 @@ class Semismooth(MatrixFree):
     iteration = _NewtonSteps
     needs_double = True
 
-    def __init__(self, form: Formulation, previous: Method | None = None) -> None:
-        super().__init__(form)
+    def __init__(self, tools: Toolbox) -> None:
+        super().__init__(tools)
+        form = tools.form
         rows = form.size - form.unknowns
         require(form.on_numpy and form.space.alone, "NumPy data that are not distributed")
         require(rows <= MOST_ROWS, f"a C of at most {MOST_ROWS} rows")

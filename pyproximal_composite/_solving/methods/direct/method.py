@@ -6,12 +6,11 @@ import numpy as np
 
 from ...._backends.arrays import EPS, Array
 from ...._backends.compilation import has_numba
-from ...._model.formulation import Formulation
 from ...._model.functions.base import Function
 from ...._model.functions.parts import PenaltyKind
 from ...._model.problem import Problem
 from ...progress import Progress
-from ..base import Exact, Method, require
+from ..base import Exact, Toolbox, require
 from ..lines import Lines
 
 
@@ -29,8 +28,9 @@ class Direct(Exact):
     name = "direct"
     fills_missing = True
 
-    def __init__(self, form: Formulation, previous: Method | None = None) -> None:
-        super().__init__(form)
+    def __init__(self, tools: Toolbox) -> None:
+        super().__init__(tools)
+        form = tools.form
         block = form.blocks[0]
         g = form.g
         spec = form.spec

@@ -1,12 +1,13 @@
 """A run whose terms are all local and finite, so that a kernel computes its certificate too."""
 
 import math
-from collections.abc import Callable
 
 import numpy as np
 
 from ...._backends.arrays import EPS, Array, DType, epsilon, inner
 from ...._model.problem import Problem
+from ...._stencil.generator import Scheme
+from ...._stencil.locality import Local
 from ...evidence.finish import ROUNDING, condition
 from ...measurement import LEVEL
 from ...options import Options
@@ -17,15 +18,14 @@ from .sweeps import Sweeps
 
 
 class CertifiedRun(Run):
-    """`done` is called once the engine is free again."""
-
     def __init__(
-        self, sweeps: Sweeps, problem: Problem, options: Options, done: Callable[[], None]
+        self, local: Local, problem: Problem, options: Options, duals: list[Array] | None
     ) -> None:
-        self._sweeps = sweeps
-        self._engine = sweeps.engine
+        self._engine = self.borrowed.enter_context(local.engine(Scheme.MOMENTUM))
+        start = dict(enumerate(duals or []))
+        (duals or []).clear()
+        self._sweeps = sweeps = Sweeps(self._engine, problem, start)
         self._problem = problem
-        self._done = done
         self._move = math.inf
         self._shrink = 1.0
         groups = sweeps.engine.grid.groups
@@ -95,6 +95,4 @@ class CertifiedRun(Run):
         self._engine.release(keep_dual=True)
         duals = [np.empty(b.map.node.shape[0], b.map.range_dtype) for b in self._problem.blocks]
         self._engine.store(dict(enumerate(duals)), self._shrink)
-        self._engine.release()
-        self._done()
         return duals

@@ -5,12 +5,13 @@ kernel's input, and the kernel hands ``x`` back.
 """
 
 import math
-from collections.abc import Callable
 
 import numpy as np
 
 from ...._backends.arrays import Array, all_finite, complex_dtype, is_complex
 from ...._model.problem import Problem
+from ...._stencil.generator import Scheme
+from ...._stencil.locality import Local
 from ...options import Options
 from ...progress import Progress
 from ...step import momentum
@@ -30,27 +31,19 @@ def _real(array: Array) -> Array:
 
 
 class MixedRun(DualIteration):
-    """`begin` starts the kernel from the duals of the `local` blocks, and `done` frees it."""
-
     def __init__(
-        self,
-        problem: Problem,
-        options: Options,
-        start: list[Array] | None,
-        local: list[int],
-        begin: Callable[[dict[int, Array]], Sweeps],
-        done: Callable[[], None],
+        self, local: Local, problem: Problem, options: Options, start: list[Array] | None
     ) -> None:
-        self._local = local
-        self._begin_sweeps = begin
-        self._free = done
-        self._others = [k for k in range(len(problem.blocks)) if k not in local]
+        self._engine = self.borrowed.enter_context(local.engine(Scheme.MOMENTUM))
+        self._local = [term.block for term in local.found.terms]
+        self._others = [k for k in range(len(problem.blocks)) if k not in self._local]
         super().__init__(problem, options, start)
 
     def restart(self) -> None:
         mus = self.step.mus
         point = self.point
-        self._sweeps = self._begin_sweeps({k: mus[k] * point[k] for k in self._local if self.warm})
+        start = {k: mus[k] * point[k] for k in self._local if self.warm}
+        self._sweeps = Sweeps(self._engine, self.problem, start)
         self._last = {k: point[k].copy() for k in self._others}
         self._trials = {k: np.empty_like(point[k]) for k in self._others}
         self._input = self.problem.y[:0]
@@ -142,8 +135,3 @@ class MixedRun(DualIteration):
             progress.scaled_residual < _SINGLE_FALL * progress.cold_residual
         )
         return progress
-
-    def duals(self) -> list[Array]:
-        self._sweeps.engine.release()
-        self._free()
-        return super().duals()

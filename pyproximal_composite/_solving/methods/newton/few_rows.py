@@ -10,6 +10,7 @@ import scipy.sparse as sp
 
 from ...._backends.arrays import EPS, Array
 from ...._backends.compilation import has_numba
+from ...._model.memo import Memo
 from ...._model.problem import Problem
 from ...evidence.finish import UNMOVED
 from ...progress import Progress
@@ -27,7 +28,7 @@ def has_few_rows(template: Template) -> bool:
     form = template.form
     rows = template.rows
     small = rows.entry.size <= _MOST_ROWS and rows.entry.size * form.unknowns <= _MOST_ENTRIES
-    if not (small and template.explicit and form.spec.uniform_tau and has_numba()):
+    if not (small and template.matrices.explicit and form.spec.uniform_tau and has_numba()):
         return False
     sparse = all(sp.issparse(block.map.matrix) for block in form.blocks)
     constraints = (
@@ -36,40 +37,40 @@ def has_few_rows(template: Template) -> bool:
     return bool(constraints) and not (sparse and form.unknowns > _MOST_SPARSE_COLUMNS)
 
 
+class _Factored:
+    """The rows with length 1 and turned to say ``A x <= b``, and the state of the kernel."""
+
+    def __init__(self, template: Template) -> None:
+        rows = template.rows
+        A = template.matrices.entries().matrix[rows.entry]
+        A = A.toarray() if sp.issparse(A) else A
+        lengths = np.sqrt(np.einsum("ij,ij->i", A, A))
+        self.factors = np.where(rows.high == 0, -1.0, 1.0) / np.where(lengths > 0, lengths, 1)
+        A = np.ascontiguousarray(A * self.factors[:, None])
+        self.matrices = A, A @ A.T
+        most = min(A.shape)
+        self.notes = np.zeros(3)
+        work = np.zeros((5, len(A)))
+        self.state = np.zeros((most, most)), np.zeros(most, np.int64), self.notes, work
+
+
 class FewRows:
-    def __init__(self, template: Template, previous: "FewRows | None") -> None:
+    def __init__(self, template: Template, memo: Memo) -> None:
         from .few_rows_kernel import project
 
         rows = template.rows
-        self._source = template.entries()
         self._project: Callable[..., tuple[float, float, float, bool]] = project
-        self._kinds = np.array([rows.entry, rows.low, rows.high])
         self._slices = template.slices[: len(template.form.blocks)]
-        if (
-            previous
-            and previous._source is self._source
-            and np.array_equal(previous._kinds, self._kinds)
-        ):
-            self._factors: Array = previous._factors
-            self._matrices: tuple[Array, Array] = previous._matrices
-            self._state: tuple[Array, ...] = previous._state
-        else:
-            A = self._source.matrix[rows.entry]
-            A = A.toarray() if sp.issparse(A) else A
-            lengths = np.sqrt(np.einsum("ij,ij->i", A, A))
-            most = min(A.shape)
-            self._factors = np.where(rows.high == 0, -1.0, 1.0) / np.where(lengths > 0, lengths, 1)
-            A = np.ascontiguousarray(A * self._factors[:, None])
-            self._matrices = A, A @ A.T
-            work = np.zeros((5, len(A)))
-            self._state = np.zeros((most, most)), np.zeros(most, np.int64), np.zeros(3), work
-        self._longest = 1 / float(np.abs(self._factors).min())
-        table = np.array([-template.constant * self._factors, rows.entry, self._factors])
-        self._operands = *self._matrices, table, rows.low == -rows.high, *self._state
+        key = template.matrices, np.array([rows.entry, rows.low, rows.high]).tobytes()
+        kept = memo.get(FewRows, key, lambda: _Factored(template))
+        self._notes = kept.notes
+        self._longest = 1 / float(np.abs(kept.factors).min())
+        table = np.array([-template.constant * kept.factors, rows.entry, kept.factors])
+        self._operands = *kept.matrices, table, rows.low == -rows.high, *kept.state
 
     def solve(self, problem: Problem, warm: bool) -> tuple[Progress, list[Array]] | None:
         y = np.array(problem.y, float)
-        notes = self._state[2]
+        notes = self._notes
         x = np.empty(y.size)
         dual = np.zeros(self._slices[-1].stop)
         if not warm:

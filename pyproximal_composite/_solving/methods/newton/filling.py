@@ -53,7 +53,7 @@ class SingletonColumns:
 
     def __init__(self, template: Template, missing: Array) -> None:
         entries, first = np.unique(template.rows.entry, return_index=True)
-        by_rows = sp.csr_array(template.entries().matrix[entries])
+        by_rows = sp.csr_array(template.matrices.entries().matrix[entries])
         by_rows.eliminate_zeros()
         by_columns = by_rows.tocsc()
         pairs = dict[int, int]()

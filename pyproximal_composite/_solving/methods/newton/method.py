@@ -8,7 +8,7 @@ from ...._model.formulation import Block, Formulation
 from ...._model.problem import Problem
 from ...options import Options
 from ...progress import Progress
-from ..base import Iterative, Method, NotApplicable, Run, require
+from ..base import Iterative, NotApplicable, Run, Toolbox, require
 from .few_rows import FewRows, has_few_rows
 from .filling import FillingRun, regularised
 from .library import has_libraries
@@ -86,8 +86,9 @@ class Newton(Iterative):
     name = "newton"
     fills_missing = True
 
-    def __init__(self, form: Formulation, previous: Method | None = None) -> None:
-        super().__init__(form)
+    def __init__(self, tools: Toolbox) -> None:
+        super().__init__(tools)
+        form = tools.form
         require(form.on_numpy, "NumPy data")
         require(form.space.alone, "arrays that are not distributed")
         require(all(map(has_rows, form.parts)), "L1, Box, Huber or L2 as f and g")
@@ -95,16 +96,12 @@ class Newton(Iterative):
         require(form.spec.dtype.kind != "c", "real data")
         for block in form.blocks:
             _require_real_matrix(block)
-        self._template: Template = Template(
-            form, previous._template if isinstance(previous, Newton) else None
-        )
+        self._template = Template(form, tools.memo)
         dual_size = self._template.slices[len(form.blocks) - 1].stop
         require((self._template.rows.entry < dual_size).any(), "an f that is not zero")
-        self.few_rows: FewRows | None = None
+        self.few_rows = None
         if has_few_rows(self._template):
-            self.few_rows = FewRows(
-                self._template, previous.few_rows if isinstance(previous, Newton) else None
-            )
+            self.few_rows = FewRows(self._template, tools.memo)
 
     def shortcut(self, problem: Problem, warm: bool) -> tuple[Progress, list[Array]] | None:
         return self.few_rows.solve(problem, warm) if self.few_rows else None
@@ -119,7 +116,7 @@ class Newton(Iterative):
 
         Also return how many first-order iterations would cost little beside them.
         """
-        if not self._template.explicit:
+        if not self._template.matrices.explicit:
             return self, 200 + 2 * self.form.unknowns
         program = Program(
             self._template, problem if problem.missing is None else regularised(problem)
@@ -158,7 +155,7 @@ class _Prepared(Iterative):
     fills_missing = True
 
     def __init__(self, method: Newton, program: Program) -> None:
-        super().__init__(method.form)
+        self.form = method.form
         self._method = method
         self._program = program
 

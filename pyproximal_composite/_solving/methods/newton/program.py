@@ -62,7 +62,7 @@ class Program:
         self.problem, self._y = problem, (y := problem.y.astype(float, copy=False))
         rows = template.rows
         tau = problem.largest_tau
-        entries = template.entries()
+        entries = template.matrices.entries()
         uniform = isinstance(problem.tau, float)
         self._metric = 1.0 if uniform else np.sqrt(np.asarray(problem.tau, float) / tau)
         at_y = matvec(entries.matrix, y)[rows.entry] + template.constant
@@ -80,7 +80,7 @@ class Program:
             )
         self.entry = rows.entry[kept]
         self._slices = template.slices
-        *_, self.system, self._moduli, lengths, empty = template.scaled(
+        *_, self.system, self._moduli, lengths, empty = template.matrices.scaled(
             entries, self.entry, self._metric
         )
         self.A = self.system.A

@@ -5,10 +5,11 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from ...._backends.arrays import Array, Matrix, Values, consecutive_slices
+from ...._backends.arrays import Array, Matrix, Values, columns_of, consecutive_slices
 from ...._model.formulation import Formulation
 from ...._model.linear.algebra import stack_matrices
 from ...._model.linear.map import LinearMap
+from ...._model.memo import Memo
 from .rows import join, rows_of
 from .systems import DenseSystem, SparseSystem, System
 
@@ -37,8 +38,7 @@ class UnitRows(NamedTuple):
 def _matrix(linear: LinearMap) -> Matrix:
     matrix = linear.matrix
     if matrix is None:
-        columns = np.eye(linear.node.shape[1])
-        matrix = np.column_stack([linear.forward(column).copy() for column in columns])
+        matrix = columns_of(linear.forward, linear.node.shape[1])
     if not np.isfinite(matrix.data if sp.issparse(matrix) else matrix).all():
         raise linear.not_finite()
     if not sp.issparse(matrix) and np.count_nonzero(matrix) < _SPARSE * matrix.size:
@@ -67,34 +67,22 @@ def _scale(matrix: Matrix, entry: Array, metric: Values) -> UnitRows:
     return UnitRows(metric, entry, DenseSystem(A), abs(A), lengths, empty)
 
 
-class Template:
-    """The rows of all functions. Those of `g` come last, with the identity as their matrix."""
+class Matrices:
+    """The matrices of some operators, stacked. With `identity`, that matrix comes last."""
 
-    def __init__(self, form: Formulation, previous: "Template | None") -> None:
-        self.form = form
-        self._maps = [block.map for block in form.blocks]
-        sizes = [linear.node.shape[0] for linear in self._maps]
-        sizes += [] if form.g is None else [form.unknowns]
-        self.slices = consecutive_slices(sizes)
-        parts = list(map(rows_of, form.functions, sizes))
-        self.rows = join(parts, [s.start for s in self.slices])
-        offsets = np.zeros(self.slices[-1].stop)
-        for block, where in zip(form.blocks, self.slices, strict=False):
-            offsets[where] = 0.0 if block.offset is None else block.offset
-        self.constant = offsets[self.rows.entry] - self.rows.target
-        self.explicit = all(linear.matrix is not None for linear in self._maps)
+    def __init__(self, maps: list[LinearMap], identity: bool) -> None:
+        self._maps = maps
+        self._identity = identity
+        self.explicit = all(linear.matrix is not None for linear in maps)
         self._entries: Entries | None = None
         self._scaled: UnitRows | None = None
-        if previous and (previous._maps, previous.slices) == (self._maps, self.slices):
-            self._entries = previous._entries
-            self._scaled = previous._scaled
 
     def entries(self) -> Entries:
         # A matrix that was read by products may have changed unseen, so it is read again.
         if self._entries is None or not self.explicit:
             matrices = list(map(_matrix, self._maps))
-            if self.form.g is not None:
-                matrices.append(sp.eye_array(self.form.unknowns, format="csr"))
+            if self._identity:
+                matrices.append(sp.eye_array(matrices[0].shape[1], format="csr"))
             alone = len(matrices) == 1 and getattr(matrices[0], "format", "csr") == "csr"
             matrix = matrices[0] if alone else stack_matrices(matrices)
             self._entries = Entries(matrix, abs(matrix))
@@ -106,3 +94,21 @@ class Template:
         if not (last and np.array_equal(last.metric, metric) and np.array_equal(last.entry, entry)):
             last = self._scaled = _scale(entries.matrix, entry, metric)
         return last
+
+
+class Template:
+    """The rows of all functions. Those of `g` come last, with the identity as their matrix."""
+
+    def __init__(self, form: Formulation, memo: Memo) -> None:
+        self.form = form
+        maps = [block.map for block in form.blocks]
+        has_g = form.g is not None
+        sizes = [linear.node.shape[0] for linear in maps] + [form.unknowns] * has_g
+        self.slices = consecutive_slices(sizes)
+        parts = list(map(rows_of, form.functions, sizes))
+        self.rows = join(parts, [s.start for s in self.slices])
+        offsets = np.zeros(self.slices[-1].stop)
+        for block, where in zip(form.blocks, self.slices, strict=False):
+            offsets[where] = 0.0 if block.offset is None else block.offset
+        self.constant = offsets[self.rows.entry] - self.rows.target
+        self.matrices = memo.get(Matrices, (maps, has_g), lambda: Matrices(maps, has_g))

@@ -1,16 +1,11 @@
 """When each metric applies, and whether a kernel takes the steps."""
 
-from contextlib import suppress
-
 from ...._backends.arrays import Array
 from ...._backends.compilation import has_numba
-from ...._model.formulation import Formulation
-from ...._model.linear.coefficients import NotLocal
 from ...._model.problem import Problem
-from ...._stencil.locality import Local
 from ...options import Options
 from ...step import balanced_steps
-from ..base import Iterative, Method, Run, require
+from ..base import Iterative, Run, Toolbox, require
 from .preconditioner import FFTPreconditioner
 from .run import PrimalDualRun
 from .steps import ByKernel, ByProducts, Steps
@@ -23,11 +18,9 @@ class PrimalDual(Iterative):
     fills_missing = True
     needs_double = True
 
-    def __init__(self, form: Formulation, previous: Method | None = None) -> None:
-        super().__init__(form)
-        self.local: Local | None = None
-        with suppress(NotLocal):
-            self.local = Local(form)
+    def __init__(self, tools: Toolbox) -> None:
+        super().__init__(tools)
+        self.local = tools.local
 
     def _spectrum(self, shares: list[float]) -> FFTPreconditioner | None:
         return None
@@ -53,10 +46,10 @@ class Admm(PrimalDual):
 
     name = "admm"
 
-    def __init__(self, form: Formulation, previous: Method | None = None) -> None:
-        Iterative.__init__(self, form)
-        require(form.space.alone, "arrays that are not distributed")
-        self.local = Local(form)
+    def __init__(self, tools: Toolbox) -> None:
+        require(tools.form.space.alone, "arrays that are not distributed")
+        super().__init__(tools)
+        self.local = tools.require_local()
         require(self.local.whole, "every term to be local")
         self._kept: FFTPreconditioner | None = None
 

@@ -10,6 +10,7 @@ takes the prox of ``g`` along. A spectral one gives ``g`` a dual of its own, whi
 """
 
 from abc import ABC, abstractmethod
+from contextlib import ExitStack
 from typing import NamedTuple
 
 import numpy as np
@@ -141,7 +142,8 @@ class ByKernel(Steps):
         self.measurement = 12 if spectrum else 50
         self._scheme = Scheme.SPECTRAL if spectrum else Scheme.DIAGONAL
         self._refined = False
-        self._engine = local.engine(self._scheme)
+        self._loan = ExitStack()
+        self._engine = self._loan.enter_context(local.engine(self._scheme))
         # A heavy weight multiplies the rounding of x, so ADMM keeps x in double precision.
         self._dtype = np.dtype(float) if spectrum else precisions(local.grid, problem)[0]
         fits = precisions(local.grid, problem)[0] == np.float32
@@ -191,13 +193,11 @@ class ByKernel(Steps):
         # ADMM leaves ripples in the dual, which are just what the plain step removes fast.
         if not self._problem.form.certified:
             return duals
-        engine = self._owner.engine(Scheme.MOMENTUM)
-        sweeps = Sweeps(engine, self._problem, dict(enumerate(duals)))
-        sweeps.wants_precision = self._refined
-        sweeps.advance(_POLISH)
-        engine.store(dict(enumerate(duals)))
-        engine.release()
-        self._owner.idle[Scheme.MOMENTUM] = engine
+        with self._owner.engine(Scheme.MOMENTUM) as engine:
+            sweeps = Sweeps(engine, self._problem, dict(enumerate(duals)))
+            sweeps.wants_precision = self._refined
+            sweeps.advance(_POLISH)
+            engine.store(dict(enumerate(duals)))
         return duals
 
     def refine(self) -> None:
@@ -207,5 +207,4 @@ class ByKernel(Steps):
             self._engine.use(self._dtype)
 
     def close(self) -> None:
-        self._engine.release()
-        self._owner.idle[self._scheme] = self._engine
+        self._loan.close()
