@@ -14,7 +14,7 @@ from .linear.map import NOT_FINITE, LinearMap
 from .linear.nodes import Node, Slice, is_identity
 from .memo import Memo
 from .model import Model, Piece, Term
-from .padding import drop_padding_constraints
+from .padding import constrains_padding, drop_padding_constraints
 from .placement import placed
 
 
@@ -89,6 +89,8 @@ class Formulation:
         self.on_numpy = spec.xp.ndarray is np.ndarray
         self.blocks: list[Block] = []
         self._promoted: int | None = None
+        #: Whether it rests on products that may change unseen, and so serves for one call only.
+        self.volatile = False
 
         direct = min(filter(self._fits_g, model.g), key=lambda p: p.function.finite, default=None)
         self.g = None if direct is None else direct.function
@@ -108,9 +110,10 @@ class Formulation:
         for block in self.blocks:
             function = placed(block.function, spec.xp)
             block.offset = placed(block.offset, spec.xp)
-            block.function = drop_padding_constraints(
-                function, block.map, block.offset, model.always_reread
-            )
+            block.function = function
+            if constrains_padding(function, block.map, block.offset):
+                block.function = drop_padding_constraints(function, block.map, block.offset)
+                self.volatile |= not block.map.node.explicit
 
         self.functions = [block.function for block in self.blocks] + ([self.g] if self.g else [])
         sources = [(block.term, block.inside) for block in self.blocks]
@@ -153,7 +156,7 @@ class Formulation:
             self.blocks.append(Block(piece.function, linear, term.offset, index))
         else:
             if piece.matrix_free and term.offset is not None:
-                self.model.always_reread()
+                self.volatile = True
             whole = piece.after(term.operator, placed(term.offset, self.spec.xp), self.spec.xp)
             assert whole.operator is not None
             linear = self._bind(whole, whole.operator, f"C{term.suffix} or inside f")

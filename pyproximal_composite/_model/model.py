@@ -1,6 +1,5 @@
 """The user's functions and operators, once they are read. No input is part of them."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 from .._backends.arrays import Constant, Namespace, Shape, namespace
@@ -62,11 +61,6 @@ class Model:
     dims: list[Shape]
     #: Whether no function came from a subclass. The fast methods require that.
     plain: bool = True
-    #: Moves the user's weight schedules on. A solve calls it once its input is accepted.
-    commit: Callable[[], None] = lambda: None
-    #: Has the next call read a new model, because something was derived from products that may
-    #: change unseen.
-    always_reread: Callable[[], None] = lambda: None
 
     def pieces(self) -> list[Piece]:
         """Return the whole model as pieces that act on ``x``."""

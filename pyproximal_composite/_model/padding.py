@@ -6,7 +6,6 @@ for them, and no point could meet it there.
 
 import copy
 import math
-from collections.abc import Callable
 
 from .._backends.arrays import Array, Constant, namespace
 from .functions.base import Function
@@ -46,22 +45,24 @@ def _freed(f: Function, c: Array, rows: Array) -> Function:
     return Shifted(f, 1.0, move, c.size)
 
 
-def drop_padding_constraints(
-    f: Function, linear: LinearMap, offset: Constant | None, always_reread: Callable[[], None]
-) -> Function:
+def _at_zero(linear: LinearMap, offset: Constant | None) -> Array:
+    return linear.xp.zeros(linear.node.shape[0]) + (0.0 if offset is None else offset)
+
+
+def constrains_padding(f: Function, linear: LinearMap, offset: Constant | None) -> bool:
+    """Say whether a row of zeros would violate `f`. If not, the padding need not be found."""
+    if f.finite or not linear.node.has_derivative:
+        return False
+    c = _at_zero(linear, offset)
+    return linear.range.any(_freed(f, c, linear.xp.ones(c.size, bool)) is not f)
+
+
+def drop_padding_constraints(f: Function, linear: LinearMap, offset: Constant | None) -> Function:
     """Return `f` as it applies to ``linear x + offset``, with no constraint on the padding."""
     node = linear.node
     xp = linear.xp
-    if f.finite or not node.has_derivative:
-        return f
-    c = xp.zeros(node.shape[0]) + (0.0 if offset is None else offset)
-    # Most constraints hold at zero, and then the padding need not be found.
-    if not linear.range.any(_freed(f, c, xp.ones(c.size, bool)) is not f):
-        return f
-    if not node.explicit:
-        always_reread()
     rows = node.padding(xp)
     probes = Probes(xp)
     for _ in range(2):
         rows = rows & (node.forward(probes.draw(node.shape[1], linear.dtype, linear.domain)) == 0)
-    return _freed(f, c, rows)
+    return _freed(f, _at_zero(linear, offset), rows)

@@ -1,12 +1,13 @@
 """A formulation together with one input and its step."""
 
 import math
+from dataclasses import dataclass, field
 from functools import cached_property
-from typing import NamedTuple
 
 from .._backends.arrays import Array, Values, is_complex, namespace
 from .._backends.space import Space
-from .formulation import Formulation
+from .formulation import Block, Formulation
+from .functions.base import Function
 
 #: Beyond these norms, squares vanish or overflow.
 _SMALLEST_NORM = 1e-140
@@ -16,14 +17,6 @@ _NOT_FINITE = (
     "the input y is not finite: it holds NaN or inf. To have such entries filled in, set tau to "
     "inf there, or pass a masked array such as numpy.ma.masked_invalid(y)"
 )
-
-
-class Resumption(NamedTuple):
-    """What a primal-dual run leaves for the next, beside its duals."""
-
-    method: str
-    x: Array
-    dual_step_scale: float
 
 
 def spec_of_step(tau: Values, space: Space) -> tuple[bool, bool, bool]:
@@ -36,69 +29,42 @@ def spec_of_step(tau: Values, space: Space) -> tuple[bool, bool, bool]:
     return False, True, not space.any(((tau > least) & (tau < math.inf)).any())
 
 
+@dataclass(frozen=True, eq=False)
 class Problem:
     """Find ``x`` with ``y - x`` in ``tau (g + sum_i C_i' M_i (C_i . + b_i)) x``.
 
-    Parameters
-    ----------
-    tau : float or array
-        The step. An array is a diagonal metric, and `g` is then separable.
-    precision : float
-        The rounding unit of the array that the user gets, which may be coarser than that of `y`.
-    hidden : int
-        So many of the last entries are auxiliary, and start at their values in `y`.
-
-    Attributes
-    ----------
-    missing : array of bool or None
-        The entries whose step was infinite. There the attribute `y` holds a first guess, and `tau`
-        the largest finite step. No norm counts them.
+    `pose` makes one from the user's input. `dataclasses.replace` makes a variant, with its norms.
     """
 
-    def __init__(
-        self, form: Formulation, y: Array, tau: Values, precision: float = 0.0, hidden: int = 0
-    ) -> None:
-        self.form = form
-        self.y = y
-        self.tau = tau
-        self.output_precision = precision
-        self.g, self.blocks, self.space = g, _, space = form.g, form.blocks, form.space
-        self.missing: Array | None = None
-        self.resumption: Resumption | None = None
-        if form.spec.has_missing:
-            y = self._fill_missing(hidden)
-        self.y_norm = space.norm(y)
-        tau = self.tau
-        self.largest_tau = tau if isinstance(tau, float) else space.max(float(tau.max()))
-        if not math.isfinite(self.y_norm) and not space.finite(y):
-            raise ValueError(_NOT_FINITE)
-        if not self.y_norm < _LARGEST_NORM:
-            raise ValueError("the input y is too large: its squares overflow. Rescale the problem")
-        vanishing = self.y_norm < _SMALLEST_NORM and space.any(y.any())
-        #: The error that could go unseen because its square underflows.
-        self.underflow = _SMALLEST_NORM if vanishing else 0.0
-        if g is not None and g.real_only and is_complex(y):
-            raise ValueError("g is defined for real values only, but y is complex")
-        if g is not None and g.complex_parameters and not is_complex(y):
-            raise ValueError("g has complex parameters, but y is real; pass a complex y")
+    form: Formulation
+    g: Function | None
+    blocks: list[Block]
+    y: Array
+    #: The step. An array is a diagonal metric, and `g` is then separable.
+    tau: Values
+    #: The rounding unit of the array that the user gets, which may be coarser than that of `y`.
+    output_precision: float = 0.0
+    #: The entries whose step was infinite. There `y` holds a first guess, and `tau` the largest
+    #: finite step. No norm counts them.
+    missing: Array | None = None
+    y_norm: float = field(init=False)
+    largest_tau: float = field(init=False)
 
-    def _fill_missing(self, hidden: int) -> Array:
-        """Make `y` and `tau` finite, and return the data with zeros where they are missing."""
-        xp = namespace(self.y)
-        space = self.space
-        self.missing = missing = xp.isinf(self.tau)
-        known = xp.where(missing, 0, self.y)
-        count = space.sum(int((~missing).sum()))
-        if not count:
-            raise ValueError(_ALL_MISSING)
-        if space.finite(known):
-            visible = xp.arange(missing.size) < missing.size - hidden
-            guess = space.total(known) / count
-            self.y = xp.where(missing & visible, guess, self.y).astype(known.dtype, copy=False)
-        self.tau = xp.where(
-            missing, space.max(float(xp.where(missing, 0, self.tau).max())), self.tau
-        )
-        return known
+    def __post_init__(self) -> None:
+        tau = self.tau
+        space = self.form.space
+        largest = tau if isinstance(tau, float) else space.max(float(tau.max()))
+        vars(self).update(y_norm=space.norm(self.known(self.y)), largest_tau=largest)
+
+    @property
+    def space(self) -> Space:
+        return self.form.space
+
+    @property
+    def underflow(self) -> float:
+        """The error that could go unseen because its square underflows."""
+        vanishing = self.y_norm < _SMALLEST_NORM and self.space.any(self.known(self.y).any())
+        return _SMALLEST_NORM if vanishing else 0.0
 
     def known(self, x: Array) -> Array:
         """Return `x` with zeros at the missing entries."""
@@ -108,3 +74,43 @@ class Problem:
     def weights(self) -> Values:
         """The weight of each entry of `y`. It is at least 1, or 0 for a missing entry."""
         return 1.0 if isinstance(self.tau, float) else self.known(self.largest_tau / self.tau)
+
+
+def _filled(y: Array, tau: Array, space: Space, hidden: int) -> tuple[Array, Array, Array]:
+    """Return a finite `y` and `tau`, and the missing entries."""
+    xp = namespace(y)
+    missing = xp.isinf(tau)
+    known = xp.where(missing, 0, y)
+    count = space.sum(int((~missing).sum()))
+    if not count:
+        raise ValueError(_ALL_MISSING)
+    if space.finite(known):
+        visible = xp.arange(missing.size) < missing.size - hidden
+        guess = space.total(known) / count
+        y = xp.where(missing & visible, guess, y).astype(known.dtype, copy=False)
+    largest = space.max(float(xp.where(missing, 0, tau).max()))
+    return y, xp.where(missing, largest, tau), missing
+
+
+def pose(
+    form: Formulation, y: Array, tau: Values, precision: float = 0.0, hidden: int = 0
+) -> Problem:
+    """Check the input, and return the problem.
+
+    The last `hidden` entries are auxiliary, and start at their values in `y`.
+    """
+    missing = None
+    if form.spec.has_missing:
+        assert not isinstance(tau, float)
+        y, tau, missing = _filled(y, tau, form.space, hidden)
+    g = form.g
+    problem = Problem(form, g, form.blocks, y, tau, precision, missing)
+    if not math.isfinite(problem.y_norm) and not form.space.finite(problem.known(y)):
+        raise ValueError(_NOT_FINITE)
+    if not problem.y_norm < _LARGEST_NORM:
+        raise ValueError("the input y is too large: its squares overflow. Rescale the problem")
+    if g is not None and g.real_only and is_complex(y):
+        raise ValueError("g is defined for real values only, but y is complex")
+    if g is not None and g.complex_parameters and not is_complex(y):
+        raise ValueError("g has complex parameters, but y is real; pass a complex y")
+    return problem

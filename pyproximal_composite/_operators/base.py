@@ -111,6 +111,7 @@ class Composite(ProxOperator):  # type: ignore[misc]
         setup, problem = self.__solver.prepare(model, layout, tau, self.__source.checked_options())
         # The input is accepted. Letting go of the last result keeps the peak memory down.
         self.result = None
+        self.__source.commit()
         self.result = result = self.__solver.solve(setup, problem, layout)
         return result
 

@@ -10,7 +10,6 @@ from .functions.reader import KeptOperators, Reader
 from .inputs import read_input, read_step
 from .options import read_options
 from .terms import Arguments, read_model
-from .watch import Watch
 
 
 class Source:
@@ -22,7 +21,7 @@ class Source:
         self._memo = Memo()
         self._operators: KeptOperators = {}
         #: Each of these pairs what was given with what was read from it.
-        self._model: tuple[Arguments, Watch, Model] | None = None
+        self._model: tuple[Arguments, Reader, Model] | None = None
         self._checked: tuple[Options, Options] | None = None
 
     def checked_options(self) -> Options:
@@ -33,14 +32,21 @@ class Source:
     def _current(self) -> Model | None:
         """Return the last model, if nothing has changed since it was read."""
         last = self._model
-        return last[2] if last and last[0] is self.arguments and not last[1].changed() else None
+        return (
+            last[2] if last and last[0] is self.arguments and not last[1].watch.changed() else None
+        )
 
     def _read(self, advance: bool, nodes: list[Node] | None = None) -> Model:
         reader = Reader(advance, self._memo, self._operators)
         model = read_model(self.arguments, reader, nodes)
-        self._model = (self.arguments, reader.watch, model)
+        self._model = (self.arguments, reader, model)
         self._operators = reader.operators
         return model
+
+    def commit(self) -> None:
+        """Move the user's weight schedules on, now that the input of a solve is accepted."""
+        assert self._model is not None
+        self._model[1].commit()
 
     def is_smooth(self) -> bool:
         """Check all that can be checked without an input, and say if there is a gradient."""

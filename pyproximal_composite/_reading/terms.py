@@ -93,4 +93,4 @@ def read_model(arguments: Arguments, reader: Reader, nodes: list[Node] | None = 
         )
         if serial:
             check_groups(terms[-1])
-    return Model(g, terms, dims, not reader.subclassed, reader.commit, reader.watch.always_reread)
+    return Model(g, terms, dims, not reader.subclassed)

@@ -6,13 +6,14 @@ from dataclasses import dataclass, replace
 
 from .._backends.arrays import EPS, Array
 from .._backends.layout import Observer, UserArray
-from .._model.problem import Problem, Resumption
-from .methods.base import Run, Stage
+from .._model.problem import Problem
+from .iterate import Iterate, PreviousCall
+from .methods.base import Method, Run, Stage
 from .options import Options
 from .progress import Progress
 from .reporting import SILENT, Report
 from .result import Result, Status
-from .stopping import AUTO_RTOL, History, Tolerance
+from .stopping import AUTO_RTOL, Tolerance
 
 #: After this many iterations, a warm start is dropped if ``x`` is only drifting back to ``y``.
 _WARM_TRIAL = 16
@@ -22,11 +23,10 @@ _OUT_OF_ITERATIONS = ("max_iterations", "fixed_budget")
 @dataclass
 class Outcome:
     progress: Progress
-    duals: list[Array]
-    method: str
+    iterate: Iterate
+    method: type[Method]
     status: Status | None
     niter: int
-    resumption: Resumption | None = None
 
     def result(self, x: UserArray, dual: UserArray) -> Result:
         assert self.status is not None
@@ -34,7 +34,9 @@ class Outcome:
         progress = self.progress
         bound = progress.bound and float(progress.bound)
         residual = float(progress.residual)
-        return Result(x, dual, converged, self.status, self.niter, bound, residual, self.method)
+        return Result(
+            x, dual, converged, self.status, self.niter, bound, residual, self.method.name
+        )
 
 
 def _with_rounding(progress: Progress, problem: Problem) -> Progress:
@@ -73,7 +75,7 @@ def _is_drifting_back(progress: Progress, first_displacement: float) -> bool:
 
 
 def judge_exact(
-    name: str,
+    method: type[Method],
     found: tuple[Progress, list[Array]],
     problem: Problem,
     options: Options,
@@ -88,9 +90,9 @@ def judge_exact(
         <= options.atol + rtol * progress.displacement
     )
     if met and not (observe or options.show):
-        return Outcome(progress, duals, name, "converged", 1)
-    driver = Driver(problem, options, Tolerance(problem, options, History()), observe, report)
-    return driver.accept(Outcome(progress, duals, name, None, 1))
+        return Outcome(progress, Iterate(duals), method, "converged", 1)
+    driver = Driver(problem, options, Tolerance(problem, options, PreviousCall()), observe, report)
+    return driver.accept(Outcome(progress, Iterate(duals), method, None, 1))
 
 
 class Driver:
@@ -111,10 +113,10 @@ class Driver:
         self._done = 0
         self._shown = report
 
-    def run(self, plan: Iterable[Stage], start: list[Array], done: int = 0) -> Outcome:
-        """Solve from the duals in `start`, after `done` iterations were spent elsewhere.
+    def run(self, plan: Iterable[Stage], start: Iterate, done: int = 0) -> Outcome:
+        """Solve from `start`, after `done` iterations were spent elsewhere.
 
-        The list is emptied, so that the duals can be freed.
+        Its list of duals is emptied, so that they can be freed.
         """
         self._done = done
         best: Outcome | None = None
@@ -123,8 +125,7 @@ class Driver:
             best = outcome if best is None or _replaces(outcome, best) else best
             if outcome.status not in (None, "stalled") or self._done >= self._rule.cap:
                 break
-            start = list(outcome.duals)
-            self._problem.resumption = outcome.resumption or self._problem.resumption
+            start = outcome.iterate.after(start)
         assert best is not None
         # A stage without a status of its own was cut short, by the cap or by its budget.
         cut_short = outcome.status if outcome.status in _OUT_OF_ITERATIONS else "stalled"
@@ -135,19 +136,19 @@ class Driver:
         self._rule.begin(0, 1, may_estimate=False)
         self._done = 1
         outcome.status = self._rule.judge(outcome.progress, 1)
-        self._report(outcome.method, outcome.progress, outcome.status)
+        self._report(outcome.method.name, outcome.progress, outcome.status)
         return self._close(outcome)
 
     def _close(self, outcome: Outcome) -> Outcome:
         self._shown.close(outcome.status, outcome.niter, self._rule.criterion)
         return outcome
 
-    def _run_stage(self, stage: Stage, start: list[Array]) -> Outcome:
+    def _run_stage(self, stage: Stage, start: Iterate) -> Outcome:
         g = self._problem.g
-        on_trial = bool(start) and stage.may_restart and (g is None or g.indicator)
+        on_trial = bool(start.duals) and stage.may_restart and (g is None or g.indicator)
         on_trial &= not self._options.fixed_budget and self._problem.missing is None
-        run = stage.method.start(self._problem, self._options, start or None)
-        start.clear()
+        run = stage.method.start(self._problem, self._options, start)
+        start.duals.clear()
         began = self._done
         first_displacement = 0.0
         end = min(self._rule.cap, began + (stage.budget or self._rule.cap))
@@ -173,21 +174,21 @@ class Driver:
             )
             slow = self._rule.forecast > patience
             if status is not None or self._done >= end or slow:
-                return self._end(run, progress, stage.method.name, status)
+                return self._end(run, progress, type(stage.method), status)
             if on_trial and self._done - began >= _WARM_TRIAL:
                 on_trial = False
                 if _is_drifting_back(progress, first_displacement):
                     run.borrowed.close()
                     del run, progress
-                    run = stage.method.start(self._problem, self._options, None)
+                    run = stage.method.start(self._problem, self._options, Iterate([]))
                     self._rule.begin(began := self._done, end, stage.may_estimate)
 
-    def _end(self, run: Run, progress: Progress, name: str, status: Status | None) -> Outcome:
-        progress.x = run.answer(progress)
-        resumption = run.resumption()
+    def _end(
+        self, run: Run, progress: Progress, method: type[Method], status: Status | None
+    ) -> Outcome:
         with run.borrowed:
-            duals = run.duals()
-        return Outcome(progress, duals, name, status, self._done, resumption)
+            progress.x = run.answer(progress)
+            return Outcome(progress, run.end(), method, status, self._done)
 
     def _report(self, name: str, progress: Progress, status: Status | None) -> None:
         if self._observe:

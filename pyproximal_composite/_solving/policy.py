@@ -84,7 +84,7 @@ def choose(tools: Toolbox, name: str) -> Method:
     raise AssertionError("km applies without missing data, and primal_dual with them")
 
 
-def plan(first: Iterative, tools: Toolbox, problem: Problem, last: str | None) -> Iterator[Stage]:
+def plan(first: Iterative, tools: Toolbox, problem: Problem, last: type | None) -> Iterator[Stage]:
     """Yield the stages of an automatic solve. The `last` solve ended in the method of that name."""
     if isinstance(first, Newton):
         return _around_newton(first, tools, problem, last)
@@ -99,7 +99,7 @@ def plan(first: Iterative, tools: Toolbox, problem: Problem, last: str | None) -
 
 
 def _around_first_order(
-    first: Iterative, tools: Toolbox, problem: Problem, last: str | None
+    first: Iterative, tools: Toolbox, problem: Problem, last: type | None
 ) -> Iterator[Stage]:
     """Iterate. If that is slow, try ADMM, then Newton steps, and then iterate to the end."""
     form = tools.form
@@ -114,11 +114,11 @@ def _around_first_order(
     patience = _ADMM_IN_KERNEL_STEPS if local and has_numba() else _ADMM_IN_GENERAL_STEPS
     second_turn = _SECOND_BUDGET * patience // _ADMM_IN_GENERAL_STEPS
     patience *= _SLOWER_IF_MISSING if form.spec.has_missing else 1
-    if budget and last == Newton.name:
+    if budget and last is Newton:
         # Warm Newton steps are cheap, but the problem may have become easy.
         budget = budget // 10
         may_precondition = False
-    if may_precondition and last == Admm.name and problem.resumption and (admm := tools.get(Admm)):
+    if may_precondition and last is Admm and (admm := tools.get(Admm)):
         # Its last answer may still stand. If not, the problem may have become easy.
         yield Stage(admm, _ADMM_RECHECK, may_restart=False)
     yield Stage(
@@ -140,7 +140,7 @@ def _around_first_order(
 
 
 def _around_semismooth(
-    first: Iterative, tools: Toolbox, problem: Problem, last: str | None
+    first: Iterative, tools: Toolbox, problem: Problem, last: type | None
 ) -> Iterator[Stage]:
     """Iterate for about the cost of some Newton steps on a small dual, and then take those."""
     form = tools.form
@@ -149,7 +149,7 @@ def _around_semismooth(
     if epsilon(problem.y.dtype) > EPS or not (steps := tools.get(Semismooth)):
         yield Stage(first)
         return
-    if last != Semismooth.name:
+    if last is not Semismooth:
         # A bound tells how far there is to go. Without one, only the count so far does.
         yield Stage(first, patience=4 * cost) if form.certified else Stage(first, cost)
     yield Stage(steps, _SEMISMOOTH_BUDGET, may_restart=False)
@@ -157,7 +157,7 @@ def _around_semismooth(
 
 
 def _around_newton(
-    newton: Newton, tools: Toolbox, problem: Problem, last: str | None
+    newton: Newton, tools: Toolbox, problem: Problem, last: type | None
 ) -> Iterator[Stage]:
     """Let a first-order method go first while that costs little, and mend a stall afterwards."""
     form = tools.form
@@ -167,7 +167,7 @@ def _around_newton(
     if steps is None:
         yield from _around_first_order(helper, tools, problem, last)
         return
-    if lead > _SHORTEST_LEAD and last != Newton.name:
+    if lead > _SHORTEST_LEAD and last is not Newton:
         yield Stage(helper, lead, may_estimate=False)
     yield Stage(steps, may_restart=False, may_estimate=False)
     work = _FALLBACK_WORK if form.has_duality_gap else _CONSTRAINED_FALLBACK_WORK

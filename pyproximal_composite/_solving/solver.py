@@ -12,18 +12,18 @@ from .._model.formulation import Formulation, InputSpec
 from .._model.linear.map import LinearMap
 from .._model.memo import Memo
 from .._model.model import Model
-from .._model.problem import Problem, spec_of_step
+from .._model.problem import Problem, pose, spec_of_step
 from .driver import Driver, Outcome, judge_exact
 from .evidence.finish import COARSEST
+from .iterate import Iterate, PreviousCall
 from .methods.base import Exact, Iterative, Method, Stage, Toolbox
-from .methods.primal_dual import Admm
 from .options import Options
 from .policy import choose, plan
 from .progress import Progress
 from .reporting import SILENT, Report
 from .result import Result, advice
-from .stopping import History, Tolerance
-from .warm_start import Chain, Start, WarmStart
+from .stopping import Tolerance
+from .warm_start import WarmStart, trace_of
 
 
 class Setup(NamedTuple):
@@ -49,7 +49,7 @@ class Solver:
     def reset(self) -> None:
         #: The warning that fits the last solve that did not converge.
         self.advice: str | None = None
-        self._warm: Start | None = None
+        self._warm: WarmStart | None = None
         #: The residual of the last converged solve, and the norm of its input.
         self._accepted = (0.0, 0.0)
 
@@ -64,7 +64,7 @@ class Solver:
         """Arrange `model` for this input. `settings` are the remaining fields of `InputSpec`."""
         spec = InputSpec(namespace(layout.flat), layout.flat.dtype, *settings)
         form = self._forms.get(spec)
-        if form is None or form.model is not model:
+        if form is None or form.model is not model or form.volatile:
             form = self._forms[spec] = Formulation(model, spec, layout.space, self._maps)
         return form
 
@@ -77,7 +77,7 @@ class Solver:
         key = _, (uniform, *missing) = layout.flat.dtype, spec_of_step(tau, layout.space)
         last = self._setups.get(key)
         if last and last.options is options and last.array_type is type(layout.flat):
-            current = last.method.form.model is model
+            current = last.method.form.model is model and not last.method.form.volatile
             for linear, revision in last.revisions:
                 current = current and linear.recheck() == revision
             if current:
@@ -89,7 +89,7 @@ class Solver:
         tools = Toolbox(form, last.tools.memo if last else Memo())
         setup = Setup(choose(tools, options.method), tools, options, type(layout.flat), revisions)
         if self._warm is not None:
-            self._warm = self._warm.for_another_problem()
+            self._warm = self._warm._replace(same_model=False)
         self._setups[key] = setup
         return setup
 
@@ -98,7 +98,7 @@ class Solver:
     ) -> tuple[Setup, Problem]:
         """Check the input, and return what `solve` needs. Bad input changes nothing."""
         setup = self._setup(model, layout, tau, options)
-        return setup, Problem(
+        return setup, pose(
             setup.method.form, layout.flat, tau, epsilon(layout.dtype), layout.hidden
         )
 
@@ -111,7 +111,6 @@ class Solver:
 
     def _solve(self, setup: Setup, problem: Problem, layout: Layout, report: Report) -> Result:
         method, _, options, *_ = setup
-        problem.form.model.commit()
         found: tuple[Progress, list[Array]] | None
         if isinstance(method, Exact):
             self._warm = None
@@ -123,13 +122,13 @@ class Solver:
             )
         if found:
             outcome = judge_exact(
-                method.name, found, problem, options, layout.observer(options.callback), report
+                type(method), found, problem, options, layout.observer(options.callback), report
             )
-            self._warm = Start(problem, outcome.duals, method.name) if options.warm else None
+            self._warm = WarmStart.after(problem, outcome) if options.warm else None
         else:
             outcome = self._iterate(setup, problem, layout, report)
         x = outcome.progress.x
-        duals = problem.form.term_duals(outcome.duals, problem.y, x, problem.tau)
+        duals = problem.form.term_duals(outcome.iterate.duals, problem.y, x, problem.tau)
         result = outcome.result(layout.restore(x), layout.join(duals))
         if result.converged:
             self._accepted = (result.residual, problem.y_norm)
@@ -138,15 +137,12 @@ class Solver:
             self.advice = advice(result.status, options.mu is not None, coarse)
         return result
 
-    def _take_start(
-        self, problem: Problem, options: Options
-    ) -> tuple[list[Array], History, Chain | None]:
+    def _take_start(self, problem: Problem, options: Options) -> tuple[Iterate, PreviousCall]:
         warm = self._warm
         self._warm = None
         if options.warm and warm is not None and warm.suits(problem):
-            problem.resumption = warm.resumption(problem)
-            return list(warm.duals), *warm.history(problem)
-        return [], History(), None
+            return warm.start(problem), warm.previous_call(problem)
+        return Iterate([]), PreviousCall()
 
     def _widened(self, problem: Problem, layout: Layout, options: Options) -> tuple[Setup, Problem]:
         """Return the method and the problem in double precision."""
@@ -155,36 +151,34 @@ class Solver:
         tau = tau if isinstance(tau, float) else tau.astype(float)
         tau = tau if problem.missing is None else np.where(problem.missing, np.inf, tau)
         setup = self._setup(problem.form.model, wide, tau, options)
-        widened = Problem(setup.method.form, wide.flat, tau, problem.output_precision, wide.hidden)
-        widened.resumption = problem.resumption
-        return setup, widened
+        return setup, pose(setup.method.form, wide.flat, tau, problem.output_precision, wide.hidden)
 
     def _iterate(self, setup: Setup, problem: Problem, layout: Layout, report: Report) -> Outcome:
         options = setup.options
-        last = self._warm.method if self._warm else None
         single = problem.form.on_numpy and epsilon(problem.y.dtype) > EPS
         # Without a proof, single precision has too few digits for the other criteria.
         unproved = not (problem.form.certified or options.fixed_budget)
-        if single and (unproved or setup.method.needs_double or last == Admm.name):
+        was_double = self._warm is not None and self._warm.method.needs_double
+        if single and (unproved or setup.method.needs_double or was_double):
             single = False
             setup, problem = self._widened(problem, layout, options)
         observe = layout.observer(options.callback)
-        start, history, chain = self._take_start(problem, options)
-        rule = Tolerance(problem, options, history)
-        outcome = Driver(problem, options, rule, observe, report).run(
-            _stages(setup, problem, last), start
-        )
+        start, previous = self._take_start(problem, options)
+        rule = Tolerance(problem, options, previous)
+        driver = Driver(problem, options, rule, observe, report)
+        outcome = driver.run(_stages(setup, problem, previous.method), start)
         if single and outcome.status in ("rounding_floor", "stalled") and outcome.niter < rule.cap:
             setup, problem = self._widened(problem, layout, options)
-            rule = Tolerance(problem, options, history)
+            rule = Tolerance(problem, options, previous)
             driver = Driver(problem, options, rule, observe, report)
-            outcome = driver.run(_stages(setup, problem, None), outcome.duals, outcome.niter)
+            outcome = driver.run(_stages(setup, problem, None), outcome.iterate, outcome.niter)
         if options.warm and outcome.status not in ("infeasible", "diverged"):
-            self._warm = WarmStart(problem, outcome, layout.dtype, rule, chain, history)
+            trace = trace_of(problem, outcome, layout.dtype, rule, previous)
+            self._warm = WarmStart.after(problem, outcome, trace)
         return outcome
 
 
-def _stages(setup: Setup, problem: Problem, last: str | None) -> Iterable[Stage]:
+def _stages(setup: Setup, problem: Problem, last: type | None) -> Iterable[Stage]:
     method = setup.method
     assert isinstance(method, Iterative)
     if setup.options.method == "auto":

@@ -1,12 +1,12 @@
 """When to stop, and with which status. The criteria for success are in `evidence`."""
 
 import math
-from typing import NamedTuple
 
 from .._backends.arrays import EPS
 from .._model.problem import Problem
-from .evidence.estimate import SHORTEST_TEST, Estimate, Inheritance
+from .evidence.estimate import SHORTEST_TEST, Estimate
 from .evidence.finish import ROUNDING, Finish
+from .iterate import PreviousCall
 from .options import Options
 from .progress import Progress
 from .result import Status
@@ -34,30 +34,18 @@ _OVERHEAD = 2000
 _NEARBY = 0.1
 #: Where there is no bound, we aim as if the error were this many times the residual.
 _ASSUMED_CONDITION = 1e3
+#: A call in a chain may settle for a summable error after this many iterations.
+_CHAIN_FACTOR = 6
+_CHAIN_ITERATIONS = 1000
+_SUMMABLE = 1.1
 #: Before this many iterations, the trend of the bound says little of a long run.
 _FIRST_FORECAST = 64
-
-
-class History(NamedTuple):
-    """What is known of the previous call."""
-
-    #: The distance from its input, or None if there was no such call.
-    moved: float | None = None
-    niter: int = 0
-    inheritance: Inheritance = Inheritance()
-    #: In the proximal point method, the error that is accepted after `patience` iterations.
-    allowance: float = 0.0
-    patience: int = 0
-    #: Its last step, which no later one exceeds.
-    step: float = 0.0
-    #: Whether the input is the answer of that call.
-    own_output: bool = False
 
 
 class Tolerance:
     """Stops a solve by `rtol`, `atol` and `niter`."""
 
-    def __init__(self, problem: Problem, options: Options, history: History) -> None:
+    def __init__(self, problem: Problem, options: Options, history: PreviousCall) -> None:
         self.cap = options.niter or DEFAULT_CAP
         self._problem = problem
         self._options = options
@@ -71,8 +59,7 @@ class Tolerance:
         self._began = done
         self._finish = Finish(self._problem, self._history.own_output)
         self._end = end
-        inherited = self._history.inheritance
-        self.estimate = Estimate(self._problem, inherited) if may_estimate else None
+        self.estimate = Estimate(self._problem, self._history) if may_estimate else None
         #: When the tolerance was first met, and when rounding first stopped the progress.
         self._met_at: int | None = None
         self._floor_at: int | None = None
@@ -106,12 +93,11 @@ class Tolerance:
         target = self.target(progress)
         finish = self._finish.error(progress, run)
         at_floor = self._at_floor(progress, run)
-        history = self._history
-        impatient = self._automatic and history.patience > 0
-        impatient &= (
-            at_floor or done >= history.patience
-        ) and progress.displacement <= history.step
-        target = max(target, history.allowance) if impatient else target
+        impatient = False
+        if self._automatic and (chain := self._history.chain):
+            late = at_floor or done >= max(_CHAIN_FACTOR * chain.niter, _CHAIN_ITERATIONS)
+            impatient = late and progress.displacement <= self._history.displacement
+            target = max(target, impatient * chain.tolerance / (chain.length + 1) ** _SUMMABLE)
 
         self._weigh(progress, finish, run, target)
         self._foresee(progress, run, target)

@@ -1,137 +1,112 @@
-"""What one call hands to the next."""
+"""What one call leaves for the next."""
 
-import copy
 import math
 from typing import NamedTuple
 
 from .._backends.arrays import Array, DType
-from .._model.problem import Problem, Resumption
+from .._model.problem import Problem
 from .driver import Outcome
-from .evidence.estimate import Inheritance
-from .stopping import History, Tolerance
+from .iterate import Chain, Iterate, PreviousCall
+from .methods.base import Method
+from .stopping import Tolerance
 
 _SAMPLES = 2**14
 #: After a larger change of scale, the old dual's rounding errors would swamp the new one.
 _SCALE_CHANGE = 1e4
-#: Step ``k`` of the proximal point method may have the first step's tolerance over ``k`` to this
-#: power. Any power above 1 makes the errors summable, so that the method converges.
-_DECAY = 1.1
-#: It must first try for its own tolerance, for this many times the first step's iterations and
-#: for at least `_LEAST_PATIENCE`.
-_PATIENCE = 6
-_LEAST_PATIENCE = 1000
+#: Within this factor of the last step, the last primal point is still a good start.
+_SIMILAR_STEP = 3
 
 
-class Chain(NamedTuple):
-    """Calls that each take the last one's output as their input, and facts of the first."""
+class Trace(NamedTuple):
+    """How an iterative solve went, with samples of its input and output in place of copies."""
 
-    length: int
-    target: float
-    niter: int
-    cold_residual: float
+    stride: int
+    y: Array
+    x: Array
+    facts: PreviousCall
+    #: Its error, if that was an estimate.
+    estimate: float | None
 
 
-class Start:
-    """The last duals, which are all that an exact method has time to leave."""
+def trace_of(
+    problem: Problem, outcome: Outcome, dtype: DType, rule: Tolerance, previous: PreviousCall
+) -> Trace:
+    progress = outcome.progress
+    converged = outcome.status == "converged"
+    stride = problem.y.size // _SAMPLES + 1
+    while math.gcd(stride, problem.y.size) > 1:
+        stride += 1
+    y = problem.y[::stride].copy()
+    x = progress.x[::stride].astype(dtype).astype(y.dtype)
+    first = Chain(0, rule.target(progress), outcome.niter, progress.cold_residual)
+    facts = PreviousCall(
+        niter=0 if previous.moved is None else outcome.niter,
+        displacement=progress.displacement,
+        chain=(previous.chain or first) if converged else None,
+        test_length=rule.estimate.test_length if rule.estimate else 0,
+    )
+    estimated = converged and rule.criterion == "estimate" and isinstance(problem.tau, float)
+    return Trace(stride, y, x, facts, rule.error if estimated else None)
 
-    def __init__(self, problem: Problem, duals: list[Array], method: str) -> None:
-        self.duals = duals
-        self.method = method
-        self._kind = (problem.form.spec.xp.ndarray, problem.y.dtype.kind)
-        self._size = problem.y.size
-        self._y_norm = problem.y_norm
-        self._tau = problem.largest_tau
+
+def _kind_of(problem: Problem) -> object:
+    return problem.form.spec.xp.ndarray, problem.y.dtype.kind, problem.y.size
+
+
+class WarmStart(NamedTuple):
+    iterate: Iterate
+    method: type[Method]
+    #: The library, the field and the size of the input.
+    kind: object
+    y_norm: float
+    tau: float
+    #: None after an exact method, which has no time to leave one.
+    trace: Trace | None = None
+    #: Whether the functions and operators are still the same.
+    same_model: bool = True
+
+    @classmethod
+    def after(cls, problem: Problem, outcome: Outcome, trace: Trace | None = None) -> "WarmStart":
+        scales = problem.y_norm, problem.largest_tau
+        return cls(outcome.iterate, outcome.method, _kind_of(problem), *scales, trace)
 
     def suits(self, problem: Problem) -> bool:
+        duals = self.iterate.duals
         fits = (
-            self._kind == (problem.form.spec.xp.ndarray, problem.y.dtype.kind)
-            and self._size == problem.y.size
-            and [v.size for v in self.duals] == [b.map.node.shape[0] for b in problem.blocks]
+            self.kind == _kind_of(problem)
+            and [v.size for v in duals] == [b.map.node.shape[0] for b in problem.blocks]
             # The user can reach the duals through the last result, and may have changed them.
-            and all(math.isfinite(abs(complex(v.sum()))) for v in self.duals)
-            and self._y_norm <= _SCALE_CHANGE * problem.y_norm
-            and problem.largest_tau <= _SCALE_CHANGE * self._tau
+            and all(math.isfinite(abs(complex(v.sum()))) for v in duals)
+            and self.y_norm <= _SCALE_CHANGE * problem.y_norm
+            and problem.largest_tau <= _SCALE_CHANGE * self.tau
         )
         return not problem.space.any(not fits)
 
-    def resumption(self, problem: Problem) -> Resumption | None:
-        return None
+    def start(self, problem: Problem) -> Iterate:
+        """Return the duals, and the primal point if it fills gaps or the step is much the same."""
+        similar = 1 / _SIMILAR_STEP < problem.largest_tau / self.tau < _SIMILAR_STEP
+        duals = list(self.iterate.duals)
+        if (similar and self.same_model) or problem.missing is not None:
+            return self.iterate._replace(duals=duals)
+        return Iterate(duals)
 
-    def for_another_problem(self) -> "Start":
-        """Return this start for a problem that has changed, so that its old error means nothing."""
-        return self
-
-    def history(self, problem: Problem) -> tuple[History, Chain | None]:
-        """Return what the last call tells of this one, and the chain that this one continues."""
-        return History(), None
-
-
-class WarmStart(Start):
-    """The same with samples of the last input and output, which take less memory than copies."""
-
-    def __init__(
-        self,
-        problem: Problem,
-        outcome: Outcome,
-        dtype: DType,
-        rule: Tolerance,
-        chain: Chain | None,
-        history: History,
-    ) -> None:
-        progress = outcome.progress
-        converged = outcome.status == "converged"
-        super().__init__(problem, outcome.duals, outcome.method)
-        self._niter = 0 if history.moved is None else outcome.niter
-        self._stride = self._size // _SAMPLES + 1
-        while math.gcd(self._stride, self._size) > 1:
-            self._stride += 1
-        self._y = problem.y[:: self._stride].copy()
-        self._x = progress.x[:: self._stride].astype(dtype).astype(self._y.dtype)
-        self._displacement = progress.displacement
-        self._resumption = outcome.resumption
-        self._same_problem = True
-        estimated = converged and rule.criterion == "estimate" and isinstance(problem.tau, float)
-        self._estimate = rule.error if estimated else None
-        self._duration = rule.estimate.duration if rule.estimate else 0
-        first = Chain(0, rule.target(progress), outcome.niter, progress.cold_residual)
-        self._chain = (chain or first) if converged else None
-
-    def resumption(self, problem: Problem) -> Resumption | None:
-        """Return the last point, if it fills gaps or if the step is much the same."""
-        similar = self._same_problem and 1 / 3 < problem.largest_tau / self._tau < 3
-        return self._resumption if similar or problem.missing is not None else None
-
-    def for_another_problem(self) -> Start:
-        other = copy.copy(self)
-        other._estimate = None
-        other._same_problem = False
-        return other
-
-    def history(self, problem: Problem) -> tuple[History, Chain | None]:
-        stride = self._stride
+    def previous_call(self, problem: Problem) -> PreviousCall:
+        if self.trace is None:
+            return PreviousCall(self.method)
+        stride, last_y, last_x, facts, estimate = self.trace
         space = problem.space
-        last_x = self._x
 
         def distance(whole: Array, sample: Array) -> float:
             return math.sqrt(stride) * space.norm(whole[::stride] - sample)
 
-        moved = distance(problem.y, self._y)
-        inheritance = Inheritance(self._duration)
-        if self._estimate is not None and isinstance(problem.tau, float):
-            # A resolvent moves no further than its input, or than y - x times the change of tau.
-            known = self._estimate + moved + abs(1 - problem.tau / self._tau) * self._displacement
-            inheritance = inheritance._replace(error_of=lambda x: known + distance(x, last_x))
-        history = History(moved, self._niter, inheritance)
-        if self._chain is None or distance(problem.y, last_x) > 0:
-            return history, None
-        history = history._replace(own_output=True)
-        if problem.largest_tau != self._tau:
-            return history, None
-        chain = self._chain._replace(length=self._chain.length + 1)
-        history = history._replace(
-            inheritance=inheritance._replace(cold_residual=chain.cold_residual),
-            step=self._displacement,
-            allowance=chain.target / (chain.length + 1) ** _DECAY,
-            patience=max(_PATIENCE * chain.niter, _LEAST_PATIENCE),
-        )
-        return history, chain
+        moved = distance(problem.y, last_y)
+        own_output = facts.chain is not None and distance(problem.y, last_x) == 0
+        chain = None
+        if facts.chain and own_output and problem.largest_tau == self.tau:
+            chain = facts.chain._replace(length=facts.chain.length + 1)
+        facts = facts._replace(method=self.method, moved=moved, own_output=own_output, chain=chain)
+        if estimate is None or not self.same_model or not isinstance(problem.tau, float):
+            return facts
+        # A resolvent moves no further than its input, or than y - x times the change of tau.
+        known = estimate + moved + abs(1 - problem.tau / self.tau) * facts.displacement
+        return facts._replace(error_of=lambda x: known + distance(x, last_x))

@@ -11,7 +11,7 @@ from .._backends.layout import Observer
 from .._model.functions.base import Function
 from .._model.functions.calculus import multiple
 from .._model.model import Piece
-from .._model.problem import Problem
+from .._model.problem import pose
 from .._reading.accepted import FunctionLike, OperatorLike
 from .._reading.functions.reader import Reader
 from .._reading.inputs import count, entries, number, read_input
@@ -60,7 +60,7 @@ class FixedPoint:
             _single(model.g, M1, "M1")
         scaled_term = replace(term, pieces=[Piece(multiple(_single(term.pieces, M, "M"), factor))])
         form = Solver().formulate(replace(model, terms=[scaled_term]), self.layout)
-        self.problem = Problem(form, self.layout.flat.copy(), number(lam, "lam"))
+        self.problem = pose(form, self.layout.flat.copy(), number(lam, "lam"))
         form.blocks[0].examine()
         precision = epsilon(self.layout.dtype)
         self.output_rounding = 2 * precision * self.problem.y_norm * (precision > EPS)

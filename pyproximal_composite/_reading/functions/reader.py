@@ -164,12 +164,12 @@ class Reader:
         self.shapes: list[Shape] = []
         self.operators: KeptOperators = {}
         self._advance = advance
-        self._earlier = operators or {}
+        self._earlier = dict(operators or {})
         self._schedules: dict[int, tuple[pp.L1, int]] = {}
 
     def operator(self, operator: object, name: str) -> Node:
         """Read an operator, unless it is just as the last reading found it."""
-        known = self._earlier.get(id(operator))
+        known = self.operators.get(id(operator)) or self._earlier.pop(id(operator), None)
         if known is None or known[1].changed():
             watch = Watch(hashes=True)
             known = operator, watch, read_operator(operator, name, watch)

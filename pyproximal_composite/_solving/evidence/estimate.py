@@ -10,11 +10,11 @@ large error. So three things must be seen:
 """
 
 import math
-from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from collections.abc import Sequence
 
 from ..._backends.arrays import Array
 from ..._model.problem import Problem
+from ..iterate import PreviousCall
 from ..progress import Progress
 
 #: The fall that starts the test. Linear convergence has squared it when the test ends.
@@ -32,28 +32,18 @@ _REMAINING = 0.9
 _GROWTH = 1.2
 
 
-class Inheritance(NamedTuple):
-    """What the estimates of earlier calls add to this one."""
-
-    #: The iterations that the test lasted after a cold start. A warm start passes the first
-    #: condition at once, and would otherwise be tested for too short a time.
-    duration: int = 0
-    #: The least residual of a cold start to measure the fall from.
-    cold_residual: float = 0.0
-    #: The error of a point, by its distance from an earlier answer that had an estimate.
-    error_of: Callable[[Array], float] | None = None
-
-
 class Estimate:
     """Watches one run, and gathers the evidence."""
 
-    def __init__(self, problem: Problem, inherited: Inheritance) -> None:
+    def __init__(self, problem: Problem, previous: PreviousCall) -> None:
         self._space = problem.space
         self._known = problem.known
-        self._error_of = inherited.error_of
+        self._error_of = previous.error_of
         self._spaces = [*(block.map.range for block in problem.blocks), problem.space]
-        self.duration = inherited.duration
-        self._least_cold = inherited.cold_residual
+        #: How long the test lasted after a cold start. A warm start passes the first condition at
+        #: once, and would otherwise be tested for too short a time.
+        self.test_length = previous.test_length
+        self._least_cold = previous.chain.cold_residual if previous.chain else 0.0
         #: The iteration and the point at which the test began.
         self._start: tuple[int, Array] | None = None
         self._checked_at = 0
@@ -72,7 +62,7 @@ class Estimate:
             shortest = SHORTEST_TEST
         elif done >= _GROWTH * self._checked_at:
             changing = self._has_changed(self._least[1], progress.scaled_residuals)
-            shortest = max(self.duration, SHORTEST_TEST)
+            shortest = max(self.test_length, SHORTEST_TEST)
             self._checked_at = done
             if progress.scaled_residual < self._least[0]:
                 self._least = progress.scaled_residual, progress.scaled_residuals
@@ -86,7 +76,7 @@ class Estimate:
         if error > target:
             self._start = done, progress.x
         else:
-            self.duration = self.duration or began
+            self.test_length = self.test_length or began
             x = progress.x
             self._error_of = lambda later: error + self._space.norm(self._known(later - x))
         return error

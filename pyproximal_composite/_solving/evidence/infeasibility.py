@@ -5,7 +5,6 @@ feasible point ``x'`` then has ``<v, C x + b - z> <= |C'v + s| |x' - x|``. So th
 ``C'v + s`` vanishes to rounding while the left side is clearly positive.
 """
 
-import copy
 import math
 from dataclasses import replace
 
@@ -48,12 +47,9 @@ def search(problem: Problem, x: Array, residuals: list[Array], budget: int) -> b
     pairs = [
         (b, r) for b, r in zip(problem.blocks, residuals, strict=True) if restricts(b.function)
     ]
-    bare = copy.copy(problem)
-    bare.y = x
-    bare.tau = 1.0
-    bare.largest_tau = 1.0
-    bare.blocks = [replace(block, function=Domain(block.function)) for block, _ in pairs]
-    bare.g = Domain(problem.g) if problem.g and restricts(problem.g) else None
+    blocks = [replace(block, function=Domain(block.function)) for block, _ in pairs]
+    g = Domain(problem.g) if problem.g and restricts(problem.g) else None
+    bare = replace(problem, g=g, blocks=blocks, y=x, tau=1.0, missing=None)
     step = Step(bare, balanced_steps(bare))
     space = problem.space
     image = [_FAR * r for _, r in pairs]

@@ -9,8 +9,9 @@ from ..._backends.arrays import Array
 from ..._model.formulation import Formulation
 from ..._model.linear.coefficients import NotLocal
 from ..._model.memo import Memo
-from ..._model.problem import Problem, Resumption
+from ..._model.problem import Problem
 from ..._stencil.locality import Local
+from ..iterate import Iterate
 from ..options import Options
 from ..progress import Progress
 
@@ -51,12 +52,9 @@ class Run(ABC):
         """Return the `x` of the last measurement, which a run may put off computing."""
         return progress.x
 
-    def resumption(self) -> Resumption | None:
-        return None
-
     @abstractmethod
-    def duals(self) -> list[Array]:
-        """Return the duals of the last measurement, one for each block. This ends the run."""
+    def end(self) -> Iterate:
+        """Return the iterate of the last measurement. The run is not used again."""
 
 
 class Method(ABC):
@@ -133,11 +131,8 @@ class Iterative(Method):
         return None
 
     @abstractmethod
-    def start(self, problem: Problem, options: Options, duals: list[Array] | None) -> Run:
-        """Begin a solve, from any finite `duals` if they are given.
-
-        Their arrays must be neither changed nor kept, but the list may be emptied.
-        """
+    def start(self, problem: Problem, options: Options, start: Iterate) -> Run:
+        """Begin a solve. `start` may be any finite iterate."""
 
 
 class Stage(NamedTuple):

@@ -9,6 +9,7 @@ import numpy as np
 from ..._backends.arrays import Array, is_complex
 from ..._model.problem import Problem
 from ..evidence import infeasibility, proof
+from ..iterate import Iterate
 from ..measurement import LEVEL, cold_residual_of, measure
 from ..options import Options
 from ..progress import Progress
@@ -117,8 +118,8 @@ class DualIteration(Run):
         each = zip(self.problem.blocks, residuals, strict=True)
         return self.options.mu is None and any([block.map.back_off(r) for block, r in each])
 
-    def duals(self) -> list[Array]:
-        return [mu * u for mu, u in zip(self.step.mus, self.image, strict=True)]
+    def end(self) -> Iterate:
+        return Iterate([mu * u for mu, u in zip(self.step.mus, self.image, strict=True)])
 
 
 class MatrixFree(Iterative):
@@ -126,5 +127,5 @@ class MatrixFree(Iterative):
 
     iteration: ClassVar[type[DualIteration]]
 
-    def start(self, problem: Problem, options: Options, duals: list[Array] | None) -> Run:
-        return self.iteration(problem, options, duals)
+    def start(self, problem: Problem, options: Options, start: Iterate) -> Run:
+        return self.iteration(problem, options, start.duals)

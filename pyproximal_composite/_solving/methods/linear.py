@@ -9,6 +9,7 @@ from scipy.linalg import lu_factor, lu_solve
 from ..._backends.arrays import Array, Constant, Matrix, Values, is_complex
 from ..._model.functions.opaque import AffineResolvent
 from ..._model.problem import Problem
+from ..iterate import Iterate
 from ..options import Options
 from .anderson import MixedIteration
 from .base import Iterative, Run, Toolbox, require
@@ -68,7 +69,7 @@ class Linear(Iterative):
         sources = [block.map for block in form.blocks], [id(f.matrix) for f in affine]
         self._factors = tools.memo.get(Linear, sources, lambda: _Factors(self._terms))
 
-    def start(self, problem: Problem, options: Options, duals: list[Array] | None) -> Run:
+    def start(self, problem: Problem, options: Options, start: Iterate) -> Run:
         y = problem.y
         tau = problem.tau
 

@@ -9,6 +9,7 @@ from ...._model.problem import Problem
 from ...._stencil.generator import Scheme
 from ...._stencil.locality import Local
 from ...evidence.finish import ROUNDING, condition
+from ...iterate import Iterate
 from ...measurement import LEVEL
 from ...options import Options
 from ...progress import Progress
@@ -19,11 +20,11 @@ from .sweeps import Sweeps
 
 class CertifiedRun(Run):
     def __init__(
-        self, local: Local, problem: Problem, options: Options, duals: list[Array] | None
+        self, local: Local, problem: Problem, options: Options, duals: list[Array]
     ) -> None:
         self._engine = self.borrowed.enter_context(local.engine(Scheme.MOMENTUM))
-        start = dict(enumerate(duals or []))
-        (duals or []).clear()
+        start = dict(enumerate(duals))
+        duals.clear()
         self._sweeps = sweeps = Sweeps(self._engine, problem, start)
         self._problem = problem
         self._move = math.inf
@@ -91,8 +92,8 @@ class CertifiedRun(Run):
     def answer(self, progress: Progress) -> Array:
         return self._engine.hand_out(self._shrink) if self._sweeps.averaged else self._engine.x()
 
-    def duals(self) -> list[Array]:
+    def end(self) -> Iterate:
         self._engine.release(keep_dual=True)
         duals = [np.empty(b.map.node.shape[0], b.map.range_dtype) for b in self._problem.blocks]
         self._engine.store(dict(enumerate(duals)), self._shrink)
-        return duals
+        return Iterate(duals)

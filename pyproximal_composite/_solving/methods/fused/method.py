@@ -1,9 +1,9 @@
 """The accelerated step in a generated kernel."""
 
-from ...._backends.arrays import Array
 from ...._backends.compilation import has_numba
 from ...._model.problem import Problem
 from ...._stencil.locality import Local
+from ...iterate import Iterate
 from ...options import Options
 from ..base import Iterative, Run, Toolbox, require
 from .certified import CertifiedRun
@@ -18,9 +18,9 @@ class Fused(Iterative):
         require(has_numba(), "Numba (the 'fast' extra)")
         self.local: Local = tools.require_local()
 
-    def start(self, problem: Problem, options: Options, duals: list[Array] | None) -> Run:
+    def start(self, problem: Problem, options: Options, start: Iterate) -> Run:
         local = self.local
         if self.form.certified and local.whole:
-            return CertifiedRun(local, problem, options, duals)
+            return CertifiedRun(local, problem, options, start.duals)
         local.set_norm_from_taps()
-        return MixedRun(local, problem, options, duals)
+        return MixedRun(local, problem, options, start.duals)

@@ -4,7 +4,6 @@ Each round ties those entries loosely to their last values. The tie pulls no mor
 stopped moving, which takes a few rounds, and the answer is then exact.
 """
 
-import copy
 import math
 from collections.abc import Callable
 from dataclasses import replace
@@ -14,8 +13,9 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import spsolve_triangular
 
 from ...._backends.arrays import EPS, Array
-from ...._model.problem import Problem, Resumption
+from ...._model.problem import Problem
 from ...evidence.finish import ROUNDING
+from ...iterate import Iterate
 from ...options import Options
 from ...progress import Progress
 from ..base import Run
@@ -34,14 +34,11 @@ _MOST_ROUNDS = 40
 
 def regularised(problem: Problem, x: Array | None = None, looseness: float = _LOOSENESS) -> Problem:
     """Return the problem with its missing entries tied to `x`, or to the first guess."""
-    tied = copy.copy(problem)
-    tied.missing = None
-    tied.largest_tau = looseness * problem.largest_tau
-    assert problem.missing is not None
-    tied.y = problem.y if x is None else np.where(problem.missing, x, problem.y)
-    tied.tau = np.where(problem.missing, tied.largest_tau, problem.tau)
-    tied.y_norm = length(tied.y)
-    return tied
+    missing = problem.missing
+    assert missing is not None
+    y = problem.y if x is None else np.where(missing, x, problem.y)
+    tau = np.where(missing, looseness * problem.largest_tau, problem.tau)
+    return replace(problem, y=y, tau=tau, missing=None)
 
 
 class SingletonColumns:
@@ -89,9 +86,9 @@ class FillingRun(Run):
         self,
         problem: Problem,
         options: Options,
-        duals: list[Array] | None,
+        iterate: Iterate,
         template: Template,
-        start: Callable[[Problem, Options, list[Array] | None, Program], Run],
+        start: Callable[[Problem, Options, Iterate, Program], Run],
     ) -> None:
         assert problem.missing is not None
         self._template = template
@@ -102,13 +99,14 @@ class FillingRun(Run):
         self._looseness = _LOOSENESS
         self._move = math.inf
         self._rounds = 0
-        last = problem.resumption if duals else None
-        self._begin(last.x if last else None, duals)
+        self._begin(iterate.x, iterate.duals)
 
-    def _begin(self, x: Array | None, duals: list[Array] | None) -> None:
+    def _begin(self, x: Array | None, duals: list[Array]) -> None:
         self._tied = regularised(self._problem, x, self._looseness)
         program = Program(self._template, self._tied, self._ends.entries)
-        self._run = self._start(self._tied, replace(self._options, atol=0.0), duals, program)
+        self._run = self._start(
+            self._tied, replace(self._options, atol=0.0), Iterate(duals), program
+        )
         self._rounds = self._rounds + 1
         self._again = False
 
@@ -117,7 +115,7 @@ class FillingRun(Run):
 
     def advance(self, count: int) -> int:
         if self._again:
-            self._begin(self._x, self._run.duals())
+            self._begin(self._x, self._run.end().duals)
         return self._run.advance(count)
 
     def measure(self) -> Progress:
@@ -149,8 +147,5 @@ class FillingRun(Run):
     def answer(self, progress: Progress) -> Array:
         return self._ends.filled(self._x)
 
-    def resumption(self) -> Resumption:
-        return Resumption("newton", self._x.copy(), 0.0)
-
-    def duals(self) -> list[Array]:
-        return self._run.duals()
+    def end(self) -> Iterate:
+        return Iterate(self._run.end().duals, self._x.copy())

@@ -6,6 +6,7 @@ import scipy.sparse as sp
 from ...._backends.arrays import Array, is_complex
 from ...._model.formulation import Block, Formulation
 from ...._model.problem import Problem
+from ...iterate import Iterate
 from ...options import Options
 from ...progress import Progress
 from ..base import Iterative, NotApplicable, Run, Toolbox, require
@@ -125,39 +126,20 @@ class Newton(Iterative):
         if _is_quick_for_library(program):
             # Under constraints a first-order method would have to finish exactly, and seldom can.
             lead = _head_start(system, _SLOWER * system.quasidefinite.flops)
-            return _Prepared(self, program), lead if program.certified else 0
+            return self, lead if program.certified else 0
         if system.flops == np.inf:
             return None, 0
-        return _Prepared(self, program), _head_start(system, system.flops)
+        return self, _head_start(system, system.flops)
 
     def start(
-        self,
-        problem: Problem,
-        options: Options,
-        duals: list[Array] | None,
-        program: Program | None = None,
+        self, problem: Problem, options: Options, start: Iterate, program: Program | None = None
     ) -> Run:
         if problem.missing is not None:
-            return FillingRun(problem, options, duals, self._template, self.start)
+            return FillingRun(problem, options, start, self._template, self.start)
         program = program or Program(self._template, problem)
         first = _library_goes_first(program)
         if not first and program.system.flops == np.inf:
             raise NotApplicable("a factor that fits in memory").error(self.name)
         # With a bound, our own steps always end in a point that can be judged.
         last_resort = not program.certified and _library_may_help(program)
-        return NewtonRun(program, options, duals, first, first or last_resort)
-
-
-class _Prepared(Iterative):
-    """Newton steps for one call, with the program that was already built for it."""
-
-    name = Newton.name
-    fills_missing = True
-
-    def __init__(self, method: Newton, program: Program) -> None:
-        self.form = method.form
-        self._method = method
-        self._program = program
-
-    def start(self, problem: Problem, options: Options, duals: list[Array] | None) -> Run:
-        return self._method.start(problem, options, duals, self._program)
+        return NewtonRun(program, options, start.duals, first, first or last_resort)

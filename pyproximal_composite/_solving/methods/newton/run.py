@@ -11,6 +11,7 @@ from scipy.linalg import LinAlgError
 
 from ...._backends.arrays import EPS, Array, inner
 from ...evidence.finish import ROUNDING, UNMOVED
+from ...iterate import Iterate
 from ...options import Options
 from ...progress import Progress
 from ...result import Status
@@ -227,5 +228,5 @@ class NewtonRun(Run):
                 self._offer(self._interior.point)
         return replace(self._progress, verdict=self._verdict)
 
-    def duals(self) -> list[Array]:
-        return self._program.to_duals(self._point.p)
+    def end(self) -> Iterate:
+        return Iterate(self._program.to_duals(self._point.p))

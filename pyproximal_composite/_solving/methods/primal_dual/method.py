@@ -1,8 +1,8 @@
 """When each metric applies, and whether a kernel takes the steps."""
 
-from ...._backends.arrays import Array
 from ...._backends.compilation import has_numba
 from ...._model.problem import Problem
+from ...iterate import Iterate
 from ...options import Options
 from ...step import balanced_steps
 from ..base import Iterative, Run, Toolbox, require
@@ -25,7 +25,7 @@ class PrimalDual(Iterative):
     def _spectrum(self, shares: list[float]) -> FFTPreconditioner | None:
         return None
 
-    def start(self, problem: Problem, options: Options, duals: list[Array] | None) -> Run:
+    def start(self, problem: Problem, options: Options, start: Iterate) -> Run:
         local = self.local
         steps = None
         if local:
@@ -38,7 +38,7 @@ class PrimalDual(Iterative):
             steps = ByKernel(problem, local, self._spectrum(shares))
         shares = [problem.largest_tau * mu for mu in balanced_steps(problem)]
         chosen: Steps = steps or ByProducts(problem, local, self._spectrum(shares))
-        return PrimalDualRun(self.name, chosen, problem, options, duals)
+        return PrimalDualRun(self.name, chosen, problem, options, start)
 
 
 class Admm(PrimalDual):

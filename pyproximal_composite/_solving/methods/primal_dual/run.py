@@ -7,9 +7,11 @@ from functools import cached_property
 import numpy as np
 
 from ...._backends.arrays import Array
-from ...._model.problem import Problem, Resumption
+from ...._model.problem import Problem
+from ...._stencil.generator import Scheme
 from ...evidence.filling import Filling
 from ...evidence.infeasibility import Searcher
+from ...iterate import Balance, Iterate
 from ...measurement import LEVEL, cold_residual_of
 from ...options import Options
 from ...progress import Progress
@@ -57,7 +59,7 @@ _SINGLE_FLOOR = 1e5
 
 class PrimalDualRun(Run):
     def __init__(
-        self, name: str, steps: Steps, problem: Problem, options: Options, start: list[Array] | None
+        self, name: str, steps: Steps, problem: Problem, options: Options, begin: Iterate
     ) -> None:
         self._name = name
         self._steps = steps
@@ -69,7 +71,8 @@ class PrimalDualRun(Run):
         self._cold_residual = 0.0 if problem.form.has_duality_gap else cold_residual_of(problem)
         x = problem.y
         self._dual_step_scale = _DIAGONAL_START
-        last = problem.resumption if start else None
+        start = begin.duals
+        self._scheme = Scheme.SPECTRAL if self._spectral else Scheme.DIAGONAL
         if start and self._spectral:
             x = (
                 problem.y
@@ -78,12 +81,11 @@ class PrimalDualRun(Run):
             self._dual_step_scale = max(
                 self._dual_step_scale, _SPECTRAL_START * self._dual_over_data(start)
             )
-        if last is not None:
-            x = last.x if last.method == name else problem.known(x) + last.x - problem.known(last.x)
-            self._dual_step_scale = (
-                last.dual_step_scale if last.method == name else self._dual_step_scale
-            )
-        self._resumed = last is not None and last.method == name
+        self._resumed = begin.balance is not None and begin.balance.scheme is self._scheme
+        if begin.x is not None:
+            x = begin.x if self._resumed else problem.known(x) + begin.x - problem.known(begin.x)
+        if begin.balance and self._resumed:
+            self._dual_step_scale = begin.balance.dual_step_scale
         steps.begin(x.astype(problem.y.dtype, copy=False), start)
         self._done = 0
         self._safety_factor = 1.0
@@ -249,11 +251,8 @@ class PrimalDualRun(Run):
         filling = self._filling
         return filling is not None and filling.box is None and filling.pivots is not None
 
-    def resumption(self) -> Resumption:
-        assert self._best is not None
-        return Resumption(self._name, self._best.progress.x.copy(), self._dual_step_scale)
-
-    def duals(self) -> list[Array]:
+    def end(self) -> Iterate:
         assert self._best is not None
         self._steps.close()
-        return self._best.duals
+        balance = Balance(self._scheme, self._dual_step_scale)
+        return Iterate(self._best.duals, self._best.progress.x.copy(), balance)
