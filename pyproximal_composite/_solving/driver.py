@@ -1,19 +1,21 @@
 """The one loop that runs every method, and owns the cap, the callback and the progress report."""
 
-import math
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 from .._backends.arrays import EPS, Array
 from .._backends.layout import Observer, UserArray
 from .._model.problem import Problem
+from .evidence.criteria import Criteria
+from .evidence.measurement import Measurement
+from .evidence.progress import Progress, assess
+from .forecast import Forecast
 from .iterate import Iterate, PreviousCall
-from .methods.base import Method, Run, Stage
+from .methods.base import Method, Stage
 from .options import Options
-from .progress import Progress
 from .reporting import SILENT, Report
 from .result import Result, Status
-from .stopping import AUTO_RTOL, Tolerance
+from .stopping import StoppingTest
 
 #: After this many iterations, a warm start is dropped if ``x`` is only drifting back to ``y``.
 _WARM_TRIAL = 16
@@ -22,11 +24,14 @@ _OUT_OF_ITERATIONS = ("max_iterations", "fixed_budget")
 
 @dataclass
 class Outcome:
+    x: Array
     progress: Progress
     iterate: Iterate
     method: type[Method]
     status: Status | None
     niter: int
+    #: What judged it. A plain success of an exact method needs nothing.
+    criteria: Criteria | None = None
 
     def result(self, x: UserArray, dual: UserArray) -> Result:
         assert self.status is not None
@@ -39,16 +44,12 @@ class Outcome:
         )
 
 
-def _with_rounding(progress: Progress, problem: Problem) -> Progress:
-    """Add the error of rounding the answer to the user's dtype."""
+def _assessed(measured: Measurement, problem: Problem) -> Progress:
+    """Assess a point, with the error of rounding it to the user's dtype."""
     rounding = problem.underflow
     if problem.output_precision > EPS:
-        rounding += problem.output_precision / 2 * (problem.y_norm + progress.displacement)
-    if progress.bound is not None:
-        progress.bound += rounding
-    progress.output_rounding = rounding
-    progress.rounding_error += rounding
-    return progress
+        rounding += problem.output_precision / 2 * (problem.y_norm + measured.displacement)
+    return assess(measured, rounding)
 
 
 def _replaces(later: Outcome, earlier: Outcome) -> bool:
@@ -74,41 +75,20 @@ def _is_drifting_back(progress: Progress, first_displacement: float) -> bool:
     )
 
 
-def judge_exact(
-    method: type[Method],
-    found: tuple[Progress, list[Array]],
-    problem: Problem,
-    options: Options,
-    observe: Observer | None,
-    report: Report,
-) -> Outcome:
-    """Judge an exact answer. A plain success skips the driver, which can cost more than it did."""
-    progress, duals = found
-    rtol = AUTO_RTOL if options.rtol is None else options.rtol
-    met = (
-        _with_rounding(progress, problem).rounding_error
-        <= options.atol + rtol * progress.displacement
-    )
-    if met and not (observe or options.show):
-        return Outcome(progress, Iterate(duals), method, "converged", 1)
-    driver = Driver(problem, options, Tolerance(problem, options, PreviousCall()), observe, report)
-    return driver.accept(Outcome(progress, Iterate(duals), method, None, 1))
-
-
 class Driver:
-    """Runs the stages of a plan until `rule` is met. `observe` gets a copy of each iterate."""
+    """Runs the stages of a plan until one is final. `observe` gets a copy of each iterate."""
 
     def __init__(
         self,
         problem: Problem,
         options: Options,
-        rule: Tolerance,
+        previous: PreviousCall,
         observe: Observer | None = None,
         report: Report = SILENT,
     ) -> None:
         self._problem = problem
         self._options = options
-        self._rule = rule
+        self._previous = previous
         self._observe = observe
         self._done = 0
         self._shown = report
@@ -123,7 +103,7 @@ class Driver:
         for stage in plan:
             outcome = self._run_stage(stage, start)
             best = outcome if best is None or _replaces(outcome, best) else best
-            if outcome.status not in (None, "stalled") or self._done >= self._rule.cap:
+            if outcome.status not in (None, "stalled") or self._done >= self._options.cap:
                 break
             start = outcome.iterate.after(start)
         assert best is not None
@@ -131,67 +111,76 @@ class Driver:
         cut_short = outcome.status if outcome.status in _OUT_OF_ITERATIONS else "stalled"
         return self._close(replace(best, status=best.status or cut_short, niter=self._done))
 
-    def accept(self, outcome: Outcome) -> Outcome:
+    def accept(self, method: type[Method], measured: Measurement, duals: list[Array]) -> Outcome:
         """Judge and report the one step of an exact method."""
-        self._rule.begin(0, 1, may_estimate=False)
+        options = self._options
+        progress = _assessed(measured, self._problem)
+        outcome = Outcome(measured.x, progress, Iterate(duals), method, "converged", 1)
+        # The full test can cost more than the solve did, so a plain success skips it.
+        met = progress.rounding_error <= options.tolerance(measured.displacement)
+        if met and not (self._observe or options.show):
+            return outcome
+        test = StoppingTest(self._problem, options, self._previous, 0, 1, may_estimate=False)
         self._done = 1
-        outcome.status = self._rule.judge(outcome.progress, 1)
-        self._report(outcome.method.name, outcome.progress, outcome.status)
+        outcome = replace(outcome, status=test.status(progress, 1), criteria=test.criteria)
+        if self._observe:
+            self._observe(measured.x.copy())
+        self._report(method.name, progress, test.criteria, outcome.status)
         return self._close(outcome)
 
     def _close(self, outcome: Outcome) -> Outcome:
-        self._shown.close(outcome.status, outcome.niter, self._rule.criterion)
+        criterion = outcome.criteria.name if outcome.criteria else None
+        self._shown.close(outcome.status, outcome.niter, criterion)
         return outcome
 
     def _run_stage(self, stage: Stage, start: Iterate) -> Outcome:
-        g = self._problem.g
-        on_trial = bool(start.duals) and stage.may_restart and (g is None or g.indicator)
-        on_trial &= not self._options.fixed_budget and self._problem.missing is None
+        problem = self._problem
+        cap = self._options.cap
+        end = min(cap, self._done + (stage.budget or cap))
+        on_trial = bool(start.duals) and stage.may_restart and not self._options.fixed_budget
+        on_trial &= problem.missing is None and (problem.g is None or problem.g.indicator)
+        outcome = self._run_from(stage, start, end, on_trial)
+        outcome = outcome or self._run_from(stage, Iterate([]), end, on_trial=False)
+        assert outcome is not None
+        return outcome
+
+    def _run_from(self, stage: Stage, start: Iterate, end: int, on_trial: bool) -> Outcome | None:
+        """Run one method. Return None if a start that is `on_trial` proves worse than none."""
+        context = self._problem, self._options, self._previous
+        began = self._done
+        test = StoppingTest(*context, began, end, stage.may_estimate)
+        forecast = Forecast(*context)
         run = stage.method.start(self._problem, self._options, start)
         start.duals.clear()
-        began = self._done
         first_displacement = 0.0
-        end = min(self._rule.cap, began + (stage.budget or self._rule.cap))
-        self._rule.begin(began, end, stage.may_estimate)
-        while True:
-            check_interval = (
-                1
-                if self._observe
-                else run.check_interval(self._rule.check_interval(self._done - began))
-            )
-            self._done += run.advance(min(self._shown.limited(check_interval), end - self._done))
-            progress = _with_rounding(run.measure(), self._problem)
-            status = self._rule.judge(progress, self._done)
-            if self._observe:
-                progress.x = run.answer(progress)
-            self._report(stage.method.name, progress, status)
-            first_displacement = first_displacement or progress.displacement
-            # A forecast that has let the run go on for long has proved too hopeful.
-            patience = (
-                max(stage.patience - self._done + began, stage.patience / 3)
-                if stage.patience
-                else math.inf
-            )
-            slow = self._rule.forecast > patience
-            if status is not None or self._done >= end or slow:
-                return self._end(run, progress, type(stage.method), status)
-            if on_trial and self._done - began >= _WARM_TRIAL:
-                on_trial = False
-                if _is_drifting_back(progress, first_displacement):
-                    run.borrowed.close()
-                    del run, progress
-                    run = stage.method.start(self._problem, self._options, Iterate([]))
-                    self._rule.begin(began := self._done, end, stage.may_estimate)
-
-    def _end(
-        self, run: Run, progress: Progress, method: type[Method], status: Status | None
-    ) -> Outcome:
         with run.borrowed:
-            progress.x = run.answer(progress)
-            return Outcome(progress, run.end(), method, status, self._done)
+            while True:
+                interval = run.check_interval(forecast.check_interval(self._done - began))
+                interval = 1 if self._observe else self._shown.limited(interval)
+                self._done += run.advance(min(interval, end - self._done))
+                measured = run.measure()
+                progress = _assessed(measured, self._problem)
+                status = test.status(progress, self._done)
+                forecast.update(progress, self._done - began)
+                if self._observe:
+                    self._observe(run.answer(measured).copy())
+                self._report(stage.method.name, progress, test.criteria, status)
+                slow = forecast.remaining > stage.iterations_left(self._done - began)
+                if status is not None or self._done >= end or slow:
+                    x = run.answer(measured)
+                    method = type(stage.method)
+                    return Outcome(
+                        x, progress, run.end(), method, status, self._done, test.criteria
+                    )
+                first_displacement = first_displacement or measured.displacement
+                if on_trial and self._done - began >= _WARM_TRIAL:
+                    on_trial = False
+                    if _is_drifting_back(progress, first_displacement):
+                        return None
 
-    def _report(self, name: str, progress: Progress, status: Status | None) -> None:
-        if self._observe:
-            self._observe(progress.x.copy())
-        figures = self._rule.error, self._rule.target(progress), progress.residual
+    def _report(
+        self, name: str, progress: Progress, criteria: Criteria, status: Status | None
+    ) -> None:
+        tolerance = self._options.tolerance(progress.displacement)
+        figures = criteria.error, tolerance, progress.residual
         self._shown.check(self._done, name, figures, last=status is not None)

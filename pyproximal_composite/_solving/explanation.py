@@ -5,7 +5,7 @@ from .evidence import proof
 from .evidence.filling import Filling
 from .methods.base import Exact, Method, Toolbox
 from .methods.newton import Newton
-from .methods.primal_dual import PrimalDual
+from .methods.primal_dual import Admm, PrimalDual
 from .policy import METHODS, drawback
 
 
@@ -20,7 +20,7 @@ def _bound(method: Method, problem: Problem) -> str:
     elif not proof.proxes_are_exact(problem):
         cause = "a prox is not known to be exact (see exact_prox)"
     elif problem.missing is not None:
-        if isinstance(method, PrimalDual) and form.has_duality_gap:
+        if isinstance(method, PrimalDual | Admm) and form.has_duality_gap:
             filling = Filling(problem, problem.missing)
             if filling.box is not None or filling.pivots is not None:
                 return "There will be an error bound, for the entries that are not missing."

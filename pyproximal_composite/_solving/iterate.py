@@ -53,3 +53,6 @@ class PreviousCall(NamedTuple):
     test_length: int = 0
     #: The error of a point, by its distance from an earlier answer that had an estimate.
     error_of: Callable[[Array], float] | None = None
+
+
+FIRST_CALL = PreviousCall()

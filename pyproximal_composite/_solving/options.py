@@ -9,6 +9,10 @@ from .._backends.layout import Callback
 #: A relaxation, or a function that gives one for each iteration.
 Alpha: TypeAlias = float | Callable[[int], float]
 
+DEFAULT_CAP = 100_000
+#: What the automatic tolerance demands, relative to ``norm(y - x)``.
+AUTO_RTOL = 1e-2
+
 
 @dataclass(frozen=True)
 class Options:
@@ -28,3 +32,11 @@ class Options:
     @property
     def fixed_budget(self) -> bool:
         return self.rtol == 0 and self.atol == 0 and self.niter is not None
+
+    @property
+    def cap(self) -> int:
+        return self.niter or DEFAULT_CAP
+
+    def tolerance(self, scale: float, automatic: float = AUTO_RTOL) -> float:
+        """Return the error that counts as success, where ``norm(y - x)`` is `scale`."""
+        return self.atol + (automatic if self.rtol is None else self.rtol) * scale

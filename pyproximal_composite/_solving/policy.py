@@ -66,8 +66,8 @@ def drawback(kind: type[Method], tools: Toolbox) -> str | None:
         and getattr(tools.get(Newton), "few_rows", None)
     ):
         return "is slower than newton on a few constraints"
-    if isinstance(method := tools.get(kind), Fused | PrimalDual):
-        axes = method.local.axes if method.local else 0
+    if kind in (Fused, PrimalDual):
+        axes = tools.local.axes if tools.local else 0
         if axes == 0 and kind is Fused:
             return "has no stencil to fuse"
         if axes < 2 and tools.get(Newton):
@@ -103,7 +103,7 @@ def _around_first_order(
 ) -> Iterator[Stage]:
     """Iterate. If that is slow, try ADMM, then Newton steps, and then iterate to the end."""
     form = tools.form
-    local = first.local if isinstance(first, Fused | PrimalDual) else None
+    local = tools.local if isinstance(first, Fused | PrimalDual) else None
     may_precondition = form.has_duality_gap and form.on_numpy and form.space.alone
     may_precondition &= form.unknowns <= _ADMM_LARGEST and (local is None or local.whole)
     budget = None

@@ -13,16 +13,15 @@ from .._model.linear.map import LinearMap
 from .._model.memo import Memo
 from .._model.model import Model
 from .._model.problem import Problem, pose, spec_of_step
-from .driver import Driver, Outcome, judge_exact
+from .driver import Driver, Outcome
 from .evidence.finish import COARSEST
-from .iterate import Iterate, PreviousCall
+from .evidence.measurement import Measurement
+from .iterate import FIRST_CALL, Iterate, PreviousCall
 from .methods.base import Exact, Iterative, Method, Stage, Toolbox
 from .options import Options
 from .policy import choose, plan
-from .progress import Progress
 from .reporting import SILENT, Report
 from .result import Result, advice
-from .stopping import Tolerance
 from .warm_start import WarmStart, trace_of
 
 
@@ -111,7 +110,7 @@ class Solver:
 
     def _solve(self, setup: Setup, problem: Problem, layout: Layout, report: Report) -> Result:
         method, _, options, *_ = setup
-        found: tuple[Progress, list[Array]] | None
+        found: tuple[Measurement, list[Array]] | None
         if isinstance(method, Exact):
             self._warm = None
             found = method.solve(problem)
@@ -121,13 +120,12 @@ class Solver:
                 None if options.fixed_budget else method.shortcut(problem, self._warm is not None)
             )
         if found:
-            outcome = judge_exact(
-                type(method), found, problem, options, layout.observer(options.callback), report
-            )
+            driver = Driver(problem, options, FIRST_CALL, layout.observer(options.callback), report)
+            outcome = driver.accept(type(method), *found)
             self._warm = WarmStart.after(problem, outcome) if options.warm else None
         else:
             outcome = self._iterate(setup, problem, layout, report)
-        x = outcome.progress.x
+        x = outcome.x
         duals = problem.form.term_duals(outcome.iterate.duals, problem.y, x, problem.tau)
         result = outcome.result(layout.restore(x), layout.join(duals))
         if result.converged:
@@ -142,7 +140,7 @@ class Solver:
         self._warm = None
         if options.warm and warm is not None and warm.suits(problem):
             return warm.start(problem), warm.previous_call(problem)
-        return Iterate([]), PreviousCall()
+        return Iterate([]), FIRST_CALL
 
     def _widened(self, problem: Problem, layout: Layout, options: Options) -> tuple[Setup, Problem]:
         """Return the method and the problem in double precision."""
@@ -164,16 +162,18 @@ class Solver:
             setup, problem = self._widened(problem, layout, options)
         observe = layout.observer(options.callback)
         start, previous = self._take_start(problem, options)
-        rule = Tolerance(problem, options, previous)
-        driver = Driver(problem, options, rule, observe, report)
+        driver = Driver(problem, options, previous, observe, report)
         outcome = driver.run(_stages(setup, problem, previous.method), start)
-        if single and outcome.status in ("rounding_floor", "stalled") and outcome.niter < rule.cap:
+        if (
+            single
+            and outcome.status in ("rounding_floor", "stalled")
+            and outcome.niter < options.cap
+        ):
             setup, problem = self._widened(problem, layout, options)
-            rule = Tolerance(problem, options, previous)
-            driver = Driver(problem, options, rule, observe, report)
+            driver = Driver(problem, options, previous, observe, report)
             outcome = driver.run(_stages(setup, problem, None), outcome.iterate, outcome.niter)
         if options.warm and outcome.status not in ("infeasible", "diverged"):
-            trace = trace_of(problem, outcome, layout.dtype, rule, previous)
+            trace = trace_of(problem, outcome, layout.dtype, options, previous)
             self._warm = WarmStart.after(problem, outcome, trace)
         return outcome
 

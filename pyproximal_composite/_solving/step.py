@@ -14,6 +14,15 @@ def balanced_steps(problem: Problem, factor: float = 1.0) -> list[float]:
     return [share / (square or 1.0) for square in squares]
 
 
+def adjoint_term_of(problem: Problem, duals: list[Array]) -> Array:
+    """Return ``max(tau) C'v``."""
+    first, *others = (
+        problem.largest_tau * block.map.adjoint(v)
+        for block, v in zip(problem.blocks, duals, strict=True)
+    )
+    return sum(others, first)
+
+
 def momentum(steps: int) -> float:
     """Return the weight of the extrapolation that follows this many steps since a restart."""
     return steps / (steps + 3)

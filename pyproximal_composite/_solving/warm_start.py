@@ -8,7 +8,7 @@ from .._model.problem import Problem
 from .driver import Outcome
 from .iterate import Chain, Iterate, PreviousCall
 from .methods.base import Method
-from .stopping import Tolerance
+from .options import Options
 
 _SAMPLES = 2**14
 #: After a larger change of scale, the old dual's rounding errors would swamp the new one.
@@ -29,24 +29,27 @@ class Trace(NamedTuple):
 
 
 def trace_of(
-    problem: Problem, outcome: Outcome, dtype: DType, rule: Tolerance, previous: PreviousCall
+    problem: Problem, outcome: Outcome, dtype: DType, options: Options, previous: PreviousCall
 ) -> Trace:
     progress = outcome.progress
+    criteria = outcome.criteria
+    assert criteria is not None
     converged = outcome.status == "converged"
     stride = problem.y.size // _SAMPLES + 1
     while math.gcd(stride, problem.y.size) > 1:
         stride += 1
     y = problem.y[::stride].copy()
-    x = progress.x[::stride].astype(dtype).astype(y.dtype)
-    first = Chain(0, rule.target(progress), outcome.niter, progress.cold_residual)
+    x = outcome.x[::stride].astype(dtype).astype(y.dtype)
+    tolerance = options.tolerance(progress.displacement)
+    first = Chain(0, tolerance, outcome.niter, progress.measured.watched.cold)
     facts = PreviousCall(
         niter=0 if previous.moved is None else outcome.niter,
         displacement=progress.displacement,
         chain=(previous.chain or first) if converged else None,
-        test_length=rule.estimate.test_length if rule.estimate else 0,
+        test_length=criteria.estimate.test_length if criteria.estimate else 0,
     )
-    estimated = converged and rule.criterion == "estimate" and isinstance(problem.tau, float)
-    return Trace(stride, y, x, facts, rule.error if estimated else None)
+    estimated = converged and criteria.name == "estimate" and isinstance(problem.tau, float)
+    return Trace(stride, y, x, facts, criteria.error if estimated else None)
 
 
 def _kind_of(problem: Problem) -> object:

@@ -16,10 +16,10 @@ from .._reading.accepted import FunctionLike, OperatorLike
 from .._reading.functions.reader import Reader
 from .._reading.inputs import count, entries, number, read_input
 from .._reading.terms import Arguments, read_model
-from .._solving.measurement import measure
+from .._solving.evidence.progress import assess
 from .._solving.methods.km import KrasnoselskiiMann, RelaxedIteration
+from .._solving.methods.step_measurement import measure
 from .._solving.options import Alpha, Options
-from .._solving.progress import Progress
 from .._solving.result import ConvergenceWarning, Result, Status
 from .._solving.solver import Solver
 from .._solving.step import Step
@@ -127,23 +127,23 @@ class FixedPoint:
             )
             warnings.warn(message, ConvergenceWarning, stacklevel=3)
         u = iteration.point[0]
-        found = self._certify(u)
-        x = self.layout.restore(found.x)
+        x, bound, residual = self._certify(u)
         dual = self.layout.join([self._mu * u])
         converged = status == "converged"
         name = KrasnoselskiiMann.name
-        return Result(x, dual, converged, status, done, found.bound, found.residual, name)
+        return Result(self.layout.restore(x), dual, converged, status, done, bound, residual, name)
 
-    def _certify(self, u: Array) -> Progress:
-        """Bound the error of ``x(u)`` by the certificate of the next step."""
+    def _certify(self, u: Array) -> tuple[Array, float | None, float]:
+        """Return ``x(u)``, with a bound and a residual from the next step."""
         step = Step(self.problem, [self._mu])
         image = [u.copy()]
         with np.errstate(over="ignore", invalid="ignore"):
             x = step.primal([u]).copy()
             if not float(namespace(u).abs(u).max()) < 1e100:
-                return Progress(x, math.inf, math.inf)
+                return x, None, math.inf
             step(image, last=True)
-            progress = measure(step, image).progress
-        if progress.bound is not None:
-            progress.bound += self.problem.space.norm(x - progress.x) + self.output_rounding
-        return replace(progress, x=x)
+            measured, _ = measure(step, image)
+        bound = assess(measured, self.output_rounding).bound
+        if bound is not None:
+            bound += self.problem.space.norm(x - measured.x)
+        return x, bound, measured.residual

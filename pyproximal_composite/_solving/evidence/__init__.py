@@ -1,4 +1,5 @@
-"""The three criteria by which a solve succeeds, and the one by which it is called infeasible.
+"""How far off a point is.
 
-Each has a file, and none relies on another: `proof`, `finish`, `estimate` and `infeasibility`.
+A run reports a `measurement`, and `progress` turns it into bounds. A solve succeeds by one of three
+criteria, `proof`, `finish` and `estimate`, which `criteria` weighs. `infeasibility` is the fourth.
 """

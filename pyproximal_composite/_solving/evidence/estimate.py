@@ -9,13 +9,13 @@ large error. So three things must be seen:
    error that the iteration is too slow to show.
 """
 
-import math
 from collections.abc import Sequence
 
 from ..._backends.arrays import Array
 from ..._model.problem import Problem
 from ..iterate import PreviousCall
-from ..progress import Progress
+from .measurement import Residual
+from .progress import Progress
 
 #: The fall that starts the test. Linear convergence has squared it when the test ends.
 _FALL = 1e-5
@@ -48,36 +48,37 @@ class Estimate:
         self._start: tuple[int, Array] | None = None
         self._checked_at = 0
         #: The least residual so far. A mixing method's jumps can hide that it persists.
-        self._least: tuple[float, Sequence[Array]] = (math.inf, [])
+        self._least = Residual()
 
     def error(self, progress: Progress, done: int, target: float) -> float | None:
         """Return an estimate of the error after `done` iterations, or None without evidence."""
+        x = progress.measured.x
+        residual = progress.measured.watched
         fall = _FALL_TO_ROUNDING if progress.at_rounding else _FALL
-        if not progress.scaled_residual <= fall * max(progress.cold_residual, self._least_cold):
+        if not residual.norm <= fall * max(residual.cold, self._least_cold):
             return None
-        if self._error_of is not None and (error := self._error_of(progress.x)) <= target:
+        if self._error_of is not None and (error := self._error_of(x)) <= target:
             return error
         if progress.at_rounding:
             changing = True
             shortest = SHORTEST_TEST
         elif done >= _GROWTH * self._checked_at:
-            changing = self._has_changed(self._least[1], progress.scaled_residuals)
+            changing = self._has_changed(self._least.parts, residual.parts)
             shortest = max(self.test_length, SHORTEST_TEST)
             self._checked_at = done
-            if progress.scaled_residual < self._least[0]:
-                self._least = progress.scaled_residual, progress.scaled_residuals
+            if residual.norm < self._least.norm:
+                self._least = residual
         else:
             return None
-        began, earlier = self._start = self._start or (done, progress.x)
+        began, earlier = self._start = self._start or (done, x)
         if done - began < max(began, shortest) or not changing:
             return None
-        error = _SAFETY * self._space.norm(self._known(progress.x - earlier))
+        error = _SAFETY * self._space.norm(self._known(x - earlier))
         error += progress.rounding_error + progress.partial_bound
         if error > target:
-            self._start = done, progress.x
+            self._start = done, x
         else:
             self.test_length = self.test_length or began
-            x = progress.x
             self._error_of = lambda later: error + self._space.norm(self._known(later - x))
         return error
 

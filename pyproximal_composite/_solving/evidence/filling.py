@@ -5,16 +5,25 @@ the known entries then obeys::
 
     E^2 <= tau * gap + |e on known| E + <e, x - x*> on the missing entries.
 
-The last term is bounded if some ``x*`` lies in a known `box`. It is zero if the dual is `repaired`.
+The last term is bounded if some ``x*`` lies in a known `box`. It is zero if the dual is repaired.
 """
 
 import math
 from functools import cached_property
 
-from ..._backends.arrays import Array, Values, is_complex, namespace, total
+from ..._backends.arrays import Array, Values, inner, is_complex, namespace, total
 from ..._model.functions.norms import GroupNorm
 from ..._model.functions.parts import PenaltyKind
 from ..._model.problem import Problem
+from ..step import adjoint_term_of
+from .measurement import Gap
+
+
+def mismatch_of(problem: Problem, e: Array) -> float:
+    """Return the norm of `e` on the known entries, in the metric of the step."""
+    if isinstance(problem.tau, float):
+        return problem.space.norm(e)
+    return math.sqrt(problem.space.dot(e, problem.known(e) * problem.tau) / problem.largest_tau)
 
 
 class Filling:
@@ -56,15 +65,44 @@ class Filling:
         upper = xp.where(self._missing, upper, 0)
         return (lower, upper) if space.finite(upper - lower) else None
 
-    def worst_product(self, e: Array, x: Array, rounding: float) -> tuple[float, float]:
-        """Bound ``<e, x - x*>`` in the `box`, and what an error of `rounding` in `e` adds."""
+    def gap_in_box(self, partial: Gap, e: Array, x: Array, rounding: float) -> Gap:
+        """Add the worst ``<e, x - x*>`` in the `box`, where `e` may be off by `rounding`."""
         assert self.box is not None
         lower, upper = self.box
         xp = self._xp
         space = self._problem.space
+        e = e - self._problem.known(e)
         pairs = [(e.real, x.real), (e.imag, x.imag)] if is_complex(x) else [(e, x)]
         worst = sum(total(xp.maximum(a * (b - lower), a * (b - upper))) for a, b in pairs)
-        return space.sum(worst), 2 * rounding * space.norm(xp.asarray(upper - lower))
+        more = 2 * rounding * space.norm(xp.asarray(upper - lower))
+        value = partial.value + space.sum(worst)
+        return partial._replace(value=value, rounding=partial.rounding + more)
+
+    @property
+    def can_repair(self) -> bool:
+        return self.box is None and self.pivots is not None
+
+    def gap_of_repaired(
+        self,
+        partial: Gap,
+        arguments: list[Array],
+        duals: list[Array],
+        e: Array,
+        adjoint_term: Array,
+        rounding: float,
+    ) -> Gap | None:
+        """Return the gap of a dual near `duals` for which `e` vanishes on the missing entries."""
+        problem = self._problem
+        tau = problem.largest_tau
+        mended = self._repaired(duals, adjoint_term / tau)
+        e = e - adjoint_term + adjoint_term_of(problem, mended)
+        # What is left on the missing entries must be rounding, and counts as such.
+        if problem.space.norm(e - problem.known(e)) > rounding:
+            return None
+        terms = zip(problem.blocks, arguments, mended, strict=True)
+        value = tau * sum(block.function.value(c) - inner(v, c) for block, c, v in terms)
+        mismatch = mismatch_of(problem, e)
+        return partial._replace(value=value, rounding=2 * partial.rounding, mismatch=mismatch)
 
     @cached_property
     def pivots(self) -> tuple[slice, Array] | None:
@@ -93,7 +131,7 @@ class Filling:
     def _within(self, rows: slice, c: Array) -> Array:
         return self._xp.pad(c[rows], (rows.start, c.size - rows.stop))
 
-    def repaired(self, duals: list[Array], adjoint_term: Array) -> list[Array]:
+    def _repaired(self, duals: list[Array], adjoint_term: Array) -> list[Array]:
         """Return feasible duals near these, which should have no ``C'v`` on missing entries."""
         assert self.pivots is not None
         rows, inverse = self.pivots

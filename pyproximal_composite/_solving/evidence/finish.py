@@ -9,10 +9,8 @@ import math
 
 from ..._backends.arrays import EPS, epsilon
 from ..._model.problem import Problem
-from ..progress import Progress
+from .progress import Progress
 
-#: A sum is taken to be off by this many units of precision, times the size of its terms.
-ROUNDING = 4
 #: Arithmetic that is coarser than this does not count as double precision.
 COARSEST = 1e-13
 #: A residual that has shrunk to less than this since the last check may still hide small rows.
@@ -23,18 +21,6 @@ UNMOVED = 1e4
 PROBATION = 256
 #: If removing the residual would move ``x`` by this many rounding errors, the residual is real.
 _REAL_MOVE = 100
-
-
-def condition(dual_scale: float, adjoint_term: float, precision: float) -> float:
-    """Return ``|C| |v| / |C'v|``, the part of the condition number that the dual has met.
-
-    A dual may also lie in the null space of ``C'``, where it says nothing of the conditioning. So
-    the figure is capped, at a third of the digits.
-    """
-    most = float(precision ** (-1 / 3))
-    return (
-        most if dual_scale > most * adjoint_term else max(dual_scale / (adjoint_term or 1.0), 1.0)
-    )
 
 
 class Finish:
@@ -61,7 +47,7 @@ class Finish:
         falling = progress.residual < _STILL_FALLING * self._last_residual
         self._last_residual = progress.residual
         self.steady = self._is_steady(progress, run)
-        ended = progress.verdict is not None or not falling
+        ended = progress.measured.is_last or not falling
         fine = self._may_be_coarse or progress.precision <= COARSEST
         exact = self.steady and (progress.residual == 0 or (ended and fine))
         return progress.rounding_error if exact else None
@@ -77,14 +63,12 @@ class Finish:
         if not progress.at_rounding:
             return False
         proved = progress.bound is not None and progress.bound <= UNMOVED * rounding
-        if progress.verdict is not None or progress.residual == 0 or proved:
+        measured = progress.measured
+        if measured.is_last or progress.residual == 0 or proved:
             return True
         since = self._rest[0]
         doubtful = progress.displacement <= UNMOVED * rounding and not self._trusted
-        if (
-            doubtful
-            and progress.scaled_residual > rounding
-            and progress.implied_move > _REAL_MOVE * rounding
-        ):
+        real = measured.scaled_residual > rounding and measured.implied_move > _REAL_MOVE * rounding
+        if doubtful and real:
             return False
         return run - since >= max(since // 5, PROBATION if doubtful else 1)

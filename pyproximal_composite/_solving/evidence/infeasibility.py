@@ -13,9 +13,9 @@ from ..._model.functions.base import Function
 from ..._model.functions.calculus import Domain
 from ..._model.functions.opaque import AffineResolvent
 from ..._model.problem import Problem
-from ..progress import Progress
 from ..step import Step, balanced_steps, momentum
 from .finish import COARSEST
+from .progress import Progress
 
 #: ``C'v`` counts as zero below this part of ``|C| |v|``, which is a few hundred roundings.
 VANISHED = 1e-13
@@ -93,4 +93,4 @@ class Searcher:
         self._searched_at = done
         budget = max(done // 4, _SHORTEST_SEARCH)
         constrained = any(restricts(block.function) for block in self._problem.blocks)
-        return constrained and search(self._problem, progress.x, residuals, budget)
+        return constrained and search(self._problem, progress.measured.x, residuals, budget)

@@ -10,14 +10,14 @@ For a finite function ``p`` is ``x`` itself. Under a constraint it is ``x``, mov
 Slater point until it is feasible.
 """
 
-import math
 from typing import NamedTuple
 
 import numpy as np
 
 from ..._backends.arrays import Array
 from ..._model.problem import Problem
-from .finish import ROUNDING
+from .measurement import Gap
+from .progress import ROUNDING
 
 
 class BlockState(NamedTuple):
@@ -82,11 +82,10 @@ def gap_at(
     return gap, rounding
 
 
-def by_gap(problem: Problem, states: list[BlockState]) -> tuple[float, float]:
-    """Return the bound for finite functions, and its floor."""
+def by_gap(problem: Problem, states: list[BlockState], precision: float) -> Gap:
+    """Return the gap of finite functions, at ``x`` itself."""
     gap, rounding = gap_at(problem, states, [state.c for state in states])
-    tau = problem.largest_tau
-    return math.sqrt(tau * (max(gap, 0.0) + rounding)), math.sqrt(tau * rounding)
+    return Gap(problem.largest_tau * gap, problem.largest_tau * rounding, precision)
 
 
 def by_slater_point(
@@ -95,8 +94,9 @@ def by_slater_point(
     x: Array,
     adjoint_term: Array,
     slater_point: SlaterPoint,
-) -> tuple[float, float]:
-    """Return the bound under constraints, and its floor. `adjoint_term` is ``tau C' v``."""
+    precision: float,
+) -> Gap | None:
+    """Return the gap at a feasible point near `x`. `adjoint_term` is ``tau C' v``."""
     g = problem.g
     space = problem.space
     tau = problem.largest_tau
@@ -105,7 +105,7 @@ def by_slater_point(
         min(block.function.max_feasible_step(c0, s.c, 2 * s.slack) for block, s, c0 in each)
     )
     if kept == 0:
-        return math.inf, math.inf
+        return None
     gap, rounding = gap_at(problem, states, [c0 + kept * (s.c - c0) for _, s, c0 in each])
     shift = (1 - kept) * (slater_point.x - x)
     if g is not None and kept < 1:
@@ -115,18 +115,17 @@ def by_slater_point(
         rounding = rounding + ROUNDING * each[0][0].map.precision * size
     # The shift adds half its square to the gap, and the midpoint takes off a quarter.
     gap += space.dot(shift, shift / problem.tau) / 4
-    bound = math.sqrt(tau * (max(gap, 0.0) + rounding)) + space.norm(shift) / 2
-    return bound, math.sqrt(tau * rounding)
+    return Gap(tau * gap, tau * rounding, precision, space.norm(shift) / 2)
 
 
-def by_spectrum(problem: Problem, residual: float, rounding: float) -> tuple[float, float]:
-    """Return the bound ``residual / sqrt(c)`` and its floor, if ``C C' >= c I`` is known.
+def by_spectrum(problem: Problem, residual: float, precision: float) -> Gap | None:
+    """Return the distance ``residual / sqrt(c)`` to a gap of zero, if ``C C' >= c I`` is known.
 
-    It needs neither a gap nor a feasible point. `rounding` is that of ``x``.
+    It needs neither a value of ``f`` nor a feasible point.
     """
     block, *others = problem.blocks
     applies = not (others or problem.g) and problem.form.spec.uniform_tau and block.function.exact
     if not (applies and block.map.smallest):
-        return math.inf, math.inf
-    floor = block.map.norm * rounding / block.map.smallest
-    return residual / block.map.smallest + floor, floor
+        return None
+    amplification = 1 + block.map.norm / block.map.smallest
+    return Gap(0.0, 0.0, amplification * precision, residual / block.map.smallest)

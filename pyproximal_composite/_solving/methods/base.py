@@ -1,5 +1,6 @@
 """What the solver asks of a method, and what the driver asks of one run of it."""
 
+import math
 from abc import ABC, abstractmethod
 from contextlib import ExitStack
 from functools import cached_property
@@ -11,9 +12,9 @@ from ..._model.linear.coefficients import NotLocal
 from ..._model.memo import Memo
 from ..._model.problem import Problem
 from ..._stencil.locality import Local
+from ..evidence.measurement import Measurement
 from ..iterate import Iterate
 from ..options import Options
-from ..progress import Progress
 
 
 class NotApplicable(Exception):
@@ -45,12 +46,12 @@ class Run(ABC):
         """Run from 1 to `count` iterations, and say how many."""
 
     @abstractmethod
-    def measure(self) -> Progress:
-        """Return the current `x` and what is known of its error."""
+    def measure(self) -> Measurement:
+        """Return the current `x`, and the sums from which its error is judged."""
 
-    def answer(self, progress: Progress) -> Array:
+    def answer(self, measured: Measurement) -> Array:
         """Return the `x` of the last measurement, which a run may put off computing."""
-        return progress.x
+        return measured.x
 
     @abstractmethod
     def end(self) -> Iterate:
@@ -121,12 +122,12 @@ class Exact(Method):
     """A method that needs neither a start nor iterations."""
 
     @abstractmethod
-    def solve(self, problem: Problem) -> tuple[Progress, list[Array]]:
-        """Return the answer with its error, and a dual for each block."""
+    def solve(self, problem: Problem) -> tuple[Measurement, list[Array]]:
+        """Return `Measurement.exact` of the answer, and a dual for each block."""
 
 
 class Iterative(Method):
-    def shortcut(self, problem: Problem, warm: bool) -> tuple[Progress, list[Array]] | None:
+    def shortcut(self, problem: Problem, warm: bool) -> tuple[Measurement, list[Array]] | None:
         """Return what `Exact.solve` would, if this input happens to need no iterations."""
         return None
 
@@ -145,3 +146,7 @@ class Stage(NamedTuple):
     may_estimate: bool = True
     #: The next stage also takes over once this one is forecast to need more iterations than this.
     patience: int | None = None
+
+    def iterations_left(self, done: int) -> float:
+        """Return the forecast beyond which to hand over. It shrinks to a third of `patience`."""
+        return max(self.patience - done, self.patience / 3) if self.patience else math.inf

@@ -9,12 +9,17 @@ import numpy as np
 from ..._backends.arrays import Array, is_complex
 from ..._model.problem import Problem
 from ..evidence import infeasibility, proof
+from ..evidence.measurement import LEVEL, Measurement
+from ..evidence.progress import assess
 from ..iterate import Iterate
-from ..measurement import LEVEL, cold_residual_of, measure
 from ..options import Options
-from ..progress import Progress
 from ..step import Step, balanced_steps
 from .base import Iterative, Run
+from .residuals import cold_residual_of
+from .step_measurement import measure
+
+#: The residual lies on small-norm rows if raising them makes it this many times larger.
+_SMALL_ROW = 10
 
 
 class DualIteration(Run):
@@ -94,24 +99,24 @@ class DualIteration(Run):
         self.done += count
         return count
 
-    def measure(self) -> Progress:
+    def measure(self) -> Measurement:
+        before = self._residual
         with np.errstate(over="ignore", invalid="ignore"):
             if self._diverged:
-                x = self.step.primal(self.image).copy()
-                return Progress.diverged(x)
-            found = measure(self.step, self.image, self._slater_point, self._residual)
-            progress = found.progress
-            progress.cold_residual = self._cold_residual
-            before = self._residual
-            self._residual = progress.residual
-            if progress.residual > (1 - LEVEL) * before and not progress.at_rounding:
-                if self._norm_was_low(found.residuals):
-                    self._unstable = True
-                # The test of feasibility would mistake tiny rows for rows of zeros.
-                elif progress.residual < (1 + LEVEL) * before and not found.on_small_rows:
-                    empty = self._searcher.finds_proof(progress, found.residuals, self.done)
-                    progress.verdict = "infeasible" if empty else None
-        return progress
+                return Measurement.diverged(self.step.primal(self.image).copy())
+            measured, residuals = measure(
+                self.step, self.image, self._slater_point, before, self._cold_residual
+            )
+            self._residual = measured.residual
+            if not measured.levelled or (progress := assess(measured)).at_rounding:
+                return measured
+            self._unstable = self._norm_was_low(residuals.arrays)
+            # The test of feasibility would mistake tiny rows for rows of zeros.
+            on_small_rows = residuals.scaled > _SMALL_ROW * residuals.unraised
+            if self._unstable or on_small_rows or measured.residual >= (1 + LEVEL) * before:
+                return measured
+            empty = self._searcher.finds_proof(progress, residuals.arrays, self.done)
+        return measured._replace(failure="infeasible") if empty else measured
 
     def _norm_was_low(self, residuals: list[Array]) -> bool:
         # If the step is too long, the top singular vectors come to dominate the residual.

@@ -12,8 +12,9 @@ import numpy as np
 
 from ..._backends.arrays import EPS, Array, consecutive_slices, inner
 from ..._model.problem import Problem
+from ..evidence.measurement import Measurement
+from ..evidence.progress import assess
 from ..options import Options
-from ..progress import Progress
 from .base import Toolbox, require
 from .iteration import DualIteration, MatrixFree
 
@@ -164,13 +165,15 @@ class _NewtonSteps(DualIteration):
             self.image = self.image_of(self.point, last)
         return size
 
-    def measure(self) -> Progress:
-        progress = super().measure()
+    def measure(self) -> Measurement:
+        measured = super().measure()
+        if assess(measured).at_rounding:
+            return measured._replace(finished=True)
         # An estimate needs the run to go on for as long again after the residual has fallen.
         near = self._least < _FALL**3 * self._cold
-        if progress.at_rounding or self._idle >= _PATIENCE + near * (self.done - self._idle):
-            progress.verdict = progress.verdict or "stalled"
-        return progress
+        if self._idle >= _PATIENCE + near * (self.done - self._idle):
+            return measured._replace(failure=measured.failure or "stalled")
+        return measured
 
     def _norm_was_low(self, residuals: list[Array]) -> bool:
         return False

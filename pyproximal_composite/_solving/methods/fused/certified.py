@@ -8,14 +8,16 @@ from ...._backends.arrays import EPS, Array, DType, epsilon, inner
 from ...._model.problem import Problem
 from ...._stencil.generator import Scheme
 from ...._stencil.locality import Local
-from ...evidence.finish import ROUNDING, condition
+from ...evidence.measurement import LEVEL, Gap, Measurement
+from ...evidence.progress import assess
 from ...iterate import Iterate
-from ...measurement import LEVEL
 from ...options import Options
-from ...progress import Progress
 from ..base import Run
 from .schedule import CYCLE
 from .sweeps import Sweeps
+
+#: The iterations go on in the full precision once the bound is this near the floor of theirs.
+_NEAR_FLOOR = 3
 
 
 class CertifiedRun(Run):
@@ -50,7 +52,7 @@ class CertifiedRun(Run):
         self._sweeps.advance(count, average=True)
         return count
 
-    def measure(self) -> Progress:
+    def measure(self) -> Measurement:
         sweeps = self._sweeps
         engine = self._engine
         problem = self._problem
@@ -61,35 +63,37 @@ class CertifiedRun(Run):
         gap = terms.value + terms.rest
         displacement = math.sqrt(terms.squared_displacement)
         if not math.isfinite(gap + displacement):
-            return Progress.diverged(x)
+            return Measurement.diverged(x)
         x_size = problem.y_norm + displacement + self._constants
         dual_scale = engine.norm * math.sqrt(terms.squared_dual)
-        x_rounding = ROUNDING * EPS * (x_size + dual_scale)
         # The kernel adds up each line and then all lines, which loses about this much.
         sum_rounding = (8 + math.sqrt(math.sqrt(problem.form.size))) * EPS * terms.value
-        gap_rounding = sum_rounding + EPS * dual_scale * x_size
-        bound = math.sqrt(max(gap, 0.0) + gap_rounding) + x_rounding
-        bound += math.sqrt(terms.squared_distance) / 2
+        rounding = sum_rounding + EPS * dual_scale * x_size
+        distance = math.sqrt(terms.squared_distance) / 2
 
-        def floor(dtype: DType) -> float:
-            return math.sqrt(
-                gap_rounding + epsilon(dtype) * (16 * terms.value + dual_scale * x_size / 16)
-            )
+        def gaps(dtype: DType) -> list[Gap]:
+            noise = epsilon(dtype) * (16 * terms.value + dual_scale * x_size / 16)
+            return [Gap(gap, rounding, EPS, distance, noise=noise)]
 
-        sweeps.wants_precision |= bound < 3 * floor(engine.dtype)
-        residual = sweeps.move * engine.norm * self._largest_scale
-        progress = Progress(x, displacement, residual, bound, floor(sweeps.full))
-        progress.precision = precision = epsilon(sweeps.full)
-        level = sweeps.move > (1 - LEVEL) * self._move
-        self._move = sweeps.move
-        settled = sweeps.move <= (ROUNDING if level else 0.5) * precision * (x_size + dual_scale)
-        progress.at_rounding = settled and engine.dtype == sweeps.full
-        progress.rounding_error = (
-            condition(dual_scale, displacement, precision) * x_rounding * precision / EPS
+        measured = Measurement(
+            x,
+            displacement,
+            sweeps.move * engine.norm * self._largest_scale,
+            epsilon(sweeps.full),
+            scaled_residual=sweeps.move if engine.dtype == sweeps.full else math.inf,
+            levelled=sweeps.move > (1 - LEVEL) * self._move,
+            term_size=x_size,
+            dual_scale=dual_scale,
+            adjoint_norm=displacement,
+            gaps=gaps(sweeps.full),
         )
-        return progress
+        self._move = sweeps.move
+        if engine.dtype != sweeps.full:
+            coarse = assess(measured._replace(gaps=gaps(engine.dtype)))
+            sweeps.wants_precision |= (coarse.bound or 0.0) < _NEAR_FLOOR * coarse.floor
+        return measured
 
-    def answer(self, progress: Progress) -> Array:
+    def answer(self, measured: Measurement) -> Array:
         return self._engine.hand_out(self._shrink) if self._sweeps.averaged else self._engine.x()
 
     def end(self) -> Iterate:

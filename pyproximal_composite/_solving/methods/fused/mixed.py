@@ -12,8 +12,8 @@ from ...._backends.arrays import Array, all_finite, complex_dtype, is_complex
 from ...._model.problem import Problem
 from ...._stencil.generator import Scheme
 from ...._stencil.locality import Local
+from ...evidence.measurement import Measurement
 from ...options import Options
-from ...progress import Progress
 from ...step import momentum
 from ..iteration import DualIteration
 from .schedule import CYCLE
@@ -129,9 +129,7 @@ class MixedRun(DualIteration):
         # The norms of the local terms are proved bounds.
         return any([self.problem.blocks[k].map.back_off(residuals[k]) for k in self._others])
 
-    def measure(self) -> Progress:
-        progress = super().measure()
-        self._sweeps.wants_precision |= (
-            progress.scaled_residual < _SINGLE_FALL * progress.cold_residual
-        )
-        return progress
+    def measure(self) -> Measurement:
+        measured = super().measure()
+        self._sweeps.wants_precision |= measured.watched.norm < _SINGLE_FALL * measured.watched.cold
+        return measured

@@ -13,7 +13,7 @@ from ...._backends.compilation import has_numba
 from ...._model.memo import Memo
 from ...._model.problem import Problem
 from ...evidence.finish import UNMOVED
-from ...progress import Progress
+from ...evidence.measurement import Measurement
 from .template import Template
 
 #: Beyond these numbers of rows and of entries, factorisations by LAPACK or PIQP are faster.
@@ -68,7 +68,7 @@ class FewRows:
         table = np.array([-template.constant * kept.factors, rows.entry, kept.factors])
         self._operands = *kept.matrices, table, rows.low == -rows.high, *kept.state
 
-    def solve(self, problem: Problem, warm: bool) -> tuple[Progress, list[Array]] | None:
+    def solve(self, problem: Problem, warm: bool) -> tuple[Measurement, list[Array]] | None:
         y = np.array(problem.y, float)
         notes = self._notes
         x = np.empty(y.size)
@@ -80,7 +80,6 @@ class FewRows:
         if in_doubt or not error <= _LARGEST_ERROR * (problem.y_norm + moved):
             notes[:] = 0
             return None
-        progress = Progress.exact(x if problem.g is None else problem.g.nearest(x), moved, error)
-        progress.residual = residual * self._longest
-        progress.bound = error if clear else None
-        return progress, [dual] if len(self._slices) == 1 else [dual[s] for s in self._slices]
+        x = x if problem.g is None else problem.g.nearest(x)
+        measured = Measurement.exact(x, moved, error, residual * self._longest, proved=clear)
+        return measured, [dual] if len(self._slices) == 1 else [dual[s] for s in self._slices]

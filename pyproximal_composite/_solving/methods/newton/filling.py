@@ -14,10 +14,10 @@ from scipy.sparse.linalg import spsolve_triangular
 
 from ...._backends.arrays import EPS, Array
 from ...._model.problem import Problem
-from ...evidence.finish import ROUNDING
+from ...evidence.measurement import Measurement
+from ...evidence.progress import ROUNDING, assess
 from ...iterate import Iterate
 from ...options import Options
-from ...progress import Progress
 from ..base import Run
 from .program import Program, length
 from .template import Template
@@ -118,33 +118,34 @@ class FillingRun(Run):
             self._begin(self._x, self._run.end().duals)
         return self._run.advance(count)
 
-    def measure(self) -> Progress:
-        inner = self._run.measure()
+    def measure(self) -> Measurement:
+        last = self._run.measure()
         problem = self._problem
-        self._x = x = inner.x
-        progress = Progress(x, length(problem.known(x - problem.y)), inner.residual, precision=EPS)
-        error = min(
-            inner.rounding_error if inner.at_rounding else math.inf, inner.bound or math.inf
-        )
-        progress.verdict = inner.verdict
-        if inner.verdict != "stalled" or error == math.inf:
-            return progress
+        self._x = x = last.x
+        displacement = length(problem.known(x - problem.y))
+        measured = Measurement(x, displacement, last.residual, solve_error=math.inf)
+        progress = assess(last)
+        error = min(progress.rounding_error, progress.bound or math.inf)
+        if not last.is_last or last.failure == "infeasible":
+            return measured._replace(failure=last.failure)
+        if error == math.inf:
+            return measured._replace(failure="stalled")
         change = x - self._tied.y
         move = length(change - problem.known(change))
-        if move <= max(ROUNDING * EPS * self._tied.y_norm, min(error, _SLOW * self._move)):
-            # The inner error is in a norm that weighs the known entries up by this much.
-            progress.at_rounding = True
-            progress.rounding_error = (error + move) / math.sqrt(self._looseness)
-            progress.rounding_error += ROUNDING * EPS * problem.y_norm
-        elif self._rounds < _MOST_ROUNDS:
-            if move > _SLOW * self._move and move > error:
-                self._looseness = min(_LOOSER * self._looseness, _LOOSEST)
-            progress.verdict = None
-            self._again = True
+        last_move = self._move
         self._move = move if move > error else math.inf
-        return progress
+        if move <= max(ROUNDING * EPS * self._tied.y_norm, min(error, _SLOW * last_move)):
+            # The round's error is in a norm that weighs the known entries up by this much.
+            error = (error + move) / math.sqrt(self._looseness) + ROUNDING * EPS * problem.y_norm
+            return measured._replace(solve_error=error, finished=True)
+        if self._rounds >= _MOST_ROUNDS:
+            return measured._replace(failure="stalled")
+        if move > _SLOW * last_move and move > error:
+            self._looseness = min(_LOOSER * self._looseness, _LOOSEST)
+        self._again = True
+        return measured
 
-    def answer(self, progress: Progress) -> Array:
+    def answer(self, measured: Measurement) -> Array:
         return self._ends.filled(self._x)
 
     def end(self) -> Iterate:

@@ -6,9 +6,9 @@ import scipy.sparse as sp
 from ...._backends.arrays import Array, is_complex
 from ...._model.formulation import Block, Formulation
 from ...._model.problem import Problem
+from ...evidence.measurement import Measurement
 from ...iterate import Iterate
 from ...options import Options
-from ...progress import Progress
 from ..base import Iterative, NotApplicable, Run, Toolbox, require
 from .few_rows import FewRows, has_few_rows
 from .filling import FillingRun, regularised
@@ -104,7 +104,7 @@ class Newton(Iterative):
         if has_few_rows(self._template):
             self.few_rows = FewRows(self._template, tools.memo)
 
-    def shortcut(self, problem: Problem, warm: bool) -> tuple[Progress, list[Array]] | None:
+    def shortcut(self, problem: Problem, warm: bool) -> tuple[Measurement, list[Array]] | None:
         return self.few_rows.solve(problem, warm) if self.few_rows else None
 
     @staticmethod

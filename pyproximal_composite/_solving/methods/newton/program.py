@@ -9,9 +9,9 @@ import numpy as np
 from ...._backends.arrays import EPS, Array, inner, matvec
 from ...._model.functions.base import fraction
 from ...._model.problem import Problem
-from ...evidence.finish import ROUNDING, condition
+from ...evidence.measurement import Gap, Measurement
+from ...evidence.progress import ROUNDING, condition
 from ...evidence.proof import slater_candidates
-from ...progress import Progress
 from .template import Template
 
 #: A bound such as 1e20, which is this many times further away than the data, is left out. An
@@ -141,8 +141,8 @@ class Program:
         rounding: Array = self.resolution + _SOLVE_ROUNDING * EPS * spread
         return rounding
 
-    def assess(self, point: Point) -> Progress:
-        """Test the optimality conditions of `point` row by row, and bound its error if possible.
+    def measure(self, point: Point) -> Measurement:
+        """Test the optimality conditions of `point` row by row, and take its gap if it has one.
 
         Its ``x`` is ``x(p)`` for an input that is ``d + A'p`` away, and a prox is nonexpansive.
         """
@@ -157,28 +157,30 @@ class Program:
         p_length = length(p)
         mismatch = length(d + adjoint_term)
         sizes = self.problem.y_norm + length(d) + p_length
-        rounding = ROUNDING * EPS * sizes
         smooth = self.curvature * p
         residual = np.clip(c - smooth, self.low - p, self.high - p)
-        progress = Progress(x, length(self._metric * d), length(residual * self._lengths))
-        progress.precision = EPS
-        progress.scaled_residual = length(residual) + mismatch
-        if progress.displacement >= self._safe_move:
-            progress.scaled_residual = math.inf
-            return progress
+        displacement = length(self._metric * d)
+        residual_norm = length(residual * self._lengths)
+        if displacement >= self._safe_move:
+            return Measurement(x, displacement, residual_norm, solve_error=math.inf)
 
+        solve_error = math.inf
         if mismatch <= _SOLVE_ROUNDING * EPS * sizes:
-            allowed = self.row_rounding(d) + ROUNDING * EPS * np.abs(smooth)
-            progress.at_rounding = bool((np.abs(residual) <= allowed).all())
-            active = length(
-                np.where(p != 0, np.maximum(self.resolution, np.abs(residual)), residual)
-            )
-            amplified = condition(p_length, length(adjoint_term), EPS) * active
-            progress.rounding_error = amplified + mismatch + rounding
-        if self.certified or self._slater_point is not None:
-            self._bound(progress, Point(d, p), c, self.c_rounding(d), mismatch + rounding)
-            progress.floor += rounding
-        return progress
+            misses = np.abs(residual)
+            if (misses <= self.row_rounding(d) + ROUNDING * EPS * np.abs(smooth)).all():
+                active = length(np.where(p != 0, np.maximum(self.resolution, misses), misses))
+                amplified = condition(p_length, length(adjoint_term), EPS) * active
+                solve_error = amplified + mismatch + ROUNDING * EPS * sizes
+        return Measurement(
+            x,
+            displacement,
+            residual_norm,
+            scaled_residual=length(residual) + mismatch,
+            term_size=sizes - p_length,
+            dual_scale=p_length,
+            gaps=self._gaps(Point(d, p), c, mismatch),
+            solve_error=solve_error,
+        )
 
     @cached_property
     def _inwards(self) -> tuple[Array, Array]:
@@ -197,12 +199,11 @@ class Program:
                 return d, c
         return None
 
-    def _bound(
-        self, progress: Progress, point: Point, c: Array, rounding: Array, off: float
-    ) -> None:
-        """Bound the error by the gap at a feasible point, which is `off` from a primal one."""
+    def _gaps(self, point: Point, c: Array, off: float) -> list[Gap]:
+        """Return the gap at a feasible point, if one is known. `point` is `off` from primal."""
         if not self.certified:
-            assert self._slater_point is not None
+            if self._slater_point is None:
+                return []
             rows, signs = self._inwards
             inner_d, inner_c = self._slater_point
             slack = self.row_rounding(np.abs(inner_d) + np.abs(point.d))[rows]
@@ -210,11 +211,10 @@ class Program:
             c = inner_c + kept * (c - inner_c)
             off = off + 2 * (1 - kept) * length(inner_d - point.d)
             if kept == 0:
-                return
+                return []
         gap = self._gap(c, point.p)
-        gap_rounding = inner(np.abs(point.p), 2 * rounding) + 2 * ROUNDING * EPS * gap
-        progress.bound = math.sqrt(gap + gap_rounding) + off
-        progress.floor = math.sqrt(gap_rounding)
+        rounding = inner(np.abs(point.p), 2 * self.c_rounding(point.d)) + 2 * ROUNDING * EPS * gap
+        return [Gap(gap, rounding, EPS, off)]
 
     def _gap(self, c: Array, p: Array) -> float:
         best = np.where(c > 0, self.high, self.low)

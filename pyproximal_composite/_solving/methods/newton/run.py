@@ -4,17 +4,16 @@ import copy
 import math
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import replace
 
 import numpy as np
 from scipy.linalg import LinAlgError
 
 from ...._backends.arrays import EPS, Array, inner
-from ...evidence.finish import ROUNDING, UNMOVED
+from ...evidence.finish import UNMOVED
+from ...evidence.measurement import Measurement
+from ...evidence.progress import ROUNDING, Progress, assess
 from ...iterate import Iterate
 from ...options import Options
-from ...progress import Progress
-from ...result import Status
 from ..base import Run
 from .active_set import active_set, distance_to_solved, proves_infeasibility
 from .interior import Interior
@@ -45,7 +44,7 @@ def _is_final(progress: Progress) -> bool:
 
 
 def _merit(progress: Progress) -> float:
-    return progress.scaled_residual if progress.bound is None else progress.bound
+    return progress.measured.scaled_residual if progress.bound is None else progress.bound
 
 
 class NewtonRun(Run):
@@ -62,21 +61,19 @@ class NewtonRun(Run):
         self._program = program
         self._library_first = library_first
         self._library = library_at_all
-        # The last digits take only a few more steps, so the automatic rule has them all.
-        self._rtol = options.rtol or 0.0
-        self._atol = options.atol
+        self._options = options
         self._point = Point(np.zeros(program.A.shape[1]), np.zeros_like(program.e))
-        self._progress = program.assess(self._point)
+        self._progress = assess(program.measure(self._point))
         self._faces_by: Factoring = "quasidefinite" if library_first else "reduced"
         if self._has_hidden_work():
             start = None
-        self._verdict: Status | None = "stalled" if _is_final(self._progress) else None
+        self._ended = _is_final(self._progress)
+        self._infeasible = False
         self._interior: Interior | None = None
         self._steps = self._run(start and list(start))
 
     def _has_hidden_work(self) -> bool:
         """If ``y`` misses the conditions by little more than rounding, judge ``x = y`` afresh."""
-        progress = self._progress
         rounding = EPS * self._program.problem.y_norm
         try:
             distance = distance_to_solved(self._program, self._faces_by)
@@ -84,14 +81,16 @@ class NewtonRun(Run):
             distance = math.inf
         if distance is None:
             return False
-        progress.at_rounding = distance <= UNMOVED * rounding
-        progress.rounding_error = 2 * distance + ROUNDING * rounding
-        return not progress.at_rounding
+        hidden = distance > UNMOVED * rounding
+        error = math.inf if hidden else 2 * distance + ROUNDING * rounding
+        self._progress = assess(self._progress.measured._replace(solve_error=error))
+        return hidden
 
     def _offer(self, point: Point, sensitivity: float = 0.0) -> bool:
         """Keep `point` if it is the best so far, or final. Say whether it is final."""
-        progress = self._program.assess(point)
-        progress.rounding_error += sensitivity
+        measured = self._program.measure(point)
+        assert measured.solve_error is not None
+        progress = assess(measured._replace(solve_error=measured.solve_error + sensitivity))
         final = _is_final(progress)
         if final or (_merit(progress) < _merit(self._progress) and not _is_final(self._progress)):
             self._point = point
@@ -102,7 +101,7 @@ class NewtonRun(Run):
         with suppress(LinAlgError):
             for point, sensitivity in active_set(self._program, start, sides, limit, by):
                 if sensitivity is not None and self._offer(point, sensitivity):
-                    self._verdict = "stalled"
+                    self._ended = True
                 elif sensitivity is not None:
                     # Rows that contradict each other leave a residual, and blow their duals up.
                     self._test_feasibility(point, by)
@@ -111,10 +110,10 @@ class NewtonRun(Run):
     def _test_feasibility(self, point: Point, by: Factoring) -> None:
         with suppress(LinAlgError):
             if self._progress.bound is None and proves_infeasibility(self._program, point, by):
-                self._verdict = "infeasible"
+                self._infeasible = self._ended = True
 
     def _run(self, start: list[Array] | None) -> Iterator[None]:
-        """Yield after each iteration. The caller stops asking once there is a verdict."""
+        """Yield after each iteration. The caller stops asking once the run has ended."""
         program = self._program
         if start:
             p = program.from_duals(start)
@@ -206,27 +205,34 @@ class NewtonRun(Run):
         interior = self._interior
         if interior is None or not self._program.certified:
             return False
-        return interior.complementarity < 4 * (self._rtol * length(interior.d) + self._atol) ** 2
+        # The last digits take only a few more steps, so the automatic tolerance has them all.
+        tolerance = self._options.tolerance(length(interior.d), automatic=0.0)
+        return interior.complementarity < 4 * tolerance**2
 
     def advance(self, count: int) -> int:
         done = 0
         with np.errstate(all="ignore"):
-            while done < count and self._verdict is None:
+            while done < count and not self._ended:
                 try:
                     next(self._steps)
                 except StopIteration:
-                    self._verdict = self._verdict or "stalled"
+                    self._ended = True
                     break
                 done += 1
                 if self._worth_measuring():
                     break
         return max(done, 1)
 
-    def measure(self) -> Progress:
+    def measure(self) -> Measurement:
         if self._interior is not None and not _is_final(self._progress):
             with np.errstate(all="ignore"):
                 self._offer(self._interior.point)
-        return replace(self._progress, verdict=self._verdict)
+        measured = self._progress.measured
+        if self._infeasible:
+            return measured._replace(failure="infeasible")
+        if self._ended and not _is_final(self._progress):
+            return measured._replace(failure="stalled")
+        return measured._replace(finished=self._ended)
 
     def end(self) -> Iterate:
         return Iterate(self._program.to_duals(self._point.p))

@@ -1,14 +1,43 @@
 """When each metric applies, and whether a kernel takes the steps."""
 
+from collections.abc import Callable
+from contextlib import ExitStack
+
 from ...._backends.compilation import has_numba
 from ...._model.problem import Problem
+from ...._stencil.locality import Local
+from ...evidence.filling import Filling
 from ...iterate import Iterate
 from ...options import Options
 from ...step import balanced_steps
 from ..base import Iterative, Run, Toolbox, require
+from .by_engine import DiagonalByEngine, SpectralByEngine
+from .by_products import DiagonalByProducts, SpectralByProducts
+from .metrics import Metric, SpectralMetric
 from .preconditioner import FFTPreconditioner
 from .run import PrimalDualRun
-from .steps import ByKernel, ByProducts, Steps
+from .settling import SettlingRun
+from .steps import Steps
+
+
+def _examine(problem: Problem, local: Local | None) -> None:
+    if local:
+        local.set_norm_from_taps()
+    for block in problem.blocks:
+        block.examine()
+
+
+def _run(
+    problem: Problem,
+    options: Options,
+    start: Iterate,
+    metric: Metric,
+    make_steps: Callable[[ExitStack], Steps],
+) -> Run:
+    filling = None if problem.missing is None else Filling(problem, problem.missing)
+    settles = filling is not None and problem.form.has_duality_gap and filling.can_repair
+    kind = SettlingRun if settles else PrimalDualRun
+    return kind(problem, options, start, metric, make_steps, filling)
 
 
 class PrimalDual(Iterative):
@@ -20,40 +49,53 @@ class PrimalDual(Iterative):
 
     def __init__(self, tools: Toolbox) -> None:
         super().__init__(tools)
-        self.local = tools.local
-
-    def _spectrum(self, shares: list[float]) -> FFTPreconditioner | None:
-        return None
+        self._local = tools.local
 
     def start(self, problem: Problem, options: Options, start: Iterate) -> Run:
-        local = self.local
-        steps = None
-        if local:
-            local.set_norm_from_taps()
-        for block in problem.blocks:
-            block.examine()
-        if local and local.whole and has_numba():
-            count = len(problem.blocks)
-            shares = [1 / (count * (term.squared_norm or 1.0)) for term in local.found.terms]
-            steps = ByKernel(problem, local, self._spectrum(shares))
-        shares = [problem.largest_tau * mu for mu in balanced_steps(problem)]
-        chosen: Steps = steps or ByProducts(problem, local, self._spectrum(shares))
-        return PrimalDualRun(self.name, chosen, problem, options, start)
+        local = self._local
+        _examine(problem, local)
+        metric = Metric(problem)
+
+        def make_steps(loans: ExitStack) -> Steps:
+            if local and local.whole and has_numba():
+                return DiagonalByEngine(problem, loans.enter_context(local.engine(metric.scheme)))
+            return DiagonalByProducts(problem)
+
+        return _run(problem, options, start, metric, make_steps)
 
 
-class Admm(PrimalDual):
+class Admm(Iterative):
     """Steps with a spectral metric, whose pace does not depend on the weight."""
 
     name = "admm"
+    fills_missing = True
+    needs_double = True
 
     def __init__(self, tools: Toolbox) -> None:
-        require(tools.form.space.alone, "arrays that are not distributed")
         super().__init__(tools)
-        self.local = tools.require_local()
-        require(self.local.whole, "every term to be local")
-        self._kept: FFTPreconditioner | None = None
+        require(tools.form.space.alone, "arrays that are not distributed")
+        self._local = tools.require_local()
+        require(self._local.whole, "every term to be local")
+        self._preconditioner: FFTPreconditioner | None = None
 
-    def _spectrum(self, shares: list[float]) -> FFTPreconditioner:
-        assert self.local is not None
-        self._kept = self._kept or FFTPreconditioner(self.local, shares)
-        return self._kept
+    def _shares(self, problem: Problem) -> list[float]:
+        """Return ``tau * mu`` for each block, by the norms that the steps will use."""
+        if not has_numba():
+            return [problem.largest_tau * mu for mu in balanced_steps(problem)]
+        terms = self._local.found.terms
+        return [1 / (len(terms) * (term.squared_norm or 1.0)) for term in terms]
+
+    def start(self, problem: Problem, options: Options, start: Iterate) -> Run:
+        local = self._local
+        _examine(problem, local)
+        if self._preconditioner is None:
+            self._preconditioner = FFTPreconditioner(local, self._shares(problem))
+        metric = SpectralMetric(problem, local.grid, self._preconditioner)
+
+        def make_steps(loans: ExitStack) -> Steps:
+            if not has_numba():
+                return SpectralByProducts(problem, metric)
+            engine = loans.enter_context(local.engine(metric.scheme))
+            return SpectralByEngine(problem, engine, local, metric)
+
+        return _run(problem, options, start, metric, make_steps)

@@ -1,0 +1,83 @@
+"""Weighing the three criteria during one run, and seeing when rounding has stopped it."""
+
+import math
+
+from ..._model.problem import Problem
+from ..iterate import PreviousCall
+from .estimate import SHORTEST_TEST, Estimate
+from .finish import Finish
+from .progress import ROUNDING, Progress
+
+#: A bound is at its floor within this factor of it. The floor is only a model, so a wider factor
+#: applies once the bound has not fallen by `_PROGRESS` for a third of the run.
+_NEAR_FLOOR = 1.5
+NEAR_FLOOR_IF_STUCK = 10
+_PROGRESS = 0.9
+
+
+class Criteria:
+    """Each check calls `observe`, and then `is_met`.
+
+    Attributes
+    ----------
+    error : float or None
+        The error of the last point, by the strongest evidence that there is.
+    name : str or None
+        The criterion that gave it.
+    at_floor : bool
+        Whether rounding has stopped the progress.
+    """
+
+    def __init__(self, problem: Problem, previous: PreviousCall, may_estimate: bool) -> None:
+        self._y_norm = problem.y_norm
+        self._finish = Finish(problem, previous.own_output)
+        self.estimate = Estimate(problem, previous) if may_estimate else None
+        self.error: float | None = None
+        self.name: str | None = None
+        self.at_floor = False
+        self._finish_error: float | None = None
+        self._floor_since: int | None = None
+        self._best = math.inf
+        self._best_at = 0
+
+    def observe(self, progress: Progress, run: int) -> None:
+        """Take in the check that follows `run` iterations."""
+        self._finish_error = self._finish.error(progress, run)
+        self.at_floor = self._finish.steady or self._bound_is_at_floor(progress, run)
+        if self.at_floor and self._floor_since is None:
+            self._floor_since = run
+
+    def _bound_is_at_floor(self, progress: Progress, run: int) -> bool:
+        if progress.bound is None:
+            return False
+        if progress.bound < _PROGRESS * self._best:
+            self._best = progress.bound
+            self._best_at = run
+        stuck = progress.measured.is_last or run >= 1.5 * self._best_at + SHORTEST_TEST
+        floor = (NEAR_FLOOR_IF_STUCK if stuck else _NEAR_FLOOR) * progress.floor
+        return progress.bound <= floor + _NEAR_FLOOR * progress.output_rounding
+
+    def _strongest(
+        self, progress: Progress, run: int, tolerance: float
+    ) -> tuple[float | None, str | None]:
+        bound = progress.bound
+        if bound is not None and (bound <= tolerance or self._finish_error is None):
+            return bound, "proof"
+        if self._finish_error is not None:
+            return self._finish_error, "exact finish"
+        error = self.estimate.error(progress, run, tolerance) if self.estimate else None
+        return error, None if error is None else "estimate"
+
+    def is_met(self, progress: Progress, run: int, tolerance: float) -> bool:
+        self.error, self.name = self._strongest(progress, run, tolerance)
+        # No tolerance relative to y - x can be met if the exact answer is y itself.
+        unmoved = progress.displacement <= ROUNDING * progress.precision * self._y_norm
+        within = self.error is not None and self.error <= tolerance
+        return within or (unmoved and self._finish_error is not None)
+
+    def has_come_to_rest(self, progress: Progress, run: int) -> bool:
+        """Say whether ``x`` has stopped too. A bound reaches its floor about twice as soon."""
+        if self._finish_error is not None:
+            return True
+        waited = self._floor_since is not None and run >= 2 * self._floor_since + SHORTEST_TEST
+        return waited and (self._finish.steady or not progress.at_rounding)

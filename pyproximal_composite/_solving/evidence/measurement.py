@@ -1,0 +1,83 @@
+"""The raw sums that a run reports. `progress.assess` turns them into bounds."""
+
+import math
+from collections.abc import Sequence
+from typing import Literal, NamedTuple
+
+from ..._backends.arrays import EPS, Array
+
+#: A residual that changes by less than this part between two measurements has levelled off.
+LEVEL = 0.05
+
+
+class Gap(NamedTuple):
+    """A duality gap times ``tau``, so that its root is in the units of ``x``."""
+
+    value: float
+    #: The rounding error of `value`.
+    rounding: float
+    #: The relative error of ``x`` in the arithmetic that computed the gap.
+    precision: float
+    #: The distance from ``x`` to the point at which the gap was taken.
+    distance: float = 0.0
+    #: The norm of ``x - y + tau C'v``, if ``x`` is not the primal point of the dual.
+    mismatch: float = 0.0
+    #: The part of `value` that the iteration's own rounding keeps it from removing.
+    noise: float = 0.0
+
+
+class Residual(NamedTuple):
+    """The residual that an estimate watches, in the units of ``x``."""
+
+    #: One array for each block, and possibly one for ``x``.
+    parts: Sequence[Array] = ()
+    norm: float = math.inf
+    #: The norm for a dual of zero.
+    cold: float = 0.0
+
+
+class Measurement(NamedTuple):
+    x: Array
+    #: ``norm(y - x)``.
+    displacement: float
+    #: The residual of the optimality conditions, in the units of ``C x``, as `Result` shows it.
+    residual: float
+    #: The relative rounding error of the iteration.
+    precision: float = EPS
+    #: That residual in the units of ``x``, and whether it has levelled off.
+    scaled_residual: float = math.inf
+    levelled: bool = False
+    #: The sizes of the primal terms that add up to it, ``tau |C| |v|``, and ``tau |C'v|``.
+    term_size: float = 0.0
+    dual_scale: float = 0.0
+    adjoint_norm: float = 0.0
+    #: Each of these proves a bound.
+    gaps: Sequence[Gap] = ()
+    #: The gap that would prove one if the missing entries were at their optimum.
+    partial_gap: Gap | None = None
+    watched: Residual = Residual()
+    #: ``<v, residual> / |C'v|``, the least move of `x` that would remove the residual.
+    implied_move: float = 0.0
+    #: From a method that tests each row against its own rounding, in place of the sums above:
+    #: how far rounding may have moved `x`, or infinity if a row fails.
+    solve_error: float | None = None
+    #: Whether the method has reached its own end, with nothing left to improve.
+    finished: bool = False
+    #: Why it cannot go on, if it has not. A stalled run's point may still be good enough.
+    failure: Literal["stalled", "infeasible", "diverged"] | None = None
+
+    @property
+    def is_last(self) -> bool:
+        return self.finished or self.failure is not None
+
+    @classmethod
+    def exact(
+        cls, x: Array, displacement: float, error: float, residual: float = 0.0, proved: bool = True
+    ) -> "Measurement":
+        """Return the outcome of a direct method, whose `error` is all rounding."""
+        gaps = (Gap(0.0, 0.0, 0.0, error),) if proved else ()
+        return cls(x, displacement, residual, gaps=gaps, solve_error=error, finished=True)
+
+    @classmethod
+    def diverged(cls, x: Array) -> "Measurement":
+        return cls(x, math.inf, math.inf, failure="diverged")

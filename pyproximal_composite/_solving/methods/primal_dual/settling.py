@@ -1,0 +1,65 @@
+"""A run whose bound needs a repaired dual, as that of TGV does.
+
+``x`` is good long before the dual has settled on the auxiliary field. So ``x`` is then held, and
+far gentler steps let the dual catch up.
+"""
+
+import math
+
+from ...evidence.progress import Progress
+from .measuring import Check, Primal
+from .run import FIRST_CHECK, PrimalDualRun
+from .steps import Pace, State
+
+#: ``x`` is held once the partial bound is within this part of the aim.
+_READY = 0.75
+_GENTLER = 20.0
+#: It is held for as long as each check shrinks the bound to this part.
+_STILL_SETTLING = 0.8
+#: The iterations that a bound needs grow like its inverse to about this power.
+_GROWTH_POWER = 0.7
+
+
+class SettlingRun(PrimalDualRun):
+    _held: Primal | None = None
+    _last_bound = math.inf
+    #: The partial bound at which ``x`` was last let go. The next one must beat it.
+    _aim = math.inf
+
+    def check_interval(self, asked: int) -> int:
+        # The bound falls only while x is held, which no trend foresees.
+        self._foreseeable = False
+        return super().check_interval(asked)
+
+    def _pace(self) -> Pace:
+        return self._balancer.pace(_GENTLER if self._held else 1.0)
+
+    def _primal(self, state: State) -> Primal:
+        return self._held or super()._primal(state)
+
+    def _is_due(self) -> bool:
+        return self._held is not None or super()._is_due()
+
+    def _begin_again(self, best: Check, progress: Progress) -> None:
+        self._held = None
+        super()._begin_again(best, progress)
+
+    def _steer(self, primal: Primal, found: Check, progress: Progress) -> None:
+        done = self._done
+        tolerance = self._options.tolerance(progress.displacement)
+        aim = min(self._aim, max(tolerance, 2 * progress.floor))
+        bound = progress.bound or math.inf
+        if self._held:
+            if bound <= aim or bound > _STILL_SETTLING * self._last_bound:
+                self._aim = progress.partial_bound
+                self._held = None
+            self._next_check = done + max(FIRST_CHECK, done // 6)
+        elif progress.partial_bound <= _READY * aim:
+            self._held = primal
+            self._next_check = done + max(FIRST_CHECK, done // 3)
+        else:
+            super()._steer(primal, found, progress)
+            if aim > 0:
+                ready_at = done * (progress.partial_bound / (_READY * aim)) ** _GROWTH_POWER
+                self._next_check = int(min(self._next_check, ready_at + FIRST_CHECK))
+        self._last_bound = bound
