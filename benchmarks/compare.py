@@ -8,6 +8,7 @@ import multiprocessing
 import os
 import sys
 from collections import Counter
+from contextlib import suppress
 from multiprocessing.connection import Connection
 from pathlib import Path
 from typing import Any
@@ -47,14 +48,16 @@ def _serve(checkout: Path, connection: Connection) -> None:
     from .table import CASES
 
     connection.send(list(CASES))
-    while True:
-        if (request := connection.recv()) is None:
-            connection.send(clock(case.ours)[1])  # noqa: F821
-            continue
-        name, factor = request
-        case = CASES[name](factor)
-        case.ours()
-        connection.send(_trace(case))
+    case: Any = None
+    with suppress(EOFError):
+        while True:
+            if (request := connection.recv()) is None:
+                connection.send(clock(case.ours)[1])
+                continue
+            name, factor = request
+            case = CASES[name](factor)
+            case.ours()
+            connection.send(_trace(case))
 
 
 class _Checkout:

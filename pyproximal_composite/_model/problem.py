@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass, field
 from functools import cached_property
 
-from .._backends.arrays import Array, Values, is_complex, namespace
+from .._backends.arrays import EPS, Array, Values, epsilon, is_complex, namespace
 from .._backends.space import Space
 from .formulation import Block, Formulation
 from .functions.base import Function
@@ -65,6 +65,11 @@ class Problem:
         """The error that could go unseen because its square underflows."""
         vanishing = self.y_norm < _SMALLEST_NORM and self.space.any(self.known(self.y).any())
         return _SMALLEST_NORM if vanishing else 0.0
+
+    @property
+    def can_be_widened(self) -> bool:
+        """Whether it is in single precision, and the solver can go on in double."""
+        return self.form.on_numpy and epsilon(self.y.dtype) > EPS
 
     def known(self, x: Array) -> Array:
         """Return `x` with zeros at the missing entries."""

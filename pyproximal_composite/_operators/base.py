@@ -141,13 +141,12 @@ class Composite(ProxOperator):  # type: ignore[misc]
         Returns
         -------
         str
-            The method, what rules out each faster one, and whether there will be an error bound.
+            The method, what rules out each faster one, the methods that take over if it is slow,
+            and whether there will be an error bound.
         """
         opened = self._opened(y, tau, advance=False)
-        setup, problem = self.__solver.prepare(*opened, options := self.__source.checked_options())
-        return explain(
-            setup.method, setup.tools, problem, options.method != "auto", opened[1].hidden > 0
-        )
+        setup, problem = self.__solver.prepare(*opened, self.__source.checked_options())
+        return explain(setup, problem, self.__solver.plan(setup, problem), opened[1].hidden > 0)
 
     def prox(self, y: Numbers, tau: Numbers) -> UserArray:
         """Return the prox of `y` as a new array of the same shape and floating dtype.

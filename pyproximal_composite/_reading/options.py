@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from .._solving.options import Alpha, Options
-from .._solving.policy import NAMES
+from .._solving.policy import BY_NAME, NAMES
 from .inputs import count, number
 
 
@@ -37,7 +37,8 @@ def read_options(given: Options) -> Options:
     for name in ("warm", "check_adjoint", "show"):
         if not isinstance(getattr(given, name), int | np.bool_):
             raise TypeError(f"{name} must be True or False, got {getattr(given, name)!r}")
-    if given.method != "km" and (given.mu is not None or given.alpha is not None):
+    asked = BY_NAME.get(given.method)
+    if not (asked and asked.is_literal) and (given.mu is not None or given.alpha is not None):
         raise ValueError(f'mu and alpha belong to method="km", but method is {given.method!r}')
     if given.method not in NAMES:
         raise ValueError(f"method must be one of {NAMES}, got {given.method!r}")

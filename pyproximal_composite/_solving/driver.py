@@ -11,10 +11,11 @@ from .evidence.measurement import Measurement
 from .evidence.progress import Progress, assess
 from .forecast import Forecast
 from .iterate import Iterate, PreviousCall
-from .methods.base import Method, Stage
+from .methods.base import Method
 from .options import Options
 from .reporting import SILENT, Report
 from .result import Result, Status
+from .stage import Stage
 from .stopping import StoppingTest
 
 #: After this many iterations, a warm start is dropped if ``x`` is only drifting back to ``y``.
@@ -96,12 +97,15 @@ class Driver:
     def run(self, plan: Iterable[Stage], start: Iterate, done: int = 0) -> Outcome:
         """Solve from `start`, after `done` iterations were spent elsewhere.
 
-        Its list of duals is emptied, so that they can be freed.
+        Its list of duals is emptied, so that they can be freed. The outcome has no status if the
+        next stage needs the problem in double precision.
         """
         self._done = done
         best: Outcome | None = None
         for stage in plan:
-            outcome = self._run_stage(stage, start)
+            if best and stage.method.needs_double and self._problem.can_be_widened:
+                return replace(best, status=None, niter=self._done)
+            outcome = self._run_stage(stage, start, is_first=best is None)
             best = outcome if best is None or _replaces(outcome, best) else best
             if outcome.status not in (None, "stalled") or self._done >= self._options.cap:
                 break
@@ -133,11 +137,12 @@ class Driver:
         self._shown.close(outcome.status, outcome.niter, criterion)
         return outcome
 
-    def _run_stage(self, stage: Stage, start: Iterate) -> Outcome:
+    def _run_stage(self, stage: Stage, start: Iterate, is_first: bool) -> Outcome:
         problem = self._problem
         cap = self._options.cap
         end = min(cap, self._done + (stage.budget or cap))
-        on_trial = bool(start.duals) and stage.may_restart and not self._options.fixed_budget
+        on_trial = is_first and bool(start.duals) and stage.method.may_restart
+        on_trial &= not self._options.fixed_budget
         on_trial &= problem.missing is None and (problem.g is None or problem.g.indicator)
         outcome = self._run_from(stage, start, end, on_trial)
         outcome = outcome or self._run_from(stage, Iterate([]), end, on_trial=False)

@@ -1,12 +1,15 @@
 """Saying, before a solve, which method it will take and whether it will have a bound."""
 
+from collections.abc import Iterable
+
 from .._model.problem import Problem
 from .evidence import proof
 from .evidence.filling import Filling
-from .methods.base import Exact, Method, Toolbox
-from .methods.newton import Newton
+from .methods.base import Exact, Iterative, Method
 from .methods.primal_dual import Admm, PrimalDual
 from .policy import METHODS, drawback
+from .solver import Setup
+from .stage import Stage
 
 
 def _bound(method: Method, problem: Problem) -> str:
@@ -29,7 +32,8 @@ def _bound(method: Method, problem: Problem) -> str:
         return "There will be an error bound, from a point inside the constraints."
     else:
         cause = "no point inside the constraints is known"
-    ending = "an exact finish" if isinstance(method, Newton) else "an exact finish or an estimate"
+    exact = isinstance(method, Iterative) and not method.may_estimate
+    ending = "an exact finish" if exact else "an exact finish or an estimate"
     chance = (
         "no"
         if problem.missing is not None or not proof.proxes_are_exact(problem)
@@ -38,15 +42,23 @@ def _bound(method: Method, problem: Problem) -> str:
     return f"There will be {chance} error bound, because {cause}. The solve must end in {ending}."
 
 
-def explain(method: Method, tools: Toolbox, problem: Problem, forced: bool, hidden: bool) -> str:
-    lines = [f"The method is {method.name}" + (", as you asked." if forced else ".")]
+def _describe(stage: Stage) -> str:
+    limits = []
+    if stage.budget:
+        limits.append(f"for up to {stage.budget} iterations")
+    if stage.patience:
+        limits.append(f"unless it is forecast to need more than {stage.patience}")
+    return f"  {stage.method.name}, {', '.join(limits) or 'to its end'}."
+
+
+def explain(setup: Setup, problem: Problem, plan: Iterable[Stage], hidden: bool) -> str:
+    method = setup.method
+    lines = [f"The method is {method.name}" + (", as you asked." if setup.forced else ".")]
     lines += ["The problem has an auxiliary field, which counts as missing data."] * hidden
     for kind in METHODS[: METHODS.index(type(method))]:
-        reason = drawback(kind, tools)
-        if kind is not PrimalDual or problem.missing is not None:
-            lines.append(f"  {kind.name} {reason or 'would apply'}.")
-    if not forced and isinstance(method, Newton):
-        lines.append("Cheap iterations may go first, and finish before any Newton step.")
-    elif not forced and method.name in ("fused", "primal_dual", "accelerated"):
-        lines.append("If its progress is slow, a preconditioned method may take over.")
+        lines.append(f"  {kind.name} {drawback(kind, setup.tools) or 'would apply'}.")
+    stages = list(plan)
+    if len(stages) > 1:
+        lines.append("These run in turn, until one meets the tolerance:")
+        lines += map(_describe, stages)
     return "\n".join([*lines, _bound(method, problem)])

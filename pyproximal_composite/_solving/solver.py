@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._backends.arrays import EPS, Array, DType, Values, epsilon, namespace
+from .._backends.arrays import Array, DType, Values, epsilon, namespace
 from .._backends.layout import Layout
 from .._model.evaluation import evaluate
 from .._model.formulation import Formulation, InputSpec
@@ -17,11 +17,12 @@ from .driver import Driver, Outcome
 from .evidence.finish import COARSEST
 from .evidence.measurement import Measurement
 from .iterate import FIRST_CALL, Iterate, PreviousCall
-from .methods.base import Exact, Iterative, Method, Stage, Toolbox
+from .methods.base import Exact, Iterative, Method, Toolbox
 from .options import Options
-from .policy import choose, plan
+from .policy import AUTO, BY_NAME, choose, stages
 from .reporting import SILENT, Report
 from .result import Result, advice
+from .stage import Stage
 from .warm_start import WarmStart, trace_of
 
 
@@ -34,6 +35,16 @@ class Setup(NamedTuple):
     array_type: type
     #: The revision of each operator that must be checked at every call.
     revisions: list[tuple[LinearMap, int]]
+
+    @property
+    def forced(self) -> bool:
+        return self.options.method != AUTO
+
+    def plan(self, problem: Problem, last: type | None = None) -> Iterable[Stage]:
+        """Return the stages that follow a solve which ended in the method `last`."""
+        if not isinstance(self.method, Iterative):
+            return []
+        return stages(self.method, self.forced, self.tools, problem, last)
 
 
 class Solver:
@@ -81,12 +92,13 @@ class Solver:
                 current = current and linear.recheck() == revision
             if current:
                 return last
-        promote = options.method != "km"
+        asked = BY_NAME.get(options.method)
+        promote = not (asked and asked.is_literal)
         form = self.formulate(model, layout, options.check_adjoint, uniform, promote, *missing)
         maps = [block.map for block in form.blocks if not block.map.node.explicit]
         revisions = [(linear, linear.recheck()) for linear in maps]
         tools = Toolbox(form, last.tools.memo if last else Memo())
-        setup = Setup(choose(tools, options.method), tools, options, type(layout.flat), revisions)
+        setup = Setup(choose(tools, asked), tools, options, type(layout.flat), revisions)
         if self._warm is not None:
             self._warm = self._warm._replace(same_model=False)
         self._setups[key] = setup
@@ -100,6 +112,12 @@ class Solver:
         return setup, pose(
             setup.method.form, layout.flat, tau, epsilon(layout.dtype), layout.hidden
         )
+
+    def plan(self, setup: Setup, problem: Problem) -> Iterable[Stage]:
+        """Return the stages that `solve` would go through now."""
+        warm = self._warm
+        suits = setup.options.warm and warm is not None and warm.suits(problem)
+        return setup.plan(problem, warm.method if warm and suits else None)
 
     def solve(self, setup: Setup, problem: Problem, layout: Layout) -> Result:
         if not setup.options.show:
@@ -153,7 +171,7 @@ class Solver:
 
     def _iterate(self, setup: Setup, problem: Problem, layout: Layout, report: Report) -> Outcome:
         options = setup.options
-        single = problem.form.on_numpy and epsilon(problem.y.dtype) > EPS
+        single = problem.can_be_widened
         # Without a proof, single precision has too few digits for the other criteria.
         unproved = not (problem.form.certified or options.fixed_budget)
         was_double = self._warm is not None and self._warm.method.needs_double
@@ -163,26 +181,13 @@ class Solver:
         observe = layout.observer(options.callback)
         start, previous = self._take_start(problem, options)
         driver = Driver(problem, options, previous, observe, report)
-        outcome = driver.run(_stages(setup, problem, previous.method), start)
-        if (
-            single
-            and outcome.status in ("rounding_floor", "stalled")
-            and outcome.niter < options.cap
-        ):
+        outcome = driver.run(setup.plan(problem, previous.method), start)
+        lacks_digits = outcome.status in (None, "rounding_floor", "stalled")
+        if single and lacks_digits and outcome.niter < options.cap:
             setup, problem = self._widened(problem, layout, options)
             driver = Driver(problem, options, previous, observe, report)
-            outcome = driver.run(_stages(setup, problem, None), outcome.iterate, outcome.niter)
+            outcome = driver.run(setup.plan(problem), outcome.iterate, outcome.niter)
         if options.warm and outcome.status not in ("infeasible", "diverged"):
             trace = trace_of(problem, outcome, layout.dtype, options, previous)
             self._warm = WarmStart.after(problem, outcome, trace)
         return outcome
-
-
-def _stages(setup: Setup, problem: Problem, last: type | None) -> Iterable[Stage]:
-    method = setup.method
-    assert isinstance(method, Iterative)
-    if setup.options.method == "auto":
-        return plan(method, setup.tools, problem, last)
-    # Newton steps end exactly, so no estimate may cut them short.
-    steps = method.name != "newton"
-    return [Stage(method, may_restart=steps and not method.needs_double, may_estimate=steps)]

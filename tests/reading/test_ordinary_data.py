@@ -165,3 +165,15 @@ def test_show_tells_the_time_and_a_compilation(capsys):
     assert lines[0].split() == ["iteration", "seconds", "method", "error", "tolerance", "residual"]
     assert lines[1].startswith("compiling")
     assert lines[-1].startswith("converged after 1 iterations and")
+
+
+@pytest.mark.parametrize("sigma", [0.1, 30.0])
+def test_explain_prints_the_plan_that_runs(sigma, capsys, rng):
+    y = np.cumsum(rng.standard_normal((200, 200)), axis=1) / 30
+    P = CompositeProx(pp.L21(2, sigma), gradient(y.shape), show=True)
+    plan = P.explain(y, 1.0).split("tolerance:\n")[1].splitlines()[:-1]
+    planned = [line.split(",")[0].strip() for line in plan]
+    P.solve(y, 1.0)
+    rows = [line.split() for line in capsys.readouterr().out.splitlines()]
+    ran = list(dict.fromkeys(row[2] for row in rows if row[0].isdigit()))
+    assert ran == planned[: 1 + (sigma > 1)]

@@ -7,7 +7,7 @@ change can cause, which must be within the tolerance too.
 
 import math
 
-from ..._backends.arrays import EPS, epsilon
+from ..._backends.arrays import EPS
 from ..._model.problem import Problem
 from .progress import Progress
 
@@ -36,7 +36,7 @@ class Finish:
         self._y_norm = problem.y_norm
         self._trusted = trusted_input
         # A solve that can go on in double precision does that instead.
-        self._may_be_coarse = not (problem.form.on_numpy and epsilon(problem.y.dtype) > EPS)
+        self._may_be_coarse = not problem.can_be_widened
         self._last_residual = math.inf
         self.steady = False
         #: The iteration since which the run has been at rest, and ``norm(y - x)`` then.

@@ -4,7 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from contextlib import ExitStack
 from functools import cached_property
-from typing import ClassVar, NamedTuple, TypeVar, cast
+from typing import ClassVar, TypeVar, cast
 
 from ..._backends.arrays import Array
 from ..._model.formulation import Formulation
@@ -69,6 +69,8 @@ class Method(ABC):
     fills_missing: ClassVar[bool] = False
     #: Whether NumPy data in single precision are widened for it.
     needs_double: ClassVar[bool] = False
+    #: Whether it takes the terms as they are stated, and the user's own `mu` and `alpha`.
+    is_literal: ClassVar[bool] = False
 
     def __init__(self, tools: "Toolbox") -> None:
         self.form = tools.form
@@ -127,6 +129,28 @@ class Exact(Method):
 
 
 class Iterative(Method):
+    #: Whether a warm start that turns out worse than none may be dropped.
+    may_restart: ClassVar[bool] = True
+    #: Whether an estimate may end its solves. It may not if they end exactly.
+    may_estimate: ClassVar[bool] = True
+    #: As a successor: its iterations in each turn. None means to run to the end.
+    turns: ClassVar[tuple[int | None, ...]] = (None,)
+    #: If a warm start does not make it cheap: the iterations that test its last answer.
+    recheck: ClassVar[int | None] = None
+
+    @classmethod
+    def cost(cls, tools: Toolbox, problem: Problem) -> float:
+        """Return what it costs to finish a slow solve, in the unit of `costs`, or infinity."""
+        return math.inf
+
+    @property
+    def iteration_cost(self) -> float:
+        return 1.0
+
+    def is_affordable(self, problem: Problem) -> bool:
+        """Say whether it fits in memory, which may take longer to find out than its `cost`."""
+        return True
+
     def shortcut(self, problem: Problem, warm: bool) -> tuple[Measurement, list[Array]] | None:
         """Return what `Exact.solve` would, if this input happens to need no iterations."""
         return None
@@ -134,19 +158,3 @@ class Iterative(Method):
     @abstractmethod
     def start(self, problem: Problem, options: Options, start: Iterate) -> Run:
         """Begin a solve. `start` may be any finite iterate."""
-
-
-class Stage(NamedTuple):
-    method: Iterative
-    #: The iterations after which the next stage takes over. None means to run to the end.
-    budget: int | None = None
-    #: Whether a start that turns out worse than none may be dropped.
-    may_restart: bool = True
-    #: Whether an estimate may end the solve. It may not where another stage can finish exactly.
-    may_estimate: bool = True
-    #: The next stage also takes over once this one is forecast to need more iterations than this.
-    patience: int | None = None
-
-    def iterations_left(self, done: int) -> float:
-        """Return the forecast beyond which to hand over. It shrinks to a third of `patience`."""
-        return max(self.patience - done, self.patience / 3) if self.patience else math.inf

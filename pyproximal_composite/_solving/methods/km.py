@@ -35,4 +35,5 @@ class RelaxedIteration(DualIteration):
 
 class KrasnoselskiiMann(MatrixFree):
     name = "km"
+    is_literal = True
     iteration = RelaxedIteration

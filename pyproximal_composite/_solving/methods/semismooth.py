@@ -12,6 +12,7 @@ import numpy as np
 
 from ..._backends.arrays import EPS, Array, consecutive_slices, inner
 from ..._model.problem import Problem
+from .. import costs
 from ..evidence.measurement import Measurement
 from ..evidence.progress import assess
 from ..options import Options
@@ -19,7 +20,7 @@ from .base import Toolbox, require
 from .iteration import DualIteration, MatrixFree
 
 #: The most rows of the dual, and entries of ``C`` as a dense matrix.
-MOST_ROWS = 1000
+_MOST_ROWS = 1000
 _MOST_ENTRIES = 16_000_000
 #: The search along a step ends once its slope is between these parts of the first.
 _OVERSHOT = -0.3
@@ -183,15 +184,26 @@ class Semismooth(MatrixFree):
     name = "semismooth"
     iteration = _NewtonSteps
     needs_double = True
+    may_restart = False
+    turns = costs.SEMISMOOTH_TURNS
 
     def __init__(self, tools: Toolbox) -> None:
         super().__init__(tools)
         form = tools.form
         rows = form.size - form.unknowns
         require(form.on_numpy and form.space.alone, "NumPy data that are not distributed")
-        require(rows <= MOST_ROWS, f"a C of at most {MOST_ROWS} rows")
+        require(rows <= _MOST_ROWS, f"a C of at most {_MOST_ROWS} rows")
         require(rows * form.unknowns <= _MOST_ENTRIES, f"a C of at most {_MOST_ENTRIES} entries")
         for block in form.blocks:
             block.examine()
         dtypes = [form.spec.dtype, *(block.map.range_dtype for block in form.blocks)]
         require(all(dtype.kind != "c" for dtype in dtypes), "real data and a real C")
+
+    @classmethod
+    def cost(cls, tools: Toolbox, problem: Problem) -> float:
+        if tools.need(cls):
+            return math.inf
+        size = tools.form.size
+        rows = size - tools.form.unknowns
+        factorisation = rows**3 / (costs.STEP_FLOPS_PER_ENTRY * size + costs.STEP_FLOPS)
+        return costs.SEMISMOOTH + costs.SEMISMOOTH_PER_ROW * (rows + factorisation)

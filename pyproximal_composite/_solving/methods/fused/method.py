@@ -3,6 +3,7 @@
 from ...._backends.compilation import has_numba
 from ...._model.problem import Problem
 from ...._stencil.locality import Local
+from ... import costs
 from ...iterate import Iterate
 from ...options import Options
 from ..base import Iterative, Run, Toolbox, require
@@ -17,6 +18,10 @@ class Fused(Iterative):
         super().__init__(tools)
         require(has_numba(), "Numba (the 'fast' extra)")
         self.local: Local = tools.require_local()
+
+    @property
+    def iteration_cost(self) -> float:
+        return costs.KERNEL_STEP
 
     def start(self, problem: Problem, options: Options, start: Iterate) -> Run:
         local = self.local

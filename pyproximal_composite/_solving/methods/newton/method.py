@@ -1,11 +1,16 @@
 """When Newton steps apply, and what they cost."""
 
+import math
+import weakref
+
 import numpy as np
 import scipy.sparse as sp
 
 from ...._backends.arrays import Array, is_complex
-from ...._model.formulation import Block, Formulation
+from ...._backends.compilation import has_numba
+from ...._model.formulation import Block
 from ...._model.problem import Problem
+from ... import costs
 from ...evidence.measurement import Measurement
 from ...iterate import Iterate
 from ...options import Options
@@ -23,16 +28,6 @@ from .template import Template
 _TINY_ENTRIES = 2**17
 #: Beyond this size the factor of a grid with several axes is not worth even estimating.
 _LARGEST_GRID = 2**18
-#: PIQP is slower than LAPACK by about this factor for each operation of a factorisation.
-_SLOWER = 15
-#: A factorisation with this many operations is cheap for PIQP.
-_CHEAP = 3e7
-#: One of ours with this many takes no longer than the Python around it.
-_SMALL = 5e6
-#: Counting them takes a factorisation. By our own rougher estimate, that is worth doing at once up
-#: to the first figure. Beyond the second, PIQP would hold off Ctrl-C for too long.
-_WORTH_COUNTING = 2e9
-_TOO_COSTLY = 3e10
 
 
 def _require_real_matrix(block: Block) -> None:
@@ -49,16 +44,14 @@ def _require_real_matrix(block: Block) -> None:
     require(linear.range_dtype.kind != "c" and not is_complex(linear.matrix), "a real C")
 
 
-def _head_start(system: System, flops: float) -> int:
-    """Estimate how many first-order iterations cost a third of an interior-point solve."""
+def _interior_cost(system: System, flops: float) -> float:
     A = system.A
-    product = A.size * (1.0 if sp.issparse(A) else 0.2)
-    first_order = 25e3 + 2 * product + 5 * sum(A.shape)
-    newton = 200e3 + flops / 30 + 14 * product + 120 * sum(A.shape)
-    return int(5 * newton / first_order)
+    entries = A.size * (1.0 if sp.issparse(A) else costs.DENSE_ENTRY)
+    step = costs.NEWTON_STEP.of(entries, sum(A.shape), flops)
+    return costs.NEWTON_FACTORISATIONS * step / costs.GENERAL_STEP.of(entries, sum(A.shape))
 
 
-def _library_may_help(program: Program, most_flops: float = _TOO_COSTLY) -> bool:
+def _library_may_help(program: Program, most_flops: float = costs.PIQP_TOO_COSTLY) -> bool:
     if not has_libraries():
         return False
     # Even a full factor has only so many operations, which may spare us the estimate.
@@ -72,20 +65,37 @@ def _library_goes_first(program: Program) -> bool:
         return False
     if program.certified:
         # Our own steps are reliable here, so PIQP must be clearly faster.
-        return system.flops > _SMALL and 2 * _SLOWER * system.quasidefinite.flops <= system.flops
+        return (
+            system.flops > costs.SMALL_FACTORISATION
+            and 2 * costs.PIQP_SLOWDOWN * system.quasidefinite.flops <= system.flops
+        )
     flops = system.quasidefinite.flops
-    return flops <= _CHEAP or _SLOWER * flops <= system.flops
+    return flops <= costs.PIQP_CHEAP or costs.PIQP_SLOWDOWN * flops <= system.flops
 
 
 def _is_quick_for_library(program: Program) -> bool:
-    worth_counting = sp.issparse(program.A) and _library_may_help(program, _WORTH_COUNTING)
+    worth_counting = sp.issparse(program.A) and _library_may_help(
+        program, costs.PIQP_WORTH_COUNTING
+    )
     first = worth_counting and _library_goes_first(program)
-    return first and program.system.quasidefinite.flops <= _CHEAP
+    return first and program.system.quasidefinite.flops <= costs.PIQP_CHEAP
+
+
+def _cost_of(program: Program) -> float:
+    system = program.system
+    if not _is_quick_for_library(program):
+        return _interior_cost(system, system.flops)
+    # Under constraints a first-order method would have to finish exactly, and seldom can.
+    if not program.certified:
+        return 0.0
+    return _interior_cost(system, costs.PIQP_SLOWDOWN * system.quasidefinite.flops)
 
 
 class Newton(Iterative):
     name = "newton"
     fills_missing = True
+    may_restart = False
+    may_estimate = False
 
     def __init__(self, tools: Toolbox) -> None:
         super().__init__(tools)
@@ -100,6 +110,7 @@ class Newton(Iterative):
         self._template = Template(form, tools.memo)
         dual_size = self._template.slices[len(form.blocks) - 1].stop
         require((self._template.rows.entry < dual_size).any(), "an f that is not zero")
+        self._costed: tuple[weakref.ref[Problem], float] | None = None
         self.few_rows = None
         if has_few_rows(self._template):
             self.few_rows = FewRows(self._template, tools.memo)
@@ -107,29 +118,29 @@ class Newton(Iterative):
     def shortcut(self, problem: Problem, warm: bool) -> tuple[Measurement, list[Array]] | None:
         return self.few_rows.solve(problem, warm) if self.few_rows else None
 
-    @staticmethod
-    def suits_functions(form: Formulation) -> bool:
-        local = form.on_numpy and form.space.alone
-        return local and form.model.plain and all(map(has_rows, form.parts))
+    @classmethod
+    def cost(cls, tools: Toolbox, problem: Problem) -> float:
+        form = tools.form
+        local = tools.local if has_numba() else None
+        if local and local.axes > 1:
+            # Beside a kernel, even laying out the matrix would cost more than most solves.
+            if not (form.space.alone and all(map(has_rows, form.parts))):
+                return math.inf
+            band = form.unknowns // max(local.found.dims) * max(local.grid.radius, 1)
+            return costs.GRID_NEWTON + costs.GRID_NEWTON_PER_SQUARED_BAND * band**2
+        newton = tools.get(cls)
+        return newton._cost_of_factors(problem) if newton else math.inf
 
-    def prepare(self, problem: Problem) -> tuple[Iterative | None, int]:
-        """Return the steps for this call, or None if their factor would not fit.
+    def is_affordable(self, problem: Problem) -> bool:
+        return self._cost_of_factors(problem) < math.inf
 
-        Also return how many first-order iterations would cost little beside them.
-        """
+    def _cost_of_factors(self, problem: Problem) -> float:
         if not self._template.matrices.explicit:
-            return self, 200 + 2 * self.form.unknowns
-        program = Program(
-            self._template, problem if problem.missing is None else regularised(problem)
-        )
-        system = program.system
-        if _is_quick_for_library(program):
-            # Under constraints a first-order method would have to finish exactly, and seldom can.
-            lead = _head_start(system, _SLOWER * system.quasidefinite.flops)
-            return self, lead if program.certified else 0
-        if system.flops == np.inf:
-            return None, 0
-        return self, _head_start(system, system.flops)
+            return costs.READ_NEWTON + costs.READ_NEWTON_PER_COLUMN * self.form.unknowns
+        if self._costed is None or self._costed[0]() is not problem:
+            posed = problem if problem.missing is None else regularised(problem)
+            self._costed = weakref.ref(problem), _cost_of(Program(self._template, posed))
+        return self._costed[1]
 
     def start(
         self, problem: Problem, options: Options, start: Iterate, program: Program | None = None

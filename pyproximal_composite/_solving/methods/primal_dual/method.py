@@ -1,11 +1,13 @@
 """When each metric applies, and whether a kernel takes the steps."""
 
+import math
 from collections.abc import Callable
 from contextlib import ExitStack
 
 from ...._backends.compilation import has_numba
 from ...._model.problem import Problem
 from ...._stencil.locality import Local
+from ... import costs
 from ...evidence.filling import Filling
 from ...iterate import Iterate
 from ...options import Options
@@ -51,6 +53,10 @@ class PrimalDual(Iterative):
         super().__init__(tools)
         self._local = tools.local
 
+    @property
+    def iteration_cost(self) -> float:
+        return costs.KERNEL_STEP if self._local and has_numba() else 1.0
+
     def start(self, problem: Problem, options: Options, start: Iterate) -> Run:
         local = self._local
         _examine(problem, local)
@@ -68,6 +74,9 @@ class Admm(Iterative):
     """Steps with a spectral metric, whose pace does not depend on the weight."""
 
     name = "admm"
+    may_restart = False
+    turns = costs.ADMM_TURNS
+    recheck = costs.ADMM_RECHECK
     fills_missing = True
     needs_double = True
 
@@ -77,6 +86,13 @@ class Admm(Iterative):
         self._local = tools.require_local()
         require(self._local.whole, "every term to be local")
         self._preconditioner: FFTPreconditioner | None = None
+
+    @classmethod
+    def cost(cls, tools: Toolbox, problem: Problem) -> float:
+        form = tools.form
+        if not form.has_duality_gap or form.unknowns > costs.ADMM_LARGEST or tools.need(cls):
+            return math.inf
+        return costs.ADMM * (costs.ADMM_WITH_MISSING if form.spec.has_missing else 1)
 
     def _shares(self, problem: Problem) -> list[float]:
         """Return ``tau * mu`` for each block, by the norms that the steps will use."""

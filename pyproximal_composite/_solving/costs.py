@@ -1,0 +1,88 @@
+"""What each method costs, in iterations of the general step on the same problem.
+
+These figures decide only speed, never a status. Each names the case of ``benchmarks/compare.py``,
+or the suite of ``benchmarks/costs``, that it was fitted to.
+"""
+
+from typing import NamedTuple
+
+#: One iteration of a generated kernel. Case: isotropic.
+KERNEL_STEP = 0.25
+
+#: A solve by ADMM. Suite: weights.
+ADMM = 400
+#: Its preconditioner knows nothing of missing data, which multiplies that by this. Suite: gaps.
+ADMM_WITH_MISSING = 2
+#: It is not taken unasked beyond this many unknowns, for its memory. Suite: volumes.
+ADMM_LARGEST = 2**24
+#: ADMM's own iterations in each turn. If it needs more than the first, its preconditioner does
+#: not suit the problem. Suite: weights.
+ADMM_TURNS = (4000, 16_000)
+#: Those that show whether its last answer still stands. Case: deblurring.
+ADMM_RECHECK = 2
+
+#: Semismooth Newton steps on a tiny dual, and their own iterations. Case: traffic.
+SEMISMOOTH = 180
+SEMISMOOTH_TURNS = (500,)
+#: Each row adds this, and so does each general step's worth of LAPACK's operations. Case: traffic.
+SEMISMOOTH_PER_ROW = 3
+STEP_FLOPS = 1e5
+STEP_FLOPS_PER_ENTRY = 40
+
+#: Newton steps on a grid: a fixed part, and one for the squared bandwidth. Case: anisotropic.
+GRID_NEWTON = 2250
+GRID_NEWTON_PER_SQUARED_BAND = 0.375
+#: On a matrix-free operator: a fixed part, and one for reading each column. Suite: polyhedra.
+READ_NEWTON = 600
+READ_NEWTON_PER_COLUMN = 6
+#: The factorisations of an interior-point solve. Case: trend.
+NEWTON_FACTORISATIONS = 15
+#: PIQP is slower than LAPACK by about this factor for each operation. Case: graph.
+PIQP_SLOWDOWN = 15
+#: A factorisation with this many operations is cheap for PIQP. Suite: polyhedra.
+PIQP_CHEAP = 3e7
+#: One of ours with this many takes no longer than the Python around it. Case: graph.
+SMALL_FACTORISATION = 5e6
+#: Counting PIQP's operations takes a factorisation, which is worth doing at once up to the first
+#: figure. Beyond the second, PIQP would hold off Ctrl-C for too long. Suite: polyhedra.
+PIQP_WORTH_COUNTING = 2e9
+PIQP_TOO_COSTLY = 3e10
+#: Below this many entries, a few constraints are faster than the closed form. Case: very_few_rows.
+CLOSED_FORM_SMALLEST = 2000
+
+#: Without a forecast, a cheap method runs for this part of its successor's cost. Case: graph.
+HEAD_START = 1 / 3
+#: That shrinks to this part if the last call ended in the successor, which is cheap from a warm
+#: start. Case: traffic.
+WARM_HEAD_START = 0.1
+#: A shorter head start is not worth its set-up. Case: trend.
+SHORTEST_HEAD_START = 150
+#: An exact finish that costs more is not waited for, if an estimate comes first. Suite: gaps.
+WORTH_WAITING = 6000
+#: Entries times iterations that a first-order method may spend if Newton steps stall. It gets
+#: less under constraints, where it would have to finish exactly and seldom can. Suite: polyhedra.
+FALLBACK_WORK = 10**8
+CONSTRAINED_FALLBACK_WORK = 10**7
+SHORTEST_FALLBACK = 100
+
+
+class Timing(NamedTuple):
+    """The nanoseconds of one iteration: fixed, and for each unit of work."""
+
+    fixed: float
+    per_product_entry: float
+    per_vector_entry: float
+    per_flop: float = 0.0
+
+    def of(self, product_entries: float, vector_entries: int, flops: float = 0.0) -> float:
+        products = self.per_product_entry * product_entries
+        return (
+            self.fixed + products + self.per_vector_entry * vector_entries + self.per_flop * flops
+        )
+
+
+#: Cases: trend, graph and polyhedron.
+GENERAL_STEP = Timing(25e3, 2, 5)
+NEWTON_STEP = Timing(200e3, 14, 120, 1 / 30)
+#: An entry of a dense matrix costs this part of a sparse one's. Case: few_rows.
+DENSE_ENTRY = 0.2
