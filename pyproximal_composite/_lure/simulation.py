@@ -8,9 +8,10 @@ import numpy as np
 
 from .._backends.arrays import Array
 from .._solving.result import ConvergenceWarning
+from .moves import StepFailure
 from .parts import Parts, real_vector
 from .results import Trajectory
-from .stepping import StepFailure, Stepper
+from .stepping import Stepper
 
 #: The seconds between two lines of progress.
 _PACE = 0.5
