@@ -10,19 +10,26 @@ from ..._backends.arrays import Array, Matrix, VectorMap
 _LARGEST = 2**28
 
 
+def pack_band(
+    rows: Array, columns: Array, values: Array, size: int, above: int, below: int
+) -> Array:
+    """Return LAPACK's storage of a band, with room for this many diagonals on each side."""
+    band = np.zeros((above + below + 1, size), values.dtype, order="F")
+    band[above + rows - columns, columns] = values
+    return band
+
+
 def _band(matrix: Matrix, room_for_pivoting: bool) -> tuple[Array, int] | None:
-    """Return the diagonals as LAPACK stores them and their reach, or None if they are too many."""
+    """Return the diagonals as LAPACK stores them and their bandwidth, or None if they are too many."""
     entries = sp.coo_array(matrix)
     entries.sum_duplicates()
     offsets = entries.row.astype(np.intp) - entries.col
     bandwidth = int(np.abs(offsets).max(initial=0))
-    main = bandwidth * (1 + room_for_pivoting)
-    shape = (main + bandwidth + 1, matrix.shape[0])
-    if shape[0] * shape[1] > _LARGEST:
+    above = bandwidth * (1 + room_for_pivoting)
+    size = matrix.shape[0]
+    if (above + bandwidth + 1) * size > _LARGEST:
         return None
-    band = np.zeros(shape, matrix.dtype, order="F")
-    band[main + offsets, entries.col] = entries.data
-    return band, bandwidth
+    return pack_band(entries.row, entries.col, entries.data, size, above, bandwidth), bandwidth
 
 
 def is_positive_definite(hermitian: Matrix) -> bool | None:

@@ -1,6 +1,8 @@
 """Solving ``(I + t A) z = a`` for a monotone linear ``A``."""
 
-from functools import partial
+import weakref
+from collections.abc import Callable
+from functools import cached_property, lru_cache, partial
 
 import numpy as np
 import scipy.sparse as sp
@@ -56,10 +58,14 @@ class ShiftedSolver:
             if _is_monotone(matrix) is False:
                 raise self._not_monotone()
         self.matrix: Matrix = matrix
-        self._factors: dict[float, VectorMap] = {}
 
     def __getstate__(self) -> dict[str, object]:
-        return {**self.__dict__, "_factors": {}}
+        return {name: value for name, value in vars(self).items() if name != "_factors"}
+
+    @cached_property
+    def _factors(self) -> Callable[[float], VectorMap]:
+        # A bound method would tie the factors into a cycle, and keep them alive.
+        return lru_cache(_KEPT_FACTORS)(partial(ShiftedSolver._factor, weakref.proxy(self)))
 
     def _not_monotone(self) -> ValueError:
         return ValueError(f"{self._name} is not monotone: A + A' is not positive semidefinite")
@@ -72,10 +78,7 @@ class ShiftedSolver:
             return self._iterate(self.node.forward, t, a)
         if self.matrix is None:
             return self._iterate(lambda z: to_numpy(self.node.forward(xp.asarray(z))), t, a)
-        solve = self._factors.pop(t, None) or self._factor(t)
-        self._factors[t] = solve
-        if len(self._factors) > _KEPT_FACTORS:
-            del self._factors[next(iter(self._factors))]
+        solve = self._factors(t)
         if is_complex(a) and not is_complex(self.matrix):
             return solve(a.real) + 1j * solve(a.imag)
         return solve(a)

@@ -10,6 +10,7 @@ from scipy.sparse.linalg import splu
 
 from ...._backends.arrays import Array, Matrix
 from ...._backends.compilation import has_numba
+from ...._model.linear.banded import pack_band
 
 Solve = Callable[[Array], Array]
 
@@ -108,10 +109,10 @@ class Ordering:
             rows = rows[lower]
             columns = columns[lower]
             values = values[lower]
-        diagonal = 0 if definite else 2 * self.width
-        band = np.zeros((diagonal + self.width + 1, self.size), order="F")
-        band[diagonal + rows - columns, columns] = values
-        return band
+        above = 0 if definite else 2 * self.width
+        return pack_band(
+            rows, columns, values.astype(float, copy=False), self.size, above, self.width
+        )
 
     def factor(self, packed: Matrix, diagonal: Array | float, definite: bool) -> Solve:
         """Factor the packed matrix plus `diagonal`. Raises `LinAlgError` if that fails."""
