@@ -20,7 +20,7 @@ def pack_band(
 
 
 def _band(matrix: Matrix, room_for_pivoting: bool) -> tuple[Array, int] | None:
-    """Return the diagonals as LAPACK stores them and their bandwidth, or None if they are too many."""
+    """Return the band as LAPACK stores it and its width, or None if it is too large."""
     entries = sp.coo_array(matrix)
     entries.sum_duplicates()
     offsets = entries.row.astype(np.intp) - entries.col
