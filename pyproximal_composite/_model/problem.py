@@ -29,7 +29,7 @@ def spec_of_step(tau: Values, space: Space) -> tuple[bool, bool, bool]:
     return False, True, not space.any(((tau > least) & (tau < math.inf)).any())
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, init=False)
 class Problem:
     """Find ``x`` with ``y - x`` in ``tau (g + sum_i C_i' M_i (C_i . + b_i)) x``.
 
@@ -50,21 +50,40 @@ class Problem:
     y_norm: float = field(init=False)
     largest_tau: float = field(init=False)
 
-    def __post_init__(self) -> None:
-        tau = self.tau
-        space = self.form.space
-        largest = tau if isinstance(tau, float) else space.max(float(tau.max()))
-        vars(self).update(y_norm=space.norm(self.known(self.y)), largest_tau=largest)
+    def __init__(
+        self,
+        form: Formulation,
+        g: Function | None,
+        blocks: list[Block],
+        y: Array,
+        tau: Values,
+        output_precision: float = 0.0,
+        missing: Array | None = None,
+    ) -> None:
+        # The generated constructor would cost a twentieth of a short call.
+        known = y if missing is None else namespace(y).where(missing, 0, y)
+        own = vars(self)
+        own["form"] = form
+        own["g"] = g
+        own["blocks"] = blocks
+        own["y"] = y
+        own["tau"] = tau
+        own["output_precision"] = output_precision
+        own["missing"] = missing
+        own["y_norm"] = form.space.norm(known)
+        own["largest_tau"] = tau if isinstance(tau, float) else form.space.max(float(tau.max()))
 
     @property
     def space(self) -> Space:
         return self.form.space
 
-    @property
-    def underflow(self) -> float:
-        """The error that could go unseen because its square underflows."""
+    def output_rounding(self, displacement: float) -> float:
+        """Return the error of rounding an answer to the user's dtype, or of losing its square."""
         vanishing = self.y_norm < _SMALLEST_NORM and self.space.any(self.known(self.y).any())
-        return _SMALLEST_NORM if vanishing else 0.0
+        rounding = _SMALLEST_NORM if vanishing else 0.0
+        if self.output_precision > EPS:
+            rounding += self.output_precision / 2 * (self.y_norm + displacement)
+        return rounding
 
     @property
     def can_be_widened(self) -> bool:

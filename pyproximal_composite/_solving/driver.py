@@ -3,11 +3,11 @@
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
-from .._backends.arrays import EPS, Array
+from .._backends.arrays import Array
 from .._backends.layout import Observer, UserArray
 from .._model.problem import Problem
 from .evidence.criteria import Criteria
-from .evidence.measurement import Measurement
+from .evidence.measurement import ExactAnswer
 from .evidence.progress import Progress, assess
 from .forecast import Forecast
 from .iterate import Iterate, PreviousCall
@@ -31,8 +31,7 @@ class Outcome:
     method: type[Method]
     status: Status | None
     niter: int
-    #: What judged it. A plain success of an exact method needs nothing.
-    criteria: Criteria | None = None
+    criteria: Criteria
 
     def result(self, x: UserArray, dual: UserArray) -> Result:
         assert self.status is not None
@@ -43,14 +42,6 @@ class Outcome:
         return Result(
             x, dual, converged, self.status, self.niter, bound, residual, self.method.name
         )
-
-
-def _assessed(measured: Measurement, problem: Problem) -> Progress:
-    """Assess a point, with the error of rounding it to the user's dtype."""
-    rounding = problem.underflow
-    if problem.output_precision > EPS:
-        rounding += problem.output_precision / 2 * (problem.y_norm + measured.displacement)
-    return assess(measured, rounding)
 
 
 def _replaces(later: Outcome, earlier: Outcome) -> bool:
@@ -115,26 +106,20 @@ class Driver:
         cut_short = outcome.status if outcome.status in _OUT_OF_ITERATIONS else "stalled"
         return self._close(replace(best, status=best.status or cut_short, niter=self._done))
 
-    def accept(self, method: type[Method], measured: Measurement, duals: list[Array]) -> Outcome:
+    def accept(self, method: type[Method], answer: ExactAnswer) -> Outcome:
         """Judge and report the one step of an exact method."""
-        options = self._options
-        progress = _assessed(measured, self._problem)
-        outcome = Outcome(measured.x, progress, Iterate(duals), method, "converged", 1)
-        # The full test can cost more than the solve did, so a plain success skips it.
-        met = progress.rounding_error <= options.tolerance(measured.displacement)
-        if met and not (self._observe or options.show):
-            return outcome
-        test = StoppingTest(self._problem, options, self._previous, 0, 1, may_estimate=False)
+        progress = assess(answer.measurement(), self._problem.output_rounding(answer.displacement))
+        test = StoppingTest(self._problem, self._options, self._previous, 0, 1, may_estimate=False)
         self._done = 1
-        outcome = replace(outcome, status=test.status(progress, 1), criteria=test.criteria)
+        status = test.status(progress, 1)
         if self._observe:
-            self._observe(measured.x.copy())
-        self._report(method.name, progress, test.criteria, outcome.status)
-        return self._close(outcome)
+            self._observe(answer.x.copy())
+        self._report(method.name, progress, test.criteria, status)
+        iterate = Iterate(answer.duals)
+        return self._close(Outcome(answer.x, progress, iterate, method, status, 1, test.criteria))
 
     def _close(self, outcome: Outcome) -> Outcome:
-        criterion = outcome.criteria.name if outcome.criteria else None
-        self._shown.close(outcome.status, outcome.niter, criterion)
+        self._shown.close(outcome.status, outcome.niter, outcome.criteria.name)
         return outcome
 
     def _run_stage(self, stage: Stage, start: Iterate, is_first: bool) -> Outcome:
@@ -164,7 +149,7 @@ class Driver:
                 interval = 1 if self._observe else self._shown.limited(interval)
                 self._done += run.advance(min(interval, end - self._done))
                 measured = run.measure()
-                progress = _assessed(measured, self._problem)
+                progress = assess(measured, self._problem.output_rounding(measured.displacement))
                 status = test.status(progress, self._done)
                 forecast.update(progress, self._done - began)
                 if self._observe:

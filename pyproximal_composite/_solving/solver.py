@@ -1,11 +1,11 @@
 """The solver, which owns all that lasts from one call to the next."""
 
 from collections.abc import Iterable
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
-from .._backends.arrays import Array, DType, Values, epsilon, namespace
+from .._backends.arrays import DType, Values, epsilon, namespace
 from .._backends.layout import Layout
 from .._model.evaluation import evaluate
 from .._model.formulation import Formulation, InputSpec
@@ -15,7 +15,7 @@ from .._model.model import Model
 from .._model.problem import Problem, pose, spec_of_step
 from .driver import Driver, Outcome
 from .evidence.finish import COARSEST
-from .evidence.measurement import Measurement
+from .evidence.measurement import ExactAnswer
 from .iterate import FIRST_CALL, Iterate, PreviousCall
 from .methods.base import Exact, Iterative, Method, Toolbox
 from .options import Options
@@ -127,22 +127,23 @@ class Solver:
             return self._solve(setup, problem, layout, report)
 
     def _solve(self, setup: Setup, problem: Problem, layout: Layout, report: Report) -> Result:
-        method, _, options, *_ = setup
-        found: tuple[Measurement, list[Array]] | None
-        if isinstance(method, Exact):
+        method = setup.method
+        options = setup.options
+        if isinstance(method, Iterative):
+            warm = self._warm is not None
+            answer = None if options.fixed_budget else method.shortcut(problem, warm)
+        else:
             self._warm = None
-            found = method.solve(problem)
-        else:
-            assert isinstance(method, Iterative)
-            found = (
-                None if options.fixed_budget else method.shortcut(problem, self._warm is not None)
-            )
-        if found:
-            driver = Driver(problem, options, FIRST_CALL, layout.observer(options.callback), report)
-            outcome = driver.accept(type(method), *found)
-            self._warm = WarmStart.after(problem, outcome) if options.warm else None
-        else:
+            answer = cast(Exact, method).solve(problem)
+        if answer and options.warm:
+            self._warm = WarmStart.after(problem, Iterate(answer.duals), type(method))
+        if answer is None:
             outcome = self._iterate(setup, problem, layout, report)
+        elif result := self._plain_success(setup, problem, layout, answer):
+            return result
+        else:
+            driver = Driver(problem, options, FIRST_CALL, layout.observer(options.callback), report)
+            outcome = driver.accept(type(method), answer)
         x = outcome.x
         duals = problem.form.term_duals(outcome.iterate.duals, problem.y, x, problem.tau)
         result = outcome.result(layout.restore(x), layout.join(duals))
@@ -152,6 +153,21 @@ class Solver:
             coarse = max(outcome.progress.precision, problem.output_precision) > COARSEST
             self.advice = advice(result.status, options.mu is not None, coarse)
         return result
+
+    def _plain_success(
+        self, setup: Setup, problem: Problem, layout: Layout, answer: ExactAnswer
+    ) -> Result | None:
+        """Return an exact answer that is clearly good. The driver could cost more than it did."""
+        options = setup.options
+        x, duals, displacement, error, residual, proved = answer
+        error = float(error + problem.output_rounding(displacement))
+        if options.show or options.callback or not error <= options.tolerance(displacement):
+            return None
+        self._accepted = (residual, problem.y_norm)
+        dual = layout.join(problem.form.term_duals(duals, problem.y, x, problem.tau))
+        bound = error if proved else None
+        name = setup.method.name
+        return Result(layout.restore(x), dual, True, "converged", 1, bound, residual, name)
 
     def _take_start(self, problem: Problem, options: Options) -> tuple[Iterate, PreviousCall]:
         warm = self._warm
@@ -189,5 +205,5 @@ class Solver:
             outcome = driver.run(setup.plan(problem), outcome.iterate, outcome.niter)
         if options.warm and outcome.status not in ("infeasible", "diverged"):
             trace = trace_of(problem, outcome, layout.dtype, options, previous)
-            self._warm = WarmStart.after(problem, outcome, trace)
+            self._warm = WarmStart.after(problem, outcome.iterate, outcome.method, trace)
         return outcome

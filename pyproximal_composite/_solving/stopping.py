@@ -67,7 +67,7 @@ class StoppingTest:
     def _is_as_good_as_rounding(self, progress: Progress) -> bool:
         """Judge a run that rounding has stopped. Its answer is good only on evidence."""
         problem = self._problem
-        resolution = (_RESOLUTION + problem.output_precision) * problem.y_norm
-        good = AUTO_RTOL * progress.displacement + resolution + problem.underflow
+        resolution = (_RESOLUTION + problem.output_precision / 2) * problem.y_norm
+        good = AUTO_RTOL * progress.displacement + resolution + problem.output_rounding(0.0)
         errors = self.criteria.error, progress.bound
         return any(error is not None and error <= good for error in errors)

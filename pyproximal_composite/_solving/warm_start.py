@@ -33,7 +33,6 @@ def trace_of(
 ) -> Trace:
     progress = outcome.progress
     criteria = outcome.criteria
-    assert criteria is not None
     converged = outcome.status == "converged"
     stride = problem.y.size // _SAMPLES + 1
     while math.gcd(stride, problem.y.size) > 1:
@@ -69,9 +68,10 @@ class WarmStart(NamedTuple):
     same_model: bool = True
 
     @classmethod
-    def after(cls, problem: Problem, outcome: Outcome, trace: Trace | None = None) -> "WarmStart":
-        scales = problem.y_norm, problem.largest_tau
-        return cls(outcome.iterate, outcome.method, _kind_of(problem), *scales, trace)
+    def after(
+        cls, problem: Problem, iterate: Iterate, method: type[Method], trace: Trace | None = None
+    ) -> "WarmStart":
+        return cls(iterate, method, _kind_of(problem), problem.y_norm, problem.largest_tau, trace)
 
     def suits(self, problem: Problem) -> bool:
         duals = self.iterate.duals

@@ -36,6 +36,22 @@ class Residual(NamedTuple):
     cold: float = 0.0
 
 
+class ExactAnswer(NamedTuple):
+    """What a direct method reports. Its `error` is all rounding."""
+
+    x: Array
+    duals: list[Array]
+    displacement: float
+    error: float
+    residual: float = 0.0
+    proved: bool = True
+
+    def measurement(self) -> "Measurement":
+        gaps = [Gap(0.0, 0.0, 0.0, self.error)] if self.proved else []
+        sums = self.x, self.displacement, self.residual
+        return Measurement(*sums, gaps=gaps, solve_error=self.error, finished=True)
+
+
 class Measurement(NamedTuple):
     x: Array
     #: ``norm(y - x)``.
@@ -69,14 +85,6 @@ class Measurement(NamedTuple):
     @property
     def is_last(self) -> bool:
         return self.finished or self.failure is not None
-
-    @classmethod
-    def exact(
-        cls, x: Array, displacement: float, error: float, residual: float = 0.0, proved: bool = True
-    ) -> "Measurement":
-        """Return the outcome of a direct method, whose `error` is all rounding."""
-        gaps = (Gap(0.0, 0.0, 0.0, error),) if proved else ()
-        return cls(x, displacement, residual, gaps=gaps, solve_error=error, finished=True)
 
     @classmethod
     def diverged(cls, x: Array) -> "Measurement":

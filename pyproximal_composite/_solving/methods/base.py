@@ -12,7 +12,7 @@ from ..._model.linear.coefficients import NotLocal
 from ..._model.memo import Memo
 from ..._model.problem import Problem
 from ..._stencil.locality import Local
-from ..evidence.measurement import Measurement
+from ..evidence.measurement import ExactAnswer, Measurement
 from ..iterate import Iterate
 from ..options import Options
 
@@ -124,8 +124,8 @@ class Exact(Method):
     """A method that needs neither a start nor iterations."""
 
     @abstractmethod
-    def solve(self, problem: Problem) -> tuple[Measurement, list[Array]]:
-        """Return `Measurement.exact` of the answer, and a dual for each block."""
+    def solve(self, problem: Problem) -> ExactAnswer:
+        """Return the answer with its error, and a dual for each block."""
 
 
 class Iterative(Method):
@@ -151,7 +151,7 @@ class Iterative(Method):
         """Say whether it fits in memory, which may take longer to find out than its `cost`."""
         return True
 
-    def shortcut(self, problem: Problem, warm: bool) -> tuple[Measurement, list[Array]] | None:
+    def shortcut(self, problem: Problem, warm: bool) -> ExactAnswer | None:
         """Return what `Exact.solve` would, if this input happens to need no iterations."""
         return None
 

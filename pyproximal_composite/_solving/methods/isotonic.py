@@ -8,7 +8,7 @@ from scipy.optimize import isotonic_regression
 from ..._backends.arrays import EPS, Array, inner
 from ..._model.functions.parts import PenaltyKind
 from ..._model.problem import Problem
-from ..evidence.measurement import Measurement
+from ..evidence.measurement import ExactAnswer
 from .base import Exact, Toolbox, require
 from .lines import Lines
 
@@ -65,7 +65,7 @@ class Isotonic(Exact):
         x, starts = self._fit(y[known], weights[known])
         return x[np.maximum(np.cumsum(weights > 0) - 1, 0)], known[starts]
 
-    def solve(self, problem: Problem) -> tuple[Measurement, list[Array]]:
+    def solve(self, problem: Problem) -> ExactAnswer:
         lines = self._lines
         tau = problem.largest_tau
         y = lines.of(problem.y)
@@ -98,4 +98,4 @@ class Isotonic(Exact):
         if problem.g is not None or weights is not None:
             moved = problem.space.norm(problem.known(x - problem.y))
         p /= tau * lines.coefficient
-        return Measurement.exact(x, moved, error), [lines.dual(p)]
+        return ExactAnswer(x, [lines.dual(p)], moved, error)

@@ -9,7 +9,7 @@ from ...._backends.compilation import has_numba
 from ...._model.functions.base import Function
 from ...._model.functions.parts import PenaltyKind
 from ...._model.problem import Problem
-from ...evidence.measurement import Measurement
+from ...evidence.measurement import ExactAnswer
 from ..base import Exact, Toolbox, require
 from ..lines import Lines
 
@@ -77,7 +77,7 @@ class Direct(Exact):
         x = x[0, np.minimum(left + jumped, at.size - 1)]
         return x.reshape(y.shape), (p[0, left] * (before >= 0)).reshape(y.shape), norms
 
-    def solve(self, problem: Problem) -> tuple[Measurement, list[Array]]:
+    def solve(self, problem: Problem) -> ExactAnswer:
         lines = self._lines
         y = lines.of(problem.y)
         scale = problem.largest_tau * lines.coefficient
@@ -93,4 +93,4 @@ class Direct(Exact):
             x = problem.g.prox(x, problem.largest_tau)
             displacement = problem.space.norm(problem.known(x - problem.y))
             error += 2 * EPS * displacement
-        return Measurement.exact(x, displacement, error), [lines.dual(p)]
+        return ExactAnswer(x, [lines.dual(p)], displacement, error)

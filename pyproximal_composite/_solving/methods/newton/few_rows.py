@@ -8,12 +8,12 @@ from collections.abc import Callable
 import numpy as np
 import scipy.sparse as sp
 
-from ...._backends.arrays import EPS, Array
+from ...._backends.arrays import EPS
 from ...._backends.compilation import has_numba
 from ...._model.memo import Memo
 from ...._model.problem import Problem
 from ...evidence.finish import UNMOVED
-from ...evidence.measurement import Measurement
+from ...evidence.measurement import ExactAnswer
 from .template import Template
 
 #: Beyond these numbers of rows and of entries, factorisations by LAPACK or PIQP are faster.
@@ -68,7 +68,7 @@ class FewRows:
         table = np.array([-template.constant * kept.factors, rows.entry, kept.factors])
         self._operands = *kept.matrices, table, rows.low == -rows.high, *kept.state
 
-    def solve(self, problem: Problem, warm: bool) -> tuple[Measurement, list[Array]] | None:
+    def solve(self, problem: Problem, warm: bool) -> ExactAnswer | None:
         y = np.array(problem.y, float)
         notes = self._notes
         x = np.empty(y.size)
@@ -81,5 +81,5 @@ class FewRows:
             notes[:] = 0
             return None
         x = x if problem.g is None else problem.g.nearest(x)
-        measured = Measurement.exact(x, moved, error, residual * self._longest, proved=clear)
-        return measured, [dual] if len(self._slices) == 1 else [dual[s] for s in self._slices]
+        duals = [dual] if len(self._slices) == 1 else [dual[s] for s in self._slices]
+        return ExactAnswer(x, duals, moved, error, residual * self._longest, clear)

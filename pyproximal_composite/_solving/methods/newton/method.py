@@ -6,12 +6,12 @@ import weakref
 import numpy as np
 import scipy.sparse as sp
 
-from ...._backends.arrays import Array, is_complex
+from ...._backends.arrays import is_complex
 from ...._backends.compilation import has_numba
 from ...._model.formulation import Block
 from ...._model.problem import Problem
 from ... import costs
-from ...evidence.measurement import Measurement
+from ...evidence.measurement import ExactAnswer
 from ...iterate import Iterate
 from ...options import Options
 from ..base import Iterative, NotApplicable, Run, Toolbox, require
@@ -115,7 +115,7 @@ class Newton(Iterative):
         if has_few_rows(self._template):
             self.few_rows = FewRows(self._template, tools.memo)
 
-    def shortcut(self, problem: Problem, warm: bool) -> tuple[Measurement, list[Array]] | None:
+    def shortcut(self, problem: Problem, warm: bool) -> ExactAnswer | None:
         return self.few_rows.solve(problem, warm) if self.few_rows else None
 
     @classmethod
