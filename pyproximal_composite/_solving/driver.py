@@ -96,7 +96,7 @@ class Driver:
         for stage in plan:
             if best and stage.method.needs_double and self._problem.can_be_widened:
                 return replace(best, status=None, niter=self._done)
-            outcome = self._run_stage(stage, start, is_first=best is None)
+            outcome = self._run_stage(stage, start, is_warm=self._done - done < _WARM_TRIAL)
             best = outcome if best is None or _replaces(outcome, best) else best
             if outcome.status not in (None, "stalled") or self._done >= self._options.cap:
                 break
@@ -122,11 +122,11 @@ class Driver:
         self._shown.close(outcome.status, outcome.niter, outcome.criteria.name)
         return outcome
 
-    def _run_stage(self, stage: Stage, start: Iterate, is_first: bool) -> Outcome:
+    def _run_stage(self, stage: Stage, start: Iterate, is_warm: bool) -> Outcome:
         problem = self._problem
         cap = self._options.cap
         end = min(cap, self._done + (stage.budget or cap))
-        on_trial = is_first and bool(start.duals) and stage.method.may_restart
+        on_trial = is_warm and bool(start.duals) and stage.method.may_restart
         on_trial &= not self._options.fixed_budget
         on_trial &= problem.missing is None and (problem.g is None or problem.g.indicator)
         outcome = self._run_from(stage, start, end, on_trial)

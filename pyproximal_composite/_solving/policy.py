@@ -119,7 +119,7 @@ def _opening(
     short = budget * lead.iteration_cost <= costs.SHORTEST_HEAD_START
     if short and (resumes or not may_estimate):
         return None
-    limits = (None if limit == math.inf else int(limit) for limit in (budget, patience))
+    limits = (None if limit == math.inf else max(int(limit), 1) for limit in (budget, patience))
     return Stage(lead, next(limits), next(limits), may_estimate)
 
 

@@ -38,6 +38,7 @@ class StoppingTest:
         """Return the final status after `done` iterations of the solve, or None to go on."""
         failure = progress.measured.failure
         if failure in ("diverged", "infeasible"):
+            self.criteria.error = self.criteria.name = None
             return failure
         options = self._options
         criteria = self.criteria
