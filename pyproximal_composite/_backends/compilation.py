@@ -1,35 +1,17 @@
-"""Compiling kernels with Numba, which is imported only when a kernel is."""
+"""Whether Numba is there, and when it compiles. It is imported only when that is asked."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cache
 from importlib import import_module
-from typing import TypeVar, cast
-
-Kernel = TypeVar("Kernel")
 
 
 @cache
 def has_numba() -> bool:
     try:
-        import_module("numba")
+        return not import_module("numba").config.DISABLE_JIT
     except ImportError:
         return False
-    return True
-
-
-def compiled(**options: object) -> Callable[[Kernel], Kernel]:
-    """Return a decorator that compiles a function to run without the GIL, and caches it on disk."""
-    njit = import_module("numba").njit
-
-    def decorate(function: Kernel) -> Kernel:
-        try:
-            return cast(Kernel, njit(cache=True, nogil=True, **options)(function))
-        except (RuntimeError, OSError):
-            # Numba found no folder that it may write to, so each process compiles for itself.
-            return cast(Kernel, njit(nogil=True, **options)(function))
-
-    return decorate
 
 
 @contextmanager

@@ -8,6 +8,7 @@ import numpy as np
 
 from .._backends import generated, threads
 from .._backends.arrays import Array, DType
+from .._backends.cache import Compiled
 from .._backends.space import Space
 from .._backends.workspace import Workspace
 from .._model.functions.parts import PenaltyKind
@@ -27,7 +28,7 @@ from .slabs import Slab, Slabs
 from .tables import Tables
 
 _DOUBLE = np.dtype(np.float64)
-_kernels: dict[tuple[object, ...], generated.Compiled] = {}
+_kernels: dict[tuple[object, ...], Compiled] = {}
 
 
 class GapTerms(NamedTuple):

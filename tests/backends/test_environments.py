@@ -6,13 +6,13 @@ import sys
 import pytest
 from oracles import needs_numba
 
-from pyproximal_composite._backends.compilation import compiled
-
 pytestmark = needs_numba
 
 
 def test_kernels_compile_where_no_cache_can_be_written(monkeypatch):
     import numba
+
+    from pyproximal_composite._backends.handwritten import compiled
 
     def refuse(*_, **__):
         raise PermissionError("read-only file system")

@@ -1,4 +1,4 @@
-"""The cache of generated kernels, when it is shared, damaged, unwritable or not private."""
+"""The cache of compiled code, when it is shared, damaged, unwritable or not private."""
 
 import os
 import subprocess
@@ -15,10 +15,10 @@ SOURCE = "def kernel(x):\n    return 2 * x\n"
 @pytest.fixture
 def fresh(tmp_path, monkeypatch):
     """Return a function that gets the kernel as a new process would, and the cache's folder."""
-    from pyproximal_composite._backends import generated
+    from pyproximal_composite._backends import cache, generated
 
     def kernel():
-        monkeypatch.setattr(generated, "_loaded", {})
+        monkeypatch.setattr(cache, "_loaded", {})
         compiled = generated.compile_kernel(SOURCE, (1.0,))
         assert compiled(21.0) == 42
         return compiled
@@ -56,8 +56,10 @@ def test_a_cache_that_cannot_be_written(fresh):
 def test_a_folder_that_others_may_write_to_is_not_used(fresh):
     kernel, folder = fresh
     folder.mkdir()
-    folder.chmod(0o777)
-    kernel()
+    folder.chmod(0o775)
+    with pytest.warns(RuntimeWarning, match="another user could write") as seen:
+        [kernel(), kernel()]
+    assert len(seen) == 1
     assert not list(folder.iterdir())
 
 
@@ -69,3 +71,63 @@ def test_several_processes_fill_it_at_once(fresh):
     assert [process.wait(200) for process in running] == [0, 0, 0]
     fresh[0]()
     assert fresh[0]().stats.cache_hits
+
+
+def test_a_tilde_means_the_home_folder(fresh, tmp_path, monkeypatch):
+    monkeypatch.setenv("HOME", str(tmp_path))
+    monkeypatch.setenv("USERPROFILE", str(tmp_path))
+    monkeypatch.setenv("PYPROXIMAL_COMPOSITE_CACHE", "~/kernels")
+    fresh[0]()
+    assert list((tmp_path / "kernels").glob("*.py"))
+
+
+def scaled_by(factor):
+    from pyproximal_composite._backends.handwritten import compiled
+
+    return compiled()(lambda x: factor * x)
+
+
+def test_handwritten_loops_share_it_and_keep_their_closures_and_types_apart(fresh):
+    twice = scaled_by(2)
+    assert (twice(21), twice(0.25), scaled_by(3)(21)) == (42, 0.5, 63)
+    assert len(list(fresh[1].rglob("*.nbc"))) == 3
+
+
+SERIES = """
+import numpy as np
+from pyproximal_composite import TotalVariation
+x = TotalVariation(2, 0.1).prox(np.array([0.0, 1.0]), 1.0)
+assert abs(x - [0.1, 0.9]).max() < 1e-12
+"""
+
+
+def run(code, **variables):
+    subprocess.run([sys.executable, "-c", code], env=os.environ | variables, check=True)
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(os.name != "posix", reason="needs a limit on the size of files")
+def test_a_full_disk_and_then_a_truncated_file(fresh):
+    run("import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (4096, 4096))" + SERIES)
+    run(SERIES)
+    files = list(fresh[1].rglob("*.nb[ic]"))
+    assert files
+    for path in files:
+        path.write_bytes(path.read_bytes()[:100])
+    run(SERIES)
+    assert all(path.stat().st_size > 100 for path in files)
+
+
+@pytest.mark.slow
+def test_each_cpu_has_its_own_files(fresh):
+    code = "from pyproximal_composite._backends.generated import compile_kernel as c\n"
+    code += f"c({SOURCE!r}, (1.0,))"
+    run(code)
+    run(code, NUMBA_CPU_NAME="generic")
+    assert len(list(fresh[1].glob("*.py"))) == 2
+
+
+@pytest.mark.slow
+def test_without_the_jit_it_is_as_without_numba():
+    check = "assert TotalVariation((9, 9), 0.1).solve(np.eye(9), 1.0).method != 'fused'"
+    run(SERIES + check, NUMBA_DISABLE_JIT="1")

@@ -116,17 +116,17 @@ def test_what_is_compiled_agrees_with_the_general_path(seed):
 
 
 def test_a_new_size_or_weight_compiles_nothing(rng):
-    from pyproximal_composite._backends import generated
+    from pyproximal_composite._backends import cache
 
     def solve(dims, weight, sampling):
         G = pylops.Gradient(dims, sampling)
         assert CompositeProx(pp.L21(2, weight), G).solve(rng.random(dims), 1.0).method == "fused"
 
     solve((9, 8), 0.1, 1.0)
-    compiled = set(generated._loaded)
+    compiled = set(cache._loaded)
     solve((40, 31), 0.02, 0.3)
     solve((6, 7), rng.random(42) / 10, (2.0, 0.5))
-    assert set(generated._loaded) == compiled
+    assert set(cache._loaded) == compiled
 
 
 def test_a_users_prox_is_called_beside_the_kernel(rng):

@@ -13,7 +13,7 @@ L0-segmentation") takes over, which is linear in the worst case.
 import numpy as np
 
 from ...._backends.arrays import Array
-from ...._backends.compilation import compiled
+from ...._backends.handwritten import compiled
 
 _PLACE, _SLOPE, _INTERCEPT = range(3)
 _RESCANS = 6

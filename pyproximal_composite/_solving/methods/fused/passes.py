@@ -1,7 +1,7 @@
 """The passes over the dual of a term that is not local. Importing this imports Numba."""
 
 from ...._backends.arrays import Array
-from ...._backends.compilation import compiled
+from ...._backends.handwritten import compiled
 
 
 @compiled(fastmath={"contract", "reassoc"})

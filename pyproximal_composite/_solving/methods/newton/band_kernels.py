@@ -11,10 +11,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ...._backends.arrays import Array
-from ...._backends.compilation import compiled
+from ...._backends.handwritten import compiled, inlined
 
 _kernel = compiled(error_model="numpy", fastmath={"contract", "nsz"})
-_inlined = compiled(error_model="numpy", fastmath={"contract", "nsz"}, inline="always")
+_inlined = inlined(error_model="numpy", fastmath={"contract", "nsz"})
 
 
 @_inlined

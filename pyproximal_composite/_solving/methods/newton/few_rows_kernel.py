@@ -7,7 +7,7 @@ Importing this imports Numba. The rows have length 1, and say ``A x <= b``, or `
 import math
 
 from ...._backends.arrays import EPS, Array
-from ...._backends.compilation import compiled
+from ...._backends.handwritten import compiled
 
 #: A row with a smaller pivot counts as dependent on the active ones.
 _LEAST_PIVOT = 1e-8
