@@ -44,9 +44,14 @@ PIQP_CHEAP = 3e7
 #: One of ours with this many takes no longer than the Python around it. Case: graph.
 SMALL_FACTORISATION = 5e6
 #: Counting PIQP's operations takes a factorisation, which is worth doing at once up to the first
-#: figure. Beyond the second, PIQP would hold off Ctrl-C for too long. Suite: polyhedra.
+#: figure. Beyond the second, PIQP is not tried. Suite: polyhedra.
 PIQP_WORTH_COUNTING = 2e9
 PIQP_TOO_COSTLY = 3e10
+#: With more operations than this, PIQP would hold off Ctrl-C for over a second. Suite: polyhedra.
+PIQP_INTERRUPTIBLE = 1e8
+#: Beyond this many rows and columns, a sparse factorisation with pivoting takes seconds, so it
+#: comes last. Suite: polyhedra.
+PIVOTING_LARGEST = 1000
 #: Below this many entries, a few constraints are faster than the closed form. Case: very_few_rows.
 CLOSED_FORM_SMALLEST = 2000
 

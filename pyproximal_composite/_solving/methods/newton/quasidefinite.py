@@ -26,7 +26,7 @@ class QuasiDefinite:
         indices = np.append(own, np.insert(A.indices, ends, columns + np.arange(rows)))
         values = np.append(np.ones(columns), np.insert(A.data, ends, -1.0))
         starts = np.append(own, columns + A.indptr + np.arange(rows + 1))
-        self._matrix = sp.csc_matrix((values, indices, starts), (rows + columns,) * 2)
+        self._matrix = sp.csc_array((values, indices, starts), (rows + columns,) * 2)
         self._diagonal = starts[columns + 1 :] - 1
         self._columns = columns
         # The pattern is the same for every D, so QDLDL orders it once.
@@ -43,6 +43,10 @@ class QuasiDefinite:
             self._solver.update(self._matrix, upper=True)
         except (RuntimeError, ValueError) as error:
             raise LinAlgError from error
+        # QDLDL stops at a pivot of zero, but `update` does not pass that on.
+        pivots = self._solver.factors()[1]
+        if not (pivots.all() and np.isfinite(pivots).all()):
+            raise LinAlgError
         return self._solve
 
     def _solve(self, a: Array, b: Array) -> tuple[Array, Array]:
