@@ -1,0 +1,74 @@
+"""The limits on the size of a statement, which are checked before it is taken apart."""
+
+from collections.abc import Callable, Iterable
+from typing import NamedTuple
+
+import pyproximal as pp
+from pylops import LinearOperator
+
+MOST_ORDER = 20
+MOST_POWER = 1000
+#: Levels of functions inside functions, and of operators inside operators.
+MOST_FUNCTION_LEVELS = 100
+MOST_OPERATOR_LEVELS = 400
+#: Functions, or operators, each counted as often as it is used.
+MOST_TERMS = 1_000_000
+
+
+def check_limit(value: int, limit: int, what: str) -> None:
+    if value > limit:
+        raise ValueError(f"{what} is {value}, but the limit is {limit}")
+
+
+class _Size(NamedTuple):
+    levels: int
+    terms: int
+
+
+def _size(root: object, parts_of: Callable[[object], list[object]], most_levels: int) -> _Size:
+    """Measure a tree that may share its branches, and visit each only once."""
+    sizes: dict[int, _Size] = {}
+    path = [(root, iter(parts_of(root)))]
+    while path and len(path) <= most_levels:
+        item, waiting = path[-1]
+        if (part := next((p for p in waiting if id(p) not in sizes), None)) is not None:
+            path.append((part, iter(parts_of(part))))
+            continue
+        path.pop()
+        own = [sizes[id(part)] for part in parts_of(item)]
+        levels = 1 + max((size.levels for size in own), default=0)
+        sizes[id(item)] = _Size(levels, _power(item) * max(sum(size.terms for size in own), 1))
+    return _Size(most_levels + 1, 1) if path else sizes[id(root)]
+
+
+def _held(item: object, names: Iterable[str], kind: type) -> list[object]:
+    attributes = getattr(item, "__dict__", {})
+    values = (attributes.get(name) for name in names)
+    flat = (v for value in values for v in (value if isinstance(value, list | tuple) else [value]))
+    return [value for value in flat if isinstance(value, kind)]
+
+
+def _power(item: object) -> int:
+    if not type(item).__name__.endswith("PowerLinearOperator"):
+        return 1
+    exponent = int(getattr(item, "args", (None, 1))[1])
+    check_limit(exponent, MOST_POWER, "the power of an operator")
+    return max(exponent, 1)
+
+
+def _check(root: object, names: tuple[str, ...], kind: type, most_levels: int, name: str) -> None:
+    levels, terms = _size(root, lambda item: _held(item, names, kind), most_levels)
+    if levels > most_levels:
+        raise ValueError(
+            f"{name} is nested more than {most_levels} levels deep, which is the limit. Join its "
+            "parts in one list or one stack"
+        )
+    check_limit(terms, MOST_TERMS, f"the number of terms in {name}")
+
+
+def check_function(f: object, name: str) -> None:
+    _check(f, ("f", "g", "ops", "penalty"), pp.ProxOperator, MOST_FUNCTION_LEVELS, name)
+
+
+def check_operator(operator: object, name: str) -> None:
+    _check(operator, ("args", "ops", "Op"), LinearOperator, MOST_OPERATOR_LEVELS, name)

@@ -1,0 +1,19 @@
+"""Warning of input that can be read in two ways."""
+
+import sys
+import warnings
+
+
+def _users_level() -> int:
+    package = __name__.partition(".")[0]
+    frame = sys._getframe(1)
+    level = 1
+    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] == package:
+        frame = frame.f_back
+        level = level + 1
+    return level
+
+
+def warn_user(message: str) -> None:
+    """Warn at the first line outside the package."""
+    warnings.warn(message, UserWarning, stacklevel=_users_level())
