@@ -30,8 +30,6 @@ class Layout:
     """
 
     space: Space = SERIAL
-    #: So many of the last entries are auxiliary. They have no data, and the user never sees them.
-    hidden = 0
 
     def __init__(self, array: Array) -> None:
         self.shape = array.shape
@@ -78,20 +76,18 @@ class Layout:
         return dual.astype(complex_dtype(real) if is_complex(dual) else real, copy=False)
 
     def observer(self, callback: Callback | None) -> Observer | None:
-        """Return what passes each flat iterate on to `callback`, in the user's form."""
-        return None if callback is None else lambda flat: callback(self.restore(flat))
+        """Return what passes each iterate to `callback`, without any auxiliary unknowns."""
+        size = self.flat.size
+        return None if callback is None else lambda flat: callback(self.restore(flat[:size]))
 
 
 class Embedded(Layout):
     """The unknowns `inner`, from which `outward` computes the entries of the user's array."""
 
-    def __init__(
-        self, outer: Layout, inner: Array, outward: Callable[[Array], Array], hidden: int = 0
-    ) -> None:
+    def __init__(self, outer: Layout, inner: Array, outward: Callable[[Array], Array]) -> None:
         self.shape = outer.shape
         self.dtype = outer.dtype
         self.flat = inner
-        self.hidden = hidden
         self._outward = outward
 
     def restore(self, flat: Array) -> UserArray:

@@ -1,13 +1,15 @@
 """Moving arrays between libraries. CuPy refuses to compute with an array of NumPy."""
 
+from typing import cast
+
 import numpy as np
 
-from .arrays import Array, Namespace, is_foreign, namespace
+from .arrays import Array, Constant, Namespace, is_foreign, namespace
 
 
-def to_numpy(array: Array) -> Array:
+def to_numpy(array: Constant) -> Array:
     if is_foreign(array) and hasattr(namespace(array), "asnumpy"):
-        return namespace(array).asnumpy(array)
+        return namespace(array).asnumpy(cast(Array, array))
     return np.asarray(array)
 
 

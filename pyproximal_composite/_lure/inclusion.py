@@ -97,7 +97,11 @@ class Feedback:
         reader = Reader()
         self._size = size
         self._graph = None
-        (piece, *others) = reader.read(M, size, "M")
+        piece, *others = reader.read(M, size, "M")
+        if any(found.auxiliary for found in (piece, *others)):
+            # Auxiliary unknowns converge too slowly for the tolerance below.
+            reader.flattens = False
+            piece, *others = reader.read(M, size, "M")
         if others or piece.operator is not None:
             nested = CompositeProx(M, pylops.Identity(size), rtol=1e-9)
             self._resolvent: Prox = lambda a, t: nested.solve(a, t).x

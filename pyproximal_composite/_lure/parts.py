@@ -17,6 +17,7 @@ from .._operators.monotone import MonotoneOperator
 from .._reading.accepted import FunctionLike, OperatorLike
 from .._reading.inputs import as_array
 from .._reading.operators import is_operator, read_operator
+from .._reading.watch import Watch
 
 #: Relative mismatch allowed in ``P B = C'`` and ``P = P'``; single-precision entries pass.
 MISMATCH = 1e-6
@@ -38,8 +39,15 @@ def columns(product: VectorMap, count: int) -> Array:
     return columns_of(product, count).astype(float)
 
 
-def _shaped(operator: object, shape: tuple[int, int], name: str) -> Node:
-    node = read_operator(operator, name, copy=True)
+def _read(operator: object, name: str, watch: Watch) -> Node:
+    node = read_operator(operator, name, watch)
+    if not node.explicit:
+        watch.always_reread()
+    return node
+
+
+def _shaped(operator: object, shape: tuple[int, int], name: str, watch: Watch) -> Node:
+    node = _read(operator, name, watch)
     if node.shape != shape:
         raise ValueError(f"{name} must have shape {shape} to match C, got {node.shape}")
     image = node.forward(np.ones(shape[1]))
@@ -56,8 +64,8 @@ def _differ(first: VectorMap, second: VectorMap, size: int) -> bool:
     return not all(norm(a - b) <= MISMATCH * norm(b) for a, b in pairs)
 
 
-def _checked_metric(P: object, B: Node, C: Node) -> Node:
-    metric = _shaped(P, (C.shape[1],) * 2, "P")
+def _checked_metric(P: object, B: Node, C: Node, watch: Watch) -> Node:
+    metric = _shaped(P, (C.shape[1],) * 2, "P", watch)
     if _differ(metric.forward, metric.adjoint, C.shape[1]):
         raise ValueError("P must be symmetric positive definite, but it is not symmetric")
     if not least_eigenvalue(metric) > 0:
@@ -67,8 +75,8 @@ def _checked_metric(P: object, B: Node, C: Node) -> Node:
     return metric
 
 
-def _checked_feedthrough(D: object, size: int) -> Node:
-    node = _shaped(D, (size, size), "D")
+def _checked_feedthrough(D: object, size: int, watch: Watch) -> Node:
+    node = _shaped(D, (size, size), "D", watch)
     gain = norm(node.forward(np.random.default_rng(0).standard_normal(size))) / size**0.5
     if gain and least_eigenvalue(Sum(node, Adjoint(node))) < -MISMATCH * gain:
         raise ValueError("D + D' must be positive semidefinite, but it has a negative eigenvalue")
@@ -84,6 +92,8 @@ class Parts:
         The linear part of `f`, if that is known to be affine.
     P : Node or None
         The user's metric, or the identity if ``B = C'``.
+    watch : Watch
+        Tells when they must be read again.
     """
 
     def __init__(
@@ -98,28 +108,35 @@ class Parts:
     ) -> None:
         self.given_C = C
         self.M = M
-        self.C = read_operator(C, "C")
+        self.watch = watch = Watch(hashes=True)
+        watch.value(b)
+        self.C = _read(C, "C", watch)
         m, n = self.m, self.n = self.C.shape
-        self.B = _shaped(B, (n, m), "B")
+        self.B = _shaped(B, (n, m), "B", watch)
         self.linear: Node | None = None
         self._f: Callable[[Array], object]
         if isinstance(f, LinearMonotone):
             self._f = f.grad
+            if type(f) is LinearMonotone:
+                reading = f._current()
+                self._f = reading.image
+                self.linear = reading.solver.node
+                watch.include(reading.watch)
+                watch.blind |= not self.linear.explicit
             self.field(np.zeros(n))
-            self.linear = f._solver.node if type(f) is LinearMonotone else None
         elif isinstance(f, MonotoneOperator) or hasattr(f, "prox"):
             raise TypeError("f must be a function of x or a linear operator, not a prox")
         elif callable(f) and not is_operator(f):
             self._f = f
         else:
-            self.linear = _shaped(f, (n, n), "f")
+            self.linear = _shaped(f, (n, n), "f", watch)
             self._f = self.linear.forward
         self.P: Node | None = None
         if P is not None:
-            self.P = _checked_metric(P, self.B, self.C)
+            self.P = _checked_metric(P, self.B, self.C, watch)
         elif not _differ(self.B.forward, self.C.adjoint, m):
             self.P = Slice(n)
-        self.D = None if D is None else _checked_feedthrough(D, m)
+        self.D = None if D is None else _checked_feedthrough(D, m, watch)
         self.b = b if b is None or callable(b) else self._offset(b, "b")
         # This checks M now and not at the first step.
         CompositeProx(M, C)

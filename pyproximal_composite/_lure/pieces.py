@@ -114,7 +114,8 @@ class Pieces:
         system = np.diag(piece.dy) + self._K * piece.dv
         base = piece.y + self._K @ piece.v
         # Equal lengths keep the units of a circuit from looking like a loss of rank.
-        across = 1 / np.maximum(np.abs(system).max(axis=0), 1e-300)
+        lengths = np.abs(system).max(axis=0)
+        across = 1 / np.where(lengths > 0, lengths, 1)
         down = 1 / np.maximum(np.abs(system * across).max(axis=1), 1e-8)[:, None]
         left, values, right = np.linalg.svd(down * system * across)
         rank = int((values > 1e-12 * values[0]).sum())

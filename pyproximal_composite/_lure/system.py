@@ -21,7 +21,8 @@ class LureSystem:
 
     .. math:: x' = -f(x) + B \lambda + u(t), \qquad \lambda \in -M(Cx + D\lambda + b).
 
-    Without :math:`D` and :math:`b` it is Example 2 of Adly and Le (arXiv:2502.01664).
+    Without :math:`D` and :math:`b` it is Example 2 of Adly and Le (arXiv:2502.01664). The arguments
+    are attributes too, and each call sees them as they are then.
 
     Parameters
     ----------
@@ -62,7 +63,24 @@ class LureSystem:
         D: OperatorLike | None = None,
         b: Numbers | Callable[[float], Numbers] | None = None,
     ) -> None:
-        self._parts = Parts(f, B, C, M, P, D, b)
+        self.f = f
+        self.B = B
+        self.C = C
+        self.M = M
+        self.P = P
+        self.D = D
+        self.b = b
+        self._parts: Parts | None = None
+        self._current()
+
+    def __getstate__(self) -> dict[str, object]:
+        return vars(self) | {"_parts": None}
+
+    def _current(self) -> Parts:
+        if self._parts is None or self._parts.watch.changed():
+            self._parts = Parts(self.f, self.B, self.C, self.M, self.P, self.D, self.b)
+            self._parts.watch.members(self, "f", "B", "C", "M", "P", "D", "b")
+        return self._parts
 
     def equilibrium(self, x0: Numbers, *, rtol: float = 1e-10, niter: int = 10_000) -> Equilibrium:
         r"""Solve :math:`f(x) = B\lambda` with :math:`\lambda \in -M(Cx + D\lambda + b)`.
@@ -86,8 +104,9 @@ class LureSystem:
         ConvergenceWarning
             If it finds no equilibrium; ``converged`` is then false.
         """
-        x = real_vector(x0, self._parts.n, "x0")
-        return find_equilibrium(self._parts, x, number(rtol, "rtol"), count(niter, "niter"))
+        parts = self._current()
+        x = real_vector(x0, parts.n, "x0")
+        return find_equilibrium(parts, x, number(rtol, "rtol"), count(niter, "niter"))
 
     def simulate(
         self,
@@ -136,4 +155,5 @@ class LureSystem:
             raise TypeError(f"u must be a function of time, got {type(u).__name__}")
         if (theta := number(theta, "theta", zero=True)) > 1:
             raise ValueError(f"theta must be between 0 and 1, got {theta}")
-        return simulate(self._parts, real_vector(x0, self._parts.n, "x0"), times, u, theta, show)
+        parts = self._current()
+        return simulate(parts, real_vector(x0, parts.n, "x0"), times, u, theta, show)

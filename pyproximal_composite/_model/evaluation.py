@@ -1,6 +1,6 @@
 """The value and the gradient of a sum of blocks."""
 
-from .._backends.arrays import Array
+from .._backends.arrays import Array, namespace
 from .._backends.space import Space
 from .formulation import Block, Formulation
 from .functions.base import Function
@@ -17,6 +17,24 @@ def _distance_and_value(function: Function, c: Array, space: Space) -> tuple[flo
     return space.norm(c - inside), space.sum(function.value(inside))
 
 
+def with_best_auxiliary(form: Formulation, x: Array, last: Array | None) -> Array:
+    """Append to `x` the best of some auxiliary unknowns: zero, a fit, and the `last` solve's."""
+    xp = namespace(x)
+    runs = [x]
+    for summand, block in zip(form.in_blocks, form.blocks, strict=True):
+        if summand.auxiliary and (where := block.auxiliary):
+            c = summand.node.forward(x).copy()
+            fit = summand.auxiliary.best_fit(c)
+            c = c if block.offset is None else c + block.offset
+            candidates = [xp.zeros_like(fit), fit]
+            if last is not None and type(last) is type(x) and last.dtype.kind == x.dtype.kind:
+                candidates.append(last[where.start - x.size : where.stop - x.size])
+            operator = summand.auxiliary.operator
+            values = [block.function.value(c + operator.forward(w)) for w in candidates]
+            runs.append(candidates[values.index(min(values))])
+    return xp.concatenate(runs)
+
+
 def evaluate(
     form: Formulation, x: Array, precision: float, last_residual: float, last_scale: float
 ) -> bool | float:
@@ -28,6 +46,8 @@ def evaluate(
     """
     g = form.g
     space = form.space
+    if any(f.convex and not f.finite for f in form.functions) and not space.finite(x):
+        return False
     relative = max(8 * precision, 1e-9)
     x_slack = relative * space.norm(x) + 8 * precision * last_scale
     distance, total = (0.0, 0.0) if g is None else _distance_and_value(g, x, space)

@@ -2,18 +2,22 @@
 
 from dataclasses import dataclass
 from functools import partial
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
 
-from .._backends.arrays import Array, Constant, DType, Namespace, Values, is_complex
+from .._backends.arrays import Array, Constant, DType, Namespace, is_complex
 from .._backends.space import Space
+from .arrangement import Summand, choose_g, extended, slope_of, summands_of, untilted
 from .functions.base import Function
-from .functions.parts import Part
+from .functions.calculus import Tilted
+from .functions.norms import SquaredNorm
+from .functions.parts import Part, is_zero
+from .linear.lifted import lifted
 from .linear.map import NOT_FINITE, LinearMap
-from .linear.nodes import Node, Slice, is_identity
 from .memo import Memo
-from .model import Model, Piece, Term
+from .model import Model
 from .padding import constrains_padding, drop_padding_constraints
 from .placement import placed
 
@@ -26,8 +30,7 @@ class InputSpec(NamedTuple):
     check_adjoint: bool = True
     #: Whether one step serves all entries. If not, only a separable function can be ``g``.
     uniform_tau: bool = True
-    #: Whether a constraint on ``x`` itself may move from the terms into an empty ``g``. There
-    #: it is met exactly at every iteration, and does not cost the certificate.
+    #: Whether constraints on ``x`` itself, and linear terms, may move from the terms into ``g``.
     promote: bool = False
     #: Whether some entries have an infinite step, and whether all the others share one step.
     has_missing: bool = False
@@ -41,10 +44,8 @@ class Block:
     function: Function
     map: LinearMap
     offset: Constant | None = None
-    #: The index of the user's term that this is part of. It is None for a part of ``g``.
-    term: int | None = None
-    #: The operator that was found inside that term's function.
-    inside: Node | None = None
+    #: Its own auxiliary unknowns, if it has any.
+    auxiliary: slice | None = None
 
     @property
     def parts(self) -> list[Part]:
@@ -77,6 +78,19 @@ class Formulation:
     """The function `g` and the `blocks`, which add up to `model`.
 
     Operators that are in `memo` and have not changed keep what was found out about them.
+
+    Attributes
+    ----------
+    unknowns : int
+        The entries of ``x`` that this process holds, and then the auxiliary unknowns.
+    size : int
+        The number of primal and dual entries, over all processes.
+    slope, untilted_g
+        If the model is arranged for a solve: the linear term of `g`, if any, and the rest of it.
+    in_blocks, in_g, dropped : list of Summand
+        Where each part of the model went. Those that are linear are dropped.
+    volatile : bool
+        Whether it rests on products that may change unseen, and so serves for one call only.
     """
 
     def __init__(self, model: Model, spec: InputSpec, space: Space, memo: Memo) -> None:
@@ -84,48 +98,79 @@ class Formulation:
         self.spec = spec
         self.space = space
         self._memo = memo
-        #: The number of entries of ``x`` that this process holds.
-        self.unknowns = model.terms[0].operator.shape[1]
+        self.unknowns = model.size + model.hidden
         self.on_numpy = spec.xp.ndarray is np.ndarray
+        shifted = (term.pieces for term in model.terms if term.offset is not None)
+        self.volatile = any(piece.matrix_free for pieces in shifted for piece in pieces)
+        summands = self._without_linear_terms(summands_of(model, spec.xp))
+        g, taken = choose_g(summands, model.size, spec.uniform_tau, spec.promote and space.alone)
+        self.in_g = [summands[k] for k in taken]
+        self.in_blocks = [summand for k, summand in enumerate(summands) if k not in taken]
+        if g is not None and model.hidden:
+            g = extended(g, model.size, model.hidden)
+        self.g = self.untilted_g = placed(g, spec.xp)
+        if self.slope is not None:
+            self.g = Tilted(self.g or SquaredNorm(0.0), self.slope, self.unknowns)
         self.blocks: list[Block] = []
-        self._promoted: int | None = None
-        #: Whether it rests on products that may change unseen, and so serves for one call only.
-        self.volatile = False
-
-        direct = min(filter(self._fits_g, model.g), key=lambda p: p.function.finite, default=None)
-        self.g = None if direct is None else direct.function
-        for index, term in enumerate(model.terms):
-            if self.g is None and self._can_promote(term):
-                self.g = term.pieces[0].function
-                self._promoted = index
-            else:
-                for piece in term.pieces:
-                    self._add_piece(piece, term, index)
-        for piece in model.g:
-            if piece is not direct:
-                node = piece.operator or Slice(self.unknowns)
-                self.blocks.append(Block(piece.function, self._bind(piece, node, "inside g")))
-
-        self.g = placed(self.g, spec.xp)
-        for block in self.blocks:
-            function = placed(block.function, spec.xp)
-            block.offset = placed(block.offset, spec.xp)
-            block.function = function
-            if constrains_padding(function, block.map, block.offset):
-                block.function = drop_padding_constraints(function, block.map, block.offset)
-                self.volatile |= not block.map.node.explicit
+        start = model.size
+        for summand in self.in_blocks:
+            self.blocks.append(self._block(summand, start))
+            start += summand.auxiliary.operator.shape[1] if summand.auxiliary else 0
 
         self.functions = [block.function for block in self.blocks] + ([self.g] if self.g else [])
-        sources = [(block.term, block.inside) for block in self.blocks]
-        self._block_for_each_term = sources == [(k, None) for k in range(len(model.terms))]
+        sources = [(summand.term, summand.inside) for summand in self.in_blocks]
+        as_given = sources == [(k, None) for k in range(len(model.terms))] and self.slope is None
+        self.has_block_for_each_term = as_given and all(s.term is None for s in self.in_g)
         rows = sum(block.map.range.sum(block.map.node.shape[0]) for block in self.blocks)
-        #: The number of primal and dual entries, over all processes.
         self.size = int(space.sum(self.unknowns) + rows)
+
+    def _without_linear_terms(self, summands: list[Summand]) -> list[Summand]:
+        """Set `slope` and `dropped`, and return the rest."""
+        xp = self.spec.xp
+        self.slope: Array | None = None
+        self.dropped: list[Summand] = []
+        if not (self.spec.promote and self.space.alone):
+            return summands
+        summands = list(map(untilted, summands))
+        if (slope := slope_of(summands, xp, self.spec.dtype.kind == "c")) is None:
+            return summands
+        self.slope = xp.pad(slope, (0, self.model.hidden))
+        self.volatile |= any(not (s.node.explicit or is_zero(s.slope)) for s in summands)
+        linear = [s.is_zero for s in summands]
+        # A solve needs one block, even if its function is zero.
+        if all(
+            zero or (s.term is None and s.is_on_x) for s, zero in zip(summands, linear, strict=True)
+        ):
+            linear[0] = False
+        self.dropped = list(compress(summands, linear))
+        return [s for s, zero in zip(summands, linear, strict=True) if not zero]
+
+    def _block(self, summand: Summand, start: int) -> Block:
+        """Bind a summand to the input. Its auxiliary unknowns, if any, begin at `start`."""
+        xp, dtype, check_adjoint, *_ = self.spec
+        auxiliary = summand.auxiliary.operator if summand.auxiliary else None
+        node = lifted(self.unknowns, summand.node, auxiliary, start)
+        complex_range = summand.function.complex_parameters or is_complex(summand.offset)
+        place = (summand.name, len(self.blocks), xp.ndarray, dtype)
+        settings = (complex_range, summand.norm, check_adjoint)
+        make = partial(LinearMap, node, xp, dtype, self.space, summand.name, *settings)
+        linear = self._memo.get(place, (node, settings), make)
+        function = placed(summand.function, xp)
+        offset = placed(summand.offset, xp)
+        if constrains_padding(function, linear, offset):
+            function = drop_padding_constraints(function, linear, offset)
+            self.volatile |= not node.explicit
+        own = slice(start, start + auxiliary.shape[1]) if auxiliary else None
+        return Block(function, linear, offset, own)
 
     @property
     def certified(self) -> bool:
         """Whether the duality gap bounds the error at every iteration."""
         return self.has_duality_gap and not self.spec.has_missing
+
+    @property
+    def has_opaque_prox(self) -> bool:
+        return any(f.opaque for f in self.functions)
 
     @property
     def has_duality_gap(self) -> bool:
@@ -135,63 +180,6 @@ class Formulation:
 
     @property
     def parts(self) -> list[Part]:
-        """The parts of all blocks, and then those of `g`."""
-        of_g = self.g.parts(self.unknowns) if self.g else []
+        """The parts of all blocks, and then those of `untilted_g`."""
+        of_g = self.untilted_g.parts(self.unknowns) if self.untilted_g else []
         return [part for block in self.blocks for part in block.parts] + of_g
-
-    def _fits_g(self, piece: Piece) -> bool:
-        return piece.operator is None and (piece.function.separable or self.spec.uniform_tau)
-
-    def _can_promote(self, term: Term) -> bool:
-        if not self.spec.promote or len(self.model.terms) == 1 or len(term.pieces) != 1:
-            return False
-        piece = term.pieces[0]
-        on_x = is_identity(term.operator) and term.offset is None
-        real_set = piece.function.indicator and not piece.function.complex_parameters
-        return on_x and real_set and self._fits_g(piece)
-
-    def _add_piece(self, piece: Piece, term: Term, index: int) -> None:
-        if piece.operator is None:
-            linear = self._bind(piece, term.operator, f"C{term.suffix}", term)
-            self.blocks.append(Block(piece.function, linear, term.offset, index))
-        else:
-            if piece.matrix_free and term.offset is not None:
-                self.volatile = True
-            whole = piece.after(term.operator, placed(term.offset, self.spec.xp), self.spec.xp)
-            assert whole.operator is not None
-            linear = self._bind(whole, whole.operator, f"C{term.suffix} or inside f")
-            self.blocks.append(Block(whole.function, linear, None, index, piece.operator))
-
-    def _bind(self, piece: Piece, node: Node, name: str, term: Term | None = None) -> LinearMap:
-        xp, dtype, check_adjoint, *_ = self.spec
-        offset, norm = (term.offset, term.norm) if term else (None, None)
-        complex_range = piece.function.complex_parameters or is_complex(offset)
-        place = (name, len(self.blocks), xp.ndarray, dtype)
-        settings = (complex_range, norm, check_adjoint)
-        make = partial(LinearMap, node, xp, dtype, self.space, name, *settings)
-        return self._memo.get(place, (node, settings), make)
-
-    def term_duals(self, duals: list[Array], y: Array, x: Array, tau: Values) -> list[Array]:
-        """Turn the duals of the blocks into one dual for each of the user's terms."""
-        if self._block_for_each_term:
-            return duals
-        terms = self.model.terms
-        joined: dict[int, Array] = {}
-        for block, v in zip(self.blocks, duals, strict=True):
-            if block.inside is not None and block.term is not None:
-                v = block.inside.adjoint(v).copy()
-                if is_complex(v) and not is_complex(terms[block.term].operator.forward(x)):
-                    v = v.real
-            if block.term is not None:
-                joined[block.term] = joined[block.term] + v if block.term in joined else v
-        if self._promoted is not None:
-            adjoint_term = sum(
-                b.map.node.adjoint(v) for b, v in zip(self.blocks, duals, strict=True)
-            )
-            joined[self._promoted] = (y - x) / tau - (
-                adjoint_term if is_complex(x) else adjoint_term.real
-            )
-        return [
-            joined[k] if k in joined else self.spec.xp.zeros(term.operator.shape[0], x.dtype)
-            for k, term in enumerate(terms)
-        ]

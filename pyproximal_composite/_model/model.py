@@ -1,12 +1,39 @@
 """The user's functions and operators, once they are read. No input is part of them."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
 
-from .._backends.arrays import Constant, Namespace, Shape, namespace
+from .._backends.arrays import Array, Constant, Namespace, Shape, namespace
 from .functions.base import Function
 from .functions.calculus import Shifted
-from .linear.algebra import compose
+from .linear.algebra import Scaled, compose
 from .linear.nodes import Node
+
+
+class Auxiliary(NamedTuple):
+    """Unknowns ``w`` that a piece minimises over. ``operator w`` joins its argument ``c``."""
+
+    operator: Node
+    #: Each gives a ``w`` for a ``c``: a smooth one to start from, and one that cancels most of it.
+    first_guess: Callable[[Array], Array]
+    best_fit: Callable[[Array], Array]
+
+    def scaled(self, factor: complex) -> "Auxiliary":
+        """Return the same unknowns in units that suit `factor` times ``c``."""
+        return Auxiliary(
+            Scaled(factor, self.operator),
+            lambda c: self.first_guess(c / factor),
+            lambda c: self.best_fit(c / factor),
+        )
+
+
+class Mask(NamedTuple):
+    """A piece depends only on the `kept` entries of `operator` times its input."""
+
+    kept: Array
+    operator: Node
 
 
 @dataclass(frozen=True)
@@ -19,6 +46,9 @@ class Piece:
 
     function: Function
     operator: Node | None = None
+    #: A piece that has these has an operator too.
+    auxiliary: Auxiliary | None = None
+    mask: Mask | None = None
 
     @property
     def matrix_free(self) -> bool:
@@ -30,12 +60,20 @@ class Piece:
     ) -> "Piece":
         """Return this piece at ``operator c + offset``, for a ``c`` of the library `xp`."""
         joined = compose(self.operator, operator)
-        if offset is None:
-            return Piece(self.function, joined)
-        if self.operator is not None:
-            spread = offset * (xp or namespace(offset)).ones(operator.shape[0])
-            offset = self.operator.forward(spread).copy()
-        return Piece(Shifted(self.function, 1.0, offset, joined.shape[0]), joined)
+        function = self.function
+        if offset is not None:
+            if self.operator is not None:
+                spread = offset * (xp or namespace(offset)).ones(operator.shape[0])
+                offset = self.operator.forward(spread).copy()
+            function = Shifted(function, 1.0, offset, joined.shape[0])
+        auxiliary = self.auxiliary
+        if auxiliary and isinstance(operator, Scaled) and operator.factor:
+            auxiliary = auxiliary.scaled(abs(operator.factor))
+        mask = self.mask and Mask(self.mask.kept, compose(self.mask.operator, operator))
+        return Piece(function, joined, auxiliary, mask)
+
+    def with_function(self, function: Function) -> "Piece":
+        return replace(self, function=function)
 
 
 @dataclass(frozen=True)
@@ -61,6 +99,25 @@ class Model:
     dims: list[Shape]
     #: Whether no function came from a subclass. The fast methods require that.
     plain: bool = True
+
+    @property
+    def size(self) -> int:
+        """The number of entries of ``x`` that this process holds."""
+        return self.terms[0].operator.shape[1]
+
+    @cached_property
+    def given_pieces(self) -> list[Piece]:
+        """The pieces of `g` and of each term, as they were read."""
+        return self.g + [piece for term in self.terms for piece in term.pieces]
+
+    @cached_property
+    def hidden(self) -> int:
+        """The number of auxiliary unknowns, which follow ``x``."""
+        return sum(p.auxiliary.operator.shape[1] for p in self.given_pieces if p.auxiliary)
+
+    @cached_property
+    def has_masks(self) -> bool:
+        return any(piece.mask for piece in self.given_pieces)
 
     def pieces(self) -> list[Piece]:
         """Return the whole model as pieces that act on ``x``."""

@@ -19,10 +19,12 @@ _NOT_FINITE = (
 )
 
 
-def spec_of_step(tau: Values, space: Space) -> tuple[bool, bool, bool]:
+def spec_of_step(tau: Values, space: Space, hidden: int) -> tuple[bool, bool, bool]:
     """Return `uniform_tau`, `has_missing` and `uniform_where_known`, for an `InputSpec`."""
     if isinstance(tau, float) and tau == math.inf:
         raise ValueError(_ALL_MISSING)
+    if hidden:
+        return False, True, False
     if isinstance(tau, float) or space.max(float(tau.max())) < math.inf:
         return isinstance(tau, float), False, False
     least = space.min(float(tau.min()))
@@ -77,6 +79,12 @@ class Problem:
     def space(self) -> Space:
         return self.form.space
 
+    @cached_property
+    def data_norm(self) -> float:
+        """The size of `y` and of the linear term's pull on it. Rounding errors grow with it."""
+        slope = self.form.slope
+        return self.y_norm if slope is None else self.y_norm + self.space.norm(self.tau * slope)
+
     def output_rounding(self, displacement: float) -> float:
         """Return the error of rounding an answer to the user's dtype, or of losing its square."""
         vanishing = self.y_norm < _SMALLEST_NORM and self.space.any(self.known(self.y).any())
@@ -116,13 +124,26 @@ def _filled(y: Array, tau: Array, space: Space, hidden: int) -> tuple[Array, Arr
     return y, xp.where(missing, largest, tau), missing
 
 
-def pose(
-    form: Formulation, y: Array, tau: Values, precision: float = 0.0, hidden: int = 0
-) -> Problem:
-    """Check the input, and return the problem.
+def _with_auxiliary(form: Formulation, y: Array, tau: Values) -> tuple[Array, Array]:
+    """Append the auxiliary unknowns, as entries that have a first guess but no data."""
+    xp = namespace(y)
+    hidden = form.model.hidden
+    steps = tau * xp.ones(y.size, y.real.dtype)
+    guesses = [xp.zeros(hidden, y.dtype)]
+    if form.space.finite(y) and form.space.finite(steps):
+        pairs = [(s.auxiliary, s.node) for s in form.in_blocks if s.auxiliary]
+        guesses = [auxiliary.first_guess(node.forward(y)) for auxiliary, node in pairs]
+    if not is_complex(y) and any(map(is_complex, guesses)):
+        raise ValueError("generalized variation of complex values needs a complex y")
+    joined = xp.concatenate([y, *guesses]).astype(y.dtype, copy=False)
+    return joined, xp.concatenate([steps, xp.full(hidden, math.inf, steps.dtype)])
 
-    The last `hidden` entries are auxiliary, and start at their values in `y`.
-    """
+
+def pose(form: Formulation, y: Array, tau: Values, precision: float = 0.0) -> Problem:
+    """Check the input, and return the problem."""
+    hidden = form.model.hidden
+    if hidden:
+        y, tau = _with_auxiliary(form, y, tau)
     missing = None
     if form.spec.has_missing:
         assert not isinstance(tau, float)

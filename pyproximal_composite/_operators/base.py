@@ -3,16 +3,21 @@
 import math
 import warnings
 from dataclasses import fields, replace
+from functools import partial
 from operator import attrgetter, is_
 from typing import TypeVar
 
 import numpy as np
 from pyproximal import ProxOperator
 
-from .._backends.arrays import Values
-from .._backends.layout import Layout, UserArray
+from .._backends.arrays import Array, Values
+from .._backends.layout import Embedded, Layout, UserArray
+from .._backends.transfer import to_numpy
 from .._model.evaluation import gradient
+from .._model.masking import MaskedOut, masked_out
+from .._model.memo import Memo
 from .._model.model import Model, Piece
+from .._model.problem import Problem
 from .._reading import Arguments, Source, source_of
 from .._reading.accepted import Numbers
 from .._reading.functions.reader import Site, reads_unconfirmed
@@ -21,8 +26,9 @@ from .._reading.terms import read_model
 from .._solving.explanation import explain
 from .._solving.options import Options
 from .._solving.result import ConvergenceWarning, Result
-from .._solving.solver import Solver
+from .._solving.solver import Setup, Solver
 from .display import call_text
+from .embedding import Embedding, Masked
 
 T = TypeVar("T")
 
@@ -46,10 +52,11 @@ class Composite(ProxOperator):  # type: ignore[misc]
 
     check_adjoint: bool
     result: Result | None
+    __hasgrad: bool | None
 
     def __init__(self, arguments: Arguments, options: Options) -> None:
         source = source_of(arguments, options)
-        smooth = source.is_smooth()
+        source.is_smooth()
         options = source.options = replace(source.checked_options(), alpha=options.alpha)
         self.__given = (*arguments, *vars(options).values())
         for name, value in zip(_NAMES, self.__given, strict=True):
@@ -57,12 +64,14 @@ class Composite(ProxOperator):  # type: ignore[misc]
         self.__source = source
         self.__solver = Solver()
         self.reset()
-        super().__init__(None, smooth)
+        self.__masks = Memo()
+        super().__init__(None, False)
+        self.__hasgrad = None
 
     def __getstate__(self) -> dict[str, object]:
         source = source_of(self.__source.arguments, self.__source.options)
         own = {"_Composite__source": source, "_Composite__solver": self.__solver.light_copy()}
-        return vars(self) | own
+        return vars(self) | own | {"_Composite__masks": Memo()}
 
     def _current_source(self) -> Source:
         now = _settings(self)
@@ -98,17 +107,49 @@ class Composite(ProxOperator):  # type: ignore[misc]
         self.result = None
         self.__solver.reset()
 
+    @property
+    def hasgrad(self) -> bool:
+        """Whether every term is smooth, as the attributes are now. It may also be assigned."""
+        return self._current_source().is_smooth() if self.__hasgrad is None else self.__hasgrad
+
+    @hasgrad.setter
+    def hasgrad(self, value: bool) -> None:
+        self.__hasgrad = value
+
+    def _open(self, value: Numbers, name: str, advance: bool = False) -> tuple[Model, Layout]:
+        """Check an input. `advance` makes this a step of the weight schedules."""
+        return self._current_source().open(value, name, advance)
+
+    def _step(self, tau: object, model: Model, layout: Layout, missing: Array | None) -> Values:
+        return self.__source.step(tau, model, layout, missing)
+
     def _opened(self, y: Numbers, tau: Numbers, advance: bool) -> tuple[Model, Layout, Values]:
-        """Check the input and the step. `advance` makes this a step of the weight schedules."""
-        source = self._current_source()
         missing = None
         if type(y) is not np.ndarray:
             y, missing = unmasked(y)
-        model, layout = source.open(y, "y", advance)
-        return model, layout, source.step(tau, model, layout, missing)
+        model, layout = self._open(y, "y", advance)
+        return model, layout, self._step(tau, model, layout, missing)
+
+    def _embedding(self, model: Model, y: Array) -> Embedding | None:
+        """Return what hides the entries that the masks of nested operators leave alone."""
+        if not model.has_masks:
+            return None
+        unread, uncoupled = self.__masks.get(MaskedOut, model, partial(masked_out, model))
+        hidden = unread | (uncoupled & ~np.isfinite(to_numpy(y)))
+        return Masked(~hidden) if hidden.any() else None
+
+    def __prepared(
+        self, model: Model, layout: Layout, tau: Values
+    ) -> tuple[Setup, Problem, Layout]:
+        y = layout.flat
+        if embedding := self._embedding(model, y):
+            flat, tau = embedding.inward(y, tau)
+            layout = Embedded(layout, flat, lambda x: embedding.outward(x, y))
+        options = self.__source.checked_options()
+        return *self.__solver.prepare(model, layout, tau, options), layout
 
     def __solve(self, model: Model, layout: Layout, tau: Values) -> Result:
-        setup, problem = self.__solver.prepare(model, layout, tau, self.__source.checked_options())
+        setup, problem, layout = self.__prepared(model, layout, tau)
         # The input is accepted. Letting go of the last result keeps the peak memory down.
         self.result = None
         self.__source.commit()
@@ -144,9 +185,8 @@ class Composite(ProxOperator):  # type: ignore[misc]
             The method, what rules out each faster one, the methods that take over if it is slow,
             and whether there will be an error bound.
         """
-        opened = self._opened(y, tau, advance=False)
-        setup, problem = self.__solver.prepare(*opened, self.__source.checked_options())
-        return explain(setup, problem, self.__solver.plan(setup, problem), opened[1].hidden > 0)
+        setup, problem, _ = self.__prepared(*self._opened(y, tau, advance=False))
+        return explain(setup, problem, self.__solver.plan(setup, problem))
 
     def prox(self, y: Numbers, tau: Numbers) -> UserArray:
         """Return the prox of `y` as a new array of the same shape and floating dtype.
@@ -184,7 +224,14 @@ class Composite(ProxOperator):  # type: ignore[misc]
             are met, else the sum of the finite terms. A monotone operator, and a function
             that defines no value, count as ``0.0``.
         """
-        return self.__solver.value(*self._current_source().open(x, "x"), self.check_adjoint)
+        model, layout = self._open(x, "x")
+
+        def value(flat: Array) -> bool | float:
+            own = layout if flat is layout.flat else layout.holding(flat, layout.dtype)
+            return self.__solver.value(model, own, self.check_adjoint)
+
+        embedding = self._embedding(model, layout.flat)
+        return embedding.value(layout.flat, value) if embedding else value(layout.flat)
 
     def grad(self, x: Numbers) -> UserArray:
         """Return the gradient if ``hasgrad``, else that of the Moreau envelope.
@@ -192,10 +239,13 @@ class Composite(ProxOperator):  # type: ignore[misc]
         ``hasgrad`` is true if every term is ``L2``, ``L2Convolve``, ``Quadratic`` or a Huber
         function. The envelope has the parameter ``sigmame``, as in PyProximal.
         """
-        model, layout = self._current_source().open(x, "x")
-        form = self.__solver.formulate(model, layout, self.check_adjoint)
-        if self.hasgrad and all(function.smooth for function in form.functions):
-            return layout.restore(gradient(form, layout.flat))
+        model, layout = self._open(x, "x")
+        smooth = all(piece.function.smooth for piece in model.given_pieces)
+        if smooth and self.hasgrad:
+            embedding = self._embedding(model, layout.flat)
+            flat = embedding.inward(layout.flat, 1.0)[0] if embedding else layout.flat
+            form = self.__solver.formulate(model, layout, self.check_adjoint)
+            return layout.restore(gradient(form, flat))
         step = layout.flat - layout.flatten(self.prox(x, self.sigmame))
         return layout.restore(step / self.sigmame)
 
@@ -204,17 +254,25 @@ class Composite(ProxOperator):  # type: ignore[misc]
             warnings.warn(text, ConvergenceWarning, stacklevel=3)
         return result.x
 
-
-def nestable(cls: type[T]) -> type[T]:
-    """Let an instance of `cls` serve as a function inside another operator."""
-
-    @reads_unconfirmed(cls)
-    def read(nested: Composite, site: Site) -> list[Piece]:
-        site.reader.watch.members(nested, *Arguments._fields)
-        model = read_model(Arguments(*_settings(nested)[:_SPLIT]), site.reader)
-        site.shape(model.terms[0].operator.shape[1:])
+    def _pieces_of_unknowns(self, site: Site) -> tuple[list[Piece], int]:
+        """Read the arguments into the problem that holds this one. Also count the unknowns."""
+        site.reader.watch.members(self, *Arguments._fields)
+        model = read_model(Arguments(*_settings(self)[:_SPLIT]), site.reader)
         for term in model.terms:
             site.shifts(term.pieces, term.offset)
-        return model.pieces()
+        return model.pieces(), model.size
+
+    def _pieces(self, site: Site) -> list[Piece]:
+        pieces, size = self._pieces_of_unknowns(site)
+        site.shape([size])
+        return pieces
+
+
+def nestable(cls: type[T]) -> type[T]:
+    """Let an instance of `cls` be taken apart inside another operator."""
+
+    @reads_unconfirmed(cls)
+    def read(nested: Composite, site: Site) -> list[Piece] | None:
+        return nested._pieces(site) if site.reader.flattens else None
 
     return cls

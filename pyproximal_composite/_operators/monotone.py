@@ -3,8 +3,8 @@
 from pyproximal import ProxOperator
 
 from .._backends.arrays import Array
-from .._model.functions.base import Function
 from .._model.functions.opaque import Prox, Resolvent
+from .._model.model import Piece
 from .._reading.functions.reader import SelfDescribing, Site
 from .._reading.inputs import as_array, number
 
@@ -55,6 +55,6 @@ class MonotoneOperator(ProxOperator, SelfDescribing):  # type: ignore[misc]
         """Return the resolvent, under the name that PyProximal's solvers use."""
         return self.resolvent(x, tau)
 
-    def _describe(self, site: Site) -> Function:
+    def _describe(self, site: Site) -> Piece:
         site.reader.watch.members(self, "resolvent")
-        return Resolvent(self.resolvent, site.label)
+        return Piece(Resolvent(self.resolvent, site.label))

@@ -6,10 +6,12 @@ from contextlib import suppress
 from numbers import Integral
 
 import numpy as np
+import pyproximal as pp
 
-from .._backends.arrays import Array, Shape, Values
+from .._backends.arrays import Array, Values
 from .._backends.transfer import to_numpy
 from .._reading.inputs import as_array, count, number
+from .._reading.warning import warn_user
 
 
 def _as_list(value: object) -> list[object]:
@@ -49,33 +51,81 @@ class Picture:
     def sampling(self, value: object) -> list[float]:
         return [number(step, "sampling") for step in self.for_each_axis(value, "sampling")]
 
+    def readings(self, given: Array) -> dict[str, Array]:
+        """Return the different ways in which `given` broadcasts, each with all axes of `dims`."""
+        channel = self.channel
+        shapes = {"all axes": self.dims}
+        if channel is not None:
+            shapes = {"the pixels": self.dims[:channel] + self.dims[channel + 1 :], **shapes}
+        found: dict[str, Array] = {}
+        for name, shape in shapes.items():
+            with suppress(ValueError):
+                array = given.reshape(shape) if given.shape == (math.prod(shape),) else given
+                array = array.reshape((1,) * (len(shape) - array.ndim) + array.shape)
+                if np.broadcast_shapes(array.shape, shape) == shape:
+                    if channel is not None and len(shape) < len(self.dims):
+                        array = array.reshape(*array.shape[:channel], 1, *array.shape[channel:])
+                    if all(array.shape != other.shape for other in found.values()):
+                        found[name] = array
+        return found
+
+    def chosen(self, name: str, readings: dict[str, Array], against: str) -> Array:
+        """Return one of the `readings` of a parameter, with a warning if there is another."""
+        array = readings[against]
+        for other, rival in readings.items():
+            if other != against:
+                warn_user(
+                    f"{name} can be read in two ways. It is broadcast against {against}, as the "
+                    f"shape {array.shape}, and not against {other}, as {rival.shape}. Give it one "
+                    "of these shapes to say which you mean"
+                )
+        return array
+
     def spread(self, value: object, name: str) -> Array:
         """Return `value` with one axis for each of `dims`, to which it broadcasts."""
         given = to_numpy(as_array(value, name))
-        channel = self.channel
         if given.dtype.kind == "c" or np.isnan(given).any():
             raise ValueError(f"{name} must be real, and hold no NaN")
-        shapes: list[Shape] = [self.dims]
-        if channel is not None:
-            shapes.insert(0, self.dims[:channel] + self.dims[channel + 1 :])
-        for shape in shapes:
-            with suppress(ValueError):
-                array = given.reshape(shape) if given.shape == (math.prod(shape),) else given
-                np.broadcast_to(array, shape)
-                array = array.astype(float).reshape((1,) * (len(shape) - array.ndim) + array.shape)
-                return (
-                    array
-                    if shape is self.dims or channel is None
-                    else np.expand_dims(array, channel)
-                )
-        choice = " or ".join(map(str, shapes[::-1]))
+        if readings := self.readings(given):
+            return self.chosen(name, readings, next(iter(readings))).astype(float)
+        choice = f"{self.dims}"
+        if self.channel is not None:
+            choice += f" or {self.dims[: self.channel] + self.dims[self.channel + 1 :]}"
         raise ValueError(f"{name} has shape {given.shape}, but must broadcast to {choice}")
+
+    def step(self, tau: object) -> object:
+        """Return `tau` in a shape that broadcasts against `dims`, if it has a reading."""
+        if self.channel is None or isinstance(tau, float | bool | str | None):
+            return tau
+        given = as_array(tau, "tau")
+        if not (readings := self.readings(given)):
+            return given
+        of_pixels = given.shape == self.dims[: self.channel] + self.dims[self.channel + 1 :]
+        names = list(readings)
+        return self.chosen("tau", readings, names[0] if of_pixels else names[-1])
 
     def weight(self, value: object, name: str) -> Array:
         weight = self.spread(value, name)
         if not (np.isfinite(weight).all() and (weight >= 0).all()):
             raise ValueError(f"{name} must be non-negative and finite")
         return weight
+
+    def mask(self, value: object) -> Array | None:
+        """Return the pixels that count, or None if all do."""
+        kept = None if value is None else self.spread(value, "mask") != 0
+        return None if kept is None or kept.all() else np.broadcast_to(kept, self.dims)
+
+    def bounds(self, lower: object, upper: object, kept: Array | None) -> pp.Box | None:
+        if lower is None and upper is None:
+            return None
+        least = self.spread(-math.inf if lower is None else lower, "lower")
+        most = self.spread(math.inf if upper is None else upper, "upper")
+        if (least > most).any():
+            raise ValueError("lower must not exceed upper")
+        if kept is not None:
+            least = np.where(kept, least, -math.inf)
+            most = np.where(kept, most, math.inf)
+        return pp.Box(self.flat(least), self.flat(most))
 
     def flat(self, values: Array) -> Values:
         return values.item() if values.size == 1 else np.broadcast_to(values, self.dims).ravel()

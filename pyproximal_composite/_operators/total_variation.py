@@ -1,56 +1,19 @@
 """Total variation of pictures, stacks and volumes."""
 
-import math
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pylops
-import pyproximal as pp
 
-from .._backends.arrays import Array, Values, namespace
+from .._backends.arrays import Array
 from .._reading import Arguments
 from .._reading.accepted import Numbers
 from .._reading.inputs import number
 from .base import nestable
-from .built import Built, Embedding, Norms, Statement
+from .built import Built, Norms, Statement
+from .embedding import Masked
 from .pictures import Picture
-
-
-class _Masked(Embedding):
-    """Hides the pixels outside the mask, which may be NaN, and puts them back afterwards."""
-
-    def __init__(self, kept: Array) -> None:
-        self._kept = kept
-
-    def inward(self, y: Array, tau: Values) -> tuple[Array, Values]:
-        xp = namespace(y)
-        kept = xp.asarray(self._kept)
-        # A value from the data leaves their range and their scale as they are.
-        usable = kept if isinstance(tau, float) else kept & xp.isfinite(tau)
-        if kept.any() and not usable.any():
-            raise ValueError(
-                "every pixel that mask keeps is missing from y. mask is true where a pixel counts, "
-                "so for a masked array y you may want mask=~y.mask"
-            )
-        return xp.where(kept, y, y[xp.argmax(usable)] if kept.any() else 0), tau
-
-    def outward(self, x: Array, y: Array) -> Array:
-        xp = namespace(y)
-        return xp.where(xp.asarray(self._kept), x, y)
-
-
-def _bounds(picture: Picture, lower: object, upper: object, kept: Array | None) -> pp.Box | None:
-    if lower is None and upper is None:
-        return None
-    least = picture.spread(-math.inf if lower is None else lower, "lower")
-    most = picture.spread(math.inf if upper is None else upper, "upper")
-    if (least > most).any():
-        raise ValueError("lower must not exceed upper")
-    if kept is not None:
-        least = np.where(kept, least, -math.inf)
-        most = np.where(kept, most, math.inf)
-    return pp.Box(picture.flat(least), picture.flat(most))
 
 
 @nestable
@@ -135,8 +98,7 @@ class TotalVariation(Built):
             raise TypeError("isotropic and periodic must be True or False")
         sigma = picture.weight(given["sigma"], "sigma")
         huber = number(given["huber"], "huber", zero=True)
-        kept = None if given["mask"] is None else picture.spread(given["mask"], "mask") != 0
-        kept = None if kept is None or kept.all() else np.broadcast_to(kept, picture.dims)
+        kept = picture.mask(given["mask"])
         group = len(picture.axes) * picture.channels if given["isotropic"] else 1
 
         # A group needs its channels first.
@@ -152,7 +114,7 @@ class TotalVariation(Built):
                 )
             else:
                 rows.append(pylops.FirstDerivative(dims, order.index(axis), step, "forward"))
-        gains = [np.ones(1)] * len(rows)
+        gains: list[Array] = [np.ones(1)] * len(rows)
         if kept is not None:
             gains = [kept & np.roll(kept, -1, axis) for axis in picture.axes]
 
@@ -177,6 +139,6 @@ class TotalVariation(Built):
         if dims != picture.dims or order != tuple(sorted(order)):
             C = C @ pylops.Transpose(picture.dims, order)
         C.dims = picture.dims
-        g = _bounds(picture, given["lower"], given["upper"], kept)
-        embedding = None if kept is None else _Masked(kept.ravel())
-        return Statement(picture.dims, Arguments(g, f, C), embedding, picture.channel)
+        g = picture.bounds(given["lower"], given["upper"], kept)
+        embedding = None if kept is None else Masked(kept.ravel())
+        return Statement(picture.dims, Arguments(g, f, C), embedding, picture)

@@ -1,9 +1,8 @@
 """Trend filtering of samples at any positions."""
 
-import datetime
 import math
 from collections.abc import Callable
-from numbers import Integral
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,64 +12,23 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from .._backends.arrays import Array, Matrix, Values, epsilon, namespace
 from .._backends.transfer import to_numpy
+from .._model.functions.sets import Interval
 from .._model.linear.nodes import Stored
+from .._model.model import Piece
 from .._reading import Arguments
 from .._reading.accepted import Numbers
-from .._reading.inputs import as_array, count, entries
+from .._reading.inputs import count, entries
+from .._reading.limits import MOST_ORDER, check_limit
 from .._reading.operators.tree import OwnOperator
-from .built import Built, Embedding, Norms, Statement
+from .._reading.positions import read_positions
+from .base import nestable
+from .built import Built, Norms, Statement
+from .embedding import Embedding
 
 #: A gap below this part of the `_NEAR` gaps on both sides joins its two positions. Dividing by it
 #: would leave the differences with no digits.
 _COINCIDENT = 1e-7
 _NEAR = 8
-_MISSING = "t holds NaT, NaN or inf, but every sample needs a position; drop those samples"
-
-
-def _days(dates: Array) -> Array:
-    """Return the days since the first of NumPy's, pandas' or Python's dates or durations."""
-    if dates.dtype.kind == "O":
-        # Only NaT differs from itself.
-        if any(date is None or date != date for date in dates):
-            raise ValueError(_MISSING)
-        dates = [date.to_timestamp() if hasattr(date, "to_timestamp") else date for date in dates]  # type: ignore[assignment]
-        return np.array([(date - dates[0]) / datetime.timedelta(days=1) for date in dates])
-    if np.isnat(dates).any():
-        raise ValueError(_MISSING)
-    if dates.dtype.kind == "M" and np.datetime_data(dates.dtype)[0] in "YM":
-        dates = dates.astype("datetime64[D]")
-    days: Array = (dates - dates.min()) / np.timedelta64(1, "D")
-    return days
-
-
-def _positions(t: object) -> Array:
-    # A tuple of one integer is the shape of a series, as in the other operators.
-    t = t[0] if isinstance(t, tuple) and len(t) == 1 and isinstance(t[0], Integral) else t
-    if isinstance(t, Integral):
-        return np.arange(float(count(t, "t")))
-    if np.ma.is_masked(t):
-        raise ValueError(_MISSING)
-    given = np.asarray(t)
-    if given.ndim != 1 or not given.size:
-        raise ValueError(f"t must be a count or a flat array of positions, got shape {given.shape}")
-    dated = (datetime.date, datetime.timedelta)
-    objects = given if given.dtype.kind == "O" else ()
-    if given.dtype.kind in "Mm" or any(
-        isinstance(v, dated) or hasattr(v, "to_timestamp") for v in objects
-    ):
-        return _days(given)
-    if given.dtype.kind in "SU" or any(isinstance(v, str) for v in objects):
-        raise TypeError('t holds text; convert dates with np.array(t, "datetime64")')
-    # Large integers, such as timestamps, would lose their last digits as floats.
-    if given.dtype.kind in "iu":
-        given = given.astype(f"{given.dtype.kind}8")
-        t = given - given.min()
-    positions = to_numpy(as_array(t, "t"))
-    if positions.dtype.kind == "c":
-        raise ValueError("t must be real")
-    if not np.isfinite(positions).all():
-        raise ValueError(_MISSING)
-    return positions.astype(float)
 
 
 def _are_apart(gaps: Array, order: int) -> Array:
@@ -103,6 +61,21 @@ def _differences(t: Array, order: int) -> Matrix:
     )
 
 
+def _first_differences(t: Array, order: int, roots: Array | None) -> list[Matrix]:
+    """Return the factors of `_differences`, which each take one difference."""
+    # In units of a length between the spacing and the span, no factor is far from a norm of 1.
+    unit = (t[-1] - t[0]) / math.sqrt(t.size)
+    factors = []
+    for k in range(1, order + 1):
+        gains = k * unit / (t[k:] - t[:-k]) if k < order else np.full(t.size - k, unit ** (1 - k))
+        factors.append(
+            sp.diags_array([-gains, gains], offsets=[0, 1], shape=(gains.size, gains.size + 1))
+        )
+    if roots is not None:
+        factors[0] = factors[0] @ sp.diags_array(1 / roots)
+    return factors
+
+
 class _ByPosition(Embedding):
     """One unknown for each position, times the root of its number of samples to keep all norms."""
 
@@ -131,12 +104,27 @@ class _ByPosition(Embedding):
     def outward(self, x: Array, y: Array) -> Array:
         return namespace(x).asarray((to_numpy(x) / self.roots)[self._place])
 
+    def nested(self, pieces: list[Piece]) -> list[Piece]:
+        place = self._place
+        order = np.argsort(place, kind="stable")
+        first = np.append(True, np.diff(place[order]) > 0)
+        # The first sample of each position stands for it, and the others must equal the one before.
+        samples = sp.eye_array(place.size, format="csr")
+        pick = Stored(sp.csr_array(sp.diags_array(self.roots) @ samples[order[first]]))
+        pieces = [piece.after(pick) for piece in pieces]
+        if first.all():
+            return pieces
+        later = np.flatnonzero(~first)
+        ties = Stored(samples[order[later]] - samples[order[later - 1]])
+        return [*pieces, Piece(Interval(0.0, 0.0), ties)]
+
     def value(self, x: Array, evaluate: Callable[[Array], bool | float]) -> bool | float:
         shared = self.inward(x, 1.0)[0]
         slack = max(8 * epsilon(x.dtype), 1e-7) * abs(x).max()
         return False if abs(self.outward(shared, x) - x).max() > slack else evaluate(shared)
 
 
+@nestable
 class TrendFilter(Built):
     r"""Proximal operator of :math:`x \mapsto \sigma \|D^{(k)} x\|_1`, for samples at any positions.
 
@@ -156,7 +144,7 @@ class TrendFilter(Built):
     sigma : float or array, optional
         The weight, or one for each difference in the order of the positions.
     order : int, optional
-        The order :math:`k`. 1 gives steps, 2 straight pieces, and 3 parabolas.
+        The order :math:`k`. 1 gives steps, 2 straight pieces, and 3 parabolas. It may be up to 20.
     **options
         ``rtol``, ``atol``, ``niter``, ``method``, ``warm``, ``callback``, ``show`` and the other
         options of :class:`CompositeProx`.
@@ -185,7 +173,8 @@ class TrendFilter(Built):
     @staticmethod
     def _build(t: object, sigma: object, order: object) -> Statement:
         order = count(order, "order")
-        positions = _positions(t)
+        check_limit(order, MOST_ORDER, "order")
+        positions = read_positions(t)
         dims = positions.shape
         embedding = None
         ranks = np.argsort(positions, kind="stable")
@@ -209,5 +198,7 @@ class TrendFilter(Built):
                 C.data /= embedding.roots[C.indices]
             if not math.isfinite(C.data.sum()):
                 raise ValueError("t has positions that are too close for differences of this order")
-            C = OwnOperator(Stored(C))
+            roots = embedding.roots if embedding else None
+            factors = partial(_first_differences, positions, order, roots)
+            C = OwnOperator(Stored(C, factors if 2 < order < positions.size else None))
         return Statement(dims, Arguments(None, Norms(weight, 1), C), embedding)

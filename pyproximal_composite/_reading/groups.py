@@ -1,8 +1,6 @@
 """Warning of an `L21` whose groups join differences that belong to different pixels."""
 
 import math
-import sys
-import warnings
 from contextlib import suppress
 from itertools import pairwise
 
@@ -11,6 +9,7 @@ from .._model.linear.coefficients import NotLocal
 from .._model.linear.nodes import Node
 from .._model.linear.taps import channels_of
 from .._model.model import Term
+from .warning import warn_user
 
 
 def _coupled_axes(node: Node, dims: Shape) -> set[int]:
@@ -48,25 +47,29 @@ def _remedy(node: Node, group: int) -> str | None:
     return f"To join the {count} differences at each pixel, use L21(ndim={count}) or TotalVariation"
 
 
-def _users_level() -> int:
-    package = __name__.partition(".")[0]
-    frame = sys._getframe(1)
-    level = 1
-    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] == package:
-        frame = frame.f_back
-        level = level + 1
-    return level
+def _remedy_by_shape(node: Node, group: int, dims: Shape, shape: Shape) -> str | None:
+    """Return the call that was probably meant, if an operator acts alike on trailing components."""
+    if len(shape) < 2 or dims[1:] != shape[1:] or math.prod(shape[1:]) != group:
+        return None
+    if next(node.grids(), None) is not None:
+        return None
+    axes = (*range(1, len(shape)), 0)
+    return (
+        f"Here that is not one group for each of the {shape[0]} rows of its output {shape}. "
+        f"To join the {group} entries of each row, use pylops.Transpose({shape}, {axes}) @ C"
+    )
 
 
-def check_groups(term: Term) -> None:
+def check_groups(term: Term, dims: Shape, shape: Shape) -> None:
+    """`dims` and `shape` are those of the operator's input and output."""
+    node = term.operator
     for piece in term.pieces:
-        rows = term.operator.shape[0]
-        group = 1 if piece.operator else piece.function.only_part(rows).group
-        if 1 < group < rows and (remedy := _remedy(term.operator, group)):
-            warnings.warn(
+        group = 1 if piece.operator else piece.function.only_part(node.shape[0]).group
+        if not 1 < group < node.shape[0]:
+            continue
+        if remedy := _remedy(node, group) or _remedy_by_shape(node, group, dims, shape):
+            warn_user(
                 f"the groups of L21(ndim={group}) in f{term.suffix} cut across the axes of "
                 f"C{term.suffix}: L21 splits its flat input into {group} equal parts, so each "
-                f"group joins differences from distant pixels. {remedy}",
-                UserWarning,
-                stacklevel=_users_level(),
+                f"group joins differences from distant pixels. {remedy}"
             )

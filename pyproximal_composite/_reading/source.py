@@ -48,16 +48,18 @@ class Source:
         assert self._model is not None
         self._model[1].commit()
 
+    def model(self, advance: bool = False) -> Model:
+        """Return the model as it is now. `advance` makes this a step of the weight schedules."""
+        return self._current() or self._read(advance)
+
     def is_smooth(self) -> bool:
         """Check all that can be checked without an input, and say if there is a gradient."""
         self.checked_options()
-        model = self._current() or self._read(advance=False)
-        pieces = model.g + [piece for term in model.terms for piece in term.pieces]
-        return all(piece.function.smooth for piece in pieces)
+        return all(piece.function.smooth for piece in self.model().given_pieces)
 
     def open(self, value: object, name: str, advance: bool = False) -> tuple[Model, Layout]:
-        """Return the model and the input. `advance` makes this a step of the weight schedules."""
-        model = self._current() or self._read(advance)
+        """Return the model and the input."""
+        model = self.model(advance)
         return model, read_input(value, model.dims, name)
 
     def step(

@@ -11,6 +11,7 @@ from .broadcasting import Frame
 from .functions.reader import Reader
 from .groups import check_groups
 from .inputs import check_axes, entries, number
+from .limits import MOST_TERMS, check_limit
 from .operators import is_operator
 
 
@@ -49,6 +50,7 @@ class Arguments(NamedTuple):
         if not f:
             raise ValueError("f is an empty list; give at least one term")
         n = len(f)
+        check_limit(n, MOST_TERMS, "the number of terms in f")
         offsets = [None] * n if b is None else _one_each(b, n, "b")
         norms = _one_each(norm, n, "norm") if isinstance(norm, list | tuple) else [norm] * n
         operators = _one_each(C, n, "C")
@@ -85,12 +87,12 @@ def read_model(arguments: Arguments, reader: Reader, nodes: list[Node] | None = 
         stacked = [
             (node.shape[0] // columns[0], *own) for own in dims if node.shape[0] > columns[0]
         ]
-        frame = Frame([shape, *stacked, *dims], node) if serial else None
+        frame = Frame([shape, *stacked, *dims], node, stacked) if serial else None
         offset = None if b is None else entries(b, node.shape[0], f"b{suffix}", frame=frame)
         bound = None if norm is None else number(norm, "norm", zero=True)
         terms.append(
             Term(reader.read(f, node.shape[0], f"f{suffix}", frame), node, offset, bound, suffix)
         )
         if serial:
-            check_groups(terms[-1])
+            check_groups(terms[-1], dims[len(terms) - 1], shape)
     return Model(g, terms, dims, not reader.subclassed)

@@ -1,5 +1,6 @@
 """A cheap fingerprint of the user's objects, which tells when they must be read again."""
 
+import pickle
 from operator import is_
 from types import BuiltinMethodType, MethodType
 
@@ -17,6 +18,13 @@ _NESTING = 64
 _ARRAY_FORMATS = ("csr", "csc", "coo", "bsr", "dia")
 #: Values of these types are built anew at each access, so they are compared by equality.
 _REBUILT = (MethodType, BuiltinMethodType, tuple)
+
+
+def _digest(value: object) -> int | None:
+    try:
+        return hash(pickle.dumps(value))
+    except Exception:
+        return None
 
 
 def _only_counted(attributes: dict[str, object], values: list[object]) -> bool:
@@ -52,6 +60,7 @@ class Watch:
         self._arrays: list[tuple[Array, bytes]] = []
         self._large_arrays: list[tuple[Array, int]] = []
         self._matrices: list[tuple[object, SavedProduct]] = []
+        self._pickled: list[tuple[object, int]] = []
 
     def members(self, owner: object, *names: str) -> None:
         """Watch some attributes or methods of `owner`, but not what they contain."""
@@ -74,6 +83,7 @@ class Watch:
         self._arrays += other._arrays
         self._large_arrays += other._large_arrays
         self._matrices += other._matrices
+        self._pickled += other._pickled
 
     def matrix(self, value: object) -> None:
         """Watch a matrix. For a large one a product is cheaper than a hash."""
@@ -82,6 +92,15 @@ class Watch:
         if entries.blind and getattr(value, "ndim", 0) == 2:
             self.members(value, "shape", "dtype")
             self._matrices.append((value, SavedProduct.of_matrix(value)))
+        else:
+            self.include(entries)
+
+    def value(self, value: object) -> None:
+        """Watch all that `value` holds, even if it is another library's array."""
+        entries = Watch(hashes=True)
+        entries.contents(value)
+        if entries.blind and (digest := _digest(value)) is not None:
+            self._pickled.append((value, digest))
         else:
             self.include(entries)
 
@@ -140,5 +159,8 @@ class Watch:
                 return True
         for array, digest in self._large_arrays:
             if hash(array.tobytes("A")) != digest:
+                return True
+        for value, digest in self._pickled:
+            if _digest(value) != digest:
                 return True
         return bool(self._matrices) and not all(saved.is_exact() for _, saved in self._matrices)

@@ -98,6 +98,9 @@ class Driver:
                 return replace(best, status=None, niter=self._done)
             outcome = self._run_stage(stage, start, is_warm=self._done - done < _WARM_TRIAL)
             best = outcome if best is None or _replaces(outcome, best) else best
+            if outcome.criteria.prox_is_too_rough and outcome.status == "stalled":
+                best = outcome
+                break
             if outcome.status not in (None, "stalled") or self._done >= self._options.cap:
                 break
             start = outcome.iterate.after(start)

@@ -25,7 +25,7 @@ def _bound(method: Method, problem: Problem) -> str:
     elif problem.missing is not None:
         if isinstance(method, PrimalDual | Admm) and form.has_duality_gap:
             filling = Filling(problem, problem.missing)
-            if filling.box is not None or filling.pivots is not None:
+            if filling.box is not None or filling.can_repair:
                 return "There will be an error bound, for the entries that are not missing."
         cause = "nothing known limits the missing entries"
     elif proof.find_slater_point(problem) is not None:
@@ -34,6 +34,7 @@ def _bound(method: Method, problem: Problem) -> str:
         cause = "no point inside the constraints is known"
     exact = isinstance(method, Iterative) and not method.may_estimate
     ending = "an exact finish" if exact else "an exact finish or an estimate"
+    ending = "an estimate" if form.has_opaque_prox else ending
     chance = (
         "no"
         if problem.missing is not None or not proof.proxes_are_exact(problem)
@@ -48,13 +49,15 @@ def _describe(stage: Stage) -> str:
         limits.append(f"for up to {stage.budget} iterations")
     if stage.patience:
         limits.append(f"unless it is forecast to need more than {stage.patience}")
-    return f"  {stage.method.name}, {', '.join(limits) or 'to its end'}."
+    return f"  {stage.method.name}{stage.method.variant}, {', '.join(limits) or 'to its end'}."
 
 
-def explain(setup: Setup, problem: Problem, plan: Iterable[Stage], hidden: bool) -> str:
+def explain(setup: Setup, problem: Problem, plan: Iterable[Stage]) -> str:
     method = setup.method
     lines = [f"The method is {method.name}" + (", as you asked." if setup.forced else ".")]
-    lines += ["The problem has an auxiliary field, which counts as missing data."] * hidden
+    lines += ["The problem has an auxiliary field, which counts as missing data."] * bool(
+        problem.form.model.hidden
+    )
     for kind in METHODS[: METHODS.index(type(method))]:
         lines.append(f"  {kind.name} {drawback(kind, setup.tools) or 'would apply'}.")
     stages = list(plan)

@@ -71,6 +71,12 @@ _ADVICE: dict[Status, str] = {
     "right adjoint.",
 }
 
+ROUGH_PROX = (
+    "a prox inside the problem is not accurate enough for the tolerance: its answers for different "
+    "steps disagree. Give it more iterations, check that it is the prox of a convex function, or "
+    "loosen rtol or atol."
+)
+
 
 def advice(status: Status, own_step: bool = False, single_precision: bool = False) -> str | None:
     """Return the warning for this status, or None if it needs none."""

@@ -5,9 +5,10 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
-from .._backends.arrays import DType, Values, epsilon, namespace
+from .._backends.arrays import Array, DType, Values, epsilon, namespace
 from .._backends.layout import Layout
-from .._model.evaluation import evaluate
+from .._model.duals import term_duals
+from .._model.evaluation import evaluate, with_best_auxiliary
 from .._model.formulation import Formulation, InputSpec
 from .._model.linear.map import LinearMap
 from .._model.memo import Memo
@@ -17,11 +18,11 @@ from .driver import Driver, Outcome
 from .evidence.finish import COARSEST
 from .evidence.measurement import ExactAnswer
 from .iterate import FIRST_CALL, Iterate, PreviousCall
-from .methods.base import Exact, Iterative, Method, Toolbox
+from .methods.base import Exact, Iterative, Method, Toolbox, without_slope
 from .options import Options
 from .policy import AUTO, BY_NAME, choose, stages
 from .reporting import SILENT, Report
-from .result import Result, advice
+from .result import ROUGH_PROX, Result, advice
 from .stage import Stage
 from .warm_start import WarmStart, trace_of
 
@@ -62,12 +63,15 @@ class Solver:
         self._warm: WarmStart | None = None
         #: The residual of the last converged solve, and the norm of its input.
         self._accepted = (0.0, 0.0)
+        #: The auxiliary unknowns of the last solve.
+        self._auxiliary: Array | None = None
 
     def light_copy(self) -> "Solver":
         """Return a solver with the same warm start, but no factors or workspace."""
         other = Solver()
         other._warm = self._warm
         other._accepted = self._accepted
+        other._auxiliary = self._auxiliary
         return other
 
     def formulate(self, model: Model, layout: Layout, *settings: bool) -> Formulation:
@@ -80,11 +84,20 @@ class Solver:
 
     def value(self, model: Model, layout: Layout, check_adjoint: bool) -> bool | float:
         form = self.formulate(model, layout, check_adjoint)
-        return evaluate(form, layout.flat, epsilon(layout.dtype), *self._accepted)
+        x = layout.flat
+        if model.hidden:
+            last = self._auxiliary
+            x = with_best_auxiliary(
+                form, x, last if last is not None and last.size == model.hidden else None
+            )
+        return evaluate(form, x, epsilon(layout.dtype), *self._accepted)
 
     def _setup(self, model: Model, layout: Layout, tau: Values, options: Options) -> Setup:
         """Return the method for this input. It is chosen again only if something has changed."""
-        key = _, (uniform, *missing) = layout.flat.dtype, spec_of_step(tau, layout.space)
+        key = _, (uniform, *missing) = (
+            layout.flat.dtype,
+            spec_of_step(tau, layout.space, model.hidden),
+        )
         last = self._setups.get(key)
         if last and last.options is options and last.array_type is type(layout.flat):
             current = last.method.form.model is model and not last.method.form.volatile
@@ -109,9 +122,7 @@ class Solver:
     ) -> tuple[Setup, Problem]:
         """Check the input, and return what `solve` needs. Bad input changes nothing."""
         setup = self._setup(model, layout, tau, options)
-        return setup, pose(
-            setup.method.form, layout.flat, tau, epsilon(layout.dtype), layout.hidden
-        )
+        return setup, pose(setup.method.form, layout.flat, tau, epsilon(layout.dtype))
 
     def plan(self, setup: Setup, problem: Problem) -> Iterable[Stage]:
         """Return the stages that `solve` would go through now."""
@@ -134,7 +145,7 @@ class Solver:
             answer = None if options.fixed_budget else method.shortcut(problem, warm)
         else:
             self._warm = None
-            answer = cast(Exact, method).solve(problem)
+            answer = without_slope(cast(Exact, method).solve, problem)
         if answer and options.warm:
             self._warm = WarmStart.after(problem, Iterate(answer.duals), type(method))
         if answer is None:
@@ -145,10 +156,15 @@ class Solver:
             driver = Driver(problem, options, FIRST_CALL, layout.observer(options.callback), report)
             outcome = driver.accept(type(method), answer)
         x = outcome.x
-        duals = problem.form.term_duals(outcome.iterate.duals, problem.y, x, problem.tau)
+        duals = term_duals(problem, outcome.iterate.duals, x)
+        if (size := layout.flat.size) < x.size:
+            self._auxiliary = x[size:].copy()
+            x = x[:size].copy()
         result = outcome.result(layout.restore(x), layout.join(duals))
         if result.converged:
             self._accepted = (result.residual, problem.y_norm)
+        elif outcome.criteria.prox_is_too_rough:
+            self.advice = ROUGH_PROX
         else:
             coarse = max(outcome.progress.precision, problem.output_precision) > COARSEST
             self.advice = advice(result.status, options.mu is not None, coarse)
@@ -164,7 +180,7 @@ class Solver:
         if options.show or options.callback or not error <= options.tolerance(displacement):
             return None
         self._accepted = (residual, problem.y_norm)
-        dual = layout.join(problem.form.term_duals(duals, problem.y, x, problem.tau))
+        dual = layout.join(term_duals(problem, duals, x))
         bound = error if proved else None
         name = setup.method.name
         return Result(layout.restore(x), dual, True, "converged", 1, bound, residual, name)
@@ -182,8 +198,9 @@ class Solver:
         tau = problem.tau
         tau = tau if isinstance(tau, float) else tau.astype(float)
         tau = tau if problem.missing is None else np.where(problem.missing, np.inf, tau)
+        tau = tau if isinstance(tau, float) else tau[: wide.flat.size]
         setup = self._setup(problem.form.model, wide, tau, options)
-        return setup, pose(setup.method.form, wide.flat, tau, problem.output_precision, wide.hidden)
+        return setup, pose(setup.method.form, wide.flat, tau, problem.output_precision)
 
     def _iterate(self, setup: Setup, problem: Problem, layout: Layout, report: Report) -> Outcome:
         options = setup.options

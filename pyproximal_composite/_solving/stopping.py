@@ -6,6 +6,7 @@ from .._backends.arrays import EPS
 from .._model.problem import Problem
 from .effort import Effort
 from .evidence.criteria import Criteria
+from .evidence.finish import UNMOVED
 from .evidence.progress import ROUNDING, Progress
 from .iterate import PreviousCall
 from .options import AUTO_RTOL, Options
@@ -69,6 +70,7 @@ class StoppingTest:
         """Judge a run that rounding has stopped. Its answer is good only on evidence."""
         problem = self._problem
         resolution = (_RESOLUTION + problem.output_precision / 2) * problem.y_norm
+        resolution += UNMOVED * EPS * (problem.data_norm - problem.y_norm)
         good = AUTO_RTOL * progress.displacement + resolution + problem.output_rounding(0.0)
         errors = self.criteria.error, progress.bound
         return any(error is not None and error <= good for error in errors)

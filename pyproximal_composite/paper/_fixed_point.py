@@ -13,7 +13,7 @@ from .._model.functions.calculus import multiple
 from .._model.model import Piece
 from .._model.problem import pose
 from .._reading.accepted import FunctionLike, OperatorLike
-from .._reading.functions.reader import Reader
+from .._reading.functions.reader import Reader, is_single
 from .._reading.inputs import count, entries, number, read_input
 from .._reading.terms import Arguments, read_model
 from .._solving.evidence.progress import assess
@@ -26,8 +26,14 @@ from .._solving.step import Step
 from ._spectrum import gram_range
 
 
+def _read_single(M: FunctionLike, size: int) -> Function:
+    reader = Reader()
+    reader.flattens = False
+    return _single(reader.read(M, size, "M"), M, "M")
+
+
 def _single(pieces: list[Piece], M: FunctionLike, name: str) -> Function:
-    if len(pieces) != 1 or pieces[0].operator is not None:
+    if not is_single(pieces):
         raise ValueError(f"{name} ({type(M).__name__}) has no exact resolvent; use CompositeProx")
     return pieces[0].function
 
@@ -53,7 +59,9 @@ class FixedPoint:
         self._mu = number(mu, "mu")
         #: The algorithm's own variable is this times the scaled dual.
         self._unit = 1.0 if scaled else self._mu
-        model = read_model(Arguments(M1, M, C), Reader())
+        reader = Reader()
+        reader.flattens = False
+        model = read_model(Arguments(M1, M, C), reader)
         term = model.terms[0]
         self.layout = read_input(y, model.dims, "y")
         if M1 is not None:
@@ -67,7 +75,7 @@ class FixedPoint:
 
     @staticmethod
     def yosida(M: FunctionLike, x: Array, lam: float) -> Array:
-        move: Array = x - _single(Reader().read(M, x.size, "M"), M, "M").prox(x, lam)
+        move: Array = x - _read_single(M, x.size).prox(x, lam)
         return move / lam
 
     def _scaled_dual(self, iterate: Array, name: str) -> Array:

@@ -134,7 +134,7 @@ def test_explain_tells_the_method_the_obstacles_and_the_bound():
 @pytest.mark.parametrize(
     ("P", "tau", "need"),
     [
-        (CompositeProx(pp.L1(), difference(4), b=1.0, method="direct"), 1.0, "no offset b$"),
+        (CompositeProx(pp.L1(), difference(4), b=1j, method="direct"), 1.0, "real parameters$"),
         (CompositeProx(pp.L1(), difference(4), method="direct"), [1, 2, 1, 1], "one tau"),
         (CompositeProx(pp.L21(2), np.eye(4), method="newton"), 1.0, "L1, Box, Huber or L2 as"),
         (CompositeProx(pp.L1(), 1j * np.eye(4), method="newton"), 1.0, "a real C$"),

@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from ..._backends.arrays import Array, Values, inner, namespace
+from ..._backends.arrays import Array, Constant, Values, inner, namespace
 from .parts import Part, PenaltyKind
 
 #: A finite difference steps by this part of the entries, and is good to about `_DIAGONAL`.
@@ -30,6 +30,8 @@ class Function(ABC):
     convex = True
     #: The prox is exact up to rounding.
     exact = True
+    #: The prox is the user's own code, which may be an iteration that stops early.
+    opaque = False
     #: It is finite everywhere and `value` is right. With `exact`, this gives a certificate.
     finite = True
     #: It is the indicator of a set.
@@ -100,6 +102,10 @@ class Function(ABC):
         if self.separable or np.abs(change(probe) - diagonal * probe).max() < _DIAGONAL:
             return np.asarray(rows.T @ (diagonal[:, None] * rows))
         return np.asarray(rows.T @ np.column_stack([change(column) for column in rows.T]))
+
+    def untilted(self, size: int) -> "tuple[Function, Constant]":
+        """Return it without its linear term, up to a constant, and that term's slope."""
+        return self, 0.0
 
     def rescaled(self, factor: float) -> "Function | None":
         """Return a positive multiple in the same class, or None if it needs a wrapper."""

@@ -7,13 +7,14 @@ from functools import cached_property
 import numpy as np
 
 from ..._backends.arrays import Array, Constant, Values, epsilon, inner, is_complex, namespace
+from ..._backends.transfer import to_numpy
 from .base import Function, fraction
 from .batches import Member, batches
 from .norms import GroupNorm
-from .parts import Part, PenaltyKind
+from .parts import Part, PenaltyKind, is_zero
 
 _SHARED_BY_ALL = ("convex", "exact", "finite", "indicator", "separable", "smooth")
-_SHARED_BY_ANY = ("real_only", "complex_parameters")
+_SHARED_BY_ANY = ("real_only", "complex_parameters", "opaque")
 #: A stack joins its like functions if it has this many, of at most this mean size.
 _MANY = 4
 _SMALL = 2000
@@ -67,6 +68,10 @@ class Multiple(Derived):
     def max_feasible_step(self, inside: Array, c: Array, slack: float) -> float:
         return self.f.max_feasible_step(inside, c, slack)
 
+    def untilted(self, size: int) -> tuple[Function, Constant]:
+        f, slope = self.f.untilted(size)
+        return (self, 0.0) if f is self.f else (multiple(f, self.factor), self.factor * slope)
+
 
 def multiple(f: Function, factor: float) -> Function:
     return f.rescaled(factor) or Multiple(f, factor)
@@ -116,6 +121,12 @@ class Shifted(Derived):
             self._inside(inside), self._inside(c), abs(self.scale) * slack
         )
 
+    def untilted(self, size: int) -> tuple[Function, Constant]:
+        f, slope = self.f.untilted(size)
+        if f is self.f:
+            return self, 0.0
+        return Shifted(f, self.scale, self.shift, size), self.scale * slope
+
     def rescaled(self, factor: float) -> Function:
         return Shifted(multiple(self.f, factor), self.scale, self.shift, self._size)
 
@@ -153,6 +164,10 @@ class Tilted(Derived):
 
     def max_feasible_step(self, inside: Array, c: Array, slack: float) -> float:
         return self.f.max_feasible_step(inside, c, slack)
+
+    def untilted(self, size: int) -> tuple[Function, Constant]:
+        f, slope = self.f.untilted(size)
+        return f, slope + self.slope
 
 
 class Conjugate(Derived):
@@ -293,6 +308,14 @@ class Stacked(Derived):
         if self._batched and isinstance(t, float):
             return self._batched.jacobian_quadratic_form(a, t, rows)
         return super().jacobian_quadratic_form(a, t, rows)
+
+    def untilted(self, size: int) -> tuple[Function, Constant]:
+        pairs = [f.untilted(s.stop - s.start) for f, s in self._each()]
+        if all(is_zero(slope) for _, slope in pairs):
+            return self, 0.0
+        each = zip(pairs, self.slices, strict=True)
+        slopes = [np.broadcast_to(to_numpy(slope), s.stop - s.start) for (_, slope), s in each]
+        return Stacked([f for f, _ in pairs], self.slices), np.concatenate(slopes)
 
     def rescaled(self, factor: float) -> Function:
         return Stacked([multiple(f, factor) for f in self.functions], self.slices)

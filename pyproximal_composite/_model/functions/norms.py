@@ -121,6 +121,7 @@ class Spectral(Function):
         self._shape = shape
         self._penalty = penalty
         self.exact = penalty.exact
+        self.opaque = penalty.opaque
         self.finite = penalty.finite
         self.indicator = penalty.indicator
 

@@ -26,6 +26,7 @@ class Resolvent(Function):
     convex = False
     exact = False
     finite = False
+    opaque = True
 
     def __init__(self, resolvent: Prox, name: str) -> None:
         self._resolvent = resolvent
@@ -51,6 +52,8 @@ class Resolvent(Function):
 class AffineResolvent(Resolvent):
     """The resolvent of ``c -> matrix c + constant``."""
 
+    opaque = False
+
     def __init__(self, resolvent: Prox, name: str, matrix: Matrix, constant: Values) -> None:
         super().__init__(resolvent, name)
         self.matrix = matrix
@@ -72,6 +75,7 @@ class Opaque(Resolvent):
         super().__init__(prox, name)
         self._evaluate = evaluate
         self.exact = trusted
+        self.opaque = not trusted
         self.finite = trusted and evaluate is not None
 
     def _answer(self, c: Array) -> bool | float:
@@ -109,6 +113,7 @@ class QuadraticForm(Resolvent):
     convex = True
     finite = True
     smooth = True
+    opaque = False
 
     def __init__(self, resolvent: Prox, product: VectorMap, constant: float) -> None:
         super().__init__(resolvent, "Quadratic")

@@ -1,13 +1,15 @@
 """Nodes that are made of others."""
 
 from abc import abstractmethod
+from bisect import bisect_left
 from collections.abc import Iterator
+from operator import attrgetter
 
 import numpy as np
 import scipy.sparse as sp
 
 from ..._backends.arrays import Array, Matrix, Namespace, Shape, consecutive_slices, namespace
-from .nodes import Node, is_identity
+from .nodes import Node, Slice, is_identity
 from .stencil import Stencil, join_stencils
 from .taps import Traced
 
@@ -69,6 +71,10 @@ class Scaled(Combination):
         scaled = (d._replace(coefficient=self.factor * d.coefficient) for d in stencil.differences)
         return Stencil(stencil.dims, tuple(scaled))
 
+    def factors(self) -> list[Matrix] | None:
+        chain = self.parts[0].factors()
+        return chain and [*chain[:-1], self.factor * chain[-1]]
+
     def _combine(self, matrices: list[Matrix]) -> Matrix:
         return self.factor * matrices[0]
 
@@ -92,6 +98,11 @@ class Product(Combination):
         rows = outer.padding(xp)
         return rows | outer.reached_from(inner.padding(xp)) if inner.has_derivative else rows
 
+    def factors(self) -> list[Matrix] | None:
+        chain = self.parts[0].factors()
+        inner = self.parts[1].matrix() if chain else None
+        return [chain[0] @ inner, *chain[1:]] if chain and sp.issparse(inner) else None
+
     def _combine(self, matrices: list[Matrix]) -> Matrix:
         outer, inner = matrices
         # A product of thin factors may need far more memory than the factors do.
@@ -102,10 +113,23 @@ class Product(Combination):
         return outer @ inner if entries <= 10 * (outer.size + inner.size) + 1e6 else None
 
 
+def _cancelled(outer: Node, inner: Node) -> Node | None:
+    """Return the product without the blocks of a stack that a slice would throw away."""
+    if isinstance(outer, Slice) and isinstance(inner, Stack):
+        return inner.between(outer.where)
+    if isinstance(outer, Slice) and isinstance(inner, Slice):
+        start = inner.where.start + outer.where.start
+        return Slice(inner.shape[1], start, start + outer.shape[0])
+    if isinstance(outer, Product) and isinstance(outer.parts[1], Slice):
+        rest = _cancelled(outer.parts[1], inner)
+        return rest and compose(outer.parts[0], rest)
+    return None
+
+
 def compose(outer: Node | None, inner: Node) -> Node:
     if outer is None or is_identity(outer):
         return inner
-    return outer if is_identity(inner) else Product(outer, inner)
+    return outer if is_identity(inner) else _cancelled(outer, inner) or Product(outer, inner)
 
 
 class Sum(Combination):
@@ -170,6 +194,18 @@ class Stack(Combination):
     def __init__(self, parts: list[Node]) -> None:
         self._rows = consecutive_slices([part.shape[0] for part in parts])
         super().__init__((self._rows[-1].stop, parts[0].shape[1]), *parts)
+
+    def between(self, where: slice) -> Node | None:
+        """Return the blocks that give these rows, or None if that would cut one."""
+        start = attrgetter("start")
+        first = bisect_left(self._rows, where.start, key=start)
+        last = bisect_left(self._rows, where.stop, key=start)
+        if first == last or (self._rows[first].start, self._rows[last - 1].stop) != (
+            where.start,
+            where.stop,
+        ):
+            return None
+        return self.parts[first] if last == first + 1 else Stack(list(self.parts[first:last]))
 
     def forward(self, x: Array) -> Array:
         if not isinstance(x, np.ndarray):

@@ -1,7 +1,7 @@
 """A linear operator as a tree, so that its structure can be read and its parts applied."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 import scipy.sparse as sp
@@ -42,6 +42,10 @@ class Node(ABC):
         """Return the dense or sparse matrix if the structure gives it, else None."""
         return None
 
+    def factors(self) -> list[Matrix] | None:
+        """Return better-conditioned sparse matrices that give it if applied in turn, or None."""
+        return None
+
     def dense(self) -> Array:
         """Return the matrix, by one product for each column."""
         return columns_of(self.forward, self.shape[1])
@@ -72,11 +76,15 @@ class Stored(Node):
 
     explicit = True
 
-    def __init__(self, entries: Matrix) -> None:
+    def __init__(self, entries: Matrix, factors: Callable[[], list[Matrix]] | None = None) -> None:
         self.entries = entries
+        self._factors = factors
         self.shape = entries.shape
         self._transpose = entries.T
         self._dense = None if sp.issparse(entries) else Portable(entries)
+
+    def factors(self) -> list[Matrix] | None:
+        return self._factors() if self._factors else None
 
     def _apply(self, transposed: bool, x: Array) -> Array:
         matrix = self._transpose if transposed else self.entries
@@ -109,6 +117,7 @@ class Slice(Node):
         self._stop = size if stop is None else stop
         self.shape = (self._stop - start, size)
         self.whole = self.shape[0] == size
+        self.where = slice(start, self._stop)
 
     def __eq__(self, other: object) -> bool:
         return type(other) is Slice and (self.shape, self._start) == (other.shape, other._start)

@@ -27,13 +27,13 @@ class Window(NamedTuple):
 class Windows(Node):
     explicit = True
 
-    def __init__(self, dims: Shape, windows: list[Window]) -> None:
+    def __init__(self, dims: Shape, rows: int, windows: list[Window]) -> None:
         self._dims = dims
         self._windows = tuple(windows)
         self._size = math.prod(dims)
-        rows = 1 + max(w.row for w in windows)
         columns = 1 + max(w.column for w in windows)
         self.shape = rows * self._size, columns * self._size
+        self._all_places = list(map(self._places, windows))
 
     def _places(self, window: Window) -> list[tuple[slice, ...]]:
         """Return the part of the output that `window` adds to, and the part of the input."""
@@ -47,8 +47,8 @@ class Windows(Node):
         xp = namespace(vector)
         source = vector.reshape(-1, *self._dims)
         total = xp.zeros((self.shape[adjoint] // self._size, *self._dims), vector.dtype)
-        for window in self._windows:
-            to, start = self._places(window)[:: -1 if adjoint else 1]
+        for window, places in zip(self._windows, self._all_places, strict=True):
+            to, start = places[:: -1 if adjoint else 1]
             part = window.coefficient * source[start]
             if isinstance(total, np.ndarray):
                 total[to] += part
@@ -70,14 +70,18 @@ class Windows(Node):
     def matrix(self) -> Matrix:
         indices = [np.arange(n).reshape(-1, *self._dims) for n in self.shape]
         rows, columns = (
-            [indices[k][self._places(window)[k]].ravel() for window in self._windows]
-            for k in (0, 1)
+            [indices[k][places[k]].ravel() for places in self._all_places] for k in (0, 1)
         )
         values = np.repeat([window.coefficient for window in self._windows], list(map(len, rows)))
         return sp.csr_array((values, (np.concatenate(rows), np.concatenate(columns))), self.shape)
 
     def trace(self, vector: Traced, adjoint: bool) -> Traced:
         parts: list[tuple[Place, Field]] = []
+        if not adjoint:
+            # An array that no window adds to is still a field, of zeros.
+            places = vector.between(0, self._size).fields
+            starts = range(0, self.shape[0], self._size)
+            parts += [(Place(p.start + start, p.strides), {}) for start in starts for p in places]
         for row, column, coefficient, offset, margin in self._windows:
             values = constant(coefficient, len(self._dims))
             for axis, step in enumerate(margin):

@@ -16,6 +16,7 @@ from ..._model.memo import Memo
 from ..._model.model import Piece
 from ..broadcasting import Frame
 from ..inputs import anywhere, check_axes, entries
+from ..limits import check_function
 from ..operators import read_operator
 from ..watch import Watch
 from .confirmation import VARIANTS, is_confirmed
@@ -97,13 +98,18 @@ class Site:
 
 
 class SelfDescribing:
-    """A class of this package that hands the reader its function."""
+    """A class of this package that hands the reader its piece."""
 
-    def _describe(self, site: Site) -> Function:
+    def _describe(self, site: Site) -> Piece:
         raise NotImplementedError
 
 
-_Read = Callable[[pp.ProxOperator, Site], list[Piece]]
+def is_single(pieces: list[Piece]) -> bool:
+    return len(pieces) == 1 and pieces[0].operator is None
+
+
+#: A reader may return None to have the function used through its own prox.
+_Read = Callable[[pp.ProxOperator, Site], list[Piece] | None]
 READERS: dict[type, _Read] = {}
 #: The classes whose readers need no confirmation: our own, and those that only hold a function.
 _OURS: set[type] = set()
@@ -163,6 +169,9 @@ class Reader:
         #: The shapes of the operators' inputs and outputs, which array parameters may have.
         self.shapes: list[Shape] = []
         self.operators: KeptOperators = {}
+        #: Whether the package's own operators are taken apart, and not used through their prox.
+        self.flattens = True
+        self._is_inside = False
         self._advance = advance
         self._earlier = dict(operators or {})
         self._schedules: dict[int, tuple[pp.L1, int]] = {}
@@ -196,12 +205,22 @@ class Reader:
         self, f: pp.ProxOperator, size: int, name: str, frame: Frame | None = None
     ) -> list[Piece]:
         """Return the pieces of `f`, as a function of `size` entries that messages call `name`."""
+        if self._is_inside:
+            return self._read(f, size, name, frame)
+        check_function(f, name)
+        self._is_inside = True
+        try:
+            return self._read(f, size, name, frame)
+        finally:
+            self._is_inside = False
+
+    def _read(self, f: pp.ProxOperator, size: int, name: str, frame: Frame | None) -> list[Piece]:
         kind = type(f).__name__
         # PyProximal's operations on a function are named after the function that they wrap.
         wraps = type(f) in READERS and hasattr(f, "f") and not isinstance(f, pp.Orthogonal)
         site = Site(self, size, name if wraps else f"{name} ({kind.lstrip('_')})", frame)
         if isinstance(f, SelfDescribing):
-            return [Piece(f._describe(site))]
+            return [f._describe(site)]
         if isinstance(f, type) or not (hasattr(f, "prox") or hasattr(f, "proxdual")):
             raise TypeError(
                 f"{name} must be an instance of a PyProximal operator or a MonotoneOperator, "
@@ -226,6 +245,19 @@ class Reader:
             step = self.schedule_step(f) if callable(getattr(f, "sigma", None)) else None
         return [Piece(read_opaque(f, site.label, step))]
 
+    def read_whole(
+        self, f: pp.ProxOperator, size: int, name: str, frame: Frame | None = None
+    ) -> Function | None:
+        """Return `f` as one function with a prox of its own, or None if it has none."""
+        pieces = self.read(f, size, name, frame)
+        if not is_single(pieces) and self.flattens:
+            self.flattens = False
+            try:
+                pieces = self.read(f, size, name, frame)
+            finally:
+                self.flattens = True
+        return pieces[0].function if is_single(pieces) else None
+
     def _read_known(self, f: pp.ProxOperator, base: type, site: Site) -> list[Piece] | None:
         """Return the pieces, or None if the class or the instance is not as its reader expects."""
         read = READERS[base]
@@ -247,4 +279,4 @@ class Reader:
 
 
 def _read_example(read: _Read, f: pp.ProxOperator) -> list[Piece]:
-    return read(f, Site(Reader(), POINT.size, "the example"))
+    return read(f, Site(Reader(), POINT.size, "the example")) or []

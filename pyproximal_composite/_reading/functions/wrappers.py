@@ -16,11 +16,7 @@ from ..._model.linear.nodes import Node, Slice
 from ..._model.model import Piece
 from .examples import VECTOR, matrix
 from .penalties import tilt
-from .reader import Site, reads
-
-
-def _is_single(pieces: list[Piece]) -> bool:
-    return len(pieces) == 1 and pieces[0].operator is None
+from .reader import Site, is_single, reads
 
 
 @reads(lambda: 1.5 * pp.L1(0.9))
@@ -28,7 +24,7 @@ def _multiple(f: pp.ProxOperator, site: Site) -> list[Piece]:
     pieces = site.read(f.f)
     factor = site.scalar_weight(f.sigma, "the factor")
     if factor > 0:
-        return [Piece(multiple(piece.function, factor), piece.operator) for piece in pieces]
+        return [piece.with_function(multiple(piece.function, factor)) for piece in pieces]
     if not all(piece.function.finite for piece in pieces):
         raise ValueError(f"{site.label} is zero times a constraint, which has no clear meaning")
     return [Piece(SquaredNorm(0.0))]
@@ -60,12 +56,11 @@ def _conjugate(f: pp.ProxOperator, site: Site) -> list[Piece]:
     if type(f.f) is type(f):
         site.reader.watch.attributes(f.f)
         return site.read(f.f.f)
-    pieces = site.read(f.f)
-    if not _is_single(pieces):
+    function = site.reader.read_whole(f.f, site.size, site.label, site.frame)
+    if function is None:
         raise ValueError(
             f"{site.label} is the conjugate of {type(f.f).__name__}, which has no exact prox"
         )
-    function = pieces[0].function
     conjugate = Conjugate(function)
     # The conjugate of a norm is the indicator of the dual ball.
     conjugate.indicator = isinstance(function, GroupNorm) and not function.smooth
@@ -90,7 +85,7 @@ def _stack(f: pp.VStack, site: Site) -> list[Piece]:
     if len(picks) != len(f.ops):
         raise ValueError(f"{site.label} has {len(f.ops)} operators for {len(picks)} blocks")
     blocks = [site.read(op, picks[k].shape[0], f"block {k} of ") for k, op in enumerate(f.ops)]
-    if hasattr(f, "nn") and all(map(_is_single, blocks)):
+    if hasattr(f, "nn") and all(map(is_single, blocks)):
         return [Piece(Stacked([block[0].function for block in blocks], slices))]
     return [piece.after(pick) for block, pick in zip(blocks, picks, strict=True) for piece in block]
 

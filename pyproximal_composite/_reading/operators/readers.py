@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from contextlib import suppress
-from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -64,8 +63,13 @@ def _scaled(op: LinearOperator, read: Read) -> Node:
 
 def _power(op: LinearOperator, read: Read) -> Node:
     part, exponent = op.args
-    identity: Node = nodes.Slice(int(part.shape[1]))
-    return reduce(algebra.compose, [read(part)] * int(exponent), identity)
+    # Squaring keeps the tree shallow.
+    square = read(part)
+    node: Node = nodes.Slice(int(part.shape[1]))
+    for bit in reversed(f"{int(exponent):b}"):
+        node = algebra.compose(square, node) if bit == "1" else node
+        square = algebra.compose(square, square)
+    return node
 
 
 def _side_by_side(op: LinearOperator, read: Read) -> Node:

@@ -14,6 +14,7 @@ from scipy.sparse.linalg import LinearOperator as SciPyOperator
 
 from ..._backends.arrays import Array, Shape, is_foreign
 from ..._model.linear.nodes import Node
+from ..limits import check_operator
 from ..state import once, runs_other_code
 from ..watch import Watch
 from .confirmation import is_unmodified, matches
@@ -21,6 +22,9 @@ from .convolutions import CONVOLUTIONS, Convolution
 from .derivatives import DERIVATIVES, Derivative, UnevenSampling
 from .leaves import Leaf, Verbatim
 from .readers import RECIPES, Recipe, read_matrix
+
+#: PyLops applies what lies deeper than this, since it needs fewer of Python's frames than we do.
+_DEEPEST = 40
 
 
 class OwnOperator(LinearOperator):  # type: ignore[misc]
@@ -48,7 +52,7 @@ def _is_confirmed(recipe: Recipe, op: LinearOperator, unmodified: bool) -> bool:
     return _combines_as_read(recipe, op)
 
 
-def _taken_apart(watch: Watch, op: LinearOperator, compared: bool) -> Node | None:
+def _taken_apart(watch: Watch, op: LinearOperator, compared: bool, level: int) -> Node | None:
     """Return the tree of an operator of a known class, or None if it is not as we expect."""
     if isinstance(op, DERIVATIVES):
         return Derivative(op, compared)
@@ -58,7 +62,7 @@ def _taken_apart(watch: Watch, op: LinearOperator, compared: bool) -> Node | Non
     unmodified = compared or is_unmodified(op, recipe.rebuild)
     compared = compared or (unmodified and recipe.builds_parts)
     try:
-        node = recipe.read(op, partial(_read, watch, compared=compared))
+        node = recipe.read(op, partial(_read, watch, compared=compared, level=level + 1))
         whole = type(node) is Leaf and node.operator is op
         confirmed = not whole and node.shape == op.shape and _is_confirmed(recipe, op, unmodified)
     except UnevenSampling:
@@ -68,11 +72,12 @@ def _taken_apart(watch: Watch, op: LinearOperator, compared: bool) -> Node | Non
     return node if confirmed else None
 
 
-def _read(watch: Watch, op: LinearOperator, compared: bool = False) -> Node:
+def _read(watch: Watch, op: LinearOperator, compared: bool = False, level: int = 0) -> Node:
     """Return the tree. If `compared`, `op` is part of an operator that is unmodified."""
     if type(op) is OwnOperator:
         return op.node
-    if (node := _taken_apart(watch, op, compared)) is None:
+    node = _taken_apart(watch, op, compared, level) if level < _DEEPEST else None
+    if node is None:
         # A saved product shows any other change in a leaf.
         watch.members(op, "shape", "dims")
         return Convolution(op) if type(op) in CONVOLUTIONS else Leaf(op)
@@ -96,6 +101,7 @@ def read_operator(
 ) -> Node:
     """Return the tree of a PyLops or SciPy operator, an array or a sparse matrix."""
     if is_operator(operator):
+        check_operator(operator, name)
         return _read(watch or Watch(), operator)
     array = isinstance(operator, np.ndarray | list | tuple) or is_foreign(operator)
     if array or sp.issparse(operator):

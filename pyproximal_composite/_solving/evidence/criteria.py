@@ -25,16 +25,19 @@ class Criteria:
     name : str or None
         The criterion that gave it.
     at_floor : bool
-        Whether rounding has stopped the progress.
+        Whether rounding, or the error of a prox, has stopped the progress.
+    prox_is_too_rough : bool
+        Whether it is the latter.
     """
 
     def __init__(self, problem: Problem, previous: PreviousCall, may_estimate: bool) -> None:
-        self._y_norm = problem.y_norm
+        self._data_norm = problem.data_norm
         self._finish = Finish(problem, previous.own_output)
         self.estimate = Estimate(problem, previous) if may_estimate else None
         self.error: float | None = None
         self.name: str | None = None
         self.at_floor = False
+        self.prox_is_too_rough = False
         self._finish_error: float | None = None
         self._floor_since: int | None = None
         self._best = math.inf
@@ -69,15 +72,25 @@ class Criteria:
         return error, None if error is None else "estimate"
 
     def is_met(self, progress: Progress, run: int, tolerance: float) -> bool:
-        self.error, self.name = self._strongest(progress, run, tolerance)
+        error, self.name = self._strongest(progress, run, tolerance)
         # No tolerance relative to y - x can be met if the exact answer is y itself.
-        unmoved = progress.displacement <= ROUNDING * progress.precision * self._y_norm
-        within = self.error is not None and self.error <= tolerance
-        return within or (unmoved and self._finish_error is not None)
+        unmoved = progress.displacement <= ROUNDING * progress.precision * self._data_norm
+        unmoved &= self._finish_error is not None
+        prox_error = progress.measured.prox_error
+        if prox_error and error is not None and (error <= tolerance or self.at_floor):
+            own = prox_error()
+            # No further iteration can make up for such a prox.
+            self.prox_is_too_rough = own > max(error, tolerance - error)
+            self.at_floor |= self.prox_is_too_rough
+            self.name = "estimate"
+            unmoved &= own == 0
+            error += own
+        self.error = error
+        return unmoved or (error is not None and error <= tolerance)
 
     def has_come_to_rest(self, progress: Progress, run: int) -> bool:
         """Say whether ``x`` has stopped too. A bound reaches its floor about twice as soon."""
-        if self._finish_error is not None:
+        if self._finish_error is not None or self.prox_is_too_rough:
             return True
         waited = self._floor_since is not None and run >= 2 * self._floor_since + SHORTEST_TEST
         return waited and (self._finish.steady or not progress.at_rounding)

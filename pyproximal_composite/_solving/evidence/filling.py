@@ -13,10 +13,15 @@ from functools import cached_property
 
 from ..._backends.arrays import Array, Values, inner, is_complex, namespace, total
 from ..._model.functions.norms import GroupNorm
-from ..._model.functions.parts import PenaltyKind
+from ..._model.functions.parts import PenaltyKind, is_zero
 from ..._model.problem import Problem
 from ..step import adjoint_term_of
 from .measurement import Gap
+from .proof import BlockState
+
+#: A repaired dual that must shrink this many times to be feasible proves nothing. That happens
+#: where a weight is zero or nearly so.
+_HOPELESS = 100
 
 
 def mismatch_of(problem: Problem, e: Array) -> float:
@@ -78,14 +83,69 @@ class Filling:
         value = partial.value + space.sum(worst)
         return partial._replace(value=value, rounding=partial.rounding + more)
 
+    @cached_property
+    def _touched(self) -> list[int]:
+        """The blocks that may hold missing entries."""
+        problem = self._problem
+        form = problem.form
+        if form.model.hidden and not self._missing[: form.model.size].any():
+            return [k for k, block in enumerate(problem.blocks) if block.auxiliary]
+        return list(range(len(problem.blocks))) if problem.g is None else []
+
+    @cached_property
+    def _pivots(self) -> dict[int, Array]:
+        """For some blocks, the inverse squares of the missing entries in their first part.
+
+        Each such entry must be alone in its rows there, as those of an auxiliary field are.
+        """
+        problem = self._problem
+        parts = [part for k in self._touched for part in self._parts[k]]
+        norms = all(part.kind is PenaltyKind.NORM and is_zero(part.slope) for part in parts)
+        if not (parts and norms and problem.space.alone):
+            return {}
+        xp = self._xp
+        missing = self._missing
+        probe = missing * (1 + xp.cos(xp.arange(missing.size) * 2.4) / 2).astype(problem.y.dtype)
+        pivots = {}
+        for k in [k for k in self._touched if problem.blocks[k].auxiliary] or [0]:
+            first = self._squared(k, missing.astype(probe.dtype)).real
+            second = self._squared(k, probe)
+            if problem.space.norm(second - first * probe) > 1e-9 * problem.space.norm(second):
+                return {}
+            pivots[k] = (first > 0) / xp.where(first > 0, first, 1)
+        return pivots
+
+    def _in_first_part(self, k: int, x: Array) -> Array:
+        c = self._problem.blocks[k].map.forward(x)
+        rows = self._parts[k][0].where
+        return self._xp.pad(c[rows], (rows.start, c.size - rows.stop))
+
+    def _squared(self, k: int, x: Array) -> Array:
+        back = self._problem.blocks[k].map.adjoint(self._in_first_part(k, x))
+        return self._xp.where(self._missing, back, 0)
+
     @property
     def can_repair(self) -> bool:
-        return self.box is None and self.pivots is not None
+        return self.box is None and bool(self._pivots)
+
+    def _repaired(self, duals: list[Array], adjoint_term: Array) -> list[Array] | None:
+        """Return feasible duals near these, which should have no ``C'v`` on missing entries."""
+        duals = list(duals)
+        for k, inverse in self._pivots.items():
+            duals[k] = duals[k] - self._in_first_part(k, inverse * adjoint_term)
+        excess = 1.0
+        for k in self._touched:
+            for part in self._parts[k]:
+                lengths = GroupNorm(part.weight, part.group).lengths(duals[k][part.where])
+                excess = max(excess, float(self._xp.max(lengths / (part.weight + 1e-300))))
+        if excess > _HOPELESS:
+            return None
+        return [v / excess if k in self._touched else v for k, v in enumerate(duals)]
 
     def gap_of_repaired(
         self,
         partial: Gap,
-        arguments: list[Array],
+        states: list[BlockState],
         duals: list[Array],
         e: Array,
         adjoint_term: Array,
@@ -94,53 +154,17 @@ class Filling:
         """Return the gap of a dual near `duals` for which `e` vanishes on the missing entries."""
         problem = self._problem
         tau = problem.largest_tau
-        mended = self._repaired(duals, adjoint_term / tau)
+        if (mended := self._repaired(duals, adjoint_term / tau)) is None:
+            return None
         e = e - adjoint_term + adjoint_term_of(problem, mended)
         # What is left on the missing entries must be rounding, and counts as such.
         if problem.space.norm(e - problem.known(e)) > rounding:
             return None
-        terms = zip(problem.blocks, arguments, mended, strict=True)
-        value = tau * sum(block.function.value(c) - inner(v, c) for block, c, v in terms)
+        value = partial.value
+        for k in self._touched:
+            # The conjugate of a norm about a centre is linear, so the gap is linear in the dual.
+            change = duals[k] - mended[k]
+            for part in self._parts[k]:
+                value += tau * inner(change[part.where], states[k].c[part.where] - part.centre)
         mismatch = mismatch_of(problem, e)
         return partial._replace(value=value, rounding=2 * partial.rounding, mismatch=mismatch)
-
-    @cached_property
-    def pivots(self) -> tuple[slice, Array] | None:
-        """The first block's rows that hold each missing entry alone, and its inverse square.
-
-        An auxiliary field has such rows.
-        """
-        problem = self._problem
-        xp = self._xp
-        missing = self._missing
-        if not (self._has_only(PenaltyKind.NORM) and problem.g is None and problem.space.alone):
-            return None
-        rows = self._parts[0][0].where
-        linear = problem.blocks[0].map
-
-        def squared(x: Array) -> Array:
-            return xp.where(missing, linear.adjoint(self._within(rows, linear.forward(x))), 0)
-
-        probe = missing * (1 + xp.cos(xp.arange(missing.size) * 2.4) / 2).astype(problem.y.dtype)
-        first = squared(missing.astype(probe.dtype)).real
-        second = squared(probe)
-        if problem.space.norm(second - first * probe) > 1e-9 * problem.space.norm(second):
-            return None
-        return rows, (first > 0) / xp.where(first > 0, first, 1)
-
-    def _within(self, rows: slice, c: Array) -> Array:
-        return self._xp.pad(c[rows], (rows.start, c.size - rows.stop))
-
-    def _repaired(self, duals: list[Array], adjoint_term: Array) -> list[Array]:
-        """Return feasible duals near these, which should have no ``C'v`` on missing entries."""
-        assert self.pivots is not None
-        rows, inverse = self.pivots
-        xp = self._xp
-        change = self._within(rows, self._problem.blocks[0].map.forward(inverse * adjoint_term))
-        duals = [duals[0] - change, *duals[1:]]
-        excess = 1.0
-        for v, parts in zip(duals, self._parts, strict=True):
-            for part in parts:
-                lengths = GroupNorm(part.weight, part.group).lengths(v[part.where])
-                excess = max(excess, float(xp.max(lengths / (part.weight + 1e-300))))
-        return [v / excess for v in duals]

@@ -33,7 +33,7 @@ class Finish:
     """
 
     def __init__(self, problem: Problem, trusted_input: bool) -> None:
-        self._y_norm = problem.y_norm
+        self._data_norm = problem.data_norm
         self._trusted = trusted_input
         # A solve that can go on in double precision does that instead.
         self._may_be_coarse = not problem.can_be_widened
@@ -55,7 +55,7 @@ class Finish:
     def _is_steady(self, progress: Progress, run: int) -> bool:
         """Tell rounding from a real residual of that size, which keeps driving ``x`` from ``y``."""
         precision = progress.precision if progress.precision > COARSEST else EPS
-        rounding = precision * (self._y_norm + progress.displacement)
+        rounding = precision * (self._data_norm + progress.displacement)
         jitter = 2 * rounding + math.sqrt(precision) * progress.displacement
         drifting = self._rest is None or progress.displacement > self._rest[1] + jitter
         if drifting or not progress.at_rounding or self._rest is None:

@@ -1,7 +1,7 @@
 """The raw sums that a run reports. `progress.assess` turns them into bounds."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Literal, NamedTuple
 
 from ..._backends.arrays import EPS, Array
@@ -77,6 +77,8 @@ class Measurement(NamedTuple):
     #: From a method that tests each row against its own rounding, in place of the sums above:
     #: how far rounding may have moved `x`, or infinity if a row fails.
     solve_error: float | None = None
+    #: If a prox is opaque: estimates what its own error adds. That costs further calls to it.
+    prox_error: Callable[[], float] | None = None
     #: Whether the method has reached its own end, with nothing left to improve.
     finished: bool = False
     #: Why it cannot go on, if it has not. A stalled run's point may still be good enough.

@@ -2,7 +2,9 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from contextlib import ExitStack
+from dataclasses import replace
 from functools import cached_property
 from typing import ClassVar, TypeVar, cast
 
@@ -66,6 +68,8 @@ class Method(ABC):
     """
 
     name: ClassVar[str]
+    #: What `explain` adds to the name, if two methods share it.
+    variant: ClassVar[str] = ""
     fills_missing: ClassVar[bool] = False
     #: Whether NumPy data in single precision are widened for it.
     needs_double: ClassVar[bool] = False
@@ -120,8 +124,27 @@ class Toolbox:
         return None if self.need(kind) else cast(M, self._ready[kind])
 
 
+Answer = TypeVar("Answer", bound=ExactAnswer | None)
+
+
+def without_slope(solve: Callable[[Problem], Answer], problem: Problem) -> Answer:
+    """Solve a problem that has no missing data. A linear term only shifts its input."""
+    form = problem.form
+    if form.slope is None:
+        return solve(problem)
+    answer = solve(replace(problem, g=form.untilted_g, y=problem.y - problem.tau * form.slope))
+    if answer is None:
+        return answer
+    return cast(Answer, answer._replace(displacement=problem.space.norm(answer.x - problem.y)))
+
+
 class Exact(Method):
-    """A method that needs neither a start nor iterations."""
+    """A method that needs neither a start nor iterations. It sees ``form.untilted_g`` as ``g``."""
+
+    def __init__(self, tools: Toolbox) -> None:
+        super().__init__(tools)
+        form = tools.form
+        require(form.slope is None or not form.spec.has_missing, "no linear term with missing data")
 
     @abstractmethod
     def solve(self, problem: Problem) -> ExactAnswer:

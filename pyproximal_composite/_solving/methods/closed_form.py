@@ -21,7 +21,7 @@ class ClosedForm(MatrixFree):
         form = tools.form
         block, *others = form.blocks
         require(not others, "a single term")
-        require(form.g is None, "no g")
+        require(form.untilted_g is None, "no g")
         require(form.spec.uniform_tau, "a scalar tau")
         if block.map.may_be_tight:
             block.examine()

@@ -31,7 +31,7 @@ class Isotonic(Exact):
         super().__init__(tools)
         form = tools.form
         block = form.blocks[0]
-        g = form.g
+        g = form.untilted_g
         f = block.function.only_part(block.map.node.shape[0])
         require(len(form.blocks) == 1, "a single term")
         require(f.is_plain(PenaltyKind.BOX) and form.model.plain, "Box as f")

@@ -1,10 +1,12 @@
 """Measuring the output of the fixed-point step."""
 
 import math
+from functools import partial
 
 from ..._backends.arrays import Array, epsilon
 from ..evidence import proof
 from ..evidence.finish import UNMOVED
+from ..evidence.inexactness import prox_error
 from ..evidence.infeasibility import VANISHED
 from ..evidence.measurement import LEVEL, Measurement, Residual
 from ..step import Step
@@ -24,10 +26,10 @@ def measure(
     space = problem.space
     adjoint_term = step.adjoint_term(u)
     adjoint_norm = space.norm(adjoint_term)
-    adjoint_term = adjoint_term.copy() if slater_point and g else adjoint_term
+    adjoint_term = adjoint_term.copy() if g and (slater_point or g.opaque) else adjoint_term
     x = step.primal(u, adjoint_term).copy()
     displacement = space.norm(problem.y - x)
-    x_size = problem.y_norm + displacement + (math.sqrt(space.sum(g.magnitude**2)) if g else 0.0)
+    x_size = problem.data_norm + displacement + (math.sqrt(space.sum(g.magnitude**2)) if g else 0.0)
     # An operator may reuse its buffer, and several blocks may share an operator.
     arguments = [step.argument(k, x).copy() for k in range(len(u) - 1)]
     arguments.append(step.argument(len(u) - 1, x))
@@ -50,6 +52,10 @@ def measure(
         candidates.append(proof.by_gap(problem, found.states, precision))
     gaps = [gap for gap in candidates if gap and gap.value < math.inf]
     parts = [] if gaps else list(map(scaled_residual_of, problem.blocks, found.arrays))
+    inexactness = None
+    if problem.form.has_opaque_prox:
+        g_move = problem.y - adjoint_term - x if g and g.opaque else None
+        inexactness = partial(prox_error, problem, found.states, x, g_move, problem.tau)
     measured = Measurement(
         x,
         displacement,
@@ -63,5 +69,6 @@ def measure(
         gaps=gaps,
         watched=Residual(parts, found.scaled, cold_residual),
         implied_move=implied_move,
+        prox_error=inexactness,
     )
     return measured, found

@@ -64,7 +64,7 @@ class CertifiedRun(Run):
         displacement = math.sqrt(terms.squared_displacement)
         if not math.isfinite(gap + displacement):
             return Measurement.diverged(x)
-        x_size = problem.y_norm + displacement + self._constants
+        x_size = problem.data_norm + displacement + self._constants
         dual_scale = engine.norm * math.sqrt(terms.squared_dual)
         # The kernel adds up each line and then all lines, which loses about this much.
         sum_rounding = (8 + math.sqrt(math.sqrt(problem.form.size))) * EPS * terms.value

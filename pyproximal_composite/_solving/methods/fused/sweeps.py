@@ -60,7 +60,7 @@ class Sweeps:
 
     def __init__(self, engine: "Engine", problem: Problem, start: dict[int, Array]) -> None:
         self.engine = engine
-        self._y_norm = problem.y_norm
+        self._data_norm = problem.data_norm
         dtype, self.full = precisions(engine.grid, problem)
         metric = None if isinstance(problem.tau, float) else problem.tau / problem.largest_tau
         engine.begin(problem.y, problem.largest_tau, metric, dtype, start)
@@ -113,7 +113,7 @@ class Sweeps:
     def note(self, squared_move: float, factor: float = 1.0) -> bool:
         """Take in the kernel's sum for a step, and say whether it ends the cycle of steps."""
         move = self.engine.norm * math.sqrt(squared_move) / factor
-        rounding = epsilon(self.engine.dtype) * self._y_norm
+        rounding = epsilon(self.engine.dtype) * self._data_norm
         stuck = move > 0.95 * self.move
         self.move = move
         self.wants_precision |= move < (_STUCK_ROUNDINGS if stuck else _LAST_ROUNDINGS) * rounding

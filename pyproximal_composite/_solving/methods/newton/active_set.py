@@ -22,14 +22,18 @@ _RAY_STEPS = 4
 _IN_DOUBT = 4
 
 
-def _solve_on_face(program: Program, start: Point, free: Array, e: Array, by: Factoring) -> Point:
+def _solve_on_face(
+    program: Program, start: Point, free: Array, by: Factoring, homogeneous: bool = False
+) -> Point:
     """Solve with the other duals held. Of dependent rows' duals it finds those near `start`."""
+    e = 0.0 if homogeneous else program.e
+    adjoint_term = program.adjoint if homogeneous else program.adjoint_term
     solve = program.system.factored(np.where(free, program.curvature, np.inf), by)
     d, p = start
     before = np.inf
     for _ in range(_REFINEMENTS):
         b = np.where(free, program.curvature * p - e - program.forward(d), 0.0)
-        dx, dp = solve(-(d + program.adjoint(p)), b)
+        dx, dp = solve(-(d + adjoint_term(p)), b)
         d = d + dx
         p = np.where(free, p + dp, p)
         change = length(dx)
@@ -61,7 +65,7 @@ def active_set(
     setbacks = 0
     for _ in range(limit):
         held = np.where(sides < 0, low, np.where(sides > 0, high, np.clip(start.p, low, high)))
-        start = d, p = _solve_on_face(program, Point(start.d, held), sides == 0, program.e, by)
+        start = d, p = _solve_on_face(program, Point(start.d, held), sides == 0, by)
         c = program.e + program.forward(d) - program.curvature * p
         margin = program.row_rounding(d)
         released = sides * c < -margin
@@ -87,7 +91,7 @@ def proves_infeasibility(program: Program, point: Point, by: Factoring) -> bool:
         if not inner(ray, program.e) > 0:
             return False
         free = np.abs(ray) > _NEGLIGIBLE * np.abs(ray).max()
-        ray = _solve_on_face(program, Point(nothing, ray * free), free, 0 * ray, by).p
+        ray = _solve_on_face(program, Point(nothing, ray * free), free, by, homogeneous=True).p
         ray = np.clip(ray, program.low, program.high)
         violation = inner(ray, program.e) - inner(np.abs(ray), program.resolution)
         x_size = program.problem.y_norm + length(program.e[program.e * ray > 0])
@@ -105,12 +109,15 @@ def distance_to_solved(program: Program, by: Factoring) -> float | None:
     e = program.e
     pushed = program.first_step[0]
     violation = np.abs(e[pushed]).max(initial=0)
-    if not 0 < violation <= UNMOVED * EPS * np.abs(program.problem.y).max():
+    if (
+        program.force is not None
+        or not 0 < violation <= UNMOVED * EPS * np.abs(program.problem.y).max()
+    ):
         return None
     free = np.abs(e) <= np.maximum(_IN_DOUBT * violation, program.resolution)
     start = Point(np.zeros(program.A.shape[1]), np.zeros_like(e))
     for _ in range(_RAY_STEPS):
-        d = _solve_on_face(program, start, free, e, by).d
+        d = _solve_on_face(program, start, free, by).d
         left = np.abs(np.clip(e + program.forward(d), program.low, program.high))
         missed = left > np.maximum(violation, program.resolution)
         if not missed.any():

@@ -54,6 +54,8 @@ class SingletonColumns:
         by_rows.eliminate_zeros()
         by_columns = by_rows.tocsc()
         pairs = dict[int, int]()
+        if template.form.slope is not None:
+            missing = missing & (template.form.slope == 0)
         counts = np.diff(by_columns.indptr)
         waiting = np.flatnonzero(missing & (counts == 1)).tolist()
         while waiting and len(pairs) < entries.size - 1:
@@ -76,7 +78,7 @@ class SingletonColumns:
         x = x.copy()
         x[self._columns] = 0
         right = -(self._rows @ x + self._constant)
-        triangle = sp.csr_matrix(self._rows[:, self._columns])
+        triangle = sp.csr_array(self._rows[:, self._columns])
         x[self._columns] = spsolve_triangular(triangle, right, lower=False)
         return x
 

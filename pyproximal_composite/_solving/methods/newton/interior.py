@@ -119,11 +119,11 @@ class Interior:
             self._before = self.slack.copy(), self.multiplier.copy()
         now = self.slack, self.multiplier
         state = (array.reshape(sides, -1) for array in (*now, *self._before))
-        given = band, program.e, program.curvature, self._signs, _DUAL_ALONE, self.p
+        given = band, program.unopposed, program.curvature, self._signs, _DUAL_ALONE, self.p
         if step_length := interior_kernel(band.shape[1] - 1, sides)(*given, *state, *self._work):
             self.slack, self.multiplier = self._before
             self._before = now
-            self.d = program.adjoint(self.p)
+            self.d = program.adjoint_term(self.p)
             np.negative(self.d, out=self.d)
         return step_length
 
@@ -141,7 +141,7 @@ class Interior:
         system = self._program.system
         ratio = self.multiplier / self.slack
         D = program.curvature + self._scatter(ratio, signed=False)
-        a = -(self.d + program.adjoint(self.p))
+        a = -(self.d + program.adjoint_term(self.p))
         b = program.curvature * self.p - program.e - program.forward(self.d)
         if self.unreduced:
             solve = system.unreduced(D)

@@ -13,6 +13,8 @@ import scipy.sparse as sp
 from scipy.linalg import LinAlgError
 
 from ...._backends.arrays import Array, Matrix
+from ... import costs
+from . import piqp_call
 from .program import Point, Program
 
 #: PIQP does not see bounds that are this many units away, since they would ruin its start. If one
@@ -44,7 +46,7 @@ def _penalties(program: Program, rows: Array, scale: float) -> tuple[Matrix, Arr
     counts = [up.size, down.size, bent.size]
     at = np.concatenate([up, down, bent])
     signs = np.repeat([-1.0, 1.0, -1.0], counts)
-    columns = sp.csc_matrix((signs, at, np.arange(at.size + 1)), (rows.size, at.size))
+    columns = sp.csc_array((signs, at, np.arange(at.size + 1)), (rows.size, at.size))
     quadratic = np.append(np.zeros(up.size + down.size), 1 / curvature[bent])
     linear = np.concatenate([high[up], -low[down], np.zeros(bent.size)]) / scale
     return columns, quadratic, linear, np.repeat([0.0, 0.0, -np.inf], counts)
@@ -52,7 +54,7 @@ def _penalties(program: Program, rows: Array, scale: float) -> tuple[Matrix, Arr
 
 def solve_by_piqp(program: Program, scale: float, tolerance: float) -> Point:
     """Return PIQP's point. `scale` is the unit of ``d`` that it sees."""
-    A = sp.csr_matrix(program.A)
+    A = sp.csr_array(program.A)
     e = program.e / scale
     low = program.low
     high = program.high
@@ -69,29 +71,26 @@ def solve_by_piqp(program: Program, scale: float, tolerance: float) -> Point:
     equalities = A[equal].tocsc()
     inequalities = A[unequal[first]].tocsc()
     quadratic = np.ones(n)
-    linear = np.zeros(n)
+    linear = np.zeros(n) if program.force is None else program.force / scale
     least = None
     if not program.hard[equal].all():
-        columns, *costs, bounds = _penalties(program, equal, scale)
-        quadratic = np.append(quadratic, costs[0])
-        linear = np.append(linear, costs[1])
+        columns, curvatures, slopes, bounds = _penalties(program, equal, scale)
+        quadratic = np.append(quadratic, curvatures)
+        linear = np.append(linear, slopes)
         least = np.append(np.full(n, -np.inf), bounds)
         equalities = sp.hstack([equalities, columns], format="csc")
         inequalities.resize(first.size, linear.size)
     every = np.arange(linear.size + 1)
-    cost = sp.csc_matrix((quadratic, every[:-1], every))
+    cost = sp.csc_array((quadratic, every[:-1], every))
 
-    solver = import_module("piqp").SparseSolver()
-    settings = solver.settings
-    settings.eps_abs = settings.eps_duality_gap_abs = tolerance
-    settings.eps_rel = settings.eps_duality_gap_rel = tolerance / 10
-    solver.setup(cost, linear, equalities, -e[equal], inequalities, *limits, least)
-    solver.solve()
-    result = solver.result
+    long = program.system.quasidefinite.flops > costs.PIQP_INTERRUPTIBLE
+    solve = piqp_call.solve_interruptibly if long else piqp_call.solve
+    operands = cost, linear, equalities, -e[equal], inequalities, *limits, least
+    x, of_equalities, of_inequalities = solve(operands, tolerance)
     p = np.zeros_like(e)
-    p[equal] = result.y
-    p[unequal] = (result.z_u - result.z_l)[shared]
-    d = scale * result.x[:n]
+    p[equal] = of_equalities
+    p[unequal] = of_inequalities[shared]
+    d = scale * x[:n]
     p = np.clip(scale * p, low, high)
     if not np.isfinite(d.sum() + p.sum()):
         raise LinAlgError

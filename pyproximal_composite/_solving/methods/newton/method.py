@@ -2,6 +2,7 @@
 
 import math
 import weakref
+from functools import partial
 
 import numpy as np
 import scipy.sparse as sp
@@ -14,7 +15,7 @@ from ... import costs
 from ...evidence.measurement import ExactAnswer
 from ...iterate import Iterate
 from ...options import Options
-from ..base import Iterative, NotApplicable, Run, Toolbox, require
+from ..base import Iterative, NotApplicable, Run, Toolbox, require, without_slope
 from .few_rows import FewRows, has_few_rows
 from .filling import FillingRun, regularised
 from .library import has_libraries
@@ -116,7 +117,11 @@ class Newton(Iterative):
             self.few_rows = FewRows(self._template, tools.memo)
 
     def shortcut(self, problem: Problem, warm: bool) -> ExactAnswer | None:
-        return self.few_rows.solve(problem, warm) if self.few_rows else None
+        return (
+            without_slope(partial(self.few_rows.solve, warm=warm), problem)
+            if self.few_rows
+            else None
+        )
 
     @classmethod
     def cost(cls, tools: Toolbox, problem: Problem) -> float:

@@ -19,6 +19,9 @@ from .template import Template
 _FAR = 1e9
 #: A refined solution of a linear system meets each row within this many roundings.
 _SOLVE_ROUNDING = 32
+#: Bounds may count as moved by this many times that, which is ten digits below the data.
+_PERTURBATION = 1e4
+_DUAL_RANGE = 4
 
 
 class Point(NamedTuple):
@@ -32,20 +35,20 @@ def length(a: Array) -> float:
     return math.sqrt(inner(a, a))
 
 
-def _rows_in_range(template: Template, at_y: Array, row_sizes: Array, y: Array) -> Array:
-    """Mark the rows to keep. `at_y` has their values at `y`, and `row_sizes` their 1-norms."""
+def _rows_in_range(template: Template, at_y: Array, row_sizes: Array, size: float) -> Array:
+    """Mark the rows to keep. `at_y` has their values at data of this `size`."""
     rows = template.rows
     with np.errstate(divide="ignore", invalid="ignore"):
         distances = at_y / row_sizes
     idle = np.where(at_y > 0, rows.high == 0, rows.low == 0) & (rows.high - rows.low == np.inf)
     pushed = np.abs(distances[~idle & (row_sizes > 0)])
-    scale = max(np.abs(y).max(), pushed.max(initial=0))
+    scale = max(size, pushed.max(initial=0))
     far: Array = idle & (np.abs(distances) > _FAR * scale)
     return ~far if not far.all() else far
 
 
 class Program:
-    """Find ``d + A'p = 0``, with ``e + A d - curvature * p`` normal to the box at ``p``.
+    """Find ``d + A'p + force = 0``, with ``e + A d - curvature * p`` normal to the box at ``p``.
 
     The unknown is the change of ``x``, so a large common offset costs no precision.
 
@@ -69,9 +72,11 @@ class Program:
         #: While x moves less than this, the rows that are left out are surely met.
         self._safe_move = math.inf
         kept: Array | slice = slice(None)
-        if not problem.form.certified or problem.g is not None:
+        if not problem.form.certified or problem.form.untilted_g is not None:
             row_sizes = matvec(entries.moduli, np.ones(y.size))[rows.entry]
-            kept = _rows_in_range(template, at_y, row_sizes, y)
+            slope = problem.form.slope
+            pull = 0.0 if slope is None else float(np.abs(problem.tau * slope).max())
+            kept = _rows_in_range(template, at_y, row_sizes, max(np.abs(y).max(), pull))
             with np.errstate(divide="ignore"):
                 self._safe_move = (np.abs(at_y[~kept]) / row_sizes[~kept]).min(initial=math.inf)
         if dropped is not None and dropped.size:
@@ -86,6 +91,8 @@ class Program:
         self.A = self.system.A
         self.forward = self.system.forward
         self.adjoint = self.system.adjoint
+        #: The pull of the linear term.
+        self.force = None if problem.form.slope is None else tau * self._metric * problem.form.slope
 
         self._lengths = lengths
         self._to_dual = tau * lengths
@@ -106,21 +113,38 @@ class Program:
         self._of_f = self.entry < self._slices[len(problem.blocks) - 1].stop
         self.certified = not (self.hard & self._of_f).any()
 
+    def adjoint_term(self, p: Array) -> Array:
+        """Return ``A'p + force``, which is minus the ``d`` of this dual."""
+        back: Array = self.adjoint(p)
+        if self.force is not None:
+            back += self.force
+        return back
+
+    @cached_property
+    def unopposed(self) -> Array:
+        """The value of each row for a dual of zero."""
+        values: Array = self.e if self.force is None else self.e - self.forward(self.force)
+        return values
+
     @cached_property
     def first_step(self) -> tuple[Array, float]:
         """The rows whose duals a step from zero would move, and the typical size of that move."""
-        pushed = np.where(self.e > 0, self.high > 0, self.low < 0) & (self.e != 0)
-        return pushed, length(self.e[pushed]) / math.sqrt(max(pushed.sum(), 1)) or 1.0
+        e = np.where(self.hard, self.unopposed, self.e)
+        pushed = np.where(e > 0, self.high > 0, self.low < 0) & (e != 0)
+        return pushed, length(e[pushed]) / math.sqrt(max(pushed.sum(), 1)) or 1.0
 
     def from_duals(self, duals: list[Array]) -> Array:
         problem = self.problem
         duals = [v.real.astype(float) for v in duals]
-        if problem.g is not None:
+        form = problem.form
+        if (g := form.untilted_g) is not None:
             adjoint_terms = (
                 b.map.node.adjoint(v) + 0 for b, v in zip(problem.blocks, duals, strict=True)
             )
-            free = self._y - problem.tau * sum(adjoint_terms)
-            duals.append((free - problem.g.prox(free, problem.tau)) / problem.tau)
+            free = self._y - problem.tau * sum(
+                adjoint_terms, 0.0 if form.slope is None else form.slope
+            )
+            duals.append((free - g.prox(free, problem.tau)) / problem.tau)
         p: Array = np.concatenate(duals)[self.entry] * self._to_dual
         return p.clip(self.low, self.high)
 
@@ -153,8 +177,8 @@ class Program:
             inside = g.nearest(x)
             x, d = inside, np.where(inside == x, d, (inside - self._y) / self._metric)
         c = self.e + self.forward(d)
-        adjoint_term = self.adjoint(p)
-        p_length = length(p)
+        adjoint_term = self.adjoint_term(p)
+        p_length = length(p) + (0.0 if self.force is None else length(self.force))
         mismatch = length(d + adjoint_term)
         sizes = self.problem.y_norm + length(d) + p_length
         smooth = self.curvature * p
@@ -181,6 +205,21 @@ class Program:
             gaps=self._gaps(Point(d, p), c, mismatch),
             solve_error=solve_error,
         )
+
+    def perturbation_error(self, point: Point) -> float:
+        """Estimate the error of a point that is exact for bounds moved by far less than the data.
+
+        Rows that are given with a few digits can contradict each other in their last ones. Moving
+        the bounds by ``r`` moves ``x`` by at most the root of ``<p - p*, r>``, and we take ``p*``
+        to be no more than a few times ``p``.
+        """
+        d, p = point
+        misses = np.abs(np.clip(self.e + self.forward(d), self.low - p, self.high - p))
+        mismatch = length(d + self.adjoint_term(p))
+        near = (misses <= _PERTURBATION * self.row_rounding(d)).all()
+        if self._curved or not near or length(self._metric * d) >= self._safe_move:
+            return math.inf
+        return math.sqrt(_DUAL_RANGE * length(p) * length(misses)) + mismatch
 
     @cached_property
     def _inwards(self) -> tuple[Array, Array]:

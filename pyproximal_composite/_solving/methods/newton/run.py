@@ -9,6 +9,7 @@ import numpy as np
 from scipy.linalg import LinAlgError
 
 from ...._backends.arrays import EPS, Array, inner
+from ... import costs
 from ...evidence.finish import UNMOVED
 from ...evidence.measurement import Measurement
 from ...evidence.progress import ROUNDING, Progress, assess
@@ -22,6 +23,8 @@ from .program import Point, Program, length
 from .systems import Factoring
 
 _INTERIOR_STEPS = 200
+#: A path is given up after this many steps that have halved neither its gap nor its error.
+_PATIENCE = 50
 _HEADROOMS = (1.0, 1e5, 1e9, 1e13)
 #: At this gap, relative to the squared move, the interior point shows the active rows.
 _FACE_GAP = 1e-10
@@ -120,13 +123,16 @@ class NewtonRun(Run):
             near = 1e-12 * np.abs(p)
             sides = (p + near >= program.high) * 1 - (p - near <= program.low)
             limit = _FINISH_STEPS if self._library_first else _WARM_STEPS
-            yield from self._try_faces(Point(-program.adjoint(p), p), sides, limit, self._faces_by)
+            yield from self._try_faces(
+                Point(-program.adjoint_term(p), p), sides, limit, self._faces_by
+            )
         routes = [self._own_steps, self._library_steps] if self._library else [self._own_steps]
         for route in routes[:: -1 if self._library_first else 1]:
             with suppress(LinAlgError):
                 yield from route()
             if _is_final(self._progress):
                 return
+        self._settle_for_perturbation()
 
     def _library_steps(self) -> Iterator[None]:
         self._interior = None
@@ -140,10 +146,21 @@ class NewtonRun(Run):
             self._test_feasibility(point, "quasidefinite")
             if tolerance == _TOLERANCES[0] and self._progress.bound is None:
                 yield from self._elastic_steps(size)
+            if min(self._program.A.shape) > costs.PIVOTING_LARGEST:
+                self._settle_for_perturbation()
+                yield
             # Pivoting is slower, but resolves rows that are nearly dependent.
             sides = next(guesses(self._program, point))
             yield from self._try_faces(point, sides, _FINISH_STEPS, "unreduced")
             size = length(point.d) / math.sqrt(point.d.size) or size
+
+    def _settle_for_perturbation(self) -> None:
+        """End the run if the best point is good enough as the answer for bounds that are near."""
+        progress = self._progress
+        error = self._program.perturbation_error(self._point)
+        if progress.bound is None and error <= self._options.tolerance(progress.displacement):
+            self._progress = assess(progress.measured._replace(solve_error=error))
+            self._ended = True
 
     def _elastic_steps(self, size: float) -> Iterator[None]:
         """Replace the constraints by stiff penalties, whose dual nearly proves an empty set."""
@@ -166,10 +183,13 @@ class NewtonRun(Run):
         interior = self._interior = Interior(program, unreduced, headrooms.pop(0))
         tried_at = np.inf
         idle = 0
+        # The step at which the gap or the error was last halved, and the gap then.
+        halved = 0, np.inf
         runaway = _RUNAWAY
-        for _ in range(_INTERIOR_STEPS):
+        for done in range(_INTERIOR_STEPS):
             if headrooms and interior.outgrown:
                 interior = self._interior = Interior(program, interior.unreduced, headrooms.pop(0))
+                halved = done, np.inf
             before = interior.complementarity
             merit = _merit(self._progress)
             interior.step()
@@ -193,7 +213,9 @@ class NewtonRun(Run):
             if exhausted or gap < min(_FACE_GAP * scale, 1e-4 * tried_at):
                 tried_at = gap
                 yield from self._try_faces(interior.point, interior.sides(), _FINISH_STEPS, by)
-            if exhausted or idle >= (5 if late else 20):
+            if gap < 0.5 * halved[1] or improving:
+                halved = done, gap
+            if exhausted or idle >= (5 if late else 20) or done > halved[0] + _PATIENCE:
                 break
         if not _is_final(self._progress):
             self._test_feasibility(interior.point, by)

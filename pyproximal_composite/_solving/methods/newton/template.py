@@ -102,10 +102,12 @@ class Template:
     def __init__(self, form: Formulation, memo: Memo) -> None:
         self.form = form
         maps = [block.map for block in form.blocks]
-        has_g = form.g is not None
+        g = form.untilted_g
+        has_g = g is not None
+        functions = [block.function for block in form.blocks] + ([g] if g else [])
         sizes = [linear.node.shape[0] for linear in maps] + [form.unknowns] * has_g
         self.slices = consecutive_slices(sizes)
-        parts = list(map(rows_of, form.functions, sizes))
+        parts = list(map(rows_of, functions, sizes))
         self.rows = join(parts, [s.start for s in self.slices])
         offsets = np.zeros(self.slices[-1].stop)
         for block, where in zip(form.blocks, self.slices, strict=False):

@@ -1,12 +1,14 @@
 """Measuring a primal point and a dual that need not belong together."""
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 from ...._backends.arrays import Array, Values, epsilon
 from ...._model.problem import Problem
 from ...evidence import proof
 from ...evidence.filling import Filling, mismatch_of
+from ...evidence.inexactness import prox_error
 from ...evidence.measurement import Gap, Measurement, Residual
 from ...evidence.progress import ROUNDING
 from ...step import adjoint_term_of, balanced_steps
@@ -86,7 +88,7 @@ def check(
     moved = x - problem.y
     displacement = space.norm(problem.known(moved))
     x_norm = space.norm(x)
-    x_size = problem.y_norm + x_norm
+    x_size = problem.data_norm + x_norm
     mus = balanced_steps(problem, dual_step_scale * (_GENTLE if has_duality_gap else 1))
     points, scaled_duals = _subgradient_pairs(problem, arguments, duals, mus)
     found = residuals_of(problem, x_size, arguments, points, scaled_duals, mus)
@@ -121,6 +123,9 @@ def check(
         dual_scale=found.dual_scale,
         adjoint_norm=space.norm(adjoint_term),
     )
+    if problem.form.has_opaque_prox:
+        inexactness = partial(prox_error, problem, found.states, x, s, tau)
+        measured = measured._replace(prox_error=inexactness)
     if not has_duality_gap:
         parts = [*map(scaled_residual_of, problem.blocks, found.arrays), e / (1 + dual_step_scale)]
         norm = found.scaled + e_norm / (1 + dual_step_scale)
@@ -147,7 +152,7 @@ def check(
         measured = measured._replace(gaps=[whole], partial_gap=gap)
         primal_error += _BOX_SHARE * abs(whole.value - gap.value)
     elif filling.can_repair and (
-        repaired := filling.gap_of_repaired(gap, arguments, duals, e, adjoint_term, e_rounding)
+        repaired := filling.gap_of_repaired(gap, found.states, duals, e, adjoint_term, e_rounding)
     ):
         measured = measured._replace(gaps=[repaired], partial_gap=gap)
         primal_error += _REPAIR_SHARE * max(repaired.value - gap.value, 0.0)

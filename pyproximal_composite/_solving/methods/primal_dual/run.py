@@ -126,9 +126,13 @@ class PrimalDualRun(Run):
         return grew or (idle and not self._metric.is_proved)
 
     def _is_best(self, progress: Progress) -> bool:
-        if self._best is None or progress.at_rounding or self._best[1].bound is None:
+        best = self._best and self._best[1]
+        if not best or best.bound is None or progress.at_rounding:
             return True
-        return progress.bound is not None and progress.bound <= self._best[1].bound
+        if progress.bound is None:
+            # A bound that is no better than y itself must not hold a better point back.
+            return best.bound > best.displacement and progress.partial_bound < best.partial_bound
+        return progress.bound <= best.bound
 
     def measure(self) -> Measurement:
         primal, found = self._check()

@@ -45,10 +45,15 @@ class SettlingRun(PrimalDualRun):
         super()._begin_again(best, progress)
 
     def _steer(self, primal: Primal, found: Check, progress: Progress) -> None:
+        if progress.bound is None:
+            # The dual is beyond repair, as where a weight is zero, so holding x would gain nothing.
+            self._held = None
+            super()._steer(primal, found, progress)
+            return
         done = self._done
         tolerance = self._options.tolerance(progress.displacement)
         aim = min(self._aim, max(tolerance, 2 * progress.floor))
-        bound = progress.bound or math.inf
+        bound = progress.bound
         if self._held:
             if bound <= aim or bound > _STILL_SETTLING * self._last_bound:
                 self._aim = progress.partial_bound

@@ -1,0 +1,54 @@
+"""From the duals of the blocks to one dual for each of the user's terms."""
+
+from .._backends.arrays import Array, is_complex, namespace
+from .functions.parts import is_zero
+from .placement import placed
+from .problem import Problem
+
+#: A bound holds an entry back if it undoes all but this part of a push.
+_HELD = 1e-6
+
+
+def _shares_of_g(problem: Problem, duals: list[Array], x: Array) -> list[Array]:
+    """Split the subgradient of ``g`` among the summands that it stands for."""
+    form = problem.form
+    xp = namespace(x)
+    rest = problem.known(problem.y - x) / problem.tau
+    for block, v in zip(form.blocks, duals, strict=True):
+        back = block.map.node.adjoint(v)
+        rest = rest - (back if is_complex(x) else back.real)
+    rest = (rest if form.slope is None else rest - form.slope)[: form.model.size].copy()
+    if len(form.in_g) == 1:
+        return [form.in_g[0].node.forward(rest)]
+    shares = []
+    for summand in form.in_g:
+        # Each box takes what is left at the entries where its own bound holds x back.
+        own = summand.node.forward(rest)
+        at = summand.node.forward(x[: form.model.size])
+        nearest = placed(summand.with_offset_inside(), xp).nearest(at + own)
+        shares.append(xp.where(abs(nearest - at) <= _HELD * abs(own), own, 0))
+        rest = rest - summand.node.adjoint(shares[-1])
+    return shares
+
+
+def term_duals(problem: Problem, duals: list[Array], x: Array) -> list[Array]:
+    form = problem.form
+    if form.has_block_for_each_term:
+        return duals
+    xp = form.spec.xp
+    terms = form.model.terms
+    pairs = list(zip(form.in_blocks, duals, strict=True))
+    pairs += [(summand, xp.zeros(summand.rows, x.dtype)) for summand in form.dropped]
+    if any(summand.term is not None for summand in form.in_g):
+        pairs += zip(form.in_g, _shares_of_g(problem, duals, x), strict=True)
+    joined: dict[int, Array] = {}
+    for summand, v in pairs:
+        if (k := summand.term) is None:
+            continue
+        v = v if is_zero(summand.slope) else v + placed(summand.slope, xp)
+        if summand.inside is not None:
+            v = summand.inside.adjoint(v).copy()
+            if is_complex(v) and not is_complex(terms[k].operator.forward(x[: form.model.size])):
+                v = v.real
+        joined[k] = joined[k] + v if k in joined else v
+    return [joined[k] for k in range(len(terms))]
