@@ -15,7 +15,7 @@ from .methods.fused import Fused
 from .methods.isotonic import Isotonic
 from .methods.km import KrasnoselskiiMann
 from .methods.linear import Linear
-from .methods.newton import Newton
+from .methods.newton import LiftedNewton, Newton
 from .methods.primal_dual import Admm, PrimalDual
 from .methods.semismooth import Semismooth
 from .stage import Stage
@@ -166,6 +166,8 @@ def plan(first: Iterative, tools: Toolbox, problem: Problem, last: type | None) 
 def stages(
     method: Iterative, forced: bool, tools: Toolbox, problem: Problem, last: type | None
 ) -> Iterator[Stage]:
-    if forced:
-        return iter([Stage(method, may_estimate=method.may_estimate)])
-    return plan(method, tools, problem, last)
+    alone = [Stage(method, may_estimate=method.may_estimate)]
+    for stage in alone if forced else plan(method, tools, problem, last):
+        yield stage
+        if type(stage.method) is Newton and (lifted := tools.get(LiftedNewton)):
+            yield Stage(lifted, may_estimate=False)
