@@ -40,6 +40,15 @@ def uncompiled(monkeypatch):
     monkeypatch.setattr(engine, "_kernels", {})
 
 
+@pytest.fixture
+def without_kernels(monkeypatch):
+    """Take the general path, where a kernel for each case would take minutes to compile."""
+    for module in ("fused", "primal_dual"):
+        monkeypatch.setattr(
+            f"pyproximal_composite._solving.methods.{module}.method.has_numba", bool
+        )
+
+
 @pytest.fixture(params=["uncompiled", pytest.param("compiled", marks=pytest.mark.slow)])
 def compiled_or_not(request):
     """Leave the compilation of a test's own kernels to the slow tests."""
