@@ -64,7 +64,7 @@ class Piece:
         if offset is not None:
             if self.operator is not None:
                 spread = offset * (xp or namespace(offset)).ones(operator.shape[0])
-                offset = self.operator.forward(spread).copy()
+                offset = self.operator.stable_forward(spread).copy()
             function = Shifted(function, 1.0, offset, joined.shape[0])
         auxiliary = self.auxiliary
         if auxiliary and isinstance(operator, Scaled) and operator.factor:

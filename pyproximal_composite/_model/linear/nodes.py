@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
+from functools import reduce
 
 import numpy as np
 import scipy.sparse as sp
@@ -45,6 +46,15 @@ class Node(ABC):
     def factors(self) -> list[Matrix] | None:
         """Return better-conditioned sparse matrices that give it if applied in turn, or None."""
         return None
+
+    def stable_forward(self, x: Array) -> Array:
+        """Return the product by way of the `factors`, whose rounding errors do not add up."""
+        factors = self.factors()
+        return (
+            reduce(lambda c, factor: Stored(factor).forward(c), factors, x)
+            if factors
+            else self.forward(x)
+        )
 
     def dense(self) -> Array:
         """Return the matrix, by one product for each column."""

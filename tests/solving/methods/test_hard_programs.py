@@ -115,3 +115,12 @@ def test_ctrl_c_is_seen_inside_the_library():
         trace = child.stderr.read()
     assert "KeyboardInterrupt" in trace
     assert "communicate" in trace
+
+
+@pytest.mark.parametrize("shift", slow_but(["constant", "wave"], 0))
+def test_a_shift_passes_through_the_factors(shift):
+    t, y = uneven(2000, 1)
+    b = 300 + (shift == "wave") * np.cos(t)
+    P = CompositeProx(TrendFilter(t, 1e7, order=4), pylops.Identity(t.size), b=b, rtol=1e-6)
+    expected = TrendFilter(t, 1e7, order=4).prox(y + b, 1.0) - b
+    assert norm(P.prox(y, 1.0) - expected) <= 1e-6 * norm(y - expected)
