@@ -85,8 +85,7 @@ def find_equilibrium(parts: Parts, x0: Array, rtol: float, niter: int) -> Equili
     def resolve(y: Array, step: float) -> Resolved:
         result = resolvent.solve(y, step)
         sound = result.status in ("converged", "rounding_floor")
-        term_size = norm(parts.C.adjoint(result.dual * np.cos(2.4 * np.arange(parts.m))))
-        return Resolved(result.x, parts.C.adjoint(result.dual), sound, term_size)
+        return Resolved(result.x, parts.C.adjoint(result.dual), sound, result.error_bound or 0.0)
 
     zero = find_zero(lambda x: P.forward(parts.field(x)).copy(), resolve, x0, rtol, niter)
     assert resolvent.result is not None

@@ -18,8 +18,8 @@ class Resolved(NamedTuple):
     x: Array
     reaction: Array
     sound: bool = True
-    #: The size of the terms that add up to `reaction`, if they may cancel.
-    term_size: float = 0.0
+    #: How far rounding may have moved `x`, if terms inside the resolvent cancel.
+    rounding: float = 0.0
 
 
 class Zero(NamedTuple):
@@ -55,7 +55,7 @@ def find_zero(
         change = step * norm(trial_force - force)
         # At an equilibrium at the origin all forces vanish, so we take a scale from the start.
         floor = 32 * EPS * slope * max(norm(trial.x), 1e-12 * norm(start)) + atol
-        floor += 32 * EPS * trial.term_size
+        floor += min(trial.rounding, 1e-12 * norm(start)) / step
         if change > 0.9 * moved > 0 and residual > floor:
             step *= min(0.5, 0.7 * moved / change)
             mixer.forget()

@@ -148,13 +148,15 @@ def _joined_boxes(summands: list[Summand], size: int) -> tuple[Function, list[in
 
 
 def choose_g(
-    summands: list[Summand], size: int, uniform_tau: bool, promote: bool
+    summands: list[Summand], size: int, uniform_tau: bool, promote: bool, projects: bool
 ) -> tuple[Function | None, list[int]]:
     """Return ``g``, and the indices of the summands that it stands for. One is always left."""
 
     def fits(summand: Summand) -> bool:
         allowed = summand.term is None or (promote and _is_constraint(summand.function))
-        return allowed and summand.is_on_x and (summand.function.separable or uniform_tau)
+        f = summand.function
+        takes_step = uniform_tau or f.separable or (projects and f.indicator and f.exact)
+        return allowed and summand.is_on_x and takes_step
 
     def rank(k: int) -> tuple[bool, bool]:
         return summands[k].function.finite, summands[k].term is not None

@@ -103,7 +103,10 @@ class Formulation:
         shifted = (term.pieces for term in model.terms if term.offset is not None)
         self.volatile = any(piece.matrix_free for pieces in shifted for piece in pieces)
         summands = self._without_linear_terms(summands_of(model, spec.xp))
-        g, taken = choose_g(summands, model.size, spec.uniform_tau, spec.promote and space.alone)
+        promote = spec.promote and space.alone
+        # Auxiliary unknowns have steps of their own, but a projection of x alone does not see them.
+        projects = bool(model.hidden) and spec.uniform_where_known
+        g, taken = choose_g(summands, model.size, spec.uniform_tau, promote, projects)
         self.in_g = [summands[k] for k in taken]
         self.in_blocks = [summand for k, summand in enumerate(summands) if k not in taken]
         if g is not None and model.hidden:

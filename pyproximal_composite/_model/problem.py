@@ -24,7 +24,7 @@ def spec_of_step(tau: Values, space: Space, hidden: int) -> tuple[bool, bool, bo
     if isinstance(tau, float) and tau == math.inf:
         raise ValueError(_ALL_MISSING)
     if hidden:
-        return False, True, False
+        return False, True, isinstance(tau, float)
     if isinstance(tau, float) or space.max(float(tau.max())) < math.inf:
         return isinstance(tau, float), False, False
     least = space.min(float(tau.min()))

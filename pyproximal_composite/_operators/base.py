@@ -53,6 +53,8 @@ class Composite(ProxOperator):  # type: ignore[misc]
     check_adjoint: bool
     result: Result | None
     __hasgrad: bool | None
+    #: Whether the fixed-point step can solve its pieces. If not, that step calls its prox.
+    _suits_general_step = True
 
     def __init__(self, arguments: Arguments, options: Options) -> None:
         source = source_of(arguments, options)
@@ -273,6 +275,8 @@ def nestable(cls: type[T]) -> type[T]:
 
     @reads_unconfirmed(cls)
     def read(nested: Composite, site: Site) -> list[Piece] | None:
-        return nested._pieces(site) if site.reader.flattens else None
+        reader = site.reader
+        opens = reader.flattens and (nested._suits_general_step or not reader.general_step)
+        return nested._pieces(site) if opens else None
 
     return cls

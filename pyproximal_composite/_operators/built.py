@@ -76,8 +76,11 @@ class Built(Composite):
 
     def _rebuild(self, **changed: object) -> None:
         statement = self._build(**{k: getattr(self, k) for k in self._parameters} | changed)
-        g, f, C, *_ = statement.arguments
-        self.__dict__.update(changed, _statement=statement, g=g, f=f, C=C)
+        for name in ("g", "f", "C"):
+            # One that the user has assigned stays.
+            if getattr(self, name) is getattr(self._statement.arguments, name):
+                changed[name] = getattr(statement.arguments, name)
+        self.__dict__.update(changed, _statement=statement)
         self._watch_parameters()
 
     def __setattr__(self, name: str, value: object) -> None:

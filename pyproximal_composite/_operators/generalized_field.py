@@ -49,10 +49,11 @@ class Field(ProxOperator, SelfDescribing):  # type: ignore[misc]
         #: The axes along which each array of rows takes its differences.
         self._rows: list[Shape] = [*((a,) for a in each), *combinations_with_replacement(each, 2)]
         counts = [len(each), len(self._rows) - len(each)]
-        norms = [
-            GroupNorm(self._weight(sigma1, "sigma1", 1.0), counts[0] * picture.channels),
-            GroupNorm(self._weight(sigma0, "sigma0", self._scale), counts[1] * picture.channels),
-        ]
+        weights = [self._weight(sigma1, "sigma1", 1.0), self._weight(sigma0, "sigma0", self._scale)]
+        if not all(map(np.any, weights)):
+            # The field can then cancel the other term for free.
+            weights = [0.0, 0.0]
+        norms = [GroupNorm(w, n * picture.channels) for w, n in zip(weights, counts, strict=True)]
         slices = consecutive_slices([count * picture.size for count in counts])
         self._norms = Stacked([*norms], slices)
         outer = self._selection(kept)

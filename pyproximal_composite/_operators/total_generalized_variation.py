@@ -65,6 +65,8 @@ class TotalGeneralizedVariation(Built):
     True
     """
 
+    _suits_general_step = False
+
     def __init__(
         self,
         dims: int | Sequence[int],

@@ -165,6 +165,8 @@ class TrendFilter(Built):
     array([1., 5., 2., 9.])
     """
 
+    _suits_general_step = False
+
     def __init__(
         self, t: int | Numbers, sigma: Numbers = 1.0, *, order: int = 2, **options: Any
     ) -> None:

@@ -1,16 +1,20 @@
 """The limits on the size of a statement, which are checked before it is taken apart."""
 
 from collections.abc import Callable, Iterable
+from types import UnionType
 from typing import NamedTuple
 
 import pyproximal as pp
 from pylops import LinearOperator
+from scipy.sparse.linalg import LinearOperator as SciPyOperator
 
 MOST_ORDER = 20
 MOST_POWER = 1000
 #: Levels of functions inside functions, and of operators inside operators.
 MOST_FUNCTION_LEVELS = 100
-MOST_OPERATOR_LEVELS = 400
+MOST_OPERATOR_LEVELS = 200
+#: A sum takes fewer of Python's frames than other operators do, so it counts as this part of one.
+_SUM_LEVEL = 0.5
 #: Functions, or operators, each counted as often as it is used.
 MOST_TERMS = 1_000_000
 
@@ -21,7 +25,7 @@ def check_limit(value: int, limit: int, what: str) -> None:
 
 
 class _Size(NamedTuple):
-    levels: int
+    levels: float
     terms: int
 
 
@@ -29,19 +33,20 @@ def _size(root: object, parts_of: Callable[[object], list[object]], most_levels:
     """Measure a tree that may share its branches, and visit each only once."""
     sizes: dict[int, _Size] = {}
     path = [(root, iter(parts_of(root)))]
-    while path and len(path) <= most_levels:
+    while path and _SUM_LEVEL * len(path) <= most_levels:
         item, waiting = path[-1]
         if (part := next((p for p in waiting if id(p) not in sizes), None)) is not None:
             path.append((part, iter(parts_of(part))))
             continue
         path.pop()
         own = [sizes[id(part)] for part in parts_of(item)]
-        levels = 1 + max((size.levels for size in own), default=0)
+        level = _SUM_LEVEL if type(item).__name__.endswith("SumLinearOperator") else 1
+        levels = level + max((size.levels for size in own), default=0)
         sizes[id(item)] = _Size(levels, _power(item) * max(sum(size.terms for size in own), 1))
     return _Size(most_levels + 1, 1) if path else sizes[id(root)]
 
 
-def _held(item: object, names: Iterable[str], kind: type) -> list[object]:
+def _held(item: object, names: Iterable[str], kind: type | UnionType) -> list[object]:
     attributes = getattr(item, "__dict__", {})
     values = (attributes.get(name) for name in names)
     flat = (v for value in values for v in (value if isinstance(value, list | tuple) else [value]))
@@ -56,7 +61,9 @@ def _power(item: object) -> int:
     return max(exponent, 1)
 
 
-def _check(root: object, names: tuple[str, ...], kind: type, most_levels: int, name: str) -> None:
+def _check(
+    root: object, names: tuple[str, ...], kind: type | UnionType, most_levels: int, name: str
+) -> None:
     levels, terms = _size(root, lambda item: _held(item, names, kind), most_levels)
     if levels > most_levels:
         raise ValueError(
@@ -71,4 +78,6 @@ def check_function(f: object, name: str) -> None:
 
 
 def check_operator(operator: object, name: str) -> None:
-    _check(operator, ("args", "ops", "Op"), LinearOperator, MOST_OPERATOR_LEVELS, name)
+    _check(
+        operator, ("args", "ops", "Op"), LinearOperator | SciPyOperator, MOST_OPERATOR_LEVELS, name
+    )

@@ -93,8 +93,9 @@ def read_positions(t: Any) -> Array:
     if isinstance(t, list | tuple) and any(map(_is_date, t)):
         # NumPy would bring them all to the finest unit, which may overflow.
         return _days_of_objects(t)
-    # The values of pandas' dates with a time zone are in UTC.
-    given = np.asarray(t.values if getattr(getattr(t, "dtype", None), "tz", None) else t)
+    # As NumPy's own dates, those of pandas that have a time zone are in UTC.
+    zoned = getattr(getattr(t, "dtype", None), "tz", None)
+    given = np.asarray(getattr(t, "data", t), t.dtype.base) if zoned else np.asarray(t)
     if given.ndim != 1 or not given.size:
         raise ValueError(f"t must be a count or a flat array of positions, got shape {given.shape}")
     if given.dtype.kind in "Mm":

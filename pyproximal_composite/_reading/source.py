@@ -6,6 +6,7 @@ from .._model.linear.nodes import Node
 from .._model.memo import Memo
 from .._model.model import Model
 from .._solving.options import Options
+from .._solving.policy import BY_NAME
 from .functions.reader import KeptOperators, Reader
 from .inputs import read_input, read_step
 from .options import read_options
@@ -31,13 +32,20 @@ class Source:
 
     def _current(self) -> Model | None:
         """Return the last model, if nothing has changed since it was read."""
-        last = self._model
-        return (
-            last[2] if last and last[0] is self.arguments and not last[1].watch.changed() else None
-        )
+        if self._model is None:
+            return None
+        arguments, reader, model = self._model
+        same = arguments is self.arguments and reader.general_step is self._takes_general_step()
+        return model if same and not reader.watch.changed() else None
+
+    def _takes_general_step(self) -> bool:
+        method = self.options.method
+        asked = BY_NAME.get(method) if isinstance(method, str) else None
+        return asked is not None and not asked.fills_missing
 
     def _read(self, advance: bool, nodes: list[Node] | None = None) -> Model:
         reader = Reader(advance, self._memo, self._operators)
+        reader.general_step = self._takes_general_step()
         model = read_model(self.arguments, reader, nodes)
         self._model = (self.arguments, reader, model)
         self._operators = reader.operators

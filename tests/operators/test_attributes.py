@@ -138,3 +138,10 @@ def test_hasgrad_follows_the_attributes():
     assert_allclose(Q.grad(Y), D.T @ D @ Y)
     Q.f = pp.L1()
     assert not Q.hasgrad
+
+
+def test_an_assigned_g_outlasts_a_change_of_the_weight():
+    P = TotalVariation(6, 0.3)
+    P.g = pp.Box(0, 0.1)
+    P.sigma = 0.4
+    assert P.prox(Y, 1.0).max() == 0.1

@@ -233,3 +233,25 @@ def test_an_inexact_prox_never_passes_for_an_exact_one(niter, rtol, place, capsy
     if not result.converged:
         with pytest.warns(UserWarning, match="not accurate enough"):
             P.prox(y, 1.0)
+
+
+def test_tgv_in_a_ball_keeps_its_bound(rng):
+    y = rng.standard_normal(N)
+    P = SumCompositeProx(pp.EuclideanBall(0.0, 1.0), TGV(SHAPE, 0.2, 0.15), identity(), rtol=1e-2)
+    result = P.solve(y, 1.0)
+    expected = cvx_prox(lambda x: [tgv(x, SHAPE, 0.2, 0.15), cp.norm(x) <= 1], y)
+    assert result.converged
+    assert norm(result.x - expected) <= result.error_bound
+
+
+def test_tgv_without_one_weight_is_zero(rng, without_kernels):
+    y = rng.standard_normal(SHAPE)
+    assert_allclose(TGV(SHAPE, 0.1, 0.0, niter=1000).prox(y, 1.0), y)
+
+
+@pytest.mark.parametrize("inner", [TrendFilter(N, 0.3), TGV(N, 0.3, 0.2)])
+def test_the_papers_step_calls_the_prox_of_what_it_cannot_take_apart(inner, rng):
+    y = rng.standard_normal(N)
+    result = CompositeProx(inner, identity(), method="km", mu=1.0, rtol=1e-2).solve(y, 1.0)
+    assert result.converged
+    assert_allclose(result.x, inner.prox(y, 1.0), atol=1e-6)

@@ -9,6 +9,7 @@ import pyproximal as pp
 import pytest
 from numpy.testing import assert_allclose
 from oracles import dense, difference, gradient
+from scipy.sparse.linalg import aslinearoperator
 
 from pyproximal_composite import CompositeProx, TotalVariation, TrendFilter
 
@@ -82,6 +83,8 @@ def test_deep_statements_within_the_limits_are_solved(rng):
     assert_allclose(nested.prox(y, 1.0), shrunk)
     summed = repeated(lambda C: C + one, one, 299)
     assert_allclose(CompositeProx(pp.L1(0.001), summed).prox(y, 1.0), shrunk, atol=1e-9)
+    stacked = repeated(lambda C: pylops.VStack([C]), one, 195)
+    assert_allclose(CompositeProx(pp.L1(0.3), stacked).prox(y, 1.0), shrunk, atol=1e-9)
     power = pylops.Roll(6) ** 999
     assert_allclose(CompositeProx(pp.L1(0.3), power).prox(y, 1.0), shrunk, atol=1e-9)
     cube = difference(6) ** 3
@@ -89,6 +92,7 @@ def test_deep_statements_within_the_limits_are_solved(rng):
     assert_allclose(CompositeProx(pp.L1(0.3), cube).prox(y, 1.0), expected, atol=1e-7)
 
 
+SCIPY = aslinearoperator(np.eye(3))
 ONE = pylops.Identity(3)
 
 
@@ -100,6 +104,8 @@ ONE = pylops.Identity(3)
         (lambda: CompositeProx(pp.L1(), ((ONE**999) ** 999) ** 9), "number of terms in C"),
         (lambda: CompositeProx(repeated(lambda f: 1.0 * f, pp.L1(), 1000), ONE), "levels deep"),
         (lambda: CompositeProx(pp.L1(), repeated(lambda C: C + ONE, ONE, 2000)), "levels deep"),
+        (lambda: CompositeProx(pp.L1(), repeated(lambda C: -C, ONE, 390)), "levels deep"),
+        (lambda: CompositeProx(pp.L1(), repeated(lambda C: C + SCIPY, SCIPY, 600)), "levels deep"),
         (lambda: CompositeProx(pp.L1(), repeated(lambda C: C + C, ONE, 60)), "number of terms"),
         (lambda: CompositeProx(repeated(lambda f: pp.Sum([f, f]), pp.L1(), 60), ONE), "of terms"),
         (lambda: CompositeProx([pp.L1()] * 2 * 10**6, [ONE] * 2 * 10**6), "number of terms in f"),

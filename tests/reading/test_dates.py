@@ -62,3 +62,13 @@ def test_dates_give_what_numbers_give(name):
 def test_dates_without_a_meaning_are_refused(t, cause):
     with pytest.raises((ValueError, TypeError), match=cause):
         TrendFilter(t)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("holder", ["index", "array", "series", "xarray"])
+def test_zoned_dates_in_any_holder(holder):
+    pd = pytest.importorskip("pandas")
+    t = pd.date_range("2024-10-27", periods=5, freq="h", tz="Europe/Berlin")
+    t = {"array": t.array, "series": pd.Series(t)}.get(holder, t)
+    t = pytest.importorskip("xarray").DataArray(t) if holder == "xarray" else t
+    assert_allclose(TrendFilter(t).prox(np.arange(5.0), 1.0), np.arange(5), atol=1e-9)

@@ -171,6 +171,8 @@ class Reader:
         self.operators: KeptOperators = {}
         #: Whether the package's own operators are taken apart, and not used through their prox.
         self.flattens = True
+        #: Whether the user has asked for a method that only repeats the fixed-point step.
+        self.general_step = False
         self._is_inside = False
         self._advance = advance
         self._earlier = dict(operators or {})
