@@ -1,5 +1,6 @@
 """Nodes that are made of others."""
 
+import copy
 from abc import abstractmethod
 from bisect import bisect_left
 from collections.abc import Iterator
@@ -29,6 +30,13 @@ class Combination(Node):
     def forget(self) -> None:
         for part in self.parts:
             part.forget()
+
+    def prepared(self) -> Node:
+        if self.explicit:
+            return self
+        other = copy.copy(self)
+        other.parts = tuple(part.prepared() for part in self.parts)
+        return other
 
     def grids(self) -> Iterator[Shape]:
         for part in self.parts:

@@ -1,5 +1,6 @@
 """An operator bound to a kind of input, with the facts that are found once."""
 
+import copy
 import math
 from collections.abc import Hashable
 from functools import cached_property
@@ -173,6 +174,14 @@ class LinearMap:
     def adjoint(self, v: Array) -> Array:
         return self._conform(self.node.adjoint(v), self.dtype)
 
+    def prepared(self) -> "LinearMap":
+        """Return a copy for many products within one call."""
+        if self._pending is not None:
+            self.forward(Probes(self.xp).draw(self.node.shape[1], self.dtype, self.domain))
+        other = copy.copy(self)
+        other.node = self.node.prepared() if self.xp.ndarray is np.ndarray else self.node
+        return other
+
     def zeros(self) -> Array:
         return self.xp.zeros(self.node.shape[0], self.range_dtype)
 
@@ -308,8 +317,9 @@ class LinearMap:
         return defect
 
     def estimate_norm(self, start: Array) -> None:
+        fast = self.prepared()
         smallest, largest, self.tight = estimate_spectrum(
-            lambda v: self.forward(self.adjoint(v)), start, self.range, self.precision
+            lambda v: fast.forward(fast.adjoint(v)), start, self.range, self.precision
         )
         if math.isnan(largest):
             raise self.not_finite()

@@ -43,6 +43,10 @@ class Node(ABC):
         """Return the dense or sparse matrix if the structure gives it, else None."""
         return None
 
+    def prepared(self) -> "Node":
+        """Return the map as it is now, in a form for many products. It sees no later change."""
+        return self
+
     def factors(self) -> list[Matrix] | None:
         """Return better-conditioned sparse matrices that give it if applied in turn, or None."""
         return None

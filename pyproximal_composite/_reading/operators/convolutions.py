@@ -7,6 +7,8 @@ from pylops import LinearOperator, Smoothing1D, Smoothing2D, SmoothingND, signal
 
 from ..._backends.arrays import EPS, Array, Shape
 from ..._model.linear.coefficients import SHORT, constant, inside
+from ..._model.linear.convolution import FFTConvolution
+from ..._model.linear.nodes import Node
 from ..._model.linear.taps import Shifts
 from .confirmation import has_shifts
 from .leaves import LocalLeaf
@@ -23,6 +25,9 @@ CONVOLUTIONS = (
 _MOST_TAPS = 81
 #: A convolution by FFT leaves noise of up to this many roundings where it has no tap.
 _NOISE = 64
+_AGREEMENT = 1e-13
+#: A smaller array is not worth preparing for.
+_SMALLEST_FFT = 1024
 
 
 class Convolution(LocalLeaf):
@@ -31,6 +36,27 @@ class Convolution(LocalLeaf):
     def __init__(self, op: LinearOperator) -> None:
         super().__init__(op)
         self.dims = tuple(map(int, op.dims))
+
+    def prepared(self) -> Node:
+        """PyLops transforms the filter again at every product, so we read it from an impulse."""
+        if self.shape[0] != self.shape[1] or self.shape[0] < _SMALLEST_FFT:
+            return self
+        impulse = np.zeros(self.dims)
+        middle = np.array(self.dims) // 2
+        impulse[*middle] = 1
+        response = self.forward(impulse.ravel()).reshape(self.dims)
+        moduli = np.abs(response)
+        seen = np.argwhere(moduli > _NOISE * EPS * moduli.max())
+        if np.iscomplexobj(response) or not seen.size:
+            return self
+        first = np.minimum(seen.min(axis=0), middle)
+        last = np.maximum(seen.max(axis=0), middle)
+        taps = response[*map(slice, first, last + 1)].astype(float)
+        fast = FFTConvolution(self.dims, taps, tuple((middle - first).tolist()))
+        probe = np.random.default_rng(0).standard_normal(self.shape[1])
+        image = self.forward(probe)
+        agrees = np.abs(fast.forward(probe) - image).max() <= _AGREEMENT * np.abs(image).max()
+        return fast if agrees else self
 
     def find_shifts(self) -> Shifts | None:
         op = self.operator
