@@ -49,7 +49,7 @@ def _pieces_of(part: Part) -> Sequence[tuple[Values, ...]]:
             # Without a weight, the middle piece is a single point.
             middle = (0, 0, 1, w / s, -s, s) if s else (0, 0, 0, 1, -w, w)
             return [(-s, -w, 1, 0, -inf, 0), middle, (s, w, 1, 0, 0, inf)]
-        case PenaltyKind.OTHER:
+        case PenaltyKind.LOG | PenaltyKind.OTHER:
             return []
         case _:
             assert_never(part.kind)

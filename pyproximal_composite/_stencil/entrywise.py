@@ -14,7 +14,9 @@ from .._model.linear.coefficients import NotLocal
 def fits_term(part: Part) -> bool:
     """Say whether the generator can write the dual step of this part."""
     match part.kind:
-        case PenaltyKind.NORM | PenaltyKind.HUBER | PenaltyKind.SQUARE | PenaltyKind.BOX:
+        case PenaltyKind.NORM | PenaltyKind.HUBER | PenaltyKind.SQUARE:
+            return is_zero(part.slope)
+        case PenaltyKind.BOX | PenaltyKind.LOG:
             return is_zero(part.slope)
         case PenaltyKind.OTHER:
             return False
@@ -31,6 +33,9 @@ def _parameters_of(part: Part) -> dict[str, Constant]:
             own = {"curvature": part.weight, "centre": part.centre}
         case PenaltyKind.BOX:
             own = {"lower": part.lower + part.centre, "upper": part.upper + part.centre}
+        case PenaltyKind.LOG:
+            own = {"barrier": part.weight, "centre": part.centre}
+            own |= {"lower": part.lower + part.centre, "upper": math.inf}
         case PenaltyKind.OTHER:
             raise NotLocal
         case _:

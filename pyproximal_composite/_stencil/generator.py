@@ -50,11 +50,21 @@ class GroupSpec(NamedTuple):
 
     @property
     def parameters(self) -> tuple[str, ...]:
-        return ("lower", "upper") if self.kind is PenaltyKind.BOX else ("weight",)
+        own = {PenaltyKind.BOX: ("lower", "upper"), PenaltyKind.LOG: ("weight", "bounded")}
+        return own.get(self.kind, ("weight",))
 
 
 #: The parameters that ``g`` may have, in the order of their streams.
-G_PARAMETERS = ("slope", "centre", "threshold", "smoothing", "curvature", "lower", "upper")
+G_PARAMETERS = (
+    "slope",
+    "centre",
+    "threshold",
+    "smoothing",
+    "curvature",
+    "barrier",
+    "lower",
+    "upper",
+)
 
 
 class KernelSpec(NamedTuple):
@@ -106,6 +116,13 @@ def _sum(taps: Taps, name: str, operand: str) -> str:
     return " + ".join(f"{factor} * {operand.format(k)}" for k, factor in enumerate(factors))
 
 
+def _positive_root(a: str) -> Lines:
+    """Solve ``root^2 - a root = push`` without cancellation."""
+    yield f"half = {a} / (one + one)"
+    yield "larger = sqrt(half * half + push) + abs(half)"
+    yield "root = larger if half > zero else push / (larger + tiny)"
+
+
 def _g_prox(spec: KernelSpec, x: str, step: str) -> Lines:
     """Apply the prox of ``g`` with this `step` to the variables called `x`."""
     has = spec.g_parameters
@@ -127,6 +144,10 @@ def _g_prox(spec: KernelSpec, x: str, step: str) -> Lines:
             yield from (f"{x}{c} *= kept" for c in parts)
     if "curvature" in has:
         yield from (f"{x}{c} /= one + t * pool[curvature{c} + j]" for c in parts)
+    if "barrier" in has:
+        yield "push = t * pool[barrier0 + j]"
+        yield from _positive_root(f"{x}0")
+        yield f"{x}0 = root if push > zero else {x}0"
     if "centre" in has:
         yield from (f"{x}{c} += pool[centre{c} + j]" for c in parts)
     if "lower" in has:
@@ -232,6 +253,10 @@ def _dual_prox(group: GroupSpec, old: str) -> Lines:
             yield from _factor(group, " + ".join(f"a{r} * a{r}" for r in rows))
             for r in rows:
                 yield from _update(old, r, f"a{r} * factor")
+        case PenaltyKind.LOG:
+            yield "push = step * scale * pool[weight + j]"
+            yield from _positive_root("-a0")
+            yield from _update(old, 0, "-root * pool[bounded + j]")
         case PenaltyKind.OTHER:
             raise AssertionError("`fits_term` lets no such part into a kernel")
         case _:
@@ -240,6 +265,10 @@ def _dual_prox(group: GroupSpec, old: str) -> Lines:
 
 def _gap(group: GroupSpec) -> Lines:
     """Add up ``f(c)``, and ``f*(v) - <v, c>``, on one line of a group."""
+
+    if group.kind in (PenaltyKind.BOX, PenaltyKind.LOG):
+        # These have no gap. The kernel then only hands x out.
+        return
 
     def row_terms(r: int) -> Lines:
         yield f"c, v = {_row_value(group, r)}, shrink * dual[v{r} + j]"

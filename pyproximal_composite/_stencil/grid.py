@@ -250,6 +250,9 @@ class _Builder:
                 ends = part.lower, part.upper
                 bounds = [self.parameter(end, first, origin) / scale for end in ends]
                 return RowGroup(part.kind, rows, term.block, scale, step, bounds, 1.0, 0.0)
+            case PenaltyKind.LOG:
+                power = 0
+                damping = 0.0
             case PenaltyKind.SQUARE:
                 power = 2
                 damping = 1.0
@@ -264,6 +267,8 @@ class _Builder:
         largest = float(weight.max())
         unit = largest * scale**power
         weights = [weight / (largest or 1.0)]
+        if part.kind is PenaltyKind.LOG:
+            weights.append(1.0 * (self.parameter(part.lower, first, origin) == 0))
         return RowGroup(part.kind, rows, term.block, scale, step, weights, unit, damping)
 
 

@@ -78,6 +78,8 @@ def _term(
     vector, squared_norm = linear.taps(found.x, grid)
     if len(vector.fields) * math.prod(found.dims) != rows:
         raise NotLocal
+    if block.function.real_only and linear.range_dtype.kind == "c":
+        raise NotLocal
     if any(part.kind is PenaltyKind.BOX for part in parts) and linear.range_dtype.kind == "c":
         raise NotLocal
     return LocalTerm(index, vector, squared_norm, _groups(found, vector, parts))

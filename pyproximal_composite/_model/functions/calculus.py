@@ -93,12 +93,12 @@ class Shifted(Derived):
         return [part.shifted(self.scale, self.shift) for part in self.f.parts(size)]
 
     def _inside(self, c: Array) -> Array:
-        return self.scale * c + self.shift
+        return (c if self.scale == 1 else self.scale * c) + self.shift
 
     def prox(self, a: Array, t: Values) -> Array:
         inside = self._inside(a)
         moved = self.f.prox(inside, self.scale**2 * t)
-        z = (moved - self.shift) / self.scale
+        z = moved - self.shift if self.scale == 1 else (moved - self.shift) / self.scale
         # A point of a set stays exactly where it is, though the shift has rounded it.
         return namespace(a).where(moved == inside, a, z) if self.indicator else z
 

@@ -20,6 +20,8 @@ class PenaltyKind(Enum):
     BOX = 3
     #: Anything that is known only by its prox. It takes the general methods.
     OTHER = 4
+    #: ``-weight * log(c)``, for ``c >= lower``. That is 0, or -inf where there is no data.
+    LOG = 5
 
 
 def is_zero(values: Constant) -> bool:
@@ -80,6 +82,8 @@ class Part(NamedTuple):
         centre = (self.centre - _cut(shift, self.where)) / scale
         if scale == 1:
             return self._replace(centre=centre)
+        if self.kind is PenaltyKind.LOG and scale < 0:
+            return Part(self.where, PenaltyKind.OTHER)
         lower, upper = (self.lower, self.upper) if scale > 0 else (self.upper, self.lower)
         return self._replace(
             weight=self.weight * abs(scale) ** _degree(self.kind),
@@ -98,7 +102,7 @@ def _degree(kind: PenaltyKind) -> int:
             return 1
         case PenaltyKind.SQUARE:
             return 2
-        case PenaltyKind.BOX | PenaltyKind.OTHER:
+        case PenaltyKind.BOX | PenaltyKind.LOG | PenaltyKind.OTHER:
             return 0
         case _:
             assert_never(kind)
