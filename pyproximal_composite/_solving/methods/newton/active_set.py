@@ -8,9 +8,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ...._backends.arrays import EPS, Array, inner
+from ...._backends.arrays import EPS, Array, Values, inner
 from ...evidence.finish import UNMOVED
 from ...evidence.infeasibility import is_certificate
+from ...evidence.progress import ROUNDING
 from .program import Point, Program, length
 from .systems import Factoring
 
@@ -18,22 +19,36 @@ _REFINEMENTS = 12
 #: A certificate of infeasibility leaves out the rows whose duals are this small beside the largest.
 _NEGLIGIBLE = 1e-7
 _RAY_STEPS = 4
+_DRIFT_STEPS = 3
+_SOLVE_ROUNDINGS = 4
 #: A row that is within this many times the largest violation of its bound may belong on it.
 _IN_DOUBT = 4
 
 
 def _solve_on_face(
-    program: Program, start: Point, free: Array, by: Factoring, homogeneous: bool = False
+    program: Program,
+    start: Point,
+    free: Array,
+    by: Factoring,
+    homogeneous: bool = False,
+    centre: Values = 0.0,
+    slopes: Array | None = None,
 ) -> Point:
-    """Solve with the other duals held. Of dependent rows' duals it finds those near `start`."""
+    """Solve with the other duals held. Of dependent rows' duals it finds those near `start`.
+
+    `centre` moves the input of the prox, and `slopes` may be those of an earlier factor.
+    """
     e = 0.0 if homogeneous else program.e
     adjoint_term = program.adjoint if homogeneous else program.adjoint_term
-    solve = program.system.factored(np.where(free, program.curvature, np.inf), by)
     d, p = start
+    if slopes is None:
+        slopes = program.curvature if homogeneous else program.slopes(p)
+    solve = program.system.factored(np.where(free, slopes, np.inf), by)
     before = np.inf
     for _ in range(_REFINEMENTS):
-        b = np.where(free, program.curvature * p - e - program.forward(d), 0.0)
-        dx, dp = solve(-(d + adjoint_term(p)), b)
+        smooth = program.curvature * p if homogeneous else program.smooth(p)
+        b = np.where(free, smooth - e - program.forward(d), 0.0)
+        dx, dp = solve(centre - (d + adjoint_term(p)), b)
         d = d + dx
         p = np.where(free, p + dp, p)
         change = length(dx)
@@ -46,7 +61,7 @@ def _solve_on_face(
 
 def _sensitivity(program: Program, point: Point, free: Array, by: Factoring) -> float:
     """Return how far the rounding of the `free` rows can move `point`."""
-    solve = program.system.factored(np.where(free, program.curvature, np.inf), by)
+    solve = program.system.factored(np.where(free, program.slopes(point.p), np.inf), by)
     # These signs have both smooth and rough parts, so they reach every kind of direction.
     signs = np.sin(np.arange(free.size) ** 2.0) + 0.5
     return length(solve(0 * point.d, free * signs * program.c_rounding(point.d))[0])
@@ -64,20 +79,44 @@ def active_set(
     fewest = np.inf
     setbacks = 0
     for _ in range(limit):
+        sides[program.logs] = 0
         held = np.where(sides < 0, low, np.where(sides > 0, high, np.clip(start.p, low, high)))
+        if not (held[program.logs] < 0).all():
+            return
         start = d, p = _solve_on_face(program, Point(start.d, held), sides == 0, by)
-        c = program.e + program.forward(d) - program.curvature * p
+        smooth = program.smooth(p)
+        c = program.e + program.forward(d) - smooth
         margin = program.row_rounding(d)
+        # A logarithm's rows are not linear, so they may need further Newton steps.
+        unsettled = not (np.abs(c) <= margin + ROUNDING * EPS * smooth)[program.logs].all()
         released = sides * c < -margin
         below = p < low - margin
         above = p > high + margin
-        changes = int(np.count_nonzero(released | below | above))
+        changes = int(np.count_nonzero(released | below | above)) + unsettled
         point = Point(d, np.clip(p, low, high))
         yield point, None if changes else _sensitivity(program, point, sides == 0, by)
         fewest, setbacks = min(fewest, changes), setbacks + (changes >= fewest)
         if changes == 0 or setbacks > limit // 4:
             return
         sides = np.where(released, 0, sides) + above - below
+
+
+def drift_on_face(program: Program, point: Point, sides: Array, by: Factoring) -> float:
+    """Return how far `point` is from the minimiser on its face, without the tie to ``y``.
+
+    That takes proximal point steps with one factor. It is infinite unless they shrink fast.
+    """
+    free = sides == 0
+    free[program.logs] = True
+    slopes = program.slopes(point.p)
+    now = Point(point.d, np.where(free, point.p, np.where(sides < 0, program.low, program.high)))
+    moves = []
+    for _ in range(_DRIFT_STEPS):
+        following = _solve_on_face(program, now, free, by, centre=now.d, slopes=slopes)
+        moves.append(length(following.d - now.d))
+        now = following
+    rounding = _SOLVE_ROUNDINGS * EPS * (length(now.d) + length(now.p))
+    return sum(moves) if moves[-1] <= max(moves[-2] / 10, rounding) else np.inf
 
 
 def proves_infeasibility(program: Program, point: Point, by: Factoring) -> bool:
@@ -111,6 +150,7 @@ def distance_to_solved(program: Program, by: Factoring) -> float | None:
     violation = np.abs(e[pushed]).max(initial=0)
     if (
         program.force is not None
+        or program.logs.size
         or not 0 < violation <= UNMOVED * EPS * np.abs(program.problem.y).max()
     ):
         return None

@@ -30,6 +30,8 @@ def has_few_rows(template: Template) -> bool:
     small = rows.entry.size <= _MOST_ROWS and rows.entry.size * form.unknowns <= _MOST_ENTRIES
     if not (small and template.matrices.explicit and form.spec.uniform_tau and has_numba()):
         return False
+    if rows.barrier.any():
+        return False
     sparse = all(sp.issparse(block.map.matrix) for block in form.blocks)
     constraints = (
         np.isin(np.abs([rows.low, rows.high]), (0, np.inf)).all() and not rows.curvature.any()

@@ -45,16 +45,38 @@ class Interior:
         one_sided = headroom * scale**2 / (np.where(pushed, 0, np.abs(e)) + scale)
         self.p = np.where(has_low == has_high, 0.0, np.where(has_low, one_sided, -one_sided))
         self.slack = self._gather(self.p) - np.concatenate([low[self._lows], -high[self._highs]])
+        # A logarithm is a barrier that never goes away. Its slack and multiplier keep this product.
+        barriers = np.zeros_like(e)
+        barriers[program.logs] = program.barrier
+        self._barriers = np.abs(self._gather(barriers))
+        self._vanishing = _indices(self._barriers == 0)
+        self._start_barriers()
         self.d = np.zeros(program.A.shape[1])
         self._before = self.slack, self.multiplier
         self._short_steps = 0
         signs = [sign for sign, has in ((1.0, has_low), (-1.0, has_high)) if has.any()]
         alike = 0 < self.slack.size == len(signs) * self.p.size and not unreduced
+        alike &= not program.logs.size
         self._signs = np.array(signs)
         self._band = program.system.compiled_band if alike else None
         self._work: tuple[Array, Array] | None = None
         self._one_sided = np.flatnonzero(has_low != has_high)
         self._ceiling = 3 * headroom * scale
+
+    def _start_barriers(self) -> None:
+        """Start each logarithm at its own value, and with the dual that belongs to that."""
+        program = self._program
+        if not program.logs.size:
+            return
+        at = np.flatnonzero(self._barriers)
+        values = program.e[program.logs]
+        self.multiplier[at] = np.maximum(values, 0.1 * np.abs(values).mean() or 1.0)
+        self.slack[at] = program.barrier / self.multiplier[at]
+        self.p[program.logs] = -self.slack[at]
+
+    def _gap(self, slack: Array, multiplier: Array) -> float:
+        """Return the complementarity of the bounds whose barriers are to vanish."""
+        return inner(slack[self._vanishing], multiplier[self._vanishing])
 
     @property
     def outgrown(self) -> bool:
@@ -82,7 +104,12 @@ class Interior:
 
     @property
     def complementarity(self) -> float:
-        return inner(self.slack, self.multiplier)
+        gap = self._gap(self.slack, self.multiplier)
+        if self._program.logs.size:
+            at = np.flatnonzero(self._barriers)
+            excess = self.slack[at] * self.multiplier[at] - self._barriers[at]
+            gap += inner(excess, excess / self._barriers[at])
+        return gap
 
     def sides(self) -> Array:
         """Return -1 or 1 for a dual that is heading for its lower or upper limit, and else 0.
@@ -148,16 +175,19 @@ class Interior:
         else:
             solve = system.reduced(D, 0.0 if system.narrow else 1.0)
 
-        slack_change = self._gather(solve(a, b)[1])
-        multiplier_change = -self.multiplier - ratio * slack_change
+        lasting = self._barriers / self.slack
+        slack_change = self._gather(
+            solve(a, b - self._scatter(lasting) if program.logs.size else b)[1]
+        )
+        multiplier_change = lasting - self.multiplier - ratio * slack_change
         step_length = min(self._longest_step(slack_change, multiplier_change), 1.0)
-        now = self.complementarity
-        then = inner(
+        now = self._gap(self.slack, self.multiplier)
+        then = self._gap(
             self.slack + step_length * slack_change,
             self.multiplier + step_length * multiplier_change,
         )
         centre = now / self.slack.size * (then / now) ** 3 if now else 0.0
-        corrector = (centre - step_length * slack_change * multiplier_change) / self.slack
+        corrector = lasting + (centre - step_length * slack_change * multiplier_change) / self.slack
 
         dx, dp, sound = self._refined(solve, D, a, b - self._scatter(corrector))
         if system.narrow and not (sound or self.unreduced):

@@ -41,6 +41,7 @@ def _rows_in_range(template: Template, at_y: Array, row_sizes: Array, size: floa
     with np.errstate(divide="ignore", invalid="ignore"):
         distances = at_y / row_sizes
     idle = np.where(at_y > 0, rows.high == 0, rows.low == 0) & (rows.high - rows.low == np.inf)
+    idle &= rows.barrier == 0
     pushed = np.abs(distances[~idle & (row_sizes > 0)])
     scale = max(size, pushed.max(initial=0))
     far: Array = idle & (np.abs(distances) > _FAR * scale)
@@ -99,6 +100,9 @@ class Program:
         self.low = rows.low[kept] * self._to_dual
         self.high = rows.high[kept] * self._to_dual
         self.curvature = rows.curvature[kept] / (lengths * self._to_dual)
+        #: The rows whose value must be ``barrier / -p``, and those constants.
+        self.logs = np.flatnonzero(rows.barrier[kept])
+        self.barrier = tau * rows.barrier[kept][self.logs]
         self.e = at_y[kept] / lengths
         sizes = matvec(entries.moduli, np.abs(y))[self.entry] + np.abs(template.constant[kept])
         self.resolution = 2 * EPS * sizes / lengths
@@ -119,6 +123,19 @@ class Program:
         if self.force is not None:
             back += self.force
         return back
+
+    def smooth(self, p: Array) -> Array:
+        """Return the value that each row must have while its dual is inside the box."""
+        values: Array = self.curvature * p
+        with np.errstate(divide="ignore"):
+            values[self.logs] = self.barrier / np.abs(p[self.logs])
+        return values
+
+    def slopes(self, p: Array) -> Array:
+        """Return the derivative of `smooth`."""
+        slopes: Array = self.curvature.copy()
+        slopes[self.logs] = self.barrier / p[self.logs] ** 2
+        return slopes
 
     @cached_property
     def unopposed(self) -> Array:
@@ -181,7 +198,9 @@ class Program:
         p_length = length(p) + (0.0 if self.force is None else length(self.force))
         mismatch = length(d + adjoint_term)
         sizes = self.problem.y_norm + length(d) + p_length
-        smooth = self.curvature * p
+        if not p[self.logs].all():
+            return Measurement(x, length(self._metric * d), math.inf, solve_error=math.inf)
+        smooth = self.smooth(p)
         residual = np.clip(c - smooth, self.low - p, self.high - p)
         displacement = length(self._metric * d)
         residual_norm = length(residual * self._lengths)
@@ -217,7 +236,12 @@ class Program:
         misses = np.abs(np.clip(self.e + self.forward(d), self.low - p, self.high - p))
         mismatch = length(d + self.adjoint_term(p))
         near = (misses <= _PERTURBATION * self.row_rounding(d)).all()
-        if self._curved or not near or length(self._metric * d) >= self._safe_move:
+        if (
+            self._curved
+            or self.logs.size
+            or not near
+            or length(self._metric * d) >= self._safe_move
+        ):
             return math.inf
         return math.sqrt(_DUAL_RANGE * length(p) * length(misses)) + mismatch
 
@@ -252,6 +276,8 @@ class Program:
             if kept == 0:
                 return []
         gap = self._gap(c, point.p)
+        if gap == math.inf:
+            return []
         rounding = inner(np.abs(point.p), 2 * self.c_rounding(point.d)) + 2 * ROUNDING * EPS * gap
         return [Gap(gap, rounding, EPS, off)]
 
@@ -265,4 +291,9 @@ class Program:
         # These rows are met, so their best dual is zero whatever sign rounding gave to c.
         best[self.hard] = 0
         terms = (best - p) * (c - self.curvature * (best + p) / 2)
+        if self.logs.size:
+            excess = -p[self.logs] * c[self.logs] / self.barrier - 1
+            if excess.min() <= -1:
+                return math.inf
+            terms[self.logs] = self.barrier * (excess - np.log1p(excess))
         return float(np.abs(terms).sum())

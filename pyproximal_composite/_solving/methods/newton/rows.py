@@ -15,6 +15,8 @@ _FAR = 1e150
 class Rows(NamedTuple):
     """``sum_k max_{low_k <= v <= high_k} v (c[entry_k] - target_k) - curvature_k v^2 / 2``.
 
+    A row with a `barrier` has ``high = 0``, and ``barrier_k log(-v)`` is added to its term.
+
     An entry with two different finite bounds has two rows, and one that is free has none.
     """
 
@@ -23,10 +25,12 @@ class Rows(NamedTuple):
     high: Array
     target: Array
     curvature: Array
+    barrier: Array
 
 
-def _where(mask: Array, *columns: Array | float) -> Rows:
-    return Rows(np.flatnonzero(mask), *(np.broadcast_to(c, mask.shape)[mask] for c in columns))
+def _where(mask: Array, *columns: Array | float, barrier: Array | float = 0.0) -> Rows:
+    spread = (np.broadcast_to(c, mask.shape)[mask] for c in (*columns, barrier))
+    return Rows(np.flatnonzero(mask), *spread)
 
 
 def join(parts: list[Rows], starts: list[int]) -> Rows:
@@ -58,6 +62,9 @@ def _rows_of_part(part: Part) -> Rows:
         case PenaltyKind.SQUARE:
             weight = spread(part.weight)
             return _where(weight > 0, -np.inf, np.inf, centre, 1 / np.where(weight > 0, weight, 1))
+        case PenaltyKind.LOG:
+            bounded = spread(part.lower) == 0
+            return _where(bounded, -np.inf, 0.0, centre, 0.0, barrier=spread(part.weight))
         case PenaltyKind.OTHER:
             raise AssertionError("`has_rows` is false for such a part")
         case _:

@@ -16,7 +16,7 @@ from ...evidence.progress import ROUNDING, Progress, assess
 from ...iterate import Iterate
 from ...options import Options
 from ..base import Run
-from .active_set import active_set, distance_to_solved, proves_infeasibility
+from .active_set import active_set, distance_to_solved, drift_on_face, proves_infeasibility
 from .interior import Interior
 from .library import guesses, solve_by_piqp
 from .program import Point, Program, length
@@ -73,6 +73,8 @@ class NewtonRun(Run):
         self._ended = _is_final(self._progress)
         self._infeasible = False
         self._interior: Interior | None = None
+        #: The sides of the final point, if it came from a face, and how that was factored.
+        self._face: tuple[Array, Factoring] | None = None
         self._steps = self._run(start and list(start))
 
     def _has_hidden_work(self) -> bool:
@@ -105,6 +107,7 @@ class NewtonRun(Run):
             for point, sensitivity in active_set(self._program, start, sides, limit, by):
                 if sensitivity is not None and self._offer(point, sensitivity):
                     self._ended = True
+                    self._face = self._sides_of(point.p), by
                 elif sensitivity is not None:
                     # Rows that contradict each other leave a residual, and blow their duals up.
                     self._test_feasibility(point, by)
@@ -115,13 +118,26 @@ class NewtonRun(Run):
             if self._progress.bound is None and proves_infeasibility(self._program, point, by):
                 self._infeasible = self._ended = True
 
+    def _sides_of(self, p: Array) -> Array:
+        near = 1e-12 * np.abs(p)
+        sides: Array = (p + near >= self._program.high) * 1 - (p - near <= self._program.low)
+        return sides
+
+    def drift(self) -> float:
+        """Return how far the last point would move on its face, if it were not tied to ``y``."""
+        face = self._face
+        if face is None and (interior := self._interior):
+            face = interior.sides(), "unreduced" if interior.unreduced else "reduced"
+        with suppress(LinAlgError), np.errstate(all="ignore"):
+            return drift_on_face(self._program, self._point, *face) if face else math.inf
+        return math.inf
+
     def _run(self, start: list[Array] | None) -> Iterator[None]:
         """Yield after each iteration. The caller stops asking once the run has ended."""
         program = self._program
         if start:
             p = program.from_duals(start)
-            near = 1e-12 * np.abs(p)
-            sides = (p + near >= program.high) * 1 - (p - near <= program.low)
+            sides = self._sides_of(p)
             limit = _FINISH_STEPS if self._library_first else _WARM_STEPS
             yield from self._try_faces(
                 Point(-program.adjoint_term(p), p), sides, limit, self._faces_by
