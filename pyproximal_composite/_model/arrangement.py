@@ -148,13 +148,20 @@ def _joined_boxes(summands: list[Summand], size: int) -> tuple[Function, list[in
 
 
 def choose_g(
-    summands: list[Summand], size: int, uniform_tau: bool, promote: bool, projects: bool
+    summands: list[Summand],
+    size: int,
+    uniform_tau: bool,
+    promote: bool,
+    projects: bool,
+    minimizing: bool,
 ) -> tuple[Function | None, list[int]]:
     """Return ``g``, and the indices of the summands that it stands for. One is always left."""
 
     def fits(summand: Summand) -> bool:
-        allowed = summand.term is None or (promote and _is_constraint(summand.function))
         f = summand.function
+        # Without an input y, the misfit takes its place beside the constraints.
+        wanted = _is_constraint(f) or (minimizing and f.separable)
+        allowed = summand.term is None or (promote and wanted)
         takes_step = uniform_tau or f.separable or (projects and f.indicator and f.exact)
         return allowed and summand.is_on_x and takes_step
 

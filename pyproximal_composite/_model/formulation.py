@@ -1,5 +1,6 @@
 """A model arranged for one kind of input: one function of ``x`` itself, and a list of blocks."""
 
+import copy
 from dataclasses import dataclass
 from functools import partial
 from itertools import compress
@@ -35,6 +36,8 @@ class InputSpec(NamedTuple):
     #: Whether some entries have an infinite step, and whether all the others share one step.
     has_missing: bool = False
     uniform_where_known: bool = False
+    #: Whether there is no input ``y``, and the function itself is minimised.
+    minimizing: bool = False
 
 
 @dataclass
@@ -63,6 +66,12 @@ class Block:
             if prox
             else self.map.not_finite()
         )
+
+    def find_range(self) -> None:
+        """Find out whether the range is complex, with as few products as will do."""
+        node = self.map.node
+        if not node.explicit or is_complex(node.forward(self.map.xp.ones(node.shape[1]))):
+            self.examine()
 
     def examine(self) -> None:
         """Probe the operator, and check that the function suits its range."""
@@ -106,7 +115,9 @@ class Formulation:
         promote = spec.promote and space.alone
         # Auxiliary unknowns have steps of their own, but a projection of x alone does not see them.
         projects = bool(model.hidden) and spec.uniform_where_known
-        g, taken = choose_g(summands, model.size, spec.uniform_tau, promote, projects)
+        g, taken = choose_g(
+            summands, model.size, spec.uniform_tau, promote, projects, spec.minimizing
+        )
         self.in_g = [summands[k] for k in taken]
         self.in_blocks = [summand for k, summand in enumerate(summands) if k not in taken]
         if g is not None and model.hidden:
@@ -120,12 +131,24 @@ class Formulation:
             self.blocks.append(self._block(summand, start))
             start += summand.auxiliary.operator.shape[1] if summand.auxiliary else 0
 
-        self.functions = [block.function for block in self.blocks] + ([self.g] if self.g else [])
         sources = [(summand.term, summand.inside) for summand in self.in_blocks]
         as_given = sources == [(k, None) for k in range(len(model.terms))] and self.slope is None
         self.has_block_for_each_term = as_given and all(s.term is None for s in self.in_g)
+        self._count()
+
+    def _count(self) -> None:
+        self.functions = [block.function for block in self.blocks] + ([self.g] if self.g else [])
         rows = sum(block.map.range.sum(block.map.node.shape[0]) for block in self.blocks)
-        self.size = int(space.sum(self.unknowns) + rows)
+        self.size = int(self.space.sum(self.unknowns) + rows)
+
+    def prox_of(self, blocks: list[int]) -> "Formulation":
+        """Return the formulation for the prox of `g` and of these blocks alone."""
+        other = copy.copy(self)
+        other.spec = self.spec._replace(minimizing=False)
+        other.blocks = [self.blocks[k] for k in blocks]
+        other.in_blocks = [self.in_blocks[k] for k in blocks]
+        other._count()
+        return other
 
     def _without_linear_terms(self, summands: list[Summand]) -> list[Summand]:
         """Set `slope` and `dropped`, and return the rest."""
@@ -179,7 +202,8 @@ class Formulation:
     def has_duality_gap(self) -> bool:
         """Whether the functions and operators allow a duality gap at any point."""
         sound = self.spec.check_adjoint and all(f.exact and f.convex for f in self.functions)
-        return sound and all(block.function.finite for block in self.blocks)
+        finite = all(block.function.finite for block in self.blocks)
+        return sound and finite and not self.spec.minimizing
 
     @property
     def parts(self) -> list[Part]:

@@ -99,6 +99,8 @@ class Model:
     dims: list[Shape]
     #: Whether no function came from a subclass. The fast methods require that.
     plain: bool = True
+    #: The shapes that operators inside the functions expect of ``x``.
+    inner_dims: tuple[Shape, ...] = ()
 
     @property
     def size(self) -> int:

@@ -12,6 +12,8 @@ from .functions.base import Function
 #: Beyond these norms, squares vanish or overflow.
 _SMALLEST_NORM = 1e-140
 _LARGEST_NORM = 1e140
+#: A minimiser that varies by less than this part of the first guess counts as varying by that.
+_FLAT = 0.1
 _ALL_MISSING = "no entry of y has any weight: tau is not finite, or y is masked, everywhere"
 _NOT_FINITE = (
     "the input y is not finite: it holds NaN or inf. To have such entries filled in, set tau to "
@@ -34,6 +36,9 @@ def spec_of_step(tau: Values, space: Space, hidden: int) -> tuple[bool, bool, bo
 @dataclass(frozen=True, eq=False, init=False)
 class Problem:
     """Find ``x`` with ``y - x`` in ``tau (g + sum_i C_i' M_i (C_i . + b_i)) x``.
+
+    If ``form.spec.minimizing``, find a zero of that operator instead. `y` is then a first guess,
+    and `tau` a step that suits it.
 
     `pose` makes one from the user's input. `dataclasses.replace` makes a variant, with its norms.
     """
@@ -84,6 +89,20 @@ class Problem:
         """The size of `y` and of the linear term's pull on it. Rounding errors grow with it."""
         slope = self.form.slope
         return self.y_norm if slope is None else self.y_norm + self.space.norm(self.tau * slope)
+
+    @property
+    def minimizing(self) -> bool:
+        return self.form.spec.minimizing
+
+    def spread(self, x: Array) -> float:
+        """Return the norm of `x` less its mean, without the auxiliary unknowns."""
+        own = x[: self.form.model.size]
+        return self.space.norm(own - self.space.total(own) / self.space.sum(own.size))
+
+    def scale_of(self, x: Array) -> float:
+        """Return what the error of a minimiser is measured against. No added constant grows it."""
+        least = _FLAT * self.spread(self.y)
+        return min(max(self.spread(x), least) or math.inf, self.space.norm(self.known(x)))
 
     def output_rounding(self, displacement: float) -> float:
         """Return the error of rounding an answer to the user's dtype, or of losing its square."""
@@ -148,8 +167,13 @@ def pose(form: Formulation, y: Array, tau: Values, precision: float = 0.0) -> Pr
     if form.spec.has_missing:
         assert not isinstance(tau, float)
         y, tau, missing = _filled(y, tau, form.space, hidden)
-    g = form.g
-    problem = Problem(form, g, form.blocks, y, tau, precision, missing)
+    return checked(Problem(form, form.g, form.blocks, y, tau, precision, missing))
+
+
+def checked(problem: Problem) -> Problem:
+    form = problem.form
+    g = problem.g
+    y = problem.y
     if not math.isfinite(problem.y_norm) and not form.space.finite(problem.known(y)):
         raise ValueError(_NOT_FINITE)
     if not problem.y_norm < _LARGEST_NORM:
