@@ -14,6 +14,13 @@ class Balance(NamedTuple):
     dual_step_scale: float
 
 
+class StepSizes(NamedTuple):
+    """The primal step of a minimisation, and each block's share of the dual steps."""
+
+    tau: float
+    shares: tuple[float, ...]
+
+
 class Iterate(NamedTuple):
     #: One dual for each block, or none for a cold start. A run neither changes nor keeps the
     #: arrays, but it may empty the list to free them.
@@ -21,6 +28,7 @@ class Iterate(NamedTuple):
     #: The primal point, from the methods for which the duals do not determine it.
     x: Array | None = None
     balance: Balance | None = None
+    steps: StepSizes | None = None
 
     def after(self, earlier: "Iterate") -> "Iterate":
         """Return a start from these duals, with the `earlier` primal point if there is no later."""

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TypeAlias
+from typing import ClassVar, TypeAlias
 
 from .._backends.layout import Callback
 
@@ -17,6 +17,8 @@ AUTO_RTOL = 1e-2
 @dataclass(frozen=True)
 class Options:
     """The keyword options. `CompositeProx` documents each."""
+
+    automatic_rtol: ClassVar[float] = AUTO_RTOL
 
     rtol: float | None = None
     atol: float = 0.0
@@ -37,6 +39,13 @@ class Options:
     def cap(self) -> int:
         return self.niter or DEFAULT_CAP
 
-    def tolerance(self, scale: float, automatic: float = AUTO_RTOL) -> float:
+    def tolerance(self, scale: float, automatic: float | None = None) -> float:
         """Return the error that counts as success, where ``norm(y - x)`` is `scale`."""
+        automatic = self.automatic_rtol if automatic is None else automatic
         return self.atol + (automatic if self.rtol is None else self.rtol) * scale
+
+
+class MinimizingOptions(Options):
+    """The same, for a minimiser. No outer solver will refine it."""
+
+    automatic_rtol = 1e-3

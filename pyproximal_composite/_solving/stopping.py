@@ -9,7 +9,7 @@ from .evidence.criteria import Criteria
 from .evidence.finish import UNMOVED
 from .evidence.progress import ROUNDING, Progress
 from .iterate import PreviousCall
-from .options import AUTO_RTOL, Options
+from .options import Options
 from .result import Status
 
 #: The part of ``norm(y)`` that the root of a gap can resolve in double precision.
@@ -71,6 +71,7 @@ class StoppingTest:
         problem = self._problem
         resolution = (_RESOLUTION + problem.output_precision / 2) * problem.y_norm
         resolution += UNMOVED * EPS * (problem.data_norm - problem.y_norm)
-        good = AUTO_RTOL * progress.displacement + resolution + problem.output_rounding(0.0)
+        good = self._options.automatic_rtol * progress.displacement
+        good += resolution + problem.output_rounding(0.0)
         errors = self.criteria.error, progress.bound
         return any(error is not None and error <= good for error in errors)

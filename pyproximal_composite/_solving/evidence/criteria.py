@@ -7,6 +7,7 @@ from ..iterate import PreviousCall
 from .estimate import SHORTEST_TEST, Estimate
 from .finish import Finish
 from .progress import ROUNDING, Progress
+from .tail import Tail
 
 #: A bound is at its floor within this factor of it. The floor is only a model, so a wider factor
 #: applies once the bound has not fallen by `_PROGRESS` for a third of the run.
@@ -33,7 +34,8 @@ class Criteria:
     def __init__(self, problem: Problem, previous: PreviousCall, may_estimate: bool) -> None:
         self._data_norm = problem.data_norm
         self._finish = Finish(problem, previous.own_output)
-        self.estimate = Estimate(problem, previous) if may_estimate else None
+        kind = Tail if problem.minimizing else Estimate
+        self.estimate = kind(problem, previous) if may_estimate else None
         self.error: float | None = None
         self.name: str | None = None
         self.at_floor = False
