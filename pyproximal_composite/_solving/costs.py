@@ -70,6 +70,11 @@ FALLBACK_WORK = 10**8
 CONSTRAINED_FALLBACK_WORK = 10**7
 SHORTEST_FALLBACK = 100
 
+#: Up to this many primal and dual entries, Newton steps minimise on any grid. Suite: whole.
+SMALL_MINIMUM = 4096
+#: They are taken while a factorisation has this many operations for each entry. Suite: whole.
+MINIMUM_FLOPS_PER_ENTRY = 3e4
+
 
 class Timing(NamedTuple):
     """The nanoseconds of one iteration: fixed, and for each unit of work."""

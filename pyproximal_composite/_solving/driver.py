@@ -130,7 +130,7 @@ class Driver:
         cap = self._options.cap
         end = min(cap, self._done + (stage.budget or cap))
         on_trial = is_warm and bool(start.duals) and stage.method.may_restart
-        on_trial &= not self._options.fixed_budget
+        on_trial &= not (self._options.fixed_budget or problem.minimizing)
         on_trial &= problem.missing is None and (problem.g is None or problem.g.indicator)
         outcome = self._run_from(stage, start, end, on_trial)
         outcome = outcome or self._run_from(stage, Iterate([]), end, on_trial=False)

@@ -7,13 +7,17 @@ from .evidence import proof
 from .evidence.filling import Filling
 from .methods.base import Exact, Iterative, Method
 from .methods.primal_dual import Admm, PrimalDual
-from .policy import METHODS, drawback
+from .methods.splitting import Splitting
+from .policy import candidates, drawback
 from .solver import Setup
 from .stage import Stage
 
 
 def _bound(method: Method, problem: Problem) -> str:
     form = problem.form
+    if problem.minimizing:
+        ending = "an estimate" if isinstance(method, Splitting) else "an exact finish"
+        return f"A minimiser has no error bound. The solve must end in {ending}."
     if isinstance(method, Exact) or form.certified:
         return "There will be an error bound."
     if not form.spec.check_adjoint:
@@ -55,10 +59,16 @@ def _describe(stage: Stage) -> str:
 def explain(setup: Setup, problem: Problem, plan: Iterable[Stage]) -> str:
     method = setup.method
     lines = [f"The method is {method.name}" + (", as you asked." if setup.forced else ".")]
-    lines += ["The problem has an auxiliary field, which counts as missing data."] * bool(
-        problem.form.model.hidden
-    )
-    for kind in METHODS[: METHODS.index(type(method))]:
+    if problem.form.model.hidden and not problem.minimizing:
+        lines.append("The problem has an auxiliary field, which counts as missing data.")
+    if isinstance(method, Splitting):
+        outer = len(problem.blocks) - len(method.inner)
+        lines.append(
+            f"Each iteration takes one pair of products with {outer} of the operators. "
+            f"A compiled loop takes the prox of the other {len(method.inner)}."
+        )
+    order = candidates(setup.tools)
+    for kind in order[: order.index(type(method))]:
         lines.append(f"  {kind.name} {drawback(kind, setup.tools) or 'would apply'}.")
     stages = list(plan)
     if len(stages) > 1:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import cast
 
 from .._model.problem import Problem
@@ -18,6 +19,8 @@ from .methods.linear import Linear
 from .methods.newton import LiftedNewton, Newton
 from .methods.primal_dual import Admm, PrimalDual
 from .methods.semismooth import Semismooth
+from .methods.splitting import Splitting
+from .options import MinimizingOptions, Options
 from .stage import Stage
 
 #: ``method="auto"`` begins with the first that applies and has no `drawback`.
@@ -35,6 +38,8 @@ METHODS: tuple[type[Method], ...] = (
     Admm,
     Semismooth,
 )
+#: The same, where there is no input ``y``.
+MINIMIZERS: tuple[type[Method], ...] = (Newton, Splitting)
 BY_NAME = {kind.name: kind for kind in METHODS}
 AUTO = "auto"
 NAMES = [AUTO, *BY_NAME]
@@ -65,6 +70,18 @@ def _on_a_few_constraints(tools: Toolbox) -> str | None:
     return "is slower than newton on a few constraints" if newton and newton.few_rows else None
 
 
+def _on_a_large_factor(tools: Toolbox) -> str | None:
+    form = tools.form
+    grids = (dims for block in form.blocks for dims in block.map.node.grids())
+    several_axes = any(sum(n > 1 for n in dims) > 1 for dims in grids)
+    if form.size > costs.SMALL_MINIMUM and several_axes:
+        return "is slower than primal_dual on a grid with several axes"
+    newton = tools.get(Newton)
+    if newton and newton.flops() > costs.MINIMUM_FLOPS_PER_ENTRY * max(form.size, 1e5):
+        return "is slower than primal_dual on so large a factor"
+    return None
+
+
 #: Where a method applies, but a later one is faster.
 _DRAWBACKS: dict[type[Method], Callable[[Toolbox], str | None]] = {
     Fused: _without_stencil,
@@ -77,15 +94,30 @@ def drawback(kind: type[Method], tools: Toolbox) -> str | None:
     """Say why ``method="auto"`` does not begin with this method."""
     if kind is PrimalDual and not tools.form.spec.has_missing:
         return "serves for missing data only"
+    if kind is Newton and tools.form.spec.minimizing and (reason := _on_a_large_factor(tools)):
+        return reason
     if need := tools.need(kind):
         return f"needs {need}"
     return _DRAWBACKS[kind](tools) if kind in _DRAWBACKS else None
 
 
+def for_minimum(options: Options) -> Options:
+    """Return the options of a minimisation. A method that only takes a prox does not bind it."""
+    own = MinimizingOptions(**vars(options))
+    if options.method in (kind.name for kind in MINIMIZERS):
+        return own
+    return replace(own, method=AUTO, mu=None, alpha=None)
+
+
+def candidates(tools: Toolbox) -> tuple[type[Method], ...]:
+    return MINIMIZERS if tools.form.spec.minimizing else METHODS
+
+
 def choose(tools: Toolbox, asked: type[Method] | None) -> Method:
+    asked = asked and next(kind for kind in candidates(tools) if kind.name == asked.name)
     if asked and (need := tools.need(asked)):
         raise NotApplicable(need).error(asked.name)
-    kind = asked or next(kind for kind in METHODS if not drawback(kind, tools))
+    kind = asked or next(kind for kind in candidates(tools) if not drawback(kind, tools))
     return cast(Method, tools.get(kind))
 
 
@@ -130,12 +162,22 @@ def _fallback(lead: Iterative) -> Stage:
     return Stage(lead, max(work // form.size, costs.SHORTEST_FALLBACK), may_estimate=False)
 
 
+def _minimizing_plan(first: Iterative, tools: Toolbox) -> Iterator[Stage]:
+    """Yield the stages of a minimisation. Each of the two methods may mend a stall of the other."""
+    yield Stage(first, may_estimate=first.may_estimate)
+    if type(first) is Newton and (splitting := tools.get(Splitting)):
+        yield _fallback(splitting)._replace(may_estimate=True)
+
+
 def plan(first: Iterative, tools: Toolbox, problem: Problem, last: type | None) -> Iterator[Stage]:
     """Yield the stages of an automatic solve. The `last` solve ended in that method.
 
     A method with cheap iterations leads. If it is slow, each successor gets a turn, and then the
     lead runs to the end. A successor is made ready only when its turn comes.
     """
+    if problem.minimizing:
+        yield from _minimizing_plan(first, tools)
+        return
     lead, successors = _line_up(first, tools, problem)
     if not successors:
         yield Stage(lead, may_estimate=lead.may_estimate)

@@ -22,12 +22,12 @@ class ConvergenceWarning(UserWarning):
 
 @dataclass(frozen=True, eq=False)
 class Result:
-    """Outcome of one resolvent computation.
+    """Outcome of one prox, or of one minimisation.
 
     Attributes
     ----------
     x : numpy.ndarray
-        The computed prox, with the shape and floating dtype of the input.
+        The computed prox or minimiser, with the shape and floating dtype of the input.
     dual : numpy.ndarray
         The dual point ``v`` in ``M(Cx + b)``, flat. The duals of a list of terms follow
         one another in the order of the list.
@@ -78,9 +78,18 @@ ROUGH_PROX = (
 )
 
 
-def advice(status: Status, own_step: bool = False, single_precision: bool = False) -> str | None:
+_UNBOUNDED = (
+    "there is no minimiser: x runs off to infinity. Check the signs of linear terms, or add bounds."
+)
+
+
+def advice(
+    status: Status, own_step: bool = False, single_precision: bool = False, minimizing: bool = False
+) -> str | None:
     """Return the warning for this status, or None if it needs none."""
     text = _ADVICE.get(status)
+    if text and minimizing:
+        text = _UNBOUNDED if status == "diverged" else text.replace("the prox", "minimize")
     if own_step and status in ("max_iterations", "diverged"):
         return f"{text} Leave mu unset, or keep tau * mu * norm(C)**2 near 1 and below 2."
     if single_precision and status in ("rounding_floor", "stalled"):

@@ -9,6 +9,7 @@ from .._backends.arrays import Array, DType, Values, epsilon, namespace
 from .._backends.layout import Layout
 from .._model.duals import term_duals
 from .._model.evaluation import evaluate, with_best_auxiliary
+from .._model.first_guess import pose_minimum
 from .._model.formulation import Formulation, InputSpec
 from .._model.linear.map import LinearMap
 from .._model.memo import Memo
@@ -20,11 +21,14 @@ from .evidence.measurement import ExactAnswer
 from .iterate import FIRST_CALL, Iterate, PreviousCall
 from .methods.base import Exact, Iterative, Method, Toolbox, without_slope
 from .options import Options
-from .policy import AUTO, BY_NAME, choose, stages
+from .policy import AUTO, BY_NAME, choose, for_minimum, stages
 from .reporting import SILENT, Report
 from .result import ROUGH_PROX, Result, advice
 from .stage import Stage
 from .warm_start import WarmStart, trace_of
+
+#: What `spec_of_step` would say of a minimisation, and then that it is one.
+_MINIMIZING = (True, False, False, True)
 
 
 class Setup(NamedTuple):
@@ -34,6 +38,8 @@ class Setup(NamedTuple):
     tools: Toolbox
     options: Options
     array_type: type
+    #: The user's own options, from which those of a minimisation differ.
+    given: Options
     #: The revision of each operator that must be checked at every call.
     revisions: list[tuple[LinearMap, int]]
 
@@ -65,6 +71,7 @@ class Solver:
         self._accepted = (0.0, 0.0)
         #: The auxiliary unknowns of the last solve.
         self._auxiliary: Array | None = None
+        self._first_point: Array | None = None
 
     def light_copy(self) -> "Solver":
         """Return a solver with the same warm start, but no factors or workspace."""
@@ -92,35 +99,43 @@ class Solver:
             )
         return evaluate(form, x, epsilon(layout.dtype), *self._accepted)
 
-    def _setup(self, model: Model, layout: Layout, tau: Values, options: Options) -> Setup:
+    def _setup(self, model: Model, layout: Layout, tau: Values | None, options: Options) -> Setup:
         """Return the method for this input. It is chosen again only if something has changed."""
-        key = _, (uniform, *missing) = (
-            layout.flat.dtype,
-            spec_of_step(tau, layout.space, model.hidden),
-        )
+        step = _MINIMIZING if tau is None else spec_of_step(tau, layout.space, model.hidden)
+        key = layout.flat.dtype, step
         last = self._setups.get(key)
-        if last and last.options is options and last.array_type is type(layout.flat):
+        if last and last.given is options and last.array_type is type(layout.flat):
             current = last.method.form.model is model and not last.method.form.volatile
             for linear, revision in last.revisions:
                 current = current and linear.recheck() == revision
             if current:
                 return last
-        asked = BY_NAME.get(options.method)
+        uniform, *missing = step
+        own = options if tau is not None else for_minimum(options)
+        asked = BY_NAME.get(own.method)
         promote = not (asked and asked.is_literal)
         form = self.formulate(model, layout, options.check_adjoint, uniform, promote, *missing)
         maps = [block.map for block in form.blocks if not block.map.node.explicit]
         revisions = [(linear, linear.recheck()) for linear in maps]
         tools = Toolbox(form, last.tools.memo if last else Memo())
-        setup = Setup(choose(tools, asked), tools, options, type(layout.flat), revisions)
+        setup = Setup(choose(tools, asked), tools, own, type(layout.flat), options, revisions)
         if self._warm is not None:
             self._warm = self._warm._replace(same_model=False)
         self._setups[key] = setup
         return setup
 
     def prepare(
-        self, model: Model, layout: Layout, tau: Values, options: Options
+        self, model: Model, layout: Layout, tau: Values | None, options: Options
     ) -> tuple[Setup, Problem]:
-        """Check the input, and return what `solve` needs. Bad input changes nothing."""
+        """Check the input, and return what `solve` needs. Bad input changes nothing.
+
+        Without `tau` the model is minimised, and `layout` only shows what ``x`` is like.
+        """
+        if tau is None:
+            # The evidence for a minimiser needs more digits than single precision has.
+            wide = layout.in_double_precision() if type(layout.flat) is np.ndarray else layout
+            setup = self._setup(model, wide, None, options)
+            return setup, pose_minimum(setup.method.form, wide.flat, epsilon(layout.dtype))
         setup = self._setup(model, layout, tau, options)
         return setup, pose(setup.method.form, layout.flat, tau, epsilon(layout.dtype))
 
@@ -130,7 +145,9 @@ class Solver:
         suits = setup.options.warm and warm is not None and warm.suits(problem)
         return setup.plan(problem, warm.method if warm and suits else None)
 
-    def solve(self, setup: Setup, problem: Problem, layout: Layout) -> Result:
+    def solve(self, setup: Setup, problem: Problem, layout: Layout, given: bool = False) -> Result:
+        """`given` says that `layout` holds the point from which to minimise."""
+        self._first_point = layout.flat if given else None
         if not setup.options.show:
             return self._solve(setup, problem, layout, SILENT)
         report = Report(problem.space, shown=True)
@@ -167,7 +184,7 @@ class Solver:
             self.advice = ROUGH_PROX
         else:
             coarse = max(outcome.progress.precision, problem.output_precision) > COARSEST
-            self.advice = advice(result.status, options.mu is not None, coarse)
+            self.advice = advice(result.status, options.mu is not None, coarse, problem.minimizing)
         return result
 
     def _plain_success(
@@ -188,9 +205,16 @@ class Solver:
     def _take_start(self, problem: Problem, options: Options) -> tuple[Iterate, PreviousCall]:
         warm = self._warm
         self._warm = None
+        start = Iterate([])
+        previous = FIRST_CALL
         if options.warm and warm is not None and warm.suits(problem):
-            return warm.start(problem), warm.previous_call(problem)
-        return Iterate([]), FIRST_CALL
+            start = warm.start(problem)
+            previous = warm.previous_call(problem)
+        if (first := self._first_point) is not None:
+            self._first_point = None
+            auxiliary = (problem.y if start.x is None else start.x)[first.size :]
+            start = start._replace(x=namespace(first).concatenate([first, auxiliary]))
+        return start, previous
 
     def _widened(self, problem: Problem, layout: Layout, options: Options) -> tuple[Setup, Problem]:
         """Return the method and the problem in double precision."""

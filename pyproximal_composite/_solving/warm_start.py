@@ -52,13 +52,13 @@ def trace_of(
 
 
 def _kind_of(problem: Problem) -> object:
-    return problem.form.spec.xp.ndarray, problem.y.dtype.kind, problem.y.size
+    return problem.form.spec.xp.ndarray, problem.y.dtype.kind, problem.y.size, problem.minimizing
 
 
 class WarmStart(NamedTuple):
     iterate: Iterate
     method: type[Method]
-    #: The library, the field and the size of the input.
+    #: The library, the field and the size of the input, and whether there was none.
     kind: object
     y_norm: float
     tau: float
@@ -89,7 +89,7 @@ class WarmStart(NamedTuple):
         """Return the duals, and the primal point if it fills gaps or the step is much the same."""
         similar = 1 / _SIMILAR_STEP < problem.largest_tau / self.tau < _SIMILAR_STEP
         duals = list(self.iterate.duals)
-        if (similar and self.same_model) or problem.missing is not None:
+        if (similar and self.same_model) or problem.missing is not None or problem.minimizing:
             return self.iterate._replace(duals=duals)
         return Iterate(duals)
 
@@ -97,6 +97,8 @@ class WarmStart(NamedTuple):
         if self.trace is None:
             return PreviousCall(self.method)
         stride, last_y, last_x, facts, estimate = self.trace
+        if problem.minimizing:
+            return PreviousCall(self.method, test_length=facts.test_length)
         space = problem.space
 
         def distance(whole: Array, sample: Array) -> float:

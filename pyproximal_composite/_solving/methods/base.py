@@ -71,6 +71,7 @@ class Method(ABC):
     #: What `explain` adds to the name, if two methods share it.
     variant: ClassVar[str] = ""
     fills_missing: ClassVar[bool] = False
+    minimizes: ClassVar[bool] = False
     #: Whether NumPy data in single precision are widened for it.
     needs_double: ClassVar[bool] = False
     #: Whether it takes the terms as they are stated, and the user's own `mu` and `alpha`.
@@ -78,6 +79,7 @@ class Method(ABC):
 
     def __init__(self, tools: "Toolbox") -> None:
         self.form = tools.form
+        require(self.minimizes or not tools.form.spec.minimizing, "an input y")
         complete = not tools.form.spec.has_missing
         require(self.fills_missing or complete, "a finite tau, and no missing data")
 

@@ -72,6 +72,24 @@ class Sweeps:
         #: An earlier iteration and its move, which later moves must beat.
         self._mark = (0, math.inf)
 
+    @property
+    def rounding(self) -> float:
+        """The rounding error of ``x`` in the present precision."""
+        return epsilon(self.engine.dtype) * self._data_norm
+
+    def from_rest(self, count: int, measure: bool) -> None:
+        """Iterate with a momentum that starts from nothing, and that ends with the last step."""
+        self.settle_precision()
+        done = 0
+        for factors, _ in batches(count, self.engine.depth, self._cycles):
+            steps = [
+                MomentumStep(factor, momentum(k) * (k < count), measure and k == count, 0)
+                for k, factor in enumerate(factors, done + 1)
+            ]
+            squared_move = self.engine.sweep(steps)[1]
+            done += len(factors)
+        self.move = self.engine.norm * math.sqrt(squared_move) / factors[-1]
+
     def settle_precision(self) -> None:
         if self.wants_precision and self.engine.dtype != self.full:
             self.engine.use(self.full)
@@ -113,7 +131,7 @@ class Sweeps:
     def note(self, squared_move: float, factor: float = 1.0) -> bool:
         """Take in the kernel's sum for a step, and say whether it ends the cycle of steps."""
         move = self.engine.norm * math.sqrt(squared_move) / factor
-        rounding = epsilon(self.engine.dtype) * self._data_norm
+        rounding = self.rounding
         stuck = move > 0.95 * self.move
         self.move = move
         self.wants_precision |= move < (_STUCK_ROUNDINGS if stuck else _LAST_ROUNDINGS) * rounding

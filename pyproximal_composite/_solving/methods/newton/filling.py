@@ -1,7 +1,8 @@
 """Newton steps for missing data, by the proximal point method on the missing entries.
 
 Each round ties those entries loosely to their last values. The tie pulls no more once they have
-stopped moving, which takes a few rounds, and the answer is then exact.
+stopped moving, which takes a few rounds, and the answer is then exact. In a minimisation, all
+entries are tied so.
 """
 
 import math
@@ -16,10 +17,12 @@ from ...._backends.arrays import EPS, Array
 from ...._model.problem import Problem
 from ...evidence.measurement import Measurement
 from ...evidence.progress import ROUNDING, assess
+from ...evidence.unboundedness import has_run_off
 from ...iterate import Iterate
 from ...options import Options
 from ..base import Run
 from .program import Program, length
+from .run import NewtonRun
 from .template import Template
 
 #: A missing entry's step is this many times the largest other. It grows if the rounds are slow,
@@ -30,10 +33,18 @@ _LOOSEST = 1e10
 #: A round is slow if it moves the missing entries by more than this part of the last move.
 _SLOW = 1e-2
 _MOST_ROUNDS = 40
+#: A minimisation with a tolerance of at least `_ROUGH` starts this loose. Its optimality conditions
+#: then hold to seven digits after one round, and what the tie still holds back is estimated.
+_MINIMIZING_LOOSENESS = 1e7
+_ROUGH = 1e-5
+_SAFETY = 100
 
 
 def regularised(problem: Problem, x: Array | None = None, looseness: float = _LOOSENESS) -> Problem:
     """Return the problem with its missing entries tied to `x`, or to the first guess."""
+    if problem.minimizing:
+        y = problem.y if x is None else x
+        return replace(problem, y=y, tau=looseness * problem.largest_tau, missing=None)
     missing = problem.missing
     assert missing is not None
     y = problem.y if x is None else np.where(missing, x, problem.y)
@@ -90,25 +101,26 @@ class FillingRun(Run):
         options: Options,
         iterate: Iterate,
         template: Template,
-        start: Callable[[Problem, Options, Iterate, Program], Run],
+        start: Callable[[Program, Options, Iterate], NewtonRun],
     ) -> None:
-        assert problem.missing is not None
         self._template = template
-        self._ends = SingletonColumns(template, problem.missing)
+        self._ends = None
+        if problem.missing is not None and not problem.minimizing:
+            self._ends = SingletonColumns(template, problem.missing)
         self._problem = problem
         self._options = replace(options, rtol=None)
         self._start = start
-        self._looseness = _LOOSENESS
+        self._aim = options
+        rough = problem.minimizing and options.tolerance(1.0) >= _ROUGH
+        self._looseness = _MINIMIZING_LOOSENESS if rough else _LOOSENESS
         self._move = math.inf
         self._rounds = 0
         self._begin(iterate.x, iterate.duals)
 
     def _begin(self, x: Array | None, duals: list[Array]) -> None:
         self._tied = regularised(self._problem, x, self._looseness)
-        program = Program(self._template, self._tied, self._ends.entries)
-        self._run = self._start(
-            self._tied, replace(self._options, atol=0.0), Iterate(duals), program
-        )
+        program = Program(self._template, self._tied, self._ends.entries if self._ends else None)
+        self._run = self._start(program, replace(self._options, atol=0.0), Iterate(duals))
         self._rounds = self._rounds + 1
         self._again = False
 
@@ -124,22 +136,31 @@ class FillingRun(Run):
         last = self._run.measure()
         problem = self._problem
         self._x = x = last.x
-        displacement = length(problem.known(x - problem.y))
+        minimizing = problem.minimizing
+        displacement = problem.scale_of(x) if minimizing else length(problem.known(x - problem.y))
         measured = Measurement(x, displacement, last.residual, solve_error=math.inf)
         progress = assess(last)
         error = min(progress.rounding_error, progress.bound or math.inf)
         if not last.is_last or last.failure == "infeasible":
             return measured._replace(failure=last.failure)
+        if minimizing and has_run_off(problem, x):
+            return measured._replace(failure="diverged")
         if error == math.inf:
             return measured._replace(failure="stalled")
         change = x - self._tied.y
-        move = length(change - problem.known(change))
+        move = length(change if minimizing else change - problem.known(change))
         last_move = self._move
         self._move = move if move > error else math.inf
         if move <= max(ROUNDING * EPS * self._tied.y_norm, min(error, _SLOW * last_move)):
             # The round's error is in a norm that weighs the known entries up by this much.
-            error = (error + move) / math.sqrt(self._looseness) + ROUNDING * EPS * problem.y_norm
+            emphasis = 1.0 if minimizing else math.sqrt(self._looseness)
+            error = (error + move) / emphasis + ROUNDING * EPS * problem.y_norm
             return measured._replace(solve_error=error, finished=True)
+        if minimizing and self._looseness >= _MINIMIZING_LOOSENESS:
+            # On a face whose rows depend on each other, another round would start from scratch.
+            estimate = error + _SAFETY * self._run.drift()
+            if estimate <= self._aim.tolerance(displacement):
+                return measured._replace(solve_error=estimate, finished=True)
         if self._rounds >= _MOST_ROUNDS:
             return measured._replace(failure="stalled")
         if move > _SLOW * last_move and move > error:
@@ -148,7 +169,7 @@ class FillingRun(Run):
         return measured
 
     def answer(self, measured: Measurement) -> Array:
-        return self._ends.filled(self._x)
+        return self._ends.filled(self._x) if self._ends else self._x
 
     def end(self) -> Iterate:
         return Iterate(self._run.end().duals, self._x.copy())

@@ -53,7 +53,7 @@ def _interior_cost(system: System, flops: float) -> float:
 
 
 def _library_may_help(program: Program, most_flops: float = costs.PIQP_TOO_COSTLY) -> bool:
-    if not has_libraries():
+    if program.logs.size or not has_libraries():
         return False
     # Even a full factor has only so many operations, which may spare us the estimate.
     return min(program.A.shape) ** 3 <= most_flops or program.system.flops <= most_flops
@@ -95,6 +95,7 @@ def _cost_of(program: Program) -> float:
 class Newton(Iterative):
     name = "newton"
     fills_missing = True
+    minimizes = True
     may_restart = False
     may_estimate = False
 
@@ -103,7 +104,10 @@ class Newton(Iterative):
         form = tools.form
         require(form.on_numpy, "NumPy data")
         require(form.space.alone, "arrays that are not distributed")
-        require(all(map(has_rows, form.parts)), "L1, Box, Huber or L2 as f and g")
+        require(
+            all(map(has_rows, form.parts)),
+            "L1, Box, Huber or L2 as f and g, or Poisson or Quantile",
+        )
         require(form.model.plain, "PyProximal's own classes, not subclasses")
         require(form.spec.dtype.kind != "c", "real data")
         for block in form.blocks:
@@ -113,7 +117,7 @@ class Newton(Iterative):
         require((self._template.rows.entry < dual_size).any(), "an f that is not zero")
         self._costed: tuple[weakref.ref[Problem], float] | None = None
         self.few_rows = None
-        if has_few_rows(self._template):
+        if has_few_rows(self._template) and not form.spec.minimizing:
             self.few_rows = FewRows(self._template, tools.memo)
 
     def shortcut(self, problem: Problem, warm: bool) -> ExactAnswer | None:
@@ -136,6 +140,11 @@ class Newton(Iterative):
         newton = tools.get(cls)
         return newton._cost_of_factors(problem) if newton else math.inf
 
+    def flops(self) -> float:
+        """Return the operations of one factorisation, with all rows and a uniform step."""
+        matrices = self._template.matrices
+        return matrices.scaled(matrices.entries(), self._template.rows.entry, 1.0).system.flops
+
     def is_affordable(self, problem: Problem) -> bool:
         return self._cost_of_factors(problem) < math.inf
 
@@ -147,12 +156,12 @@ class Newton(Iterative):
             self._costed = weakref.ref(problem), _cost_of(Program(self._template, posed))
         return self._costed[1]
 
-    def start(
-        self, problem: Problem, options: Options, start: Iterate, program: Program | None = None
-    ) -> Run:
-        if problem.missing is not None:
-            return FillingRun(problem, options, start, self._template, self.start)
-        program = program or Program(self._template, problem)
+    def start(self, problem: Problem, options: Options, start: Iterate) -> Run:
+        if problem.missing is not None or problem.minimizing:
+            return FillingRun(problem, options, start, self._template, self._start_on)
+        return self._start_on(Program(self._template, problem), options, start)
+
+    def _start_on(self, program: Program, options: Options, start: Iterate) -> NewtonRun:
         first = _library_goes_first(program)
         if not first and program.system.flops == np.inf:
             raise NotApplicable("a factor that fits in memory").error(self.name)

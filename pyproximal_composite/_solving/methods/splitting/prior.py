@@ -1,0 +1,92 @@
+"""The primal step: the prox of ``g``, and of the terms that a kernel can take with it."""
+
+from contextlib import ExitStack
+
+import numpy as np
+
+from ...._backends.arrays import Array
+from ...._model.problem import Problem
+from ...._stencil.generator import Scheme
+from ...._stencil.locality import Local
+from ..fused.schedule import CYCLE
+from ..fused.sweeps import Sweeps
+
+#: The kernel's last move, times its count, is kept near this multiple of the outer move.
+_ACCURACY = 1.0
+#: Early steps gain nothing from accuracy, so the count may grow only by this for each of them.
+_GROWTH = 0.35
+
+
+class Prior:
+    """The prox of ``g`` alone.
+
+    Attributes
+    ----------
+    blocks : list of int
+        The blocks that it takes too.
+    residual : float
+        How far the last prox missed its own conditions, in the units of ``x``.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        self._g = problem.g
+        self.blocks: list[int] = []
+        self.residual = 0.0
+
+    def open(self, loans: ExitStack) -> None:
+        """Borrow what it needs for a run."""
+
+    def begin(self, x: Array, tau: float, duals: list[Array]) -> None:
+        """Get ready for proxes with this step near `x`, from one dual for each of `blocks`."""
+        self._tau = tau
+
+    def prox(self, a: Array, last_move: float, done: int) -> Array:
+        """Return the prox, to well within the `last_move` of ``x``. The next may overwrite it."""
+        return a if self._g is None else self._g.prox(a, self._tau).astype(a.dtype, copy=False)
+
+    def duals(self) -> list[Array]:
+        return []
+
+
+class KernelPrior(Prior):
+    def __init__(self, problem: Problem, local: Local, blocks: list[int]) -> None:
+        super().__init__(problem)
+        self._local = local
+        self.blocks = blocks
+        self._wants_precision = False
+        self._cycles = 1
+
+    def open(self, loans: ExitStack) -> None:
+        self._engine = loans.enter_context(self._local.engine(Scheme.MOMENTUM))
+
+    def begin(self, x: Array, tau: float, duals: list[Array]) -> None:
+        form = self._local.form
+        problem = Problem(form, form.g, form.blocks, x, tau)
+        self._sweeps = Sweeps(self._engine, problem, dict(enumerate(duals)))
+        self._sweeps.wants_precision = self._wants_precision
+
+    def prox(self, a: Array, last_move: float, done: int) -> Array:
+        sweeps = self._sweeps
+        self._engine.replace_input(a)
+        # Momentum overshoots, and the outer iteration would amplify an error of that sign. Two
+        # equal runs square the factor of each error, which leaves none negative.
+        count = self._cycles * len(CYCLE)
+        sweeps.from_rest(count, measure=False)
+        sweeps.from_rest(count, measure=True)
+        error = count * max(sweeps.move - sweeps.rounding, 0.0)
+        change = 1 + self._cycles // 4
+        if error > _ACCURACY * last_move and count <= _GROWTH * done + len(CYCLE):
+            self._cycles += change
+        elif error < _ACCURACY * last_move / 2:
+            self._cycles = max(self._cycles - change, 1)
+        self.residual = sweeps.move
+        # Single precision serves while the outer moves are far above its rounding.
+        sweeps.wants_precision = self._wants_precision = (
+            self._wants_precision or last_move < count * sweeps.rounding
+        )
+        return self._engine.hand_out(1.0)
+
+    def duals(self) -> list[Array]:
+        duals = [np.empty(b.map.node.shape[0], b.map.range_dtype) for b in self._local.form.blocks]
+        self._engine.store(dict(enumerate(duals)))
+        return duals
