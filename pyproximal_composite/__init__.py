@@ -3,6 +3,7 @@
 from ._lure import LureSystem
 from ._operators.composite import CompositeProx
 from ._operators.linear_monotone import LinearMonotone
+from ._operators.misfits import Poisson, Quantile
 from ._operators.monotone import MonotoneOperator
 from ._operators.sum_composite import SumCompositeProx
 from ._operators.total_generalized_variation import TotalGeneralizedVariation
@@ -18,6 +19,8 @@ __all__ = [
     "LinearMonotone",
     "LureSystem",
     "MonotoneOperator",
+    "Poisson",
+    "Quantile",
     "Result",
     "SumCompositeProx",
     "TotalGeneralizedVariation",

@@ -15,7 +15,6 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pyproximal
 from matplotlib.collections import LineCollection
-from pyproximal.optimization.primal import ProximalPoint
 from road_network import town
 
 from pyproximal_composite import LinearMonotone, MonotoneOperator, SumCompositeProx
@@ -41,7 +40,7 @@ def resolvent(a, tau):
 
 trips = pyproximal.VStack(list(map(pyproximal.Simplex, counts, demands)), nn=counts)
 network = SumCompositeProx(trips, MonotoneOperator(resolvent), C)
-flows = ProximalPoint(network, np.repeat(demands / counts, counts), tau=3e4, niter=4)
+flows = network.minimize().x
 
 # %%
 # The relative gap compares the total travel time with what it would be if every driver had the
@@ -64,7 +63,7 @@ print(f"{flows.size} paths, relative gap {gap(flows, times):.0e}")
 
 slopes = 2e-4 * (np.eye(len(links)) + 2 * np.eye(len(links), k=len(links) // 2))
 both = SumCompositeProx(trips, [MonotoneOperator(resolvent), LinearMonotone(slopes)], [C, C])
-detours = ProximalPoint(both, flows, tau=3e4, niter=4)
+detours = both.minimize(flows).x
 print(f"relative gap {gap(detours, lambda v: times(v) + slopes @ v):.0e}")
 
 figure, panels = plt.subplots(1, 2, figsize=(10, 3.8), layout="constrained")

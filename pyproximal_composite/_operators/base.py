@@ -141,21 +141,26 @@ class Composite(ProxOperator):  # type: ignore[misc]
         return Masked(~hidden) if hidden.any() else None
 
     def __prepared(
-        self, model: Model, layout: Layout, tau: Values
+        self, model: Model, layout: Layout, tau: Values | None
     ) -> tuple[Setup, Problem, Layout]:
         y = layout.flat
         if embedding := self._embedding(model, y):
-            flat, tau = embedding.inward(y, tau)
+            flat, step = embedding.inward(y, 1.0 if tau is None else tau)
+            tau = None if tau is None else step
             layout = Embedded(layout, flat, lambda x: embedding.outward(x, y))
+        if tau is None and not layout.space.finite(layout.flat):
+            raise ValueError("x0 is not finite: it holds NaN or inf")
         options = self.__source.checked_options()
         return *self.__solver.prepare(model, layout, tau, options), layout
 
     def __solve(self, model: Model, layout: Layout, tau: Values) -> Result:
-        setup, problem, layout = self.__prepared(model, layout, tau)
+        return self.__run(*self.__prepared(model, layout, tau))
+
+    def __run(self, setup: Setup, problem: Problem, layout: Layout, given: bool = False) -> Result:
         # The input is accepted. Letting go of the last result keeps the peak memory down.
         self.result = None
         self.__source.commit()
-        self.result = result = self.__solver.solve(setup, problem, layout)
+        self.result = result = self.__solver.solve(setup, problem, layout, given)
         return result
 
     def solve(self, y: Numbers, tau: Numbers) -> Result:
@@ -178,8 +183,45 @@ class Composite(ProxOperator):  # type: ignore[misc]
         """
         return self.__solve(*self._opened(y, tau, advance=True))
 
-    def explain(self, y: Numbers, tau: Numbers) -> str:
+    def _prepared_minimum(self, x0: Numbers | None, advance: bool) -> tuple[Setup, Problem, Layout]:
+        start = self._blank() if x0 is None else x0
+        model, layout = self._open(start, "x0", advance)
+        return self.__prepared(model, layout, None)
+
+    def _blank(self) -> UserArray:
+        """Return zeros of the shape and the dtype that the problem suggests for ``x``."""
+        return self._current_source().blank()
+
+    def minimize(self, x0: Numbers | None = None) -> Result:
+        """Find a minimiser of the function, or a zero if it holds monotone operators.
+
+        The tolerance is ``atol + rtol * norm(x - mean(x))``, and `rtol` is ``1e-3`` by default.
+
+        Parameters
+        ----------
+        x0 : array, optional
+            The start, which also gives the shape and the floating dtype of ``x``. By default the
+            problem gives them, and the start is the last answer if `warm`.
+
+        Returns
+        -------
+        Result
+            Also kept as the attribute ``result``. If there are many minimisers, it holds any one.
+
+        Warns
+        -----
+        ConvergenceWarning
+            Whenever the tolerance is missed, as when the problem is unbounded or infeasible.
+        """
+        setup, problem, layout = self._prepared_minimum(x0, advance=True)
+        result = self.__run(setup, problem, layout, given=x0 is not None)
+        self._point_of(result)
+        return result
+
+    def explain(self, y: Numbers | None = None, tau: Numbers | None = None) -> str:
         """Say, without solving, what `solve` would do with these arguments.
+
+        Without `tau`, say what ``minimize(y)`` would do.
 
         Returns
         -------
@@ -187,7 +229,12 @@ class Composite(ProxOperator):  # type: ignore[misc]
             The method, what rules out each faster one, the methods that take over if it is slow,
             and whether there will be an error bound.
         """
-        setup, problem, _ = self.__prepared(*self._opened(y, tau, advance=False))
+        if tau is None:
+            setup, problem, _ = self._prepared_minimum(y, advance=False)
+        elif y is None:
+            raise TypeError("explain needs y if it is given tau")
+        else:
+            setup, problem, _ = self.__prepared(*self._opened(y, tau, advance=False))
         return explain(setup, problem, self.__solver.plan(setup, problem))
 
     def prox(self, y: Numbers, tau: Numbers) -> UserArray:
@@ -259,7 +306,13 @@ class Composite(ProxOperator):  # type: ignore[misc]
     def _pieces_of_unknowns(self, site: Site) -> tuple[list[Piece], int]:
         """Read the arguments into the problem that holds this one. Also count the unknowns."""
         site.reader.watch.members(self, *Arguments._fields)
-        model = read_model(Arguments(*_settings(self)[:_SPLIT]), site.reader)
+        arguments = Arguments(*_settings(self)[:_SPLIT])
+        if arguments.C is None and arguments.g is not None:
+            shape = arguments.natural_shape() or ()
+            arguments = arguments.on_itself(
+                shape if math.prod(shape) == site.size else (site.size,)
+            )
+        model = read_model(arguments, site.reader)
         for term in model.terms:
             site.shifts(term.pieces, term.offset)
         return model.pieces(), model.size

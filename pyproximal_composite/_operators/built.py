@@ -9,7 +9,7 @@ import numpy as np
 from pyproximal import ProxOperator
 
 from .._backends.arrays import Array, Shape, Values
-from .._backends.layout import Layout
+from .._backends.layout import Layout, UserArray
 from .._model.functions.norms import GroupNorm
 from .._model.model import Model, Piece
 from .._reading import Arguments, Source
@@ -118,6 +118,9 @@ class Built(Composite):
                 f"{name} has {layout.flat.size} entries, but C has {model.size} columns"
             )
         return model, layout
+
+    def _blank(self) -> UserArray:
+        return np.zeros(self._statement.dims, self._current_source().blank().dtype)
 
     def _step(self, tau: object, model: Model, layout: Layout, missing: Array | None) -> Values:
         dims, _, _, picture = self._statement

@@ -18,7 +18,9 @@ class SumCompositeProx(Composite):
     ----------
     g : pyproximal.ProxOperator or MonotoneOperator
         A convex function of ``x`` itself, such as bounds.
-    f, C, b, rtol, atol, niter, method, mu, alpha, norm, warm, check_adjoint, callback, show
+    C : linear operator, array or sparse matrix, or a list of them, optional
+        Without it, `f` acts on ``x`` itself.
+    f, b, rtol, atol, niter, method, mu, alpha, norm, warm, check_adjoint, callback, show
         As for :class:`CompositeProx`.
 
     Examples
@@ -37,7 +39,7 @@ class SumCompositeProx(Composite):
         self,
         g: FunctionLike,
         f: Functions,
-        C: Operators,
+        C: Operators | None = None,
         *,
         b: Offsets = None,
         rtol: float | None = None,

@@ -10,7 +10,7 @@ import pyproximal as pp
 from pylops_mpi import DistributedArray, MPILinearOperator, StackedDistributedArray, proximal
 
 from .._backends.arrays import Array, Namespace, Shape, Values
-from .._backends.layout import Layout
+from .._backends.layout import Layout, UserArray
 from .._backends.mpi.form import Partitioning, Split, Stacking, by_planes, form_of
 from .._backends.mpi.layout import DistributedLayout, LocalView
 from .._backends.mpi.ranks import Ranks
@@ -169,6 +169,18 @@ class DistributedSource(Source):
             image = operator.matvec(given.flat().build(np.zeros(given.size, operator.dtype)))
             self._probed[key] = operator, form_of(operator.rmatvec(image)), form_of(image)
         return self._probed[key][1:]
+
+    def blank(self) -> UserArray:
+        operators: list[MPILinearOperator] = [term.C for term in self.arguments.terms()]
+        # A vertical stack takes an input that every rank holds whole.
+        whole = any(isinstance(op, pylops_mpi.MPIVStack) for op in operators)
+        dtype = np.result_type(*(op.dtype for op in operators), np.float32)
+        partition = pylops_mpi.Partition.BROADCAST if whole else pylops_mpi.Partition.SCATTER
+        x = DistributedArray(
+            operators[0].shape[1], operators[0].base_comm, partition=partition, dtype=dtype
+        )
+        x[:] = 0
+        return x
 
     def open(self, value: object, name: str, advance: bool = False) -> tuple[Model, Layout]:
         with self._ranks.together():

@@ -1,16 +1,24 @@
 """The user's arguments and options, which are read again only when they change."""
 
-from .._backends.arrays import Array, Values
-from .._backends.layout import Layout
+import math
+from contextlib import suppress
+
+import numpy as np
+
+from .._backends.arrays import Array, Shape, Values
+from .._backends.layout import Layout, UserArray
 from .._model.linear.nodes import Node
 from .._model.memo import Memo
 from .._model.model import Model
 from .._solving.options import Options
 from .._solving.policy import BY_NAME
 from .functions.reader import KeptOperators, Reader
-from .inputs import read_input, read_step
+from .inputs import as_array, read_input, read_step
 from .options import read_options
+from .suggestions import natural_dtype
 from .terms import Arguments, read_model
+
+_ANY_SIZE = 12
 
 
 class Source:
@@ -23,6 +31,8 @@ class Source:
         self._operators: KeptOperators = {}
         #: Each of these pairs what was given with what was read from it.
         self._model: tuple[Arguments, Reader, Model] | None = None
+        #: The shape of ``x``, if there is no ``C`` to give it.
+        self._shape: Shape | None = None
         self._checked: tuple[Options, Options] | None = None
 
     def checked_options(self) -> Options:
@@ -46,10 +56,29 @@ class Source:
     def _read(self, advance: bool, nodes: list[Node] | None = None) -> Model:
         reader = Reader(advance, self._memo, self._operators)
         reader.general_step = self._takes_general_step()
-        model = read_model(self.arguments, reader, nodes)
+        model = read_model(self._complete(), reader, nodes)
         self._model = (self.arguments, reader, model)
         self._operators = reader.operators
         return model
+
+    def _lacks_operator(self) -> bool:
+        return self.arguments.C is None and self.arguments.g is not None
+
+    def _complete(self) -> Arguments:
+        if not self._lacks_operator():
+            return self.arguments
+        if not (shape := self._shape or self.arguments.natural_shape()):
+            raise ValueError("nothing in g or f gives the size of x, so pass x0 or C")
+        return self.arguments.on_itself(shape)
+
+    def _fit(self, shape: Shape | None) -> None:
+        """Without ``C``, take the shape of the input, unless a function has a fuller one."""
+        natural = self.arguments.natural_shape()
+        if natural and (not shape or (math.prod(natural), len(shape)) == (math.prod(shape), 1)):
+            shape = natural
+        if shape != self._shape:
+            self._shape = shape
+            self._model = None
 
     def commit(self) -> None:
         """Move the user's weight schedules on, now that the input of a solve is accepted."""
@@ -63,10 +92,29 @@ class Source:
     def is_smooth(self) -> bool:
         """Check all that can be checked without an input, and say if there is a gradient."""
         self.checked_options()
+        if self._lacks_operator() and not (self._shape or self.arguments.natural_shape()):
+            # Any size shows whether the functions are sound, but not every size suits them.
+            terms = self.arguments.on_itself((1,)).terms()
+            parts = [("g", self.arguments.g), *((f"f{t.suffix}", t.f) for t in terms)]
+            with suppress(ValueError):
+                pieces = [p for name, f in parts for p in Reader().read(f, _ANY_SIZE, name)]
+                return all(piece.function.smooth for piece in pieces)
+            return False
         return all(piece.function.smooth for piece in self.model().given_pieces)
+
+    def blank(self) -> UserArray:
+        """Return zeros of the shape and the dtype that the problem suggests for ``x``."""
+        if self._lacks_operator():
+            self._fit(None)
+        model = self.model()
+        shapes = [*model.dims, *model.inner_dims]
+        shape = next((dims for dims in shapes if len(dims) > 1), shapes[0])
+        return np.zeros(shape, natural_dtype(model, *self.arguments[:2], self.arguments.b))
 
     def open(self, value: object, name: str, advance: bool = False) -> tuple[Model, Layout]:
         """Return the model and the input."""
+        if self._lacks_operator():
+            self._fit(as_array(value, name).shape or (1,))
         model = self.model(advance)
         return model, read_input(value, model.dims, name)
 

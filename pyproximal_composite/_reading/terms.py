@@ -1,7 +1,11 @@
 """Reading the arguments ``g``, ``f``, ``C``, ``b`` and ``norm`` into a model."""
 
+import math
 from collections.abc import Iterable
+from functools import lru_cache
 from typing import NamedTuple
+
+import pylops
 
 from .._backends.arrays import Shape
 from .._model.linear.nodes import Node
@@ -13,6 +17,7 @@ from .groups import check_groups
 from .inputs import check_axes, entries, number
 from .limits import MOST_TERMS, check_limit
 from .operators import is_operator
+from .suggestions import natural_shape
 
 
 class GivenTerm(NamedTuple):
@@ -33,12 +38,28 @@ def _one_each(value: object, count: int, name: str) -> list[object]:
     return list(value)
 
 
+@lru_cache(maxsize=8)
+def _identity(shape: Shape) -> pylops.LinearOperator:
+    return pylops.Identity(shape)
+
+
 class Arguments(NamedTuple):
     g: FunctionLike | None
     f: Functions
-    C: Operators
+    C: Operators | None
     b: Offsets = None
     norm: Norms = None
+
+    def on_itself(self, shape: Shape) -> "Arguments":
+        """Return these arguments with the identity on this shape for a `C` that is left out."""
+        if self.C is not None:
+            return self
+        one = _identity(shape)
+        return self._replace(C=[one] * len(self.f) if isinstance(self.f, list | tuple) else one)
+
+    def natural_shape(self) -> Shape | None:
+        offsets = self.b if isinstance(self.f, list | tuple) and self.b is not None else [self.b]
+        return natural_shape(self.g, self.f, *offsets)  # type: ignore[misc]
 
     def terms(self) -> list[GivenTerm]:
         _, f, C, b, norm = self
@@ -95,4 +116,5 @@ def read_model(arguments: Arguments, reader: Reader, nodes: list[Node] | None = 
         )
         if serial:
             check_groups(terms[-1], dims[len(terms) - 1], shape)
-    return Model(g, terms, dims, not reader.subclassed)
+    inner = tuple(shape for shape in reader.inner_dims if math.prod(shape) == columns[0])
+    return Model(g, terms, dims, not reader.subclassed, inner)

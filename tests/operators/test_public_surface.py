@@ -26,7 +26,9 @@ OPTIONS = (
 PAPER_OPTIONS = "*, alpha=0.5, niter=100000, tol=1e-12, {}=None, callback=None"
 SIGNATURES = {
     "CompositeProx": f"f, C, {OPTIONS}",
-    "SumCompositeProx": f"g, f, C, {OPTIONS}",
+    "SumCompositeProx": f"g, f, C=None, {OPTIONS}",
+    "Poisson": "counts, sigma=1.0",
+    "Quantile": "g, q=0.5, sigma=1.0",
     **{
         f"{name}.{method}": arguments
         for name in ("CompositeProx", "SumCompositeProx")
@@ -37,7 +39,8 @@ SIGNATURES = {
             "grad": "self, x",
             "__call__": "self, x",
             "reset": "self",
-            "explain": "self, y, tau",
+            "explain": "self, y=None, tau=None",
+            "minimize": "self, x0=None",
         }.items()
     },
     "TotalVariation": "dims, sigma=1.0, *, axes=None, channel_axis=None, isotropic=True, "

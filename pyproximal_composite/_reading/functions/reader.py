@@ -71,6 +71,7 @@ class Site:
             raise ValueError(
                 f"{self.label} is defined on {expected} entries, but its input has {self.size}"
             )
+        self.reader.inner_dims.append(shape)
         return shape
 
     def operator(self, operator: object) -> Node:
@@ -168,6 +169,8 @@ class Reader:
         self.subclassed = False
         #: The shapes of the operators' inputs and outputs, which array parameters may have.
         self.shapes: list[Shape] = []
+        #: The shapes that functions expect of their own input.
+        self.inner_dims: list[Shape] = []
         self.operators: KeptOperators = {}
         #: Whether the package's own operators are taken apart, and not used through their prox.
         self.flattens = True
