@@ -14,7 +14,7 @@ from pylops_mpi import DistributedArray, Partition
 from pylops_mpi.proximal import MPIL2, MPIL21, MPIProxOperator
 from pylops_mpi.proximal.optimization.primal import ProximalGradient
 
-from pyproximal_composite import CompositeProx, ConvergenceWarning, SumCompositeProx
+from pyproximal_composite import CompositeProx, ConvergenceWarning, Poisson, SumCompositeProx
 
 COMM = MPI.COMM_WORLD
 RANK, RANKS = COMM.Get_rank(), COMM.Get_size()
@@ -55,6 +55,27 @@ def gradients():
         if y.size < 100:
             general = CompositeProx(f, G, rtol=1e-2, method="accelerated")
             compare(general, serial, scatter(y).ravel(), y, "accelerated")
+
+
+def whole_problems():
+    dims = (4 * RANKS, 5)
+    blocks = [np.eye(20) + 0.1 * rng.standard_normal((20, 20)) for _ in range(RANKS)]
+    data = rng.standard_normal(20 * RANKS)
+    A = pylops_mpi.MPIBlockDiag([pylops.MatrixMult(blocks[RANK])])
+    G = pylops_mpi.MPIGradient(dims, kind="forward")
+    local = data.reshape(RANKS, -1)[RANK]
+    serial = [
+        pylops.Gradient(dims, kind="forward"),
+        pylops.BlockDiag(list(map(pylops.MatrixMult, blocks))),
+    ]
+    for misfit in (lambda d: pp.L2(b=d), lambda d: Poisson(abs(d))):
+        P = SumCompositeProx(pp.Box(0.0), [MPIL21(2, 0.2), misfit(local)], [G, A])
+        whole = SumCompositeProx(pp.Box(0.0), [pp.L21(2, 0.2), misfit(data)], serial)
+        expected = whole.minimize().x.ravel()
+        for start in (None, scatter(np.ones(data.size))):
+            result = P.minimize(start)
+            assert result.converged
+            assert norm(result.x.asarray().ravel() - expected) <= 1e-3 * norm(expected)
 
 
 def changed_derivatives():
@@ -236,6 +257,7 @@ if __name__ == "__main__":
         # It compiles several kernels, which is too slow to repeat.
         *[other_stencils] * (RANKS == 2),
         inside_proximal_gradient,
+        whole_problems,
         bad_input_on_one_rank,
         one_rank_reports,
         nothing_is_gathered,

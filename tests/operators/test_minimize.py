@@ -1,0 +1,251 @@
+"""Whole problems, against CVXPY, closed forms and problems with a known answer."""
+
+import cvxpy as cp
+import numpy as np
+import pylops
+import pyproximal as pp
+import pytest
+from known_answers import faults_of_minimum, minimum
+from numpy.testing import assert_allclose
+from oracles import dense, difference, minimise, needs_numba, norm, opaque, photograph, slow_but
+from pylops.signalprocessing import FFT2D, Convolve2D
+from written_out import tgv, tv
+
+from pyproximal_composite import (
+    CompositeProx,
+    ConvergenceWarning,
+    LinearMonotone,
+    MonotoneOperator,
+    Poisson,
+    Quantile,
+    SumCompositeProx,
+    TotalGeneralizedVariation,
+    TotalVariation,
+    TrendFilter,
+)
+
+SHAPE = (8, 8)
+N = 64
+
+
+def blur(shape):
+    kernel = np.outer([1, 4, 2], [1, 3, 1]) / 35
+    return Convolve2D(shape, kernel, offset=(1, 1))
+
+
+A = blur(SHAPE)
+DATA = A @ photograph(8, 0).ravel() + 0.02 * np.random.default_rng(0).standard_normal(N)
+COUNTS = np.random.default_rng(0).poisson(10 * abs(DATA))
+MISFITS = {
+    "L2": (pp.L2(b=DATA, sigma=10.0), lambda z: [5 * cp.sum_squares(z - DATA)]),
+    "ball": (pp.EuclideanBall(DATA, 0.2), lambda z: [cp.norm(z - DATA) <= 0.2]),
+    "Poisson": (Poisson(COUNTS), lambda z: [cp.sum(z) - COUNTS @ cp.log(z)]),
+    "L1": (pp.L1(g=DATA), lambda z: [cp.norm1(z - DATA)]),
+}
+
+
+def least(build, size=N, is_complex=False):
+    def split(x):
+        parts = build(x)
+        constraints = [part for part in parts if isinstance(part, cp.Constraint)]
+        return sum(part for part in parts if not isinstance(part, cp.Constraint)), constraints
+
+    return minimise(split, size, is_complex)
+
+
+def assert_near(result, expected, rtol=1e-3):
+    assert result.converged
+    assert result.error_bound is None
+    assert norm(result.x.ravel() - expected) <= rtol * norm(expected)
+
+
+@pytest.mark.parametrize("name", MISFITS)
+@pytest.mark.parametrize("path", slow_but(["general", "kernel"], 0))
+def test_deblurring(name, path, request):
+    if path == "general":
+        request.getfixturevalue("without_kernels")
+    f, terms = MISFITS[name]
+    P = SumCompositeProx(TotalVariation(SHAPE, 0.1, lower=0), f, A, b=0.01)
+    result = P.minimize()
+    assert result is P.result
+    assert result.x.shape == SHAPE
+    assert_near(result, least(lambda x: [tv(x, SHAPE, 0.1), x >= 0, *terms(dense(A) @ x + 0.01)]))
+
+
+@pytest.mark.slow
+def test_generalized_variation_as_the_prior():
+    f, terms = MISFITS["L2"]
+    result = SumCompositeProx(TotalGeneralizedVariation(SHAPE, 0.1, 0.2), f, A).minimize()
+    assert_near(result, least(lambda x: [tgv(x, SHAPE, 0.1, 0.2), *terms(dense(A) @ x)]))
+
+
+def picture_problem(gain=1.0, size=1.0, weight=1.0, level=0.0, dtype=float, **options):
+    """The same deblurring in other units. Its minimiser is `size` times the first, plus `level`."""
+    B = gain * blur((32, 32))
+    data = B @ (size * photograph(32, 0.02).ravel() + level)
+    prior = TotalVariation((32, 32), 2e-3 * weight * size * gain**2)
+    return SumCompositeProx(prior, pp.L2(b=data.astype(dtype), sigma=weight), B, **options)
+
+
+@pytest.fixture(scope="module")
+def picture():
+    return picture_problem(rtol=1e-6).minimize().x.ravel()
+
+
+@needs_numba
+@pytest.mark.parametrize(
+    "units",
+    [{name: value} for name in ("gain", "size", "weight") for value in (1e-6, 1e6)]
+    + [{"level": 1e4}],
+)
+def test_units_change_neither_the_verdict_nor_the_effort(units, picture):
+    plain = picture_problem().minimize()
+    result = picture_problem(**units).minimize()
+    x = (result.x.ravel() - units.get("level", 0)) / units.get("size", 1)
+    assert result.converged
+    assert norm(x - picture) <= 1e-3 * norm(picture - picture.mean())
+    assert plain.niter / 1.3 <= result.niter <= 1.3 * plain.niter
+
+
+@needs_numba
+def test_a_second_call_is_cheaper_and_as_good(picture):
+    P = picture_problem()
+    P.g.sigma *= 1.2
+    first = P.minimize().niter
+    P.g.sigma /= 1.2
+    assert_near(P.minimize(), picture)
+    assert P.result.niter < first
+
+
+@needs_numba
+def test_shape_and_dtype(picture):
+    assert picture_problem(dtype="f4").minimize().x.dtype == "f4"
+    start = np.ones(1024, "f4")
+    result = picture_problem().minimize(start)
+    assert (result.x.shape, result.x.dtype, start.min()) == ((1024,), "f4", 1)
+    assert_near(result, picture)
+
+
+@needs_numba
+def test_options_are_obeyed(capsys):
+    seen = []
+    P = picture_problem(niter=7, callback=seen.append, show=True, method="fused")
+    assert "The method is primal_dual" in P.explain()
+    with pytest.warns(ConvergenceWarning, match="minimize reached its cap"):
+        result = P.minimize()
+    assert (result.status, result.niter, len(seen)) == ("max_iterations", 7, 7)
+    assert_allclose(seen[-1], result.x)
+    assert "max_iterations after 7" in capsys.readouterr().out
+
+
+def test_complex_data(without_kernels):
+    F = pylops.Restriction(N, np.arange(0, N, 2), dtype=complex) @ FFT2D(SHAPE)
+    data = F @ (DATA * np.exp(1j * np.linspace(0, 2, N)))
+    result = SumCompositeProx(pp.L2(sigma=0.1), pp.L2(b=data), F).minimize()
+    assert_near(result, F.rmatvec(data) / 1.1)
+    real = SumCompositeProx(pp.Box(0.0), pp.L2(b=data), F).minimize()
+    assert real.x.dtype == float
+
+
+@pytest.mark.parametrize("loss", ["L1", "Huber", "Quantile", "Poisson"])
+@pytest.mark.parametrize("prior", ["trend", "rising", "tube"])
+def test_a_series_takes_newton_steps(loss, prior, rng):
+    n = 60
+    line = np.linspace(1, 5, n)
+    y = rng.poisson(line * (1 + np.sin(line * 3) / 2)).astype(float)
+    x = cp.Variable(n)
+    f, value = {
+        "L1": (pp.L1(g=y), cp.norm1(x - y)),
+        "Huber": (pp.Huber(0.5).precomposition(1.0, -y), cp.sum(cp.huber(x - y, 0.5))),
+        "Quantile": (Quantile(y, 0.25), cp.sum(cp.maximum(0.25 * (y - x), 0.75 * (x - y)))),
+        "Poisson": (Poisson(y), cp.sum(x) - y[y > 0] @ cp.log(x[y > 0])),
+    }[loss]
+    g = TrendFilter(n, 3.0)
+    constraints = [x >= 0] * (loss == "Poisson")
+    if prior == "rising":
+        g = CompositeProx(pp.Box(0.0), difference(n))
+        constraints.append(cp.diff(x) >= 0)
+    else:
+        value += 3 * cp.norm1(cp.diff(x, 2))
+    if prior == "tube":
+        g = SumCompositeProx(pp.Box(line - 0.5, line + 0.5), g)
+        constraints.append(cp.abs(x - line) <= 0.5)
+    best = cp.Problem(cp.Minimize(value), constraints).solve(cp.CLARABEL)
+    result = SumCompositeProx(g, f).minimize()
+    x.value = result.x
+    assert (result.converged, result.method) == (True, "newton")
+    assert value.value == pytest.approx(best, rel=1e-6)
+    assert all(constraint.violation().max() < 1e-7 for constraint in constraints)
+
+
+def test_repeated_positions_and_gaps():
+    y = np.ma.masked_invalid([5.0, 1.0, np.nan, 3.0, 3.0, 40.0, 7.0])
+    result = SumCompositeProx(TrendFilter([4, 0, 1, 2, 2, 5, 6], 100.0), Quantile(y)).minimize()
+    assert_allclose(result.x, [5, 1, 2, 3, 3, 6, 7], atol=1e-6)
+
+
+@pytest.mark.parametrize("method", ["auto", "primal_dual"])
+@pytest.mark.parametrize(
+    ("make", "status"),
+    [
+        (lambda: SumCompositeProx(TrendFilter(9, 1.0), pp.L1(0.1) + np.full(9, 0.2)), "diverged"),
+        (
+            lambda: SumCompositeProx(pp.Box(0.0) + -1e-3 * np.ones(9), pp.L1(), difference(9)),
+            "diverged",
+        ),
+        (lambda: SumCompositeProx(pp.Box(0, 1), pp.Box(0.5), difference(9)), "infeasible"),
+        (lambda: SumCompositeProx(pp.Box(0, 1), pp.EuclideanBall(DATA + 5, 0.1), A), "infeasible"),
+    ],
+)
+def test_problems_without_a_minimiser(make, status, method, without_kernels):
+    P = make()
+    P.method = method
+    P.niter = 5000
+    with pytest.warns(ConvergenceWarning, match="no minimiser|infeasible"):
+        assert P.minimize().status == status
+
+
+def test_a_zero_of_monotone_operators(rng):
+    K = np.eye(6) * 0.1 + np.diag(np.ones(5), 1) - np.diag(np.ones(5), -1)
+    q = rng.standard_normal(6)
+    result = SumCompositeProx(pp.Box(0.0), LinearMonotone(K, q)).minimize()
+    assert result.converged
+    assert abs(np.minimum(result.x, K @ result.x + q)).max() < 1e-6
+    turn = MonotoneOperator(lambda a, t: np.linalg.solve(np.eye(6) + t * K, a - t * q))
+    assert_near(CompositeProx(turn, opaque(np.eye(6))).minimize(), -np.linalg.solve(K, q))
+
+
+@pytest.mark.parametrize("make", [TotalVariation, TotalGeneralizedVariation, TrendFilter])
+def test_a_prior_alone_has_the_least_value_zero(make, rng, without_kernels):
+    P = make(6, 0.5)
+    assert P(P.minimize().x) == 0
+    assert P(P.minimize(rng.standard_normal(6)).x) < 1e-4
+
+
+def test_without_an_operator_the_input_gives_the_shape():
+    P = SumCompositeProx(pp.Box(0.0), [pp.L1(0.5), pp.L2(sigma=1.0)])
+    assert_allclose(P.prox([2.5, -1.0], 1.0), [1, 0], atol=1e-9)
+    assert_allclose(P.prox(np.full((2, 3), 4.5), 1.0), np.full((2, 3), 2.0))
+    with pytest.raises(ValueError, match="pass x0 or C"):
+        P.minimize()
+    with pytest.raises(ValueError, match="x0 is not finite"):
+        P.minimize([np.nan, 1.0])
+    assert P.result.x.shape == (2, 3)
+
+
+def test_the_prepared_convolution_agrees_with_pylops(rng):
+    from pyproximal_composite._reading.operators import read_operator
+
+    for kernel, offset in [(rng.random((5, 8)), (0, 7)), (rng.random((1, 3)), (0, 1))]:
+        op = Convolve2D((40, 33), kernel, offset=offset)
+        node = read_operator(op, "C")
+        fast = node.prepared()
+        x = rng.standard_normal(op.shape[1])
+        assert fast is not node
+        assert_allclose(fast.forward(x), op @ x, atol=1e-12)
+        assert_allclose(fast.adjoint(x + 1j), op.H @ x + 1j * (op.H @ np.ones(x.size)), atol=1e-12)
+
+
+@pytest.mark.parametrize("seed", slow_but(range(100), *range(8)))
+def test_known_answers(seed, without_kernels):
+    assert not faults_of_minimum(minimum(seed))[1]
