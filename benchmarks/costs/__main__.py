@@ -4,7 +4,7 @@ import argparse
 from functools import partial
 from pathlib import Path
 
-from . import calls, polyhedra, stencils, volumes, weights
+from . import calls, polyhedra, stencils, volumes, weights, whole
 
 
 def main() -> None:
@@ -20,6 +20,9 @@ def main() -> None:
         "polyhedra": polyhedra.run,
         "volumes": volumes.one_machine,
         "mpi": volumes.ranks,
+        "whole": whole.pictures,
+        "whole-large": whole.large,
+        "whole-series": whole.series,
     }
     parser = argparse.ArgumentParser(prog="python -m benchmarks.costs", description=__doc__)
     parser.add_argument("suites", nargs="+", choices=suites)
