@@ -87,7 +87,7 @@ def _statement(problem: Reconstruction, weight: float, **options: Any) -> SumCom
 def _race(title: str, problem: Reconstruction, weight: float) -> tuple[float, str]:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        reference = _statement(problem, weight, rtol=3e-5, niter=4000).minimize().x.ravel()
+        reference = _statement(problem, weight, rtol=3e-5, niter=2500).minimize().x.ravel()
 
     def error(x: np.ndarray) -> float:
         return float(np.linalg.norm(x.ravel() - reference) / np.linalg.norm(reference))

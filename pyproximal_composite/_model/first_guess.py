@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._backends.arrays import EPS, Array, Constant, epsilon, is_complex
+from .._backends.arrays import EPS, Array, Constant, epsilon, is_complex, namespace
 from .._backends.space import Space
 from .formulation import Formulation
 from .functions.base import Function
@@ -22,6 +22,8 @@ from .problem import Problem, checked
 
 #: With this step, a prox gives the nearest minimiser. One beyond its root shows that there is none.
 _ENDLESS = {True: 1e100, False: 1e14}
+#: A smaller relative change of a value may be rounding.
+_NOTICEABLE = 1e-6
 
 
 class _Term(NamedTuple):
@@ -53,6 +55,8 @@ def _terms(form: Formulation) -> Iterator[_Term]:
         slope = form.in_g[0].slope if len(form.in_g) == 1 else 0.0
         if np.size(slope) not in (1, form.unknowns):
             slope = 0.0
+        # A purely linear term has no function of its own to join.
+        slope = form.slope if form.dropped and form.slope is not None else slope
         yield _Term(tilted(g, slope, form.unknowns), None, None, form.space)
 
 
@@ -65,6 +69,17 @@ def _data_of(term: _Term, zero: Array) -> Array | None:
         data = term.function.prox(start, endless if term.function.exact else 1.0) - start
         size = term.space.norm(data)
     return data if 0 < size < endless**0.75 else None
+
+
+def _limits_of(term: _Term, downhill: Array) -> Array | None:
+    """Return the value of ``C x`` at the bounds that a linear term pushes it to, if any."""
+    endless = _ENDLESS[epsilon(downhill.dtype) <= EPS] ** 0.5
+    far = term.forward(downhill)
+    far = far * (endless / (term.space.norm(far) or 1.0))
+    offset = 0.0 if term.offset is None else term.offset
+    data = term.function.nearest(far + offset) - offset
+    data = namespace(data).where(abs(data) < endless**0.75, data, 0)
+    return data if term.space.norm(data) else None
 
 
 def _fit(term: _Term, data: Array, constant: Array) -> Array:
@@ -93,8 +108,12 @@ def _step(terms: list[_Term], near: Problem) -> float:
             points = (term.argument(x) for x in (y, flat if near.spread(y) else 0 * y))
             with np.errstate(all="ignore"):
                 first, second = (term.space.sum(f.value(f.nearest(c))) for c in points)
-            changes += [abs(first - second)] * (0 < abs(first - second) < math.inf)
-    if not (changes and spread):
+            change = abs(first - second)
+            if _NOTICEABLE * abs(first) < change < math.inf:
+                changes.append(change)
+    if not changes and near.form.slope is not None:
+        changes = [spread * near.space.norm(near.form.slope)]
+    if not (spread and changes and min(changes)):
         return 1.0
     return spread**2 / math.sqrt(min(changes)) / math.sqrt(max(changes))
 
@@ -114,8 +133,11 @@ def pose_minimum(form: Formulation, like: Array, precision: float) -> Problem:
         block.find_range()
     terms = list(_terms(form))
     guesses = []
-    for term in terms:
-        if (data := _data_of(term, zero)) is not None:
+    found = [_data_of(term, zero) for term in terms]
+    if form.slope is not None and all(data is None for data in found):
+        found = [_limits_of(term, -form.slope) for term in terms]
+    for term, data in zip(terms, found, strict=True):
+        if data is not None:
             guess = _fit(term, data, empty.known(zero + 1))
             if not form.space.finite(guess):
                 assert term.linear is not None

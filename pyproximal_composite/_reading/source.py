@@ -108,7 +108,7 @@ class Source:
             self._fit(None)
         model = self.model()
         shapes = [*model.dims, *model.inner_dims]
-        shape = next((dims for dims in shapes if len(dims) > 1), shapes[0])
+        shape = next((dims for dims in shapes if len(dims) - dims.count(1) > 1), shapes[0])
         return np.zeros(shape, natural_dtype(model, *self.arguments[:2], self.arguments.b))
 
     def open(self, value: object, name: str, advance: bool = False) -> tuple[Model, Layout]:

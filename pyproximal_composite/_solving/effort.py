@@ -53,7 +53,9 @@ class Effort:
         moved = self._previous.moved
         aim = self._options.atol
         extra = _EXTRA_ITERATIONS
-        if form.size <= SMALL_SIZE:
+        if form.spec.minimizing:
+            aim += 0.0 if form.size <= SMALL_SIZE else math.inf
+        elif form.size <= SMALL_SIZE:
             # Calls with nearby inputs hand their progress on, so each needs less.
             if moved is None or moved >= _NEARBY * progress.displacement:
                 extra = _SMALL_WORK // (form.size + _OVERHEAD)

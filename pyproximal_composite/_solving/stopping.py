@@ -7,6 +7,7 @@ from .._model.problem import Problem
 from .effort import Effort
 from .evidence.criteria import Criteria
 from .evidence.finish import UNMOVED
+from .evidence.infeasibility import counts_on_empty_rows
 from .evidence.progress import ROUNDING, Progress
 from .iterate import PreviousCall
 from .options import Options
@@ -33,11 +34,13 @@ class StoppingTest:
         self._began = began
         self._end = end
         self._effort = Effort(problem, options, previous)
+        constrained = not all(block.function.finite for block in problem.blocks)
+        self._is_empty = constrained and counts_on_empty_rows(problem)
         self.criteria = Criteria(problem, previous, may_estimate)
 
     def status(self, progress: Progress, done: int) -> Status | None:
         """Return the final status after `done` iterations of the solve, or None to go on."""
-        failure = progress.measured.failure
+        failure = "infeasible" if self._is_empty else progress.measured.failure
         if failure in ("diverged", "infeasible"):
             self.criteria.error = self.criteria.name = None
             return failure

@@ -1,5 +1,7 @@
 """Whole problems, against CVXPY, closed forms and problems with a known answer."""
 
+import warnings
+
 import cvxpy as cp
 import numpy as np
 import pylops
@@ -9,6 +11,7 @@ from known_answers import faults_of_minimum, minimum
 from numpy.testing import assert_allclose
 from oracles import dense, difference, minimise, needs_numba, norm, opaque, photograph, slow_but
 from pylops.signalprocessing import FFT2D, Convolve2D
+from scipy.optimize import linprog
 from written_out import tgv, tv
 
 from pyproximal_composite import (
@@ -249,3 +252,52 @@ def test_the_prepared_convolution_agrees_with_pylops(rng):
 @pytest.mark.parametrize("seed", slow_but(range(100), *range(8)))
 def test_known_answers(seed, without_kernels):
     assert not faults_of_minimum(minimum(seed))[1]
+
+
+@pytest.mark.parametrize(("cost", "limit", "gain"), [(1e-6, 1, 1), (1, 1e6, 1), (1e-6, 1e4, 1e-6)])
+def test_a_linear_programme_in_any_units(cost, limit, gain):
+    rng = np.random.default_rng(0)
+    B, c, h = rng.standard_normal((60, 20)), rng.standard_normal(20), 1 + rng.random(60)
+    expected = linprog(c, B, h, bounds=(None, None)).x * limit / gain
+    P = SumCompositeProx(pp.Quadratic(b=cost * c), pp.Box(upper=limit * h), gain * B)
+    assert_near(P.minimize(), expected, 1e-6)
+
+
+def test_a_far_minimiser_is_no_divergence(rng):
+    slope = pp.Quadratic(b=(c := 1e-6 * (1 + rng.random(5))))
+    assert_near(SumCompositeProx(pp.Box(-1e4, 1e4), slope).minimize(), np.full(5, -1e4))
+    assert_near(SumCompositeProx(pp.L2(sigma=1e-16), slope).minimize(), -1e16 * c)
+
+
+@pytest.mark.parametrize("gain", slow_but([3e-3, 1e-3, 1e-4], 0))
+@pytest.mark.parametrize("g", [pp.Box(0.0), pp.L1(1e-9)])
+def test_a_slow_drift_beneath_fast_convergence_is_seen(g, gain, rng):
+    b = rng.standard_normal(3000)
+    gains = np.where(np.arange(b.size) < 30, gain, 1.0)
+    weak = pylops.FunctionOperator(gains.__mul__, gains.__mul__, b.size)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ConvergenceWarning)
+        result = SumCompositeProx(g, pp.L2(b=gains * b), weak, niter=10_000).minimize()
+    error = norm(result.x - g.prox(b, 1 / gains**2))
+    assert error <= (1e-3 if result.converged else 0.5) * norm(b)
+    assert result.converged or gain < 3e-3
+
+
+def test_counts_on_a_row_of_zeros_are_infeasible():
+    rows = np.array([[1.0, 0], [0, 1], [0, 0]])
+    with pytest.warns(ConvergenceWarning, match="infeasible"):
+        SumCompositeProx(pp.Box(0.0), Poisson([1, 2, 3]), rows).minimize()
+    assert_near(SumCompositeProx(pp.Box(0.0), Poisson([1, 2, 0]), rows).minimize(), [1, 2])
+
+
+def test_a_complex_soft_threshold(rng, compiled_or_not):
+    data = rng.standard_normal(8) + 1j * rng.standard_normal(8)
+    expected = data * np.maximum(1 - 0.3 / abs(data), 0)
+    assert_near(SumCompositeProx(pp.L1(0.3), pp.L2(b=data), niter=1000).minimize(), expected)
+
+
+def test_a_soft_threshold_of_positive_data(rng):
+    data = rng.random(50)
+    assert_near(
+        SumCompositeProx(pp.L1(0.3), pp.L2(b=data)).minimize(), np.maximum(data - 0.3, 0), 1e-6
+    )

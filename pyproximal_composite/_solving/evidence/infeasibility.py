@@ -12,6 +12,8 @@ from ..._backends.arrays import EPS, Array
 from ..._model.functions.base import Function
 from ..._model.functions.calculus import Domain
 from ..._model.functions.opaque import AffineResolvent
+from ..._model.functions.parts import PenaltyKind
+from ..._model.linear.probing import Probes
 from ..._model.problem import Problem
 from ..step import Step, balanced_steps, momentum
 from .finish import COARSEST
@@ -36,6 +38,23 @@ def is_certificate(violation: float, adjoint_term: float, dual_scale: float, x_s
 
 def restricts(f: Function) -> bool:
     return not (f.finite or type(f) is AffineResolvent)
+
+
+def counts_on_empty_rows(problem: Problem) -> bool:
+    """Say whether a logarithm has a weight on a row that is zero or less for every ``x``."""
+    found = False
+    for block in problem.blocks:
+        parts = [part for part in block.parts if part.kind is PenaltyKind.LOG]
+        if not problem.space.any(parts):
+            continue
+        linear = block.map
+        probe = Probes(linear.xp).draw(problem.y.size, problem.y.dtype, problem.space)
+        empty = linear.forward(probe) == 0
+        constants = linear.zeros().real + (0.0 if block.offset is None else block.offset.real)
+        for part in parts:
+            at_most_zero = empty[part.where] & (constants[part.where] <= part.centre.real)
+            found |= bool((at_most_zero & (part.weight > 0)).any())
+    return problem.space.any(found)
 
 
 def search(problem: Problem, x: Array, residuals: list[Array], budget: int) -> bool:

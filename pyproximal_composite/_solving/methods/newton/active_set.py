@@ -20,6 +20,8 @@ _REFINEMENTS = 12
 _NEGLIGIBLE = 1e-7
 _RAY_STEPS = 4
 _DRIFT_STEPS = 3
+#: Dependent rows leave their duals this far outside their bounds, beside the smaller duals.
+_STRAY = 1e-4
 _SOLVE_ROUNDINGS = 4
 #: A row that is within this many times the largest violation of its bound may belong on it.
 _IN_DOUBT = 4
@@ -115,6 +117,11 @@ def drift_on_face(program: Program, point: Point, sides: Array, by: Factoring) -
         following = _solve_on_face(program, now, free, by, centre=now.d, slopes=slopes)
         moves.append(length(following.d - now.d))
         now = following
+    # At a vertex, the tie alone may hold x. Without it, a dual then leaves its bounds.
+    outside = np.abs(now.p - np.clip(now.p, program.low, program.high)).max()
+    forces = np.abs(now.p[now.p != 0])
+    if forces.size and outside > _STRAY * np.quantile(forces, 0.1):
+        return np.inf
     rounding = _SOLVE_ROUNDINGS * EPS * (length(now.d) + length(now.p))
     return sum(moves) if moves[-1] <= max(moves[-2] / 10, rounding) else np.inf
 

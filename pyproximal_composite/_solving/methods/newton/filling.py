@@ -111,6 +111,7 @@ class FillingRun(Run):
         self._options = replace(options, rtol=None)
         self._start = start
         self._aim = options
+        self._may_tighten = True
         rough = problem.minimizing and options.tolerance(1.0) >= _ROUGH
         self._looseness = _MINIMIZING_LOOSENESS if rough else _LOOSENESS
         self._move = math.inf
@@ -145,6 +146,13 @@ class FillingRun(Run):
             return measured._replace(failure=last.failure)
         if minimizing and has_run_off(problem, x):
             return measured._replace(failure="diverged")
+        if minimizing and self._may_tighten and not error <= self._aim.tolerance(displacement):
+            # The rounding errors grow with the step.
+            self._may_tighten = False
+            self._looseness /= _LOOSENESS
+            self._move = math.inf
+            self._again = True
+            return measured
         if error == math.inf:
             return measured._replace(failure="stalled")
         change = x - self._tied.y
@@ -164,7 +172,7 @@ class FillingRun(Run):
         if self._rounds >= _MOST_ROUNDS:
             return measured._replace(failure="stalled")
         if move > _SLOW * last_move and move > error:
-            self._looseness = min(_LOOSER * self._looseness, _LOOSEST)
+            self._looseness = min(_LOOSER * self._looseness, math.inf if minimizing else _LOOSEST)
         self._again = True
         return measured
 

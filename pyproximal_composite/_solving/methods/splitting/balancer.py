@@ -16,6 +16,7 @@ _INNER_DISCOUNT = 60
 #: above this part of the ratio of all moves so far.
 _FLOOR = 0.5
 _MOST_CHANGE = 10.0
+_COASTING_CHANGE = 1.5
 #: No block gets less than this part of an equal share of the dual steps.
 _LEAST_SHARE = 0.1
 
@@ -30,8 +31,13 @@ class Balancer:
         self._primal_path = 0.0
         self._dual_path = 0.0
 
-    def rebalance(self, primal: float, outer: list[float], inner: list[float]) -> None:
-        """Take in the move of ``x``, and that of each dual times the norm of its operator."""
+    def rebalance(
+        self, primal: float, outer: list[float], inner: list[float], coasting: bool
+    ) -> None:
+        """Take in the move of ``x``, and that of each dual times the norm of its operator.
+
+        If ``x`` may be `coasting` on a dual that lags behind, a longer step would fling it away.
+        """
         tau, shares = self.steps
         dual = sum(outer) + sum(inner) / _INNER_DISCOUNT
         if not (primal or dual):
@@ -41,7 +47,10 @@ class Balancer:
         wanted = math.inf
         if dual:
             wanted = max(primal / dual, _FLOOR * self._primal_path / self._dual_path)
-        tau *= min(max(math.sqrt(wanted / tau), 1 / _MOST_CHANGE), _MOST_CHANGE)
+        tau *= min(
+            max(math.sqrt(wanted / tau), 1 / _MOST_CHANGE),
+            _COASTING_CHANGE if coasting else _MOST_CHANGE,
+        )
         if total := sum(outer):
             least = _LEAST_SHARE / len(outer)
             pairs = zip(shares, outer, strict=True)

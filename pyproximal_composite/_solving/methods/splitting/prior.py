@@ -1,5 +1,6 @@
 """The primal step: the prox of ``g``, and of the terms that a kernel can take with it."""
 
+import math
 from contextlib import ExitStack
 
 import numpy as np
@@ -15,6 +16,10 @@ from ..fused.sweeps import Sweeps
 _ACCURACY = 1.0
 #: Early steps gain nothing from accuracy, so the count may grow only by this for each of them.
 _GROWTH = 0.35
+_LEAST_LIMIT = 16
+#: If the outer moves keep this part of their size, the limit on the count is raised, by so much.
+_STUCK = 0.5
+_MOST_RAISE = 8
 
 
 class Prior:
@@ -55,11 +60,18 @@ class KernelPrior(Prior):
         self.blocks = blocks
         self._wants_precision = False
         self._cycles = 1
+        # In so many iterations, each of the two runs carries a change half across the grid.
+        self._most = max(local.grid.all_planes, *local.grid.dims, 2 * _LEAST_LIMIT) // 2
+        self._utmost = _MOST_RAISE * self._most
+        self._move = self._least_move = math.inf
 
     def open(self, loans: ExitStack) -> None:
         self._engine = loans.enter_context(self._local.engine(Scheme.MOMENTUM))
 
     def begin(self, x: Array, tau: float, duals: list[Array]) -> None:
+        if self._move > _STUCK * self._least_move and self._cycles * len(CYCLE) > self._most:
+            self._most = min(2 * self._most, self._utmost)
+        self._least_move = min(self._least_move, self._move)
         form = self._local.form
         problem = Problem(form, form.g, form.blocks, x, tau)
         self._sweeps = Sweeps(self._engine, problem, dict(enumerate(duals)))
@@ -67,6 +79,7 @@ class KernelPrior(Prior):
 
     def prox(self, a: Array, last_move: float, done: int) -> Array:
         sweeps = self._sweeps
+        self._move = last_move
         self._engine.replace_input(a)
         # Momentum overshoots, and the outer iteration would amplify an error of that sign. Two
         # equal runs square the factor of each error, which leaves none negative.
@@ -75,7 +88,7 @@ class KernelPrior(Prior):
         sweeps.from_rest(count, measure=True)
         error = count * max(sweeps.move - sweeps.rounding, 0.0)
         change = 1 + self._cycles // 4
-        if error > _ACCURACY * last_move and count <= _GROWTH * done + len(CYCLE):
+        if error > _ACCURACY * last_move and count <= min(_GROWTH * done + len(CYCLE), self._most):
             self._cycles += change
         elif error < _ACCURACY * last_move / 2:
             self._cycles = max(self._cycles - change, 1)

@@ -35,6 +35,8 @@ _SWING = 0.5
 #: The steps are balanced after this many iterations, and then whenever those have grown by a
 #: quarter. Changes that rare keep the convergence.
 _SHORTEST_SPACING = 4
+#: For so many iterations the first guess at the steps may be corrected freely.
+_FREE_STEPS = 12
 #: A residual that has grown this much suggests that a norm is too low.
 _GROWTH = 3
 #: A residual that keeps this part of its size between two balancings may prove infeasibility.
@@ -53,6 +55,8 @@ class _Outer:
     z: Array = field(init=False)
     move: Array = field(init=False)
     pull: float = 0.0
+    #: The point at the last balancing.
+    marked: Array | None = None
 
 
 class SplittingRun(Run):
@@ -73,7 +77,7 @@ class SplittingRun(Run):
         self._done: int = 0
         self._next_balance = _SHORTEST_SPACING
         self._move = self._least_residual = self._last_residual = self._violation = math.inf
-        self._first_move = 0.0
+        self._first_move = self._longest_step = 0.0
         self._direction = self._x[:0]
         #: The last point that was measured, and the last at which the steps were balanced.
         self._last = self._mark = Iterate(duals, self._x.copy())
@@ -88,6 +92,7 @@ class SplittingRun(Run):
 
     def _set_steps(self) -> None:
         self._tau, shares = self._balancer.steps
+        self._longest_step = max(self._longest_step, self._tau)
         for outer, share in zip(self._outer.values(), shares, strict=True):
             mu = share / (self._tau * (outer.block.map.norm or 1.0) ** 2)
             outer.u = outer.u * (outer.mu / mu)
@@ -192,7 +197,8 @@ class SplittingRun(Run):
             problem.scale_of(x),
             residual,
             max(epsilon(x.dtype), *(block.map.precision for block in problem.blocks)),
-            scaled_residual=scaled,
+            # A short step must not pass a real force off as rounding.
+            scaled_residual=scaled + self._move * (self._longest_step / self._tau - 1),
             levelled=scaled > (1 - LEVEL) * self._last_residual,
             term_size=problem.y_norm + space.norm(x) + math.sqrt(space.sum(constants**2)) + pull,
             dual_scale=dual_scale,
@@ -200,6 +206,8 @@ class SplittingRun(Run):
             watched=Residual((), scaled, forces),
             prox_error=self._inexactness(x) if problem.form.has_opaque_prox else None,
         )
+        # The prior's own force is real, whatever the duals do.
+        driven = space.dot(x - self._input, self._direction) >= self._move**2 / 2
         del self._input
         self._first_move = self._first_move or self._move
         if has_run_off(problem, x, self._first_move):
@@ -207,7 +215,7 @@ class SplittingRun(Run):
         if self._done >= self._next_balance:
             if self._proves_infeasibility(measured):
                 return measured._replace(failure="infeasible")
-            self._rebalance(measured)
+            self._rebalance(measured, driven)
         return measured
 
     def _inexactness(self, x: Array) -> "partial[float]":
@@ -229,27 +237,36 @@ class SplittingRun(Run):
         growth = [v - old for v, old in zip(self._last.duals, self._mark.duals, strict=True)]
         each = list(zip(blocks, growth, strict=True))
         size = sum(block.map.norm * block.map.range.norm(change) for block, change in each) or 1.0
-        length = measured.scaled_residual * len(blocks) / size
+        length = measured.watched.norm * len(blocks) / size
         residuals = [length * block.map.norm**2 * change for block, change in each]
         return self._searcher.finds_proof(assess(measured), residuals, self._done)
 
-    def _rebalance(self, measured: Measurement) -> None:
-        self._last_residual = measured.scaled_residual
+    def _lags(self, outer: _Outer) -> bool:
+        """Say whether a dual is further from its point than that has moved, and mark the point."""
+        space = outer.block.map.range
+        before = outer.marked
+        outer.marked = outer.z.copy()
+        return before is not None and space.norm(outer.move) > space.norm(outer.z - before)
+
+    def _rebalance(self, measured: Measurement, driven: bool) -> None:
+        self._last_residual = residual = measured.watched.norm
         self._next_balance = self._done + max(_SHORTEST_SPACING, self._done // 4)
         if assess(measured).at_rounding:
             return
-        if measured.scaled_residual > _GROWTH * self._least_residual:
+        if residual > _GROWTH * self._least_residual:
             self._least_residual = math.inf
             for outer in self._outer.values():
                 outer.block.map.back_off(outer.move)
-        self._least_residual = min(self._least_residual, measured.scaled_residual)
+        self._least_residual = min(self._least_residual, residual)
         each = zip(self._problem.blocks, self._last.duals, self._mark.duals, strict=True)
         moves = [block.map.norm * block.map.range.norm(v - old) for block, v, old in each]
         assert self._mark.x is not None
+        lagging = [self._lags(outer) for outer in self._outer.values()]
         self._balancer.rebalance(
             self._problem.space.norm(measured.x - self._mark.x),
             [moves[k] for k in self._outer],
             [moves[k] for k in self._prior.blocks],
+            coasting=any(lagging) and not driven and self._done > _FREE_STEPS,
         )
         self._mark = self._last
         self._set_steps()
