@@ -133,7 +133,10 @@ def pose_minimum(form: Formulation, like: Array, precision: float) -> Problem:
         block.find_range()
     terms = list(_terms(form))
     guesses = []
-    found = [_data_of(term, zero) for term in terms]
+    # A prox that may be inexact gets only a short step, and so says little of its data.
+    found = [_data_of(term, zero) if term.function.exact else None for term in terms]
+    if all(data is None for data in found):
+        found = [_data_of(term, zero) for term in terms]
     if form.slope is not None and all(data is None for data in found):
         found = [_limits_of(term, -form.slope) for term in terms]
     for term, data in zip(terms, found, strict=True):

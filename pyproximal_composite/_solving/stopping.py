@@ -72,7 +72,9 @@ class StoppingTest:
     def _is_as_good_as_rounding(self, progress: Progress) -> bool:
         """Judge a run that rounding has stopped. Its answer is good only on evidence."""
         problem = self._problem
-        resolution = (_RESOLUTION + problem.output_precision / 2) * problem.y_norm
+        # No gap stands between a minimiser and the rounding of its data.
+        share = UNMOVED * EPS if problem.minimizing else _RESOLUTION
+        resolution = (share + problem.output_precision / 2) * problem.y_norm
         resolution += UNMOVED * EPS * (problem.data_norm - problem.y_norm)
         good = self._options.automatic_rtol * progress.displacement
         good += resolution + problem.output_rounding(0.0)

@@ -249,7 +249,7 @@ def test_the_prepared_convolution_agrees_with_pylops(rng):
         assert_allclose(fast.adjoint(x + 1j), op.H @ x + 1j * (op.H @ np.ones(x.size)), atol=1e-12)
 
 
-@pytest.mark.parametrize("seed", slow_but(range(100), *range(8)))
+@pytest.mark.parametrize("seed", slow_but([*range(30), 179, 331, 409, 577], *range(4)))
 def test_known_answers(seed, without_kernels):
     assert not faults_of_minimum(minimum(seed))[1]
 

@@ -2,7 +2,7 @@
 
 A slowly changing ``x`` is no evidence, since it may have far to go. Two things must be seen:
 
-1. The forces on ``x`` nearly cancel. If there are none, the residual is near rounding.
+1. The forces on ``x`` nearly cancel, and their residual is still falling or is near rounding.
 2. Each doubling of the iterations moves ``x`` clearly less than the one before, and ``x`` is
    still slowing down at the end.
 
@@ -31,6 +31,8 @@ _SHORTEST_IF_STILL = 256
 _MOST_RATIO = 0.8
 _LEAST_RATIO = 0.2
 _SLOWING = 0.85
+#: The residual must fall to this part over that time.
+_STILL_FALLING = 0.8
 #: Below this ratio, a few more iterations end the fast part, and show any drift beneath it.
 _FAST_RATIO = 0.01
 _SAFETY = 2
@@ -43,6 +45,7 @@ _NOISE_SAFETY = 100
 class _Mark(NamedTuple):
     done: int
     x: Array
+    residual: float
     #: How far the doubling that ended here moved ``x``, and each of the last iterations.
     move: float | None = None
     speed: float | None = None
@@ -66,14 +69,17 @@ class Tail:
         """Return an estimate of the error after `done` iterations, or None without evidence."""
         x = progress.measured.x
         marks = self._marks
+        residual = progress.measured.watched.norm
         error = None
         if not marks:
-            marks.append(_Mark(done, x))
+            marks.append(_Mark(done, x, residual))
         elif done >= _SPACING * marks[-1].done:
             while len(marks) > 1 and _DOUBLING * marks[1].done <= done:
                 del marks[0]
             move = self._distance(x, marks[0]) if _DOUBLING * marks[0].done <= done else None
-            mark = _Mark(done, x, move, self._distance(x, marks[-1]) / (done - marks[-1].done))
+            mark = _Mark(
+                done, x, residual, move, self._distance(x, marks[-1]) / (done - marks[-1].done)
+            )
             error = self._estimate(progress, mark)
             marks.append(mark)
             if error is not None and error <= target:
@@ -89,7 +95,11 @@ class Tail:
         last = self._marks[-1]
         residual = progress.measured.watched
         negligible = _FALL * progress.displacement
-        balanced = residual.norm <= max(_IMBALANCE * residual.cold, negligible)
+        # While a dual drifts, x rests at a wrong point, and the residual keeps its size.
+        allowed = min(
+            _IMBALANCE * residual.cold, _MOST_RATIO * half.residual, _STILL_FALLING * last.residual
+        )
+        balanced = residual.norm <= max(allowed, negligible)
         if not balanced or now.done < max(self.test_length, _SHORTEST):
             return None
         if now.move is None or now.speed is None or half.move is None or last.speed is None:
@@ -108,5 +118,4 @@ class Tail:
             rest = max(_SAFETY * now.move * ratio / (1 - ratio), least)
         else:
             return None
-        # While a large dual drifts, x rests at a point that misses its conditions.
         return max(rest, residual.norm) + progress.output_rounding

@@ -31,6 +31,9 @@ class Balancer:
         self._primal_path = 0.0
         self._dual_path = 0.0
 
+    def lengthen(self) -> None:
+        self.steps = self.steps._replace(tau=_MOST_CHANGE * self.steps.tau)
+
     def rebalance(
         self, primal: float, outer: list[float], inner: list[float], coasting: bool
     ) -> None:

@@ -11,7 +11,7 @@ from functools import partial
 
 import numpy as np
 
-from ...._backends.arrays import Array, epsilon, is_complex
+from ...._backends.arrays import EPS, Array, epsilon, is_complex
 from ...._model.formulation import Block
 from ...._model.linear.map import NOT_FINITE, LinearMap
 from ...._model.placement import placed
@@ -39,6 +39,8 @@ _SHORTEST_SPACING = 4
 _FREE_STEPS = 12
 #: A residual that has grown this much suggests that a norm is too low.
 _GROWTH = 3
+#: A step is too short if it lets the largest force move ``x`` by fewer roundings than this.
+_VISIBLE = 1e4
 #: A residual that keeps this part of its size between two balancings may prove infeasibility.
 _PERSISTING = 0.8
 
@@ -192,15 +194,19 @@ class SplittingRun(Run):
         constants = sum(b.function.magnitude / (b.map.norm or 1.0) for b in problem.blocks)
         slope = problem.form.slope
         pull = 0.0 if slope is None else self._tau * space.norm(slope)
+        term_size = problem.y_norm + space.norm(x) + math.sqrt(space.sum(constants**2)) + pull
+        precision = max(epsilon(x.dtype), *(block.map.precision for block in problem.blocks))
+        self._too_short = 0 < max(forces, pull) < _VISIBLE * min(precision, EPS) * term_size
+        # A short step must not pass a real force off as rounding.
+        cautious = scaled + self._move * (self._longest_step / self._tau - 1)
         measured = Measurement(
             x,
             problem.scale_of(x),
             residual,
-            max(epsilon(x.dtype), *(block.map.precision for block in problem.blocks)),
-            # A short step must not pass a real force off as rounding.
-            scaled_residual=scaled + self._move * (self._longest_step / self._tau - 1),
+            precision,
+            scaled_residual=math.inf if self._too_short else cautious,
             levelled=scaled > (1 - LEVEL) * self._last_residual,
-            term_size=problem.y_norm + space.norm(x) + math.sqrt(space.sum(constants**2)) + pull,
+            term_size=term_size,
             dual_scale=dual_scale,
             adjoint_norm=forces,
             watched=Residual((), scaled, forces),
@@ -251,6 +257,10 @@ class SplittingRun(Run):
     def _rebalance(self, measured: Measurement, driven: bool) -> None:
         self._last_residual = residual = measured.watched.norm
         self._next_balance = self._done + max(_SHORTEST_SPACING, self._done // 4)
+        if self._too_short:
+            self._balancer.lengthen()
+            self._set_steps()
+            return
         if assess(measured).at_rounding:
             return
         if residual > _GROWTH * self._least_residual:
