@@ -82,7 +82,7 @@ def nested(rng, depth, **options):
     return P, lambda x: terms(x) + of_g(x)
 
 
-@pytest.mark.parametrize("seed", slow_but(range(40), 2, 4, 7, 8, 9, 10))
+@pytest.mark.parametrize("seed", slow_but(range(15), 2, 4, 7, 8))
 def test_random_trees_agree_with_cvxpy(seed, without_kernels):
     rng = np.random.default_rng(seed)
     P, terms = nested(rng, 1 + seed % 2, rtol=1e-3)

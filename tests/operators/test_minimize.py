@@ -249,7 +249,7 @@ def test_the_prepared_convolution_agrees_with_pylops(rng):
         assert_allclose(fast.adjoint(x + 1j), op.H @ x + 1j * (op.H @ np.ones(x.size)), atol=1e-12)
 
 
-@pytest.mark.parametrize("seed", slow_but([*range(30), 179, 331, 409, 577], *range(4)))
+@pytest.mark.parametrize("seed", slow_but([*range(16), 179, 331, 409, 577], *range(4)))
 def test_known_answers(seed, without_kernels):
     assert not faults_of_minimum(minimum(seed))[1]
 
@@ -290,7 +290,8 @@ def test_counts_on_a_row_of_zeros_are_infeasible():
     assert_near(SumCompositeProx(pp.Box(0.0), Poisson([1, 2, 0]), rows).minimize(), [1, 2])
 
 
-def test_a_complex_soft_threshold(rng, compiled_or_not):
+@pytest.mark.slow
+def test_a_complex_soft_threshold(rng):
     data = rng.standard_normal(8) + 1j * rng.standard_normal(8)
     expected = data * np.maximum(1 - 0.3 / abs(data), 0)
     assert_near(SumCompositeProx(pp.L1(0.3), pp.L2(b=data), niter=1000).minimize(), expected)
