@@ -122,7 +122,9 @@ class Product(Combination):
 
 
 def _cancelled(outer: Node, inner: Node) -> Node | None:
-    """Return the product without the blocks of a stack that a slice would throw away."""
+    """Return the product without an identity, or the blocks that a slice would throw away."""
+    if isinstance(inner, Scaled) and is_identity(inner.parts[0]) and not inner.factor.imag:
+        return Scaled(inner.factor, outer)
     if isinstance(outer, Slice) and isinstance(inner, Stack):
         return inner.between(outer.where)
     if isinstance(outer, Slice) and isinstance(inner, Slice):

@@ -123,8 +123,11 @@ def by_spectrum(problem: Problem, residual: float, precision: float) -> Gap | No
 
     It needs neither a value of ``f`` nor a feasible point.
     """
+    form = problem.form
     block, *others = problem.blocks
-    applies = not (others or problem.g) and problem.form.spec.uniform_tau and block.function.exact
+    # A linear term only shifts the input.
+    has_g = problem.g is not None and (problem.g is not form.g or form.untilted_g is not None)
+    applies = not (others or has_g) and form.spec.uniform_tau and block.function.exact
     if not (applies and block.map.smallest):
         return None
     amplification = 1 + block.map.norm / block.map.smallest

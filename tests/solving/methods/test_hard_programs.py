@@ -92,7 +92,8 @@ def test_a_factorisation_that_meets_a_zero_pivot_fails():
 LONG_SOLVE = """
 import numpy as np, pyproximal as pp, scipy.sparse as sp
 from pyproximal_composite import CompositeProx
-from pyproximal_composite._solving.methods.newton import piqp_call
+from pyproximal_composite._solving.methods.newton import method, piqp_call
+method._library_goes_first = lambda program: True
 inside = piqp_call.solve_interruptibly
 piqp_call.solve_interruptibly = lambda *given: print("in", flush=True) or inside(*given)
 D = sp.eye_array(199, 200, k=1) - sp.eye_array(199, 200)
