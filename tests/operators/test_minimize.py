@@ -7,6 +7,7 @@ import numpy as np
 import pylops
 import pyproximal as pp
 import pytest
+import scipy.sparse as sp
 from known_answers import faults_of_minimum, minimum
 from numpy.testing import assert_allclose
 from oracles import dense, difference, minimise, needs_numba, norm, opaque, photograph, slow_but
@@ -302,3 +303,24 @@ def test_a_soft_threshold_of_positive_data(rng):
     assert_near(
         SumCompositeProx(pp.L1(0.3), pp.L2(b=data)).minimize(), np.maximum(data - 0.3, 0), 1e-6
     )
+
+
+@needs_numba
+@pytest.mark.slow
+def test_long_inner_steps_are_dropped_if_they_circle():
+    side = 128
+    across = np.indices((side, side)).reshape(2, -1) - (side - 1) / 2
+    views = []
+    for angle in np.linspace(0, np.pi, 30, endpoint=False):
+        share, left = np.modf([np.sin(angle), np.cos(angle)] @ across + 91.5)
+        places = np.append(left, left + 1).astype(int), np.tile(np.arange(side**2), 2)
+        views.append(sp.csr_array((np.append(1 - share, share), places), (184, side**2)))
+    A = sp.vstack(views, format="csr") / side
+    radius = np.hypot(*across)
+    phantom = (radius < 50) - 0.8 * (radius < 46)
+    d = A @ phantom + 0.002 * np.random.default_rng(0).standard_normal(A.shape[0])
+    tv = TotalVariation((side, side), 5e-4, lower=0)
+    x = SumCompositeProx(tv, pp.L2(b=d), A, niter=600).minimize().x.ravel()
+    # A minimiser is a fixed point of the forward-backward step.
+    tv.rtol = 1e-3
+    assert norm(tv.prox(x - 4 * A.T @ (A @ x - d), 4.0) - x) < 1e-4 * norm(x)

@@ -54,6 +54,8 @@ class Sweeps:
         The length of the last step, in the units of ``x``.
     averaged : bool
         Whether the engine holds a mean of the last iterates.
+    cycles : bool
+        Whether the step factors follow `CYCLE`. Under a constraint that may fail to converge.
     wants_precision : bool
         Set it to go on in the `full` precision.
     """
@@ -68,7 +70,7 @@ class Sweeps:
         self.steps = self._done = 0
         self.move = math.inf
         self.wants_precision = False
-        self._cycles = True
+        self.cycles = True
         #: An earlier iteration and its move, which later moves must beat.
         self._mark = (0, math.inf)
 
@@ -81,7 +83,7 @@ class Sweeps:
         """Iterate with a momentum that starts from nothing, and that ends with the last step."""
         self.settle_precision()
         done = 0
-        for factors, _ in batches(count, self.engine.depth, self._cycles):
+        for factors, _ in batches(count, self.engine.depth, self.cycles):
             steps = [
                 MomentumStep(factor, momentum(k) * (k < count), measure and k == count, 0)
                 for k, factor in enumerate(factors, done + 1)
@@ -116,7 +118,7 @@ class Sweeps:
         total = 0.0
         self.averaged = average and count >= _SHORTEST_WINDOW and end >= _FIRST_MEAN
         while self._done < end:
-            for factors, whole in batches(end - self._done, self.engine.depth, self._cycles):
+            for factors, whole in batches(end - self._done, self.engine.depth, self.cycles):
                 shares = []
                 for k, factor in enumerate(factors * self.averaged, self._done + 1):
                     weight = factor * max(k - end + _WINDOW, 0)
@@ -136,8 +138,8 @@ class Sweeps:
         self.move = move
         self.wants_precision |= move < (_STUCK_ROUNDINGS if stuck else _LAST_ROUNDINGS) * rounding
         then, earlier = self._mark
-        cycled = self._cycles
+        cycled = self.cycles
         if then == 0 or self._done >= 2 * then + 16:
-            self._cycles &= move < earlier
+            self.cycles &= move < earlier
             self._mark = self._done, move
-        return cycled != self._cycles
+        return cycled != self.cycles

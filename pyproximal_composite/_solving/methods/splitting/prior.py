@@ -20,6 +20,8 @@ _LEAST_LIMIT = 16
 #: If the outer moves keep this part of their size, the limit on the count is raised, by so much.
 _STUCK = 0.5
 _MOST_RAISE = 8
+#: If the kernel's last move is still this part of the outer one, its long steps go in circles.
+_CIRCLING = 0.25
 
 
 class Prior:
@@ -59,6 +61,7 @@ class KernelPrior(Prior):
         self._local = local
         self.blocks = blocks
         self._wants_precision = False
+        self._has_long_steps = True
         self._cycles = 1
         # In so many iterations, each of the two runs carries a change half across the grid.
         self._most = max(local.grid.all_planes, *local.grid.dims, 2 * _LEAST_LIMIT) // 2
@@ -76,6 +79,7 @@ class KernelPrior(Prior):
         problem = Problem(form, form.g, form.blocks, x, tau)
         self._sweeps = Sweeps(self._engine, problem, dict(enumerate(duals)))
         self._sweeps.wants_precision = self._wants_precision
+        self._sweeps.cycles = self._has_long_steps
 
     def prox(self, a: Array, last_move: float, done: int) -> Array:
         sweeps = self._sweeps
@@ -87,6 +91,8 @@ class KernelPrior(Prior):
         sweeps.from_rest(count, measure=False)
         sweeps.from_rest(count, measure=True)
         error = count * max(sweeps.move - sweeps.rounding, 0.0)
+        if count >= _LEAST_LIMIT and error > _CIRCLING * count * last_move:
+            sweeps.cycles = self._has_long_steps = False
         change = 1 + self._cycles // 4
         if error > _ACCURACY * last_move and count <= min(_GROWTH * done + len(CYCLE), self._most):
             self._cycles += change
