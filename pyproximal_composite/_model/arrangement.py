@@ -12,10 +12,11 @@ import numpy as np
 from .._backends.arrays import Array, Constant, Namespace, is_complex
 from .._backends.transfer import to_numpy
 from .functions.base import Function
-from .functions.calculus import Shifted, Stacked
+from .functions.calculus import Shifted
 from .functions.norms import SquaredNorm
 from .functions.parts import PenaltyKind, is_zero
 from .functions.sets import Interval
+from .functions.stacked import Stacked
 from .linear.nodes import Node, Slice, Stored, is_identity
 from .model import Auxiliary, Model, Piece, Term
 from .placement import placed
@@ -37,6 +38,8 @@ class Summand(NamedTuple):
     inside: Node | None = None
     #: The linear term that was taken out of `function`.
     slope: Constant = 0.0
+    #: The summands that it stacks, if it was joined from many.
+    members: "tuple[Summand, ...]" = ()
 
     @property
     def rows(self) -> int:

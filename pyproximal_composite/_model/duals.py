@@ -1,6 +1,7 @@
 """From the duals of the blocks to one dual for each of the user's terms."""
 
-from .._backends.arrays import Array, is_complex, namespace
+from .._backends.arrays import Array, consecutive_slices, is_complex, namespace
+from .arrangement import Summand
 from .functions.parts import is_zero
 from .placement import placed
 from .problem import Problem
@@ -31,13 +32,21 @@ def _shares_of_g(problem: Problem, duals: list[Array], x: Array) -> list[Array]:
     return shares
 
 
+def _split(summand: Summand, v: Array) -> list[tuple[Summand, Array]]:
+    """Return the dual of each summand that was joined into this one."""
+    if not summand.members:
+        return [(summand, v)]
+    slices = consecutive_slices([member.rows for member in summand.members])
+    return [(member, v[own]) for member, own in zip(summand.members, slices, strict=True)]
+
+
 def term_duals(problem: Problem, duals: list[Array], x: Array) -> list[Array]:
     form = problem.form
     if form.has_block_for_each_term:
         return duals
     xp = form.spec.xp
     terms = form.model.terms
-    pairs = list(zip(form.in_blocks, duals, strict=True))
+    pairs = [pair for own in zip(form.in_blocks, duals, strict=True) for pair in _split(*own)]
     pairs += [(summand, xp.zeros(summand.rows, x.dtype)) for summand in form.dropped]
     if any(summand.term is not None for summand in form.in_g):
         pairs += zip(form.in_g, _shares_of_g(problem, duals, x), strict=True)

@@ -15,6 +15,7 @@ from .functions.base import Function
 from .functions.calculus import Tilted
 from .functions.norms import SquaredNorm
 from .functions.parts import Part, is_zero
+from .joining import join_like_terms
 from .linear.lifted import lifted
 from .linear.map import NOT_FINITE, LinearMap
 from .memo import Memo
@@ -120,6 +121,8 @@ class Formulation:
         )
         self.in_g = [summands[k] for k in taken]
         self.in_blocks = [summand for k, summand in enumerate(summands) if k not in taken]
+        if promote:
+            self.in_blocks = join_like_terms(self.in_blocks)
         if g is not None and model.hidden:
             g = extended(g, model.size, model.hidden)
         self.g = self.untilted_g = placed(g, spec.xp)

@@ -9,8 +9,9 @@ import math
 
 from .._backends.arrays import Array, Constant, namespace
 from .functions.base import Function
-from .functions.calculus import Multiple, Shifted, Stacked, Tilted
+from .functions.calculus import Multiple, Shifted, Tilted
 from .functions.sets import Interval
+from .functions.stacked import Stacked
 from .linear.map import LinearMap
 from .linear.probing import Probes
 

@@ -11,6 +11,8 @@ from .functions.base import Function
 from .functions.opaque import Resolvent
 
 T = TypeVar("T")
+#: What a stack derives from its functions, and keeps.
+_CACHED = ("_batched", "_parts")
 
 
 def placed(value: T, xp: Namespace) -> T:
@@ -22,12 +24,13 @@ def placed(value: T, xp: Namespace) -> T:
         # A resolvent runs code that looks after its own arrays.
         return value
     if isinstance(value, Function):
-        before = {name: item for name, item in vars(value).items() if name != "_batched"}
+        before = {name: item for name, item in vars(value).items() if name not in _CACHED}
         after = {name: placed(item, xp) for name, item in before.items()}
         if all(after[name] is item for name, item in before.items()):
             return value
         other = copy.copy(value)
         vars(other).update(after)
+        vars(other).pop("_parts", None)
         return other
     if isinstance(value, list):
         items = [placed(item, xp) for item in value]

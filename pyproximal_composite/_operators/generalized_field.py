@@ -7,8 +7,8 @@ import numpy as np
 from pyproximal import ProxOperator
 
 from .._backends.arrays import Array, Shape, consecutive_slices, namespace
-from .._model.functions.calculus import Stacked
 from .._model.functions.norms import GroupNorm
+from .._model.functions.stacked import Stacked
 from .._model.linear.algebra import compose
 from .._model.linear.axes import Transpose
 from .._model.linear.diagonal import Diagonal

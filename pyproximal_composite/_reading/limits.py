@@ -29,28 +29,38 @@ class _Size(NamedTuple):
     terms: int
 
 
+_NOTHING = _Size(0, 0)
+_LEAF = _Size(1, 1)
+
+
 def _size(root: object, parts_of: Callable[[object], list[object]], most_levels: int) -> _Size:
     """Measure a tree that may share its branches, and visit each only once."""
     sizes: dict[int, _Size] = {}
-    path = [(root, iter(parts_of(root)))]
+    path = [(root, parts := parts_of(root), iter(parts))]
     while path and _SUM_LEVEL * len(path) <= most_levels:
-        item, waiting = path[-1]
-        if (part := next((p for p in waiting if id(p) not in sizes), None)) is not None:
-            path.append((part, iter(parts_of(part))))
-            continue
-        path.pop()
-        own = [sizes[id(part)] for part in parts_of(item)]
-        level = _SUM_LEVEL if type(item).__name__.endswith("SumLinearOperator") else 1
-        levels = level + max((size.levels for size in own), default=0)
-        sizes[id(item)] = _Size(levels, _power(item) * max(sum(size.terms for size in own), 1))
+        item, parts, waiting = path[-1]
+        for part in waiting:
+            if id(part) in sizes:
+                continue
+            if inner := parts_of(part):
+                path.append((part, inner, iter(inner)))
+                break
+            sizes[id(part)] = _LEAF
+        else:
+            path.pop()
+            levels, terms = zip(_NOTHING, *(sizes[id(part)] for part in parts), strict=True)
+            level = _SUM_LEVEL if type(item).__name__.endswith("SumLinearOperator") else 1
+            sizes[id(item)] = _Size(level + max(levels), _power(item) * max(sum(terms), 1))
     return _Size(most_levels + 1, 1) if path else sizes[id(root)]
 
 
 def _held(item: object, names: Iterable[str], kind: type | UnionType) -> list[object]:
     attributes = getattr(item, "__dict__", {})
-    values = (attributes.get(name) for name in names)
-    flat = (v for value in values for v in (value if isinstance(value, list | tuple) else [value]))
-    return [value for value in flat if isinstance(value, kind)]
+    held: list[object] = []
+    for name in names:
+        if (value := attributes.get(name)) is not None:
+            held += value if isinstance(value, list | tuple) else [value]
+    return [value for value in held if isinstance(value, kind)]
 
 
 def _power(item: object) -> int:
@@ -64,6 +74,8 @@ def _power(item: object) -> int:
 def _check(
     root: object, names: tuple[str, ...], kind: type | UnionType, most_levels: int, name: str
 ) -> None:
+    if not _held(root, names, kind):
+        return
     levels, terms = _size(root, lambda item: _held(item, names, kind), most_levels)
     if levels > most_levels:
         raise ValueError(

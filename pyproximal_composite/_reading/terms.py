@@ -97,8 +97,9 @@ def read_model(arguments: Arguments, reader: Reader, nodes: list[Node] | None = 
         raise ValueError(f"the operators in C have shapes with different column counts: {columns}")
     dims = [_shape(getattr(term.C, "dims", columns[0])) for term in given]
     ranges = [_shape(getattr(term.C, "dimsd", ())) for term in given]
-    reader.shapes += dims + ranges
-    g = [] if arguments.g is None else reader.read(arguments.g, columns[0], "g", Frame(dims))
+    shapes = list(dict.fromkeys(dims))
+    reader.shapes += dict.fromkeys(shapes + ranges)
+    g = [] if arguments.g is None else reader.read(arguments.g, columns[0], "g", Frame(shapes))
     terms = []
     for (f, C, b, norm, suffix), node, shape in zip(given, nodes, ranges, strict=True):
         if not node.explicit:
@@ -106,9 +107,9 @@ def read_model(arguments: Arguments, reader: Reader, nodes: list[Node] | None = 
         check_axes(b, [shape], f"b{suffix}")
         # A stack whose output is flat is still a stack of arrays like its input.
         stacked = [
-            (node.shape[0] // columns[0], *own) for own in dims if node.shape[0] > columns[0]
+            (node.shape[0] // columns[0], *own) for own in shapes if node.shape[0] > columns[0]
         ]
-        frame = Frame([shape, *stacked, *dims], node, stacked) if serial else None
+        frame = Frame([shape, *stacked, *shapes], node, stacked) if serial else None
         offset = None if b is None else entries(b, node.shape[0], f"b{suffix}", frame=frame)
         bound = None if norm is None else number(norm, "norm", zero=True)
         terms.append(

@@ -1,8 +1,11 @@
 """A cheap fingerprint of the user's objects, which tells when they must be read again."""
 
 import pickle
+from collections.abc import Hashable
+from functools import lru_cache
 from operator import is_
 from types import BuiltinMethodType, MethodType
+from typing import cast
 
 import numpy as np
 import scipy.sparse as sp
@@ -18,6 +21,14 @@ _NESTING = 64
 _ARRAY_FORMATS = ("csr", "csc", "coo", "bsr", "dia")
 #: Values of these types are built anew at each access, so they are compared by equality.
 _REBUILT = (MethodType, BuiltinMethodType, tuple)
+#: These hold nothing that could change.
+_PLAIN = frozenset({float, int, bool, str, type(None)})
+
+
+@lru_cache(maxsize=256)
+def _is_array_like(kind: object) -> bool:
+    names = ("__array__", "to_numpy", "toarray", "asarray", "__cuda_array_interface__")
+    return any(hasattr(kind, name) for name in names)
 
 
 def _digest(value: object) -> int | None:
@@ -113,7 +124,7 @@ class Watch:
 
     def contents(self, value: object) -> None:
         """Watch the entries of `value`, if it is an array, a matrix or a list."""
-        if any(value is matrix for matrix, _ in self._matrices):
+        if type(value) in _PLAIN or any(value is matrix for matrix, _ in self._matrices):
             return
         if isinstance(value, np.ndarray) and not isinstance(value, np.ma.MaskedArray):
             self._array(value)
@@ -123,12 +134,12 @@ class Watch:
                     return
                 self.items(value)
             for item in value:
-                self.contents(item)
+                if type(item) not in _PLAIN:
+                    self.contents(item)
         elif sp.issparse(value) and getattr(value, "format", None) in _ARRAY_FORMATS:
             self.attributes(value)
         elif not isinstance(value, float | int | str | type | np.generic):
-            array_like = ("__array__", "to_numpy", "toarray", "asarray", "__cuda_array_interface__")
-            self.blind |= any(hasattr(type(value), name) for name in array_like)
+            self.blind |= _is_array_like(cast(Hashable, type(value)))
 
     def _array(self, array: Array) -> None:
         self.members(array, "shape", "dtype")

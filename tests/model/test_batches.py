@@ -1,11 +1,16 @@
 """Stacks whose like parts are joined, against the parts one by one."""
 
+import cvxpy as cp
 import numpy as np
+import pylops
 import pyproximal as pp
 import pytest
+import scipy.sparse as sp
 from numpy.testing import assert_allclose
+from oracles import cvx_prox, opaque
 
-from pyproximal_composite._model.functions import calculus
+from pyproximal_composite import CompositeProx
+from pyproximal_composite._model.functions import stacked
 from pyproximal_composite._reading.functions.reader import Reader
 
 KINDS = {
@@ -20,7 +25,10 @@ KINDS = {
     "l21": lambda n, r: pp.L21(2, r.random()),
     "norm": lambda n, r: pp.Euclidean(r.choice([0, 1, 9])),
     "huber": lambda n, r: r.choice([pp.Huber, pp.HuberCircular])(r.choice([0.5, 1])),
-    "nuclear": lambda n, r: pp.Nuclear((2, n // 2)),
+    "nuclear": lambda n, r: pp.Nuclear((2, n // 2), r.random()),
+    "nuclear ball": lambda n, r: pp.NuclearBall((2, n // 2), 3 * r.random()),
+    "largest entry": lambda n, r: float(r.random()) * pp.L1Ball(n, 5 * r.random()).H,
+    "wrapped": lambda n, r: pp.L1Ball(n, 1.0).precomposition(-2.0, r.random(n)),
 }
 
 
@@ -29,13 +37,40 @@ def test_joining_changes_nothing(kinds, rng, monkeypatch):
     sizes = (2 * rng.integers(1, 6, 40)).tolist()
     stack = pp.VStack([KINDS[rng.choice(kinds)](n, rng) for n in sizes], nn=sizes)
     joined, apart = (Reader().read(stack, sum(sizes), "f")[0].function for _ in range(2))
-    assert (
-        kinds in (["nuclear"], list(KINDS))
-        or len(getattr(joined._batched, "f", joined._batched)._members) <= 4
-    )
-    monkeypatch.setattr(calculus, "_MANY", 1000)
+    assert len(getattr(joined._batched, "_members", [])) <= 5 * len(kinds)
+    monkeypatch.setattr(stacked, "_MANY", 1000)
     for a in (rng.standard_normal(sum(sizes)), np.zeros(sum(sizes)), 1e6 + np.arange(sum(sizes))):
         z = apart.prox(a, 0.7)
         assert_allclose(joined.prox(a, 0.7), z, rtol=1e-12, atol=1e-9)
         assert_allclose(joined.nearest(a), apart.nearest(a), rtol=1e-12, atol=1e-9)
         assert joined.value(z) == pytest.approx(apart.value(z))
+        step = apart.max_feasible_step(0 * a, a, 1e-9)
+        assert joined.max_feasible_step(0 * a, a, 1e-9) == pytest.approx(step)
+
+
+@pytest.mark.parametrize("form", ["Restriction", "sparse", "dense", "opaque", "VStack"])
+def test_many_terms_share_one_block(form, rng):
+    n = 60
+    groups = [rng.choice(n, rng.integers(2, 6), replace=False) for _ in range(40)]
+    matrices = [np.eye(n)[group] for group in groups]
+    picks = {
+        "sparse": list(map(sp.csr_array, matrices)),
+        "dense": matrices,
+        "opaque": list(map(opaque, matrices)),
+    }.get(form, [pylops.Restriction(n, group) for group in groups])
+    offsets = [rng.standard_normal(group.size) * (form != "VStack") for group in groups]
+    f = [pp.Euclidean(0.1 + k / 100) + 0.05 * np.ones(g.size) for k, g in enumerate(groups)]
+    if form == "VStack":
+        P = CompositeProx(pp.VStack(f, list(map(len, groups))), pylops.VStack(picks), rtol=1e-6)
+    else:
+        P = CompositeProx(f, picks, b=offsets, rtol=1e-6)
+    y = rng.standard_normal(n)
+    result = P.solve(y, 0.7)
+
+    def written_out(x):
+        each = enumerate(zip(groups, offsets, strict=True))
+        return [(0.1 + k / 100) * cp.norm(x[g] + b) + 0.05 * cp.sum(x[g]) for k, (g, b) in each]
+
+    assert result.niter < 400
+    assert_allclose(result.x, cvx_prox(written_out, y, 0.7), atol=1e-5)
+    assert_allclose(result.x, y - 0.7 * np.vstack(matrices).T @ result.dual, atol=1e-9)

@@ -1,13 +1,12 @@
-"""Joining the like functions of a stack, so that one NumPy call serves many of them."""
+"""The penalties and the sets, each for many short vectors at once."""
 
-from collections import defaultdict
 from collections.abc import Hashable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from ..._backends.arrays import Array, Values, is_complex, total
-from .base import Function
+from .base import Function, fraction
 from .norms import GroupNorm, SquaredNorm
 from .sets import Ball, CrossPolytope, HalfSpace, Indicator, Interval, Simplices
 
@@ -74,8 +73,19 @@ class _Balls(Indicator):
         )
         return np.multiply(a, self._segments.spread(factors), dtype=a.dtype)
 
+    def _lengths(self, c: Array) -> Array:
+        return self._segments.lengths(c)
+
+    def max_feasible_step(self, inside: Array, c: Array, slack: float) -> float:
+        start = self._lengths(inside)
+        error = slack * self._lengths(np.ones(c.size)) / np.sqrt(self._segments.sizes)
+        return fraction(self._lengths(c) - start, self._radii - start - error)
+
 
 class _Simplices(_Balls):
+    def max_feasible_step(self, inside: Array, c: Array, slack: float) -> float:
+        return 0.0
+
     def prox(self, a: Array, t: Values) -> Array:
         return self._segments.onto_simplices(a, self._radii)
 
@@ -89,6 +99,9 @@ class _Simplices(_Balls):
 
 
 class _CrossPolytopes(_Balls):
+    def _lengths(self, c: Array) -> Array:
+        return self._segments.sums(np.abs(c))
+
     def prox(self, a: Array, t: Values) -> Array:
         moduli = np.abs(a)
         segments = self._segments
@@ -108,8 +121,12 @@ class _HalfSpaces(Indicator):
         move = self._segments.spread(excess / self._squares) * self._normals
         return np.asarray(a - move, a.dtype)
 
+    def max_feasible_step(self, inside: Array, c: Array, slack: float) -> float:
+        start, end = (self._segments.sums(point * self._normals) for point in (inside, c))
+        return fraction(end - start, self._levels - start - slack * np.sqrt(self._squares))
 
-def _kind(f: Function) -> Hashable:
+
+def kind_of(f: Function) -> Hashable:
     """Return what the functions of one batch have in common, or None if `f` stays alone."""
     if type(f) is GroupNorm:
         return GroupNorm, f.group == 1, f.smoothing
@@ -123,7 +140,8 @@ def _each(members: list[Member], name: str, counts: Sequence[int]) -> Array:
     return np.concatenate([v.repeat(n // v.size) for v, n in zip(values, counts, strict=True)])
 
 
-def _joined(members: list[Member]) -> Member:
+def joined(members: list[Member]) -> Member:
+    """Return one member for several of one kind."""
     first = members[0].function
     # Each row of these becomes one segment.
     rows = [places[None] for _, places in members]
@@ -154,14 +172,3 @@ def _joined(members: list[Member]) -> Member:
         return Member(_HalfSpaces(segments, normals, levels), places)
     kinds = {Ball: _Balls, Simplices: _Simplices, CrossPolytope: _CrossPolytopes}
     return Member(kinds[type(first)](segments, _each(members, "radius", counts)), places)
-
-
-def batches(members: list[Member]) -> list[Member]:
-    """Return fewer members with the same sum."""
-    alike: dict[Hashable, list[Member]] = defaultdict(list)
-    for member in members:
-        if member.places.size:
-            alike[_kind(member.function)].append(member)
-    return [
-        m for kind, some in alike.items() for m in ([_joined(some)] if kind and some[1:] else some)
-    ]

@@ -1,23 +1,15 @@
 """Functions built from others in ways that keep the prox exact."""
 
 import math
-from collections.abc import Iterator
-from functools import cached_property
-
-import numpy as np
 
 from ..._backends.arrays import Array, Constant, Values, epsilon, inner, is_complex, namespace
-from ..._backends.transfer import to_numpy
 from .base import Function, fraction
-from .batches import Member, batches
 from .norms import GroupNorm
-from .parts import Part, PenaltyKind, is_zero
+from .parts import Part, PenaltyKind
+from .sets import NormBall
 
 _SHARED_BY_ALL = ("convex", "exact", "finite", "indicator", "separable", "smooth")
 _SHARED_BY_ANY = ("real_only", "complex_parameters", "opaque")
-#: A stack joins its like functions if it has this many, of at most this mean size.
-_MANY = 4
-_SMALL = 2000
 
 
 def _length(constant: Constant, size: int) -> float:
@@ -210,115 +202,10 @@ class Conjugate(Derived):
         start = self.f.lengths(inside)
         return fraction(self.f.lengths(c) - start, self.f.weight - start - slack)
 
-
-class _Gathered(Derived):
-    """A sum of functions of any disjoint sets of entries, which cover a NumPy vector."""
-
-    def __init__(self, members: list[Member]) -> None:
-        super().__init__(*(member.function for member in members))
-        self._members = members
-
-    def prox(self, a: Array, t: Values) -> Array:
-        z = np.empty_like(a)
-        for f, places in self._members:
-            z[places] = f.prox(a[places], t if isinstance(t, float) else t[places])
-        return z
-
-    def nearest(self, c: Array) -> Array:
-        z = np.empty_like(c)
-        for f, places in self._members:
-            z[places] = f.nearest(c[places])
-        return z
-
-    def jacobian_quadratic_form(self, a: Array, t: Values, rows: Array) -> Array:
-        return np.asarray(
-            sum(f.jacobian_quadratic_form(a[at], t, rows[at]) for f, at in self._members)
-        )
-
-    def value(self, c: Array) -> float:
-        return sum(f.value(c[places]) for f, places in self._members)
-
-    def gap(self, c: Array, z: Array, v: Array) -> tuple[float, float]:
-        gaps, sizes = zip(*(f.gap(c[at], z[at], v[at]) for f, at in self._members), strict=True)
-        return sum(gaps), sum(sizes)
-
-
-class Stacked(Derived):
-    """A sum of functions of consecutive slices."""
-
-    def __init__(self, functions: list[Function], slices: list[slice]) -> None:
-        super().__init__(*functions)
-        self.functions = functions
-        self.slices = slices
-
-    def parts(self, size: int) -> list[Part]:
-        return [part.moved(s.start) for f, s in self._each() for part in f.parts(s.stop - s.start)]
-
-    def _each(self) -> Iterator[tuple[Function, slice]]:
-        return zip(self.functions, self.slices, strict=True)
-
-    @cached_property
-    def _batched(self) -> Function | None:
-        """The same sum with like functions joined, if they are many and small. For NumPy."""
-        size = self.slices[-1].stop
-        if len(self.functions) < _MANY or size > _SMALL * len(self.functions):
-            return None
-        members = []
-        places = np.arange(size)
-        shifts = np.zeros(size, complex if self.complex_parameters else float)
-        for f, s in self._each():
-            if type(f) is Shifted and f.scale == 1:
-                shifts[s] = f.shift
-                f = f.f
-            members.append(Member(f, places[s]))
-        gathered = _Gathered(batches(members))
-        return Shifted(gathered, 1.0, shifts, size) if shifts.any() else gathered
-
-    def prox(self, a: Array, t: Values) -> Array:
-        if isinstance(a, np.ndarray) and self._batched:
-            return self._batched.prox(a, t)
-        # Copied at once, since one operator that reuses a buffer may serve several slices.
-        return namespace(a).concatenate(
-            [f.prox(a[s], t if isinstance(t, float) else t[s]).copy() for f, s in self._each()]
-        )
-
-    def value(self, c: Array) -> float:
-        if isinstance(c, np.ndarray) and self._batched:
-            return self._batched.value(c)
-        return sum(f.value(c[s]) for f, s in self._each())
-
-    def nearest(self, c: Array) -> Array:
-        if isinstance(c, np.ndarray) and self._batched:
-            return self._batched.nearest(c)
-        return namespace(c).concatenate([f.nearest(c[s]).copy() for f, s in self._each()])
-
-    def gradient(self, c: Array) -> Array:
-        return namespace(c).concatenate([f.gradient(c[s]) for f, s in self._each()])
-
-    def gap(self, c: Array, z: Array, v: Array) -> tuple[float, float]:
-        if isinstance(c, np.ndarray) and self._batched:
-            return self._batched.gap(c, z, v)
-        gaps, sizes = zip(*(f.gap(c[s], z[s], v[s]) for f, s in self._each()), strict=True)
-        return sum(gaps), sum(sizes)
-
-    def max_feasible_step(self, inside: Array, c: Array, slack: float) -> float:
-        return min(f.max_feasible_step(inside[s], c[s], slack) for f, s in self._each())
-
-    def jacobian_quadratic_form(self, a: Array, t: Values, rows: Array) -> Array:
-        if self._batched and isinstance(t, float):
-            return self._batched.jacobian_quadratic_form(a, t, rows)
-        return super().jacobian_quadratic_form(a, t, rows)
-
-    def untilted(self, size: int) -> tuple[Function, Constant]:
-        pairs = [f.untilted(s.stop - s.start) for f, s in self._each()]
-        if all(is_zero(slope) for _, slope in pairs):
-            return self, 0.0
-        each = zip(pairs, self.slices, strict=True)
-        slopes = [np.broadcast_to(to_numpy(slope), s.stop - s.start) for (_, slope), s in each]
-        return Stacked([f for f, _ in pairs], self.slices), np.concatenate(slopes)
-
-    def rescaled(self, factor: float) -> Function:
-        return Stacked([multiple(f, factor) for f in self.functions], self.slices)
+    def rescaled(self, factor: float) -> Function | None:
+        if isinstance(self.f, NormBall):
+            return Conjugate(type(self.f)(factor * self.f.radius))
+        return super().rescaled(factor)
 
 
 class Domain(Derived):

@@ -118,28 +118,32 @@ class Spectral(Function):
     """A symmetric function of the singular values of ``c.reshape(shape)``."""
 
     def __init__(self, shape: Shape, penalty: Function) -> None:
-        self._shape = shape
-        self._penalty = penalty
+        self.shape = shape
+        self.penalty = penalty
         self.exact = penalty.exact
         self.opaque = penalty.opaque
         self.finite = penalty.finite
         self.indicator = penalty.indicator
 
     def prox(self, a: Array, t: Values) -> Array:
-        left, values, right = namespace(a).linalg.svd(a.reshape(self._shape), full_matrices=False)
-        return namespace(a).ravel((left * self._penalty.prox(values, t)) @ right)
+        left, values, right = namespace(a).linalg.svd(a.reshape(self.shape), full_matrices=False)
+        return namespace(a).ravel((left * self.penalty.prox(values, t)) @ right)
 
     def _singular_values(self, c: Array) -> Array:
-        values: Array = namespace(c).linalg.svd(c.reshape(self._shape), compute_uv=False)
+        values: Array = namespace(c).linalg.svd(c.reshape(self.shape), compute_uv=False)
         return values
 
     def value(self, c: Array) -> float:
-        return self._penalty.value(self._singular_values(c))
+        return self.penalty.value(self._singular_values(c))
+
+    def rescaled(self, factor: float) -> Function | None:
+        penalty = self.penalty.rescaled(factor)
+        return penalty and Spectral(self.shape, penalty)
 
     def max_feasible_step(self, inside: Array, c: Array, slack: float) -> float:
-        if not isinstance(self._penalty, NormBall):
+        if not isinstance(self.penalty, NormBall):
             return float(self.finite)
-        return self._penalty.max_feasible_step(
+        return self.penalty.max_feasible_step(
             self._singular_values(inside), self._singular_values(c), slack
         )
 

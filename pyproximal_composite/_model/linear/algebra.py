@@ -23,6 +23,8 @@ class Combination(Node):
         self.parts = parts
         self.explicit = all(part.explicit for part in parts)
         self.has_derivative = any(part.has_derivative for part in parts)
+        self.traceable = all(part.traceable for part in parts)
+        self.has_dense_part = any(part.has_dense_part for part in parts)
 
     def __eq__(self, other: object) -> bool:
         return type(other) is type(self) and vars(other) == vars(self)

@@ -29,6 +29,10 @@ class Node(ABC):
     explicit = False
     #: Whether a derivative is part of it, so that it may have `padding`.
     has_derivative = False
+    #: Whether it has a `trace` of its own. If not, only its matrix can show that it is local.
+    traceable = True
+    #: Whether a dense matrix is part of it.
+    has_dense_part = False
 
     @abstractmethod
     def forward(self, x: Array) -> Array: ...
@@ -89,13 +93,15 @@ class Stored(Node):
     """A two-dimensional array or a sparse matrix."""
 
     explicit = True
+    traceable = False
 
     def __init__(self, entries: Matrix, factors: Callable[[], list[Matrix]] | None = None) -> None:
         self.entries = entries
         self._factors = factors
         self.shape = entries.shape
         self._transpose = entries.T
-        self._dense = None if sp.issparse(entries) else Portable(entries)
+        self.has_dense_part = not sp.issparse(entries)
+        self._dense = Portable(entries) if self.has_dense_part else None
 
     def factors(self) -> list[Matrix] | None:
         return self._factors() if self._factors else None

@@ -9,8 +9,9 @@ import pylops
 import pyproximal as pp
 
 from ..._backends.arrays import consecutive_slices
-from ..._model.functions.calculus import Conjugate, Shifted, Stacked, multiple
+from ..._model.functions.calculus import Conjugate, Shifted, multiple
 from ..._model.functions.norms import GroupNorm, SquaredNorm
+from ..._model.functions.stacked import Stacked
 from ..._model.linear.algebra import Scaled
 from ..._model.linear.nodes import Node, Slice
 from ..._model.model import Piece

@@ -150,6 +150,7 @@ class Derivative(LocalLeaf):
         arrays = any(isinstance(value, np.ndarray) for value in vars(op).values())
         if self._stencil is None and arrays:
             self.explicit = False
+        self.traceable = self.explicit
 
     def _apply(self, name: str, x: Array) -> Array:
         if self._stencil is None:

@@ -14,6 +14,8 @@ from ..accepted import HasProducts
 class Leaf(Node):
     """An operator known only by its products."""
 
+    traceable = False
+
     def __init__(self, operator: HasProducts) -> None:
         self.operator = operator
         self.shape = (int(operator.shape[0]), int(operator.shape[1]))
@@ -55,6 +57,7 @@ class LocalLeaf(Leaf):
     """An operator from an array of shape `dims` to another, whose taps may be found."""
 
     dims: Shape
+    traceable = True
 
     def forget(self) -> None:
         super().forget()
@@ -94,6 +97,7 @@ class ManyBlocks(Leaf):
         super().__init__(operator)
         self._tree = tree
         self.has_derivative = tree.has_derivative
+        self.traceable = tree.traceable
 
     def forget(self) -> None:
         super().forget()

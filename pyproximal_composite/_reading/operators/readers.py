@@ -13,12 +13,15 @@ from ..._backends.arrays import Shape, consecutive_slices, is_complex
 from ..._model.linear import algebra, axes, nodes
 from ..._model.linear.diagonal import Diagonal
 from ..._model.linear.nodes import Node
+from ..._model.linear.selection import Selection, stacked
 from ..inputs import as_array
 from .confirmation import probe
 from .leaves import Leaf, ManyBlocks
 
 #: Reads a part of an operator.
 Read = Callable[[LinearOperator], Node]
+#: A Kronecker product is written out if it has at most this many entries for each row or column.
+_MOST_ENTRIES = 16
 
 
 class Recipe(NamedTuple):
@@ -89,6 +92,26 @@ def _dims(op: LinearOperator) -> Shape:
     return tuple(map(int, op.dims))
 
 
+def _restriction(op: LinearOperator, read: Read) -> Node:
+    if not isinstance(op.iava, np.ndarray) or not op.iava.size:
+        return Leaf(op)
+    size = int(op.shape[1])
+    if len(op.dims) == 1:
+        return Selection(size, op.iava.astype(np.intp))
+    return Selection(size, np.arange(size).reshape(op.dims).take(op.iava, op.axis).ravel())
+
+
+def _kronecker(op: LinearOperator, read: Read) -> Node:
+    matrices = [read(part).matrix() for part in (op.Op1, op.Op2)]
+    factors = [sp.csr_array(matrix) for matrix in matrices if matrix is not None]
+    if len(factors) < 2:
+        return Leaf(op)
+    first, second = (factor.astype(np.result_type(factor.dtype, float)) for factor in factors)
+    if first.nnz * second.nnz > _MOST_ENTRIES * max(op.shape):
+        return Leaf(op)
+    return nodes.Stored(sp.kron(first, second, format="csr"))
+
+
 def _directional_again(op: LinearOperator) -> LinearOperator:
     return type(op)(op.dims, op.v, op.sampling, op.edge, op.kind, op.dtype)
 
@@ -141,11 +164,21 @@ _RECIPES = [
     ),
     Recipe(
         lambda: pylops.VStack([_part(0), _part(1)]),
-        lambda op, read: algebra.Stack([read(part) for part in op.ops]),
+        lambda op, read: stacked([read(part) for part in op.ops]),
         _stack_again,
     ),
     Recipe(lambda: pylops.HStack([_part(0), _part(1)]), _side_by_side, _stack_again),
     Recipe(lambda: pylops.BlockDiag([_part(0), _part(1)]), _block_diagonal, _stack_again),
+    Recipe(
+        lambda: pylops.Restriction((3, 4), [2, 0]),
+        _restriction,
+        lambda op: pylops.Restriction(op.dims, op.iava, op.axis, op.inplace, dtype=op.dtype),
+    ),
+    Recipe(
+        lambda: pylops.Kronecker(_part(0), _part(1), dtype=complex),
+        _kronecker,
+        lambda op: pylops.Kronecker(op.Op1, op.Op2, dtype=op.dtype),
+    ),
     Recipe(
         lambda: pylops.Roll((3, 4), 1, 1),
         lambda op, _: axes.Roll(_dims(op), int(op.axis) % len(op.dims), int(op.shift)),

@@ -1,0 +1,68 @@
+"""Joining many small terms into one, which takes one step and one pair of products for all."""
+
+import math
+from collections import defaultdict
+from collections.abc import Hashable
+
+import numpy as np
+
+from .._backends.arrays import Array, Constant, consecutive_slices
+from .._backends.transfer import to_numpy
+from .arrangement import Summand
+from .functions.parts import is_zero
+from .functions.stacked import Stacked
+from .linear.nodes import Node, Slice, Stored
+from .linear.selection import MANY, stacked
+
+#: Operators share a step if their largest entries lie between the same powers of this.
+_SPREAD = 16.0
+
+
+def _size_class(node: Node) -> float:
+    if not isinstance(node, Stored):
+        return 0
+    entries = node.entries if node.has_dense_part else node.entries.data
+    largest = float(abs(entries).max()) if entries.size else 0.0
+    return round(math.log(largest, _SPREAD)) if 0 < largest < math.inf else 0
+
+
+def _kind(summand: Summand) -> Hashable:
+    """Return what the terms of one block have in common, or None if this one stays alone."""
+    node = summand.node
+    # A kernel takes many local terms as they are.
+    if summand.auxiliary or (node.traceable and not isinstance(node, Slice)) or node.has_derivative:
+        return None
+    f = summand.function
+    return _size_class(node), node.explicit, f.finite, f.real_only, f.complex_parameters
+
+
+def _spread(each: list[tuple[Constant, int]]) -> Array:
+    """Join constants that each cover so many rows."""
+    return np.concatenate([np.broadcast_to(to_numpy(values), rows) for values, rows in each])
+
+
+def _joined(members: list[Summand]) -> Summand:
+    slices = consecutive_slices([member.rows for member in members])
+    offset = None
+    if any(member.offset is not None for member in members):
+        offset = _spread([(0.0 if m.offset is None else m.offset, m.rows) for m in members])
+    function = Stacked([member.function for member in members], slices)
+    node = stacked([member.node for member in members])
+    name = f"among {members[0].name} to {members[-1].name}"
+    slope: Constant = 0.0
+    if not all(is_zero(member.slope) for member in members):
+        slope = _spread([(member.slope, member.rows) for member in members])
+    return Summand(function, node, name, offset, slope=slope, members=tuple(members))
+
+
+def join_like_terms(summands: list[Summand]) -> list[Summand]:
+    """Return summands with the same sum. Those that stay alone come first, in their order."""
+    if len(summands) < MANY:
+        return summands
+    kinds = list(map(_kind, summands))
+    alike: dict[Hashable, list[Summand]] = defaultdict(list)
+    for kind, summand in zip(kinds, summands, strict=True):
+        alike[kind].append(summand)
+    many = {kind: some for kind, some in alike.items() if kind and len(some) >= MANY}
+    alone = [summand for kind, summand in zip(kinds, summands, strict=True) if kind not in many]
+    return alone + list(map(_joined, many.values()))
