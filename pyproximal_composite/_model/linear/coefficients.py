@@ -69,3 +69,26 @@ def inside(axis: int, step: int, dims: Shape) -> Array:
     return ((ends >= 0) & (ends < stored)).reshape(
         [-1 if k == axis else 1 for k in range(len(dims))]
     )
+
+
+def _all_alike(slices: Array) -> bool:
+    # Two slices rule out most axes at little cost.
+    return np.array_equal(slices[0], slices[-1]) and bool((slices == slices[0]).all())
+
+
+def without_repeats(values: Array) -> Array:
+    for axis in range(values.ndim):
+        along = values.swapaxes(axis, 0)
+        if len(along) > 1 and _all_alike(along):
+            values = along[:1].swapaxes(axis, 0)
+    return values
+
+
+def shortened(values: Array, reach: int) -> Array:
+    """Store each axis as `SHORT` where that keeps the values, even when shifted by `reach`."""
+    margin = _BORDER - reach
+    for axis, length in enumerate(values.shape):
+        inner = values.swapaxes(axis, 0)[margin : length - margin]
+        if length > SHORT and margin > 0 and _all_alike(inner):
+            values = values.take(np.r_[: _BORDER + 1, -_BORDER:0], axis)
+    return values

@@ -11,7 +11,8 @@ import scipy.sparse as sp
 from ..._backends.arrays import Array, DType, Matrix, Namespace, complex_dtype, epsilon, is_complex
 from ..._backends.space import Space
 from .coefficients import SHORT, NotLocal
-from .nodes import Node
+from .combs import FEWEST_PRODUCTS, read_by_combs
+from .nodes import Node, Stored
 from .probing import DEFECT_LIMIT, Probes, estimate_spectrum
 from .saved_product import SavedProduct
 from .taps import Traced, evaluate, is_difference, squared_norm_bound
@@ -21,6 +22,16 @@ NOT_FINITE = "returned values that are not finite (NaN or inf)"
 _SMALL_ROW = 1e-3
 #: Up to this many rows, one more product costs next to nothing.
 _ALWAYS_CONFIRMED = 2**13
+
+
+def canonical(matrix: Matrix) -> Matrix:
+    """Return a sparse matrix with sorted entries and no zeros. The given one stays as it is."""
+    matrix = sp.csr_array(matrix)
+    if not (matrix.has_canonical_format and matrix.data.all()):
+        matrix = matrix.copy()
+        matrix.sum_duplicates()
+        matrix.eliminate_zeros()
+    return matrix
 
 
 class LinearMap:
@@ -41,6 +52,8 @@ class LinearMap:
         Factors that lift rows far shorter than the rest into view; None if there are none.
     tight : bool
         Whether ``C C'`` is a positive multiple of the identity.
+    sparse : sparse matrix or None
+        What `read_sparse` has found. It has neither stored zeros nor duplicates.
     revision : int
         How often these facts were found to be out of date.
     """
@@ -59,6 +72,11 @@ class LinearMap:
         # The node may be older than this map, and nothing has checked it since.
         node.forget()
         self.node = node
+        #: What the products are taken with. A matrix that was read stands in for the node.
+        self._products = node
+        self.sparse: Matrix = None
+        #: The most products that `read_sparse` has been allowed so far.
+        self._allowed = 0.0
         self.stencil = node.stencil()
         self.name = name
         self.domain = space
@@ -82,7 +100,38 @@ class LinearMap:
 
     @cached_property
     def matrix(self) -> Matrix | None:
-        return self.node.matrix()
+        return self._products.matrix()
+
+    def read_sparse(self, products: float, unless_tight: bool) -> None:
+        """Look for a sparse matrix, with up to so many `products`. For NumPy on one process."""
+        node = self.node
+        if self.sparse is not None or products <= self._allowed:
+            return
+        self._allowed = products
+        if node.explicit and node.has_dense_part:
+            return
+        # Combs give the matrix of a derivative sooner than its Kronecker products do.
+        if node.explicit and not node.has_derivative:
+            self.sparse = canonical(self.matrix) if sp.issparse(self.matrix) else None
+        elif products >= FEWEST_PRODUCTS and (
+            reading := read_by_combs(node, self.dtype, products, unless_tight)
+        ):
+            self.sparse = reading.matrix
+            if not node.explicit:
+                self._use(Stored(reading.matrix))
+                self._saved = reading.saved
+                self._pending = None
+        if self.sparse is not None and is_complex(self.sparse) and self.sparse.data.imag.any():
+            self.range_dtype = complex_dtype(self.dtype)
+
+    def _use(self, products: Node) -> None:
+        self._products = products
+        vars(self).pop("matrix", None)
+
+    @property
+    def state(self) -> "tuple[LinearMap, int]":
+        """A key for what is derived from the operator as it is now."""
+        return self, self.revision
 
     @cached_property
     def may_be_tight(self) -> bool:
@@ -103,7 +152,7 @@ class LinearMap:
             return True
         for found in filter(None, self._taps.values()):
             return all(map(is_difference, found[0].fields.values()))
-        matrix: Matrix = self.matrix if self.node.explicit else None
+        matrix: Matrix = self.matrix if self._products.explicit else None
         if not sp.issparse(matrix):
             return False
         return bool((matrix != 0).sum(axis=1).max() <= 2 and not matrix.sum(axis=1).any())
@@ -166,20 +215,21 @@ class LinearMap:
         return self.xp.asarray(output if dtype.kind == "c" else output.real, dtype=dtype)
 
     def forward(self, x: Array) -> Array:
-        image = self.node.forward(x)
+        image = self._products.forward(x)
         if self._pending is not None:
             image = self._check_forward(self._pending, x, image)
         return self._conform(image, self.range_dtype)
 
     def adjoint(self, v: Array) -> Array:
-        return self._conform(self.node.adjoint(v), self.dtype)
+        return self._conform(self._products.adjoint(v), self.dtype)
 
     def prepared(self) -> "LinearMap":
         """Return a copy for many products within one call."""
         if self._pending is not None:
             self.forward(Probes(self.xp).draw(self.node.shape[1], self.dtype, self.domain))
         other = copy.copy(self)
-        other.node = self.node.prepared() if self.xp.ndarray is np.ndarray else self.node
+        if self.xp.ndarray is np.ndarray:
+            other.node = other._products = self._products.prepared()
         return other
 
     def zeros(self) -> Array:
@@ -199,7 +249,7 @@ class LinearMap:
         probes = Probes(self.xp)
         rows, columns = self.node.shape
         first, second = (probes.draw(columns, self.dtype, self.domain) for _ in range(2))
-        image = self.node.forward(first)
+        image = self._products.forward(first)
         may_be_complex = self.range.any(is_complex(image))
         if may_be_complex and self.range.any(is_complex(image) and image.imag.any()):
             self.range_dtype = complex_dtype(self.dtype)
@@ -223,7 +273,7 @@ class LinearMap:
         else:
             self.estimate_norm(v)
         self._find_small_rows(images)
-        if not self.node.explicit:
+        if not self._products.explicit:
             # The adjoint may drop an imaginary part, and an unmatched one says nothing of C.
             if may_be_complex or not self.check_adjoint:
                 self._saved = SavedProduct(self.node.forward, first, images[0], self.range)
@@ -238,6 +288,9 @@ class LinearMap:
         self._examined = False
         self.revision += 1
         self._taps = {}
+        self.sparse = None
+        self._allowed = 0.0
+        self._use(self.node)
         self._norm_of_taps = None
         self.node.forget()
         self.examine()

@@ -107,7 +107,7 @@ class Traced(NamedTuple):
                 if weights.ndim
                 else weights.reshape([1] * len(self.dims))
             )
-            own = _without_repeats(own)
+            own = coefficients.without_repeats(own)
             fields[place] = {key: coefficients.multiply(own, c) for key, c in field.items()}
         return Traced(self.dims, fields)
 
@@ -197,15 +197,6 @@ class Traced(NamedTuple):
         return Place(start, place.strides), moved
 
 
-def _without_repeats(values: Array) -> Array:
-    for axis in range(values.ndim):
-        along = values.swapaxes(axis, 0)
-        # Two slices rule out most axes at little cost.
-        if len(along) > 1 and np.array_equal(along[0], along[-1]) and (along == along[0]).all():
-            values = along[:1].swapaxes(axis, 0)
-    return values
-
-
 def channels_of(dims: Shape, count: int, split: tuple[int, ...]) -> Traced:
     """Return ``x`` itself: `count` arrays of shape `dims`, with the axes in `split` as channels."""
     kept = [axis for axis in range(len(dims)) if axis not in split]
@@ -225,13 +216,12 @@ def channels_of(dims: Shape, count: int, split: tuple[int, ...]) -> Traced:
 
 def squared_norm_bound(vector: Traced) -> float:
     """Bound ``norm(C)^2`` by Gershgorin's theorem. For differences it is as good as exact."""
-    totals: dict[int, float] = {}
+    columns: dict[int, Array] = {}
     for field in vector.fields.values():
         moduli = {key: np.abs(values) for key, values in field.items()}
         row_sums = coefficients.constant(0.0, len(vector.dims))
         for values in moduli.values():
             row_sums = coefficients.add(row_sums, values)
-        columns: dict[int, Array] = {}
         for (channel, offset), values in moduli.items():
             backwards = tuple(-step for step in offset)
             part = coefficients.shifted(
@@ -240,6 +230,4 @@ def squared_norm_bound(vector: Traced) -> float:
             columns[channel] = (
                 coefficients.add(columns[channel], part) if channel in columns else part
             )
-        for channel, column in columns.items():
-            totals[channel] = totals.get(channel, 0.0) + float(column.max())
-    return max(totals.values(), default=0.0)
+    return float(np.max([0.0, *(column.max() for column in columns.values())]))

@@ -39,9 +39,11 @@ class Isotonic(Exact):
         require(lines.length > 1, "two samples or more")
         offset = 0.0 if block.offset is None else block.offset
         require(not np.iscomplexobj(offset), "real parameters")
-        lower, upper = (
-            _without_padding(bound - offset.real, lines) for bound in (f.lower, f.upper)
-        )
+        bounds = [bound - offset.real for bound in (f.lower, f.upper)]
+        if lines.is_padded:
+            least, most = (b if isinstance(b, float) else lines.edges(b)[:, -1] for b in bounds)
+            require(np.all(least <= 0) and np.all(most >= 0), "rows of zeros that meet the bounds")
+        lower, upper = (_without_padding(bound, lines) for bound in bounds)
         above = bool(np.all(upper == math.inf) and np.isfinite(lower).all())
         below = bool(np.all(lower == -math.inf) and np.isfinite(upper).all())
         require(above or below, "a bound on one side of every difference, and none on the other")

@@ -66,7 +66,7 @@ class Linear(Iterative):
         parts = [(b.map.matrix, 0.0 if b.offset is None else b.offset) for b in form.blocks]
         parts += [(sp.eye_array(form.unknowns), 0.0)] if form.g else []
         self._terms = [_Term(f, *part) for f, part in zip(affine, parts, strict=True)]
-        sources = [block.map for block in form.blocks], [id(f.matrix) for f in affine]
+        sources = [block.map.state for block in form.blocks], [id(f.matrix) for f in affine]
         self._factors = tools.memo.get(Linear, sources, lambda: _Factors(self._terms))
 
     def start(self, problem: Problem, options: Options, start: Iterate) -> Run:

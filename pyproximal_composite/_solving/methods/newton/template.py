@@ -113,4 +113,5 @@ class Template:
         for block, where in zip(form.blocks, self.slices, strict=False):
             offsets[where] = 0.0 if block.offset is None else block.offset
         self.constant = offsets[self.rows.entry] - self.rows.target
-        self.matrices = memo.get(Matrices, (maps, has_g), lambda: Matrices(maps, has_g))
+        key = [linear.state for linear in maps], has_g
+        self.matrices = memo.get(Matrices, key, lambda: Matrices(maps, has_g))
