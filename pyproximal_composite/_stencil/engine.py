@@ -22,7 +22,7 @@ from .arguments import (
     SpectralStep,
 )
 from .generator import KernelSpec, Scheme
-from .grid import Grid, RowGroup
+from .grid import Grid, RowGroup, Slot
 from .kernels import certificate_source, spectral_source, sweep_source
 from .slabs import Slab, Slabs
 from .tables import Tables
@@ -273,34 +273,35 @@ class Engine:
 
     def _own_rows(
         self, slab: Slab, duals: dict[int, Array]
-    ) -> Iterator[tuple[RowGroup, Array, Array]]:
-        """Yield each row's group, its owned planes in `slab`, and the same in `duals`."""
+    ) -> Iterator[tuple[RowGroup, Slot, Array]]:
+        """Yield the group and the slot of each row of `duals`, and its owned planes in `slab`."""
         planes = iter(slab.planes(slab.state[0], slab.owned.start, slab.owned.stop))
         for group in self.grid.groups:
             for row, ours in zip(group.rows, planes, strict=False):
                 if group.block in duals:
-                    theirs = row.slot.view(duals[group.block], self.grid.dims)
-                    yield group, ours, theirs[slab.owned.start : slab.owned.stop]
+                    yield group, row.slot, ours
 
     def _load(self, slab: Slab, duals: dict[int, Array]) -> None:
-        for group, ours, theirs in self._own_rows(slab, duals):
+        for group, slot, ours in self._own_rows(slab, duals):
+            theirs = slot.read(duals[group.block], self.grid.dims)
             bounded = group.kind in (PenaltyKind.NORM, PenaltyKind.HUBER)
             most = min(
                 self._tau * group.unit if bounded else math.inf,
                 float(np.finfo(ours.dtype).max) ** 0.4,
             )
             with np.errstate(over="ignore"):
-                np.multiply(theirs, self._tau * group.scale, out=ours)
+                np.multiply(
+                    theirs[slab.owned.start : slab.owned.stop], self._tau * group.scale, out=ours
+                )
             np.clip(ours, -most, most, out=ours)
 
     def store(self, duals: dict[int, Array], shrink: float = 1.0) -> None:
         """Write `shrink` times the dual into `duals`, in the user's units and layout."""
 
         def store(slab: Slab) -> None:
-            for group, ours, theirs in self._own_rows(slab, duals):
-                np.multiply(
-                    ours, shrink / (self._tau * group.scale), out=theirs, dtype=theirs.dtype
-                )
+            for group, slot, ours in self._own_rows(slab, duals):
+                factor = shrink / (self._tau * group.scale)
+                slot.write(ours, factor, duals[group.block], self.grid.dims, slab.owned.start)
 
         threads.each(store, self._slabs.slabs)
 

@@ -45,6 +45,11 @@ def _parameters_of(part: Part) -> dict[str, Constant]:
     return {name: v for name, v in own.items() if name not in optional or not is_zero(v)}
 
 
+def neutral(name: str) -> float:
+    """Return the value with which this parameter of ``g`` does nothing."""
+    return {"lower": -math.inf, "upper": math.inf}.get(name, 0.0)
+
+
 def g_parameters(g: Function | None, size: int) -> dict[str, Constant]:
     """Return those of the kernel's `G_PARAMETERS` that `g` has, over all of ``x``."""
     parts = [] if g is None else g.parts(size)
@@ -55,8 +60,9 @@ def g_parameters(g: Function | None, size: int) -> dict[str, Constant]:
         return each[0]
 
     def joined(name: str) -> Array:
-        neutral = {"lower": -math.inf, "upper": math.inf}.get(name, 0.0)
         pairs = zip(each, parts, strict=True)
-        return np.concatenate([np.broadcast_to(own.get(name, neutral), p.size) for own, p in pairs])
+        return np.concatenate(
+            [np.broadcast_to(own.get(name, neutral(name)), p.size) for own, p in pairs]
+        )
 
     return {name: joined(name) for name in {name for own in each for name in own}}

@@ -16,9 +16,10 @@ from .._model.functions.parts import PenaltyKind, is_zero
 from .._model.linear import coefficients
 from .._model.linear.coefficients import NotLocal
 from .._model.linear.taps import Field, Place, strides_of
-from .entrywise import g_parameters
+from .entrywise import g_parameters, neutral
 from .generator import GroupSpec, Taps
 from .recognition import Group, LocalTerm, Recognised
+from .scattering import Scattering
 
 #: Trailing axes are merged into long lines, which spread the fixed cost of a loop. The first
 #: axis, which threads and processes divide, joins them only if they would be many and very short.
@@ -51,9 +52,27 @@ class Slot(NamedTuple):
 
     place: Place
     imaginary: bool
+    #: Where it lies if it has no regular place.
+    scattering: Scattering | None = None
 
-    def view(self, flat: Array, dims: Shape) -> Array:
-        return self.place.view(flat.imag if self.imaginary else flat.real, dims)
+    def _part(self, flat: Array) -> Array:
+        return flat.imag if self.imaginary else flat.real
+
+    def read(self, flat: Array, dims: Shape, origin: int = 0, fill: float = 0.0) -> Array:
+        """Return its entries of a vector that begins at `origin`, and `fill` where it has none."""
+        if self.scattering:
+            return self.scattering.gather(self._part(flat), fill, origin).reshape(dims)
+        return self.place._replace(start=self.place.start - origin).view(self._part(flat), dims)
+
+    def write(self, planes: Array, factor: float, flat: Array, dims: Shape, first: int) -> None:
+        """Write `factor` times these `planes`, which begin at the `first`, into `flat`."""
+        target = self._part(flat)
+        if self.scattering:
+            values = np.multiply(planes, factor, dtype=target.dtype)
+            self.scattering.scatter(values, target, first * math.prod(dims[1:]))
+        else:
+            own = self.place.view(target, dims)[first : first + len(planes)]
+            np.multiply(planes, factor, out=own, dtype=own.dtype)
 
 
 class Row(NamedTuple):
@@ -109,6 +128,7 @@ class Grid:
     channels: list[Slot]
     groups: list[RowGroup]
     g: dict[str, list[Array]]
+    unknowns: int
 
     @property
     def rows(self) -> list[Row]:
@@ -122,7 +142,9 @@ class Grid:
     def is_planar(self) -> bool:
         """Whether the user's vector already is one real channel after another."""
         strides = tuple(s * (n > 1) for s, n in zip(strides_of(self.dims), self.dims, strict=True))
-        return all(s == ((k * self.size, strides), False) for k, s in enumerate(self.channels))
+        return all(
+            s == ((k * self.size, strides), False, None) for k, s in enumerate(self.channels)
+        )
 
     def planes_of(self, flat: Array, weights: bool = False) -> Array:
         """Return the real channels of a vector. A complex pair shares its `weights`."""
@@ -130,16 +152,17 @@ class Grid:
             return np.ascontiguousarray(flat).reshape(-1, *self.dims)
         planes = np.empty((len(self.channels), *self.dims), flat.real.dtype)
         for channel, slot in zip(planes, self.channels, strict=True):
-            channel[:] = Slot(slot.place, slot.imaginary and not weights).view(flat, self.dims)
+            own = slot._replace(imaginary=slot.imaginary and not weights)
+            channel[:] = own.read(flat, self.dims, fill=float(weights))
         return planes
 
     def vector_of(self, planes: Array, dtype: DType) -> Array:
         """Undo `planes_of`."""
         if self.is_planar:
             return planes.astype(dtype, copy=False).ravel()
-        flat = np.empty(planes.size // (1 + (dtype.kind == "c")), dtype)
+        flat = np.empty(self.unknowns, dtype)
         for channel, slot in zip(planes, self.channels, strict=True):
-            slot.view(flat, self.dims)[:] = channel
+            slot.write(channel, 1.0, flat, self.dims, 0)
         return flat
 
     @property
@@ -186,7 +209,7 @@ class _Builder:
     def __init__(self, form: Formulation, found: Recognised) -> None:
         self._form = form
         self._found = found
-        dims = found.x.dims
+        dims = found.whole_dims
         self._complex = form.spec.dtype.kind == "c"
         fields = (field for term in found.terms for field in term.vector.fields.values())
         taps = ((offset[0], values) for field in fields for (_, offset), values in field.items())
@@ -198,19 +221,25 @@ class _Builder:
         short &= not self.wraps and form.space.alone
         self.lead = (1,) * (short or len(dims) == 1)
 
-    def slots(self, place: Place, is_complex: bool) -> list[Slot]:
+    def slots(
+        self, place: Place, is_complex: bool, scattering: Scattering | None = None
+    ) -> list[Slot]:
         own = self._found.own(place)
         own = own._replace(strides=(0,) * len(self.lead) + own.strides)
-        return [Slot(own, imaginary) for imaginary in (False, True)[: 1 + is_complex]]
+        return [Slot(own, imaginary, scattering) for imaginary in (False, True)[: 1 + is_complex]]
 
-    def parameter(self, values: Constant, slot: Slot, origin: int = 0) -> Array:
-        """Return the entries of `values` at `slot`. Its first entry belongs at `origin`."""
+    def parameter(self, values: Constant, slot: Slot, origin: int = 0, fill: float = 0.0) -> Array:
+        """Return the entries of `values` at `slot`. Its first entry belongs at `origin`.
+
+        A point without a row gets `fill`, which must keep its dual at zero.
+        """
         dims = self.lead + self._found.dims
-        if not isinstance(values, np.ndarray):
-            return coefficients.constant(values.imag if slot.imaginary else values.real, len(dims))
-        return Slot(slot.place._replace(start=slot.place.start - origin), slot.imaginary).view(
-            values, dims
-        )
+        if isinstance(values, np.ndarray):
+            return slot.read(values, dims, origin, fill)
+        value = values.imag if slot.imaginary else values.real
+        if slot.scattering and value != fill:
+            return coefficients.without_repeats(slot.scattering.gather(value, fill).reshape(dims))
+        return coefficients.constant(value, len(dims))
 
     def _taps(self, field: Field, imaginary: bool, scale: float) -> list[Tap]:
         taps = []
@@ -230,14 +259,15 @@ class _Builder:
     def group(self, term: LocalTerm, group: Group) -> RowGroup:
         block = self._form.blocks[term.block]
         part = group.part
-        dims = self._found.x.dims
+        dims = self._found.whole_dims
         bound = term.squared_norm or 1.0
         origin = part.where.start
         scale = 2.0 ** round(math.log2(bound) / 2)
+        is_complex = block.map.range_dtype.kind == "c"
         rows = []
         for place in group.places:
             field = _unwrapped(term.vector.fields[place], dims, int(self.wraps))
-            for slot in self.slots(place, block.map.range_dtype.kind == "c"):
+            for slot in self.slots(place, is_complex, term.scattered.get(place)):
                 offset = None
                 if block.offset is not None or not is_zero(part.centre):
                     given = self.parameter(0.0 if block.offset is None else block.offset, slot)
@@ -247,8 +277,8 @@ class _Builder:
         step = scale**2 / (bound * len(self._form.blocks))
         match part.kind:
             case PenaltyKind.BOX:
-                ends = part.lower, part.upper
-                bounds = [self.parameter(end, first, origin) / scale for end in ends]
+                ends = (part.lower, -math.inf), (part.upper, math.inf)
+                bounds = [self.parameter(end, first, origin, free) / scale for end, free in ends]
                 return RowGroup(part.kind, rows, term.block, scale, step, bounds, 1.0, 0.0)
             case PenaltyKind.LOG:
                 power = 0
@@ -268,20 +298,21 @@ class _Builder:
         unit = largest * scale**power
         weights = [weight / (largest or 1.0)]
         if part.kind is PenaltyKind.LOG:
-            weights.append(1.0 * (self.parameter(part.lower, first, origin) == 0))
+            weights.append(1.0 * (self.parameter(part.lower, first, origin, -math.inf) == 0))
         return RowGroup(part.kind, rows, term.block, scale, step, weights, unit, damping)
 
 
 def lay_out(form: Formulation, found: Recognised, first_plane: int) -> Grid:
     """Return the grid of `found`. This process's planes begin at `first_plane`."""
     builder = _Builder(form, found)
-    channels = [
-        s for place in found.x.fields for s in builder.slots(place, form.spec.dtype.kind == "c")
-    ]
+    is_complex = form.spec.dtype.kind == "c"
+    channels = [s for place, own in found.channels() for s in builder.slots(place, is_complex, own)]
     g = {
         name: [
             builder.parameter(
-                values, slot if name in ("slope", "centre") else Slot(slot.place, False)
+                values,
+                slot if name in ("slope", "centre") else slot._replace(imaginary=False),
+                fill=neutral(name),
             )
             for slot in channels
         ]
@@ -291,7 +322,7 @@ def lay_out(form: Formulation, found: Recognised, first_plane: int) -> Grid:
     # Groups of one spec follow each other, so that one piece of code serves them all.
     groups.sort(key=lambda group: (group.kind.value, *group.spec[1:]))
     dims = builder.lead + found.dims
-    whole = builder.lead + found.x.dims
+    whole = builder.lead + found.whole_dims
     return Grid(
         dims,
         range(first_plane, first_plane + dims[0]),
@@ -300,4 +331,5 @@ def lay_out(form: Formulation, found: Recognised, first_plane: int) -> Grid:
         channels,
         groups,
         g,
+        form.unknowns,
     )

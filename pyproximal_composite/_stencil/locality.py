@@ -28,11 +28,13 @@ def _obstacle(form: Formulation) -> str:
     """Say what a formulation lacks that has no local term."""
     if not all(fits_term(part) for block in form.blocks for part in block.parts):
         return "L1, L21, L2, Huber or Box as f"
-    return "a C built of derivatives, shifts, diagonals and short convolutions, that f's groups fit"
+    return "a C that is local on a grid, with rows that f's groups fit"
 
 
 class Local:
     """The local terms of `form` on their grid. The constructor raises `NotLocal`.
+
+    With `series`, a sparse matrix counts even if it has only one axis.
 
     Attributes
     ----------
@@ -42,11 +44,11 @@ class Local:
         The number of axes along which they couple entries.
     """
 
-    def __init__(self, form: Formulation, memo: Memo) -> None:
+    def __init__(self, form: Formulation, memo: Memo, series: bool = False) -> None:
         _require(form.on_numpy, "NumPy data")
         _require(all(f.convex for f in form.functions), "functions, not monotone operators")
         _require(form.model.plain, "PyProximal's own classes, not subclasses")
-        found = recognise(form)
+        found = recognise(form, memo, series)
         grid = None
         first_plane = form.space.before(form.unknowns)
         if form.space.any(found is None) or found is None:
