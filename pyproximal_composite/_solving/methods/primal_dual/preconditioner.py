@@ -1,4 +1,4 @@
-"""A preconditioner that cosine and Fourier transforms invert, from the taps of local terms.
+"""A preconditioner that cosine, sine and Fourier transforms invert, from the taps of local terms.
 
 Its symbol is the mean of those of the rows, scaled up to the strongest row. For differences that
 makes it ``C'C`` itself, or a little more.
@@ -19,6 +19,8 @@ from ...._stencil.locality import Local
 
 #: Keeps the preconditioner invertible on a channel that has no data.
 _LEAST = 1e-9
+#: A border is clamped if its rows sum to this part of a tap more than the inner ones do.
+_CLAMPED = 0.05
 
 
 def _mean(values: Array, dims: Shape) -> float:
@@ -56,6 +58,17 @@ def _periods(fields: list[Field], axes: list[int]) -> list[int]:
     return [math.gcd(*(int(d[k]) for d in distances)) for k in axes]
 
 
+def _is_clamped(field: Field, axis: int) -> bool:
+    """Say whether the rows at the ends of `axis` take zeros from beyond it, as Dirichlet's do."""
+    if not field:
+        return False
+    sums = np.abs(reduce(coefficients.add, field.values())).swapaxes(axis, 0)
+    line = sums[:, *(n // 2 for n in sums.shape[1:])]
+    quarter = len(line) // 4
+    largest = max(np.abs(values).max() for values in field.values())
+    return bool(line.max() > line[quarter : len(line) - quarter].max() + _CLAMPED * largest)
+
+
 class FFTPreconditioner:
     """Solves with ``mass + primal_metric_scale * S``, for ``S`` near ``sum(share C'C)``."""
 
@@ -67,13 +80,17 @@ class FFTPreconditioner:
         periodic = [k for k in axes if any(wrapping(v, k, o[k], dims) is not None for o, v in taps)]
         periods = _periods([field for _, field in fields], axes)
         mirrored = [k for k in axes if periods[k] and k not in periodic]
+        # A cosine would take a constant to be free, and the steps would be far too long for it.
+        clamped = [k for k in mirrored if any(_is_clamped(field, k) for _, field in fields)]
         # Each axis becomes two: the position within a lattice, and the lattice.
         split = [(n, 1) for n in dims]
         angles = {}
         for k in mirrored:
+            n = -(-dims[k] // periods[k])
             # A few more samples beyond a mirror change little, and spare a slow length.
-            split[k] = n, period = fft.next_fast_len(-(-dims[k] // periods[k]), True), periods[k]
-            angles[k] = np.pi * np.arange(n) / (n * period)
+            n = n if k in clamped else fft.next_fast_len(n, True)
+            split[k] = n, periods[k]
+            angles[k] = np.pi * (np.arange(n) + (k in clamped)) / (n * periods[k])
         for k in periodic:
             angles[k] = 2 * np.pi * (fft.rfftfreq if k == periodic[-1] else fft.fftfreq)(dims[k])
         angles = {k: a.reshape(-1, *[1] * (2 * (len(dims) - k) - 1)) for k, a in angles.items()}
@@ -92,7 +109,9 @@ class FFTPreconditioner:
                 symbol += reduce(np.multiply, waves, mean * np.cos(phase))
         parts = len(local.grid.channels) // len(totals) if len(totals) > 1 else 1
         self._symbols = np.repeat(np.maximum(symbols, 0), parts, axis=0)
-        self._mirrored, self._periodic = ([2 * k + 1 for k in ks] for ks in (mirrored, periodic))
+        self._mirrored = [2 * k + 1 for k in mirrored if k not in clamped]
+        self._clamped = [2 * k + 1 for k in clamped]
+        self._periodic = [2 * k + 1 for k in periodic]
         self._split = np.ravel(split).tolist()
         self._padded = tuple(map(math.prod, split))
         self._inverse: tuple[object, Array] | None = None
@@ -120,12 +139,16 @@ class FFTPreconditioner:
         options = {"workers": workers, "overwrite_x": True}
         if self._mirrored:
             values = fft.dctn(values, axes=self._mirrored, **options)
+        if self._clamped:
+            values = fft.dstn(values, axes=self._clamped, **options)
         if self._periodic:
             values = fft.rfftn(values, axes=self._periodic, **options)
         values *= self._inverse[1]
         if self._periodic:
             lengths = [self._split[k - 1] for k in self._periodic]
             values = fft.irfftn(values, lengths, self._periodic, **options)
+        if self._clamped:
+            values = fft.idstn(values, axes=self._clamped, **options)
         if self._mirrored:
             values = fft.idctn(values, axes=self._mirrored, **options)
         return np.ascontiguousarray(values.reshape(-1, *self._padded)[own]).reshape(planes.shape)
