@@ -70,6 +70,12 @@ FALLBACK_WORK = 10**8
 CONSTRAINED_FALLBACK_WORK = 10**7
 SHORTEST_FALLBACK = 100
 
+#: With fewer unknowns, a solve costs no more than reading an operator by combs. Suite: local.
+PROBED_SMALLEST = 1000
+#: The most products for that, and those that the general path takes for the norm. Suite: local.
+PROBING_PRODUCTS = 130
+NORM_PRODUCTS = 48
+
 #: Up to this many primal and dual entries, Newton steps minimise on any grid. Suite: whole.
 SMALL_MINIMUM = 4096
 #: They are taken while a factorisation has this many operations for each entry. Suite: whole.

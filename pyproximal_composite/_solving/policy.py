@@ -74,6 +74,8 @@ def _on_a_large_factor(tools: Toolbox) -> str | None:
     form = tools.form
     grids = (dims for block in form.blocks for dims in block.map.node.grids())
     several_axes = any(sum(n > 1 for n in dims) > 1 for dims in grids)
+    if not several_axes and any(block.map.sparse is not None for block in form.blocks):
+        several_axes = tools.local is not None and tools.local.axes > 1
     if form.size > costs.SMALL_MINIMUM and several_axes:
         return "is slower than primal_dual on a grid with several axes"
     newton = tools.get(Newton)
@@ -193,7 +195,7 @@ def plan(first: Iterative, tools: Toolbox, problem: Problem, last: type | None) 
     if opening := _opening(lead, successors, bool(warm), not (exact_first or any(near))):
         yield opening
     for turn in range(max(len(kind.turns) for _, kind in successors)):
-        for _, kind in successors:
+        for cost, kind in successors:
             method = tools.get(kind) if turn < len(kind.turns) else None
             if method is None or not method.is_affordable(problem):
                 continue
@@ -201,6 +203,9 @@ def plan(first: Iterative, tools: Toolbox, problem: Problem, last: type | None) 
             if turn and budget:
                 # Neither suits the problem well, and nothing tells which suits it better.
                 yield Stage(lead, int(budget / lead.iteration_cost))
+            elif cost > costs.WORTH_WAITING and cost > successors[0][0] and lead.form.certified:
+                # The cheaper successor has failed, and the lead may still beat this one.
+                yield Stage(lead, patience=int(cost / lead.iteration_cost))
             yield Stage(method, budget, may_estimate=kind.may_estimate)
     yield _fallback(lead) if exact_first else Stage(lead)
 

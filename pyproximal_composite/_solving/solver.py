@@ -22,6 +22,7 @@ from .iterate import FIRST_CALL, Iterate, PreviousCall
 from .methods.base import Exact, Iterative, Method, Toolbox, without_slope
 from .options import Options
 from .policy import AUTO, BY_NAME, choose, for_minimum, stages
+from .probing import tools_for
 from .reporting import SILENT, Report
 from .result import ROUGH_PROX, Result, advice
 from .stage import Stage
@@ -117,7 +118,7 @@ class Solver:
         form = self.formulate(model, layout, options.check_adjoint, uniform, promote, *missing)
         maps = [block.map for block in form.blocks if not block.map.node.explicit]
         revisions = [(linear, linear.recheck()) for linear in maps]
-        tools = Toolbox(form, last.tools.memo if last else Memo())
+        tools = tools_for(form, last.tools.memo if last else Memo(), own, asked)
         setup = Setup(choose(tools, asked), tools, own, type(layout.flat), options, revisions)
         if self._warm is not None:
             self._warm = self._warm._replace(same_model=False)

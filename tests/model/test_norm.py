@@ -21,7 +21,7 @@ def test_a_wrong_norm_costs_time_only(given, rng):
 def test_the_norm_is_found_once_and_c_is_never_made_dense():
     y = photograph(32)
     C = opaque(gradient(y.shape))
-    P = CompositeProx(pp.L21(2, 0.1), C, rtol=0, niter=4)
+    P = CompositeProx(pp.L21(2, 0.1), C, method="accelerated", rtol=0, niter=4)
     P.prox(y, 1.0)
     first = C.matvec_count
     P.prox(y, 2.0)

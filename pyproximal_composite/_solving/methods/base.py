@@ -76,6 +76,9 @@ class Method(ABC):
     needs_double: ClassVar[bool] = False
     #: Whether it takes the terms as they are stated, and the user's own `mu` and `alpha`.
     is_literal: ClassVar[bool] = False
+    #: Whether it needs the taps of the operators, and whether it needs no more than their products.
+    needs_taps: ClassVar[bool] = False
+    is_matrix_free: ClassVar[bool] = False
 
     def __init__(self, tools: "Toolbox") -> None:
         self.form = tools.form
@@ -90,7 +93,9 @@ M = TypeVar("M", bound=Method)
 class Toolbox:
     """The methods for one formulation, each made ready when it is first asked for."""
 
-    def __init__(self, form: Formulation, memo: Memo) -> None:
+    def __init__(self, form: Formulation, memo: Memo, series: bool = False) -> None:
+        """`series` says whether a kernel may take a sparse matrix that has only one axis."""
+        self._series = series
         self.form = form
         self.memo = memo
         self._ready: dict[type[Method], Method | str] = {}
@@ -98,7 +103,7 @@ class Toolbox:
     @cached_property
     def _local(self) -> Local | str:
         try:
-            return Local(self.form, self.memo)
+            return Local(self.form, self.memo, self._series)
         except NotLocal as need:
             return str(need)
 

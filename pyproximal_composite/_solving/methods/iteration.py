@@ -131,6 +131,7 @@ class MatrixFree(Iterative):
     """A method that needs only products. Its runs are of the class `iteration`."""
 
     iteration: ClassVar[type[DualIteration]]
+    is_matrix_free = True
 
     def start(self, problem: Problem, options: Options, start: Iterate) -> Run:
         return self.iteration(problem, options, start.duals)

@@ -163,12 +163,15 @@ def test_a_matrix_that_would_fill_in_stays_matrix_free(rng):
 
 
 def test_a_large_matrix_free_operator_is_never_read_by_columns(rng):
-    C = opaque(pylops.SecondDerivative(2000))
-    result = CompositeProx(pp.L1(1e4), C, niter=300).solve(
-        np.cumsum(rng.standard_normal(2000)), 1.0
-    )
+    y = np.cumsum(rng.standard_normal(2000))
+    banded = opaque(pylops.SecondDerivative(2000))
+    result = CompositeProx(pp.L1(1e4), banded, niter=300).solve(y, 1.0)
+    assert (result.method, result.status) == ("newton", "converged")
+    assert banded.matvec_count < 12
+    full = opaque(pylops.signalprocessing.DCT(2000) @ banded)
+    result = CompositeProx(pp.L1(1e4), full, niter=300).solve(y, 1.0)
     assert (result.method, result.status) == ("accelerated", "max_iterations")
-    assert C.matvec_count < 400
+    assert full.matvec_count < 400
 
 
 @pytest.mark.parametrize("seed", range(4))

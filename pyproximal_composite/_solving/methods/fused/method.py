@@ -13,6 +13,7 @@ from .mixed import MixedRun
 
 class Fused(Iterative):
     name = "fused"
+    needs_taps = True
 
     def __init__(self, tools: Toolbox) -> None:
         super().__init__(tools)

@@ -74,6 +74,7 @@ class Admm(Iterative):
     """Steps with a spectral metric, whose pace does not depend on the weight."""
 
     name = "admm"
+    needs_taps = True
     may_restart = False
     turns = costs.ADMM_TURNS
     recheck = costs.ADMM_RECHECK

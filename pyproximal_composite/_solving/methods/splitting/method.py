@@ -1,6 +1,7 @@
 """Which terms the kernel takes, and which get a dual step of their own."""
 
 from contextlib import suppress
+from itertools import compress
 
 from ...._backends.compilation import has_numba
 from ...._model.linear.coefficients import NotLocal
@@ -18,9 +19,9 @@ def _local_terms(tools: Toolbox) -> tuple[Local | None, list[int]]:
     """Return the terms whose prox a kernel can take together with ``g``, and their blocks."""
     form = tools.form
     # A convolution may be local too, but an FFT applies it sooner than a kernel compiles.
-    blocks = [
-        k for k, b in enumerate(form.blocks) if b.map.node.explicit or b.map.node.has_derivative
-    ]
+    maps = [block.map for block in form.blocks]
+    known = [m.node.explicit or m.node.has_derivative or m.sparse is not None for m in maps]
+    blocks = list(compress(range(len(maps)), known))
     with suppress(NotLocal):
         while blocks and has_numba():
             local = Local(form.prox_of(blocks), tools.memo)
