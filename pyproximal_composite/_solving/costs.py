@@ -73,7 +73,7 @@ SHORTEST_FALLBACK = 100
 #: With fewer unknowns, a solve costs no more than reading an operator by combs. Suite: local.
 PROBED_SMALLEST = 1000
 #: The most products for that, and those that the general path takes for the norm. Suite: local.
-PROBING_PRODUCTS = 130
+PROBING_PRODUCTS = 90
 NORM_PRODUCTS = 48
 
 #: Up to this many primal and dual entries, Newton steps minimise on any grid. Suite: whole.

@@ -6,6 +6,7 @@ from .._model.formulation import Block, Formulation
 from .._model.functions.parts import is_zero
 from .._model.memo import Memo
 from .._stencil.entrywise import fits_term
+from .._stencil.recognition import Scope
 from . import costs
 from .methods.base import Method, Toolbox
 from .options import Options
@@ -37,9 +38,10 @@ def tools_for(
 ) -> Toolbox:
     """Read the matrices that a fast method could use, and return the methods."""
     insists = asked is not None and asked.needs_taps
+    scope = Scope(series=True, most_taps=math.inf) if insists else Scope()
     usable = form.on_numpy and form.space.alone and form.model.plain
     if not usable or (asked and asked.is_matrix_free):
-        return Toolbox(form, memo)
+        return Toolbox(form, memo, scope)
     # One step solves a term whose rows are orthogonal, and reading it would cost more.
     alone = len(form.blocks) == 1 and form.untilted_g is None and form.spec.uniform_tau
     for block, summand in zip(form.blocks, form.in_blocks, strict=True):
@@ -48,4 +50,4 @@ def tools_for(
             block.map.read_sparse(math.inf if insists else products, alone and not insists)
     # Along one axis, Newton steps are faster than a kernel wherever they apply.
     entrywise = form.spec.dtype.kind != "c" and all(part.is_entrywise for part in form.parts)
-    return Toolbox(form, memo, series=insists or not entrywise)
+    return Toolbox(form, memo, scope if entrywise else scope._replace(series=True))

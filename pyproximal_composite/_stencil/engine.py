@@ -175,7 +175,8 @@ class Engine:
     def _new_buffers(self, slab: Slab, depth: int, dtype: DType) -> tuple[Array, Array]:
         tables = self._tables
         zeros = self.workspace.zeros
-        rows = 2 * len(self._rows) + 1
+        # Each row has a line for its trial value, its last point and a looped sum of taps.
+        rows = 3 * len(self._rows) + 3
         rings = zeros(
             ("rings", depth, slab.owned),
             (max(depth, 1) * tables.ring + 2 * tables.ring_pad,),

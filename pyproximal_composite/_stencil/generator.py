@@ -15,6 +15,10 @@ from typing import NamedTuple, assert_never
 from .._model.functions.parts import PenaltyKind
 
 Lines = Iterator[str]
+#: Compilation takes time for each tap that is written out, so a longer sum runs in a loop, which
+#: adds this many taps in each pass.
+_WRITTEN_TAPS = 12
+_TAPS_IN_PASS = 4
 
 
 class Scheme(Enum):
@@ -33,9 +37,17 @@ class Taps(NamedTuple):
     def total(self) -> int:
         return self.steady + self.varying
 
+    @property
+    def looped(self) -> bool:
+        return self.total > _WRITTEN_TAPS
+
+    def padded(self) -> "Taps":
+        """Return the counts with which every pass of a loop is full."""
+        return Taps(*(n + -n % _TAPS_IN_PASS for n in self)) if self.looped else self
+
     @classmethod
     def covering(cls, others: "Iterable[Taps]") -> "Taps":
-        return cls(*map(max, zip(*others, strict=True)))
+        return cls(*map(max, zip(*others, strict=True))).padded()
 
 
 class GroupSpec(NamedTuple):
@@ -116,6 +128,20 @@ def _sum(taps: Taps, name: str, operand: str) -> str:
     return " + ".join(f"{factor} * {operand.format(k)}" for k, factor in enumerate(factors))
 
 
+def _looped_sum(taps: Taps, total: str, array: str, start: str) -> Lines:
+    """Add up the next streams in the line of ``scratch`` that begins at `total`.
+
+    `start` says where the operand of the stream ``{}`` begins in `array`.
+    """
+    yield from along_line(f"scratch[{total} + j] = zero")
+    passes = Taps(_TAPS_IN_PASS, 0), Taps(0, _TAPS_IN_PASS)
+    for count, one in zip(taps, passes, strict=True):
+        starts = (f"s{k} = index({start.format(f'stream + {k}')})" for k in range(one.total))
+        loop = along_line(f"scratch[{total} + j] += {_sum(one, 'q', array + '[s{} + j]')}")
+        body = _coefficients(one, "q"), starts, loop, f"stream += {one.total}"
+        yield from block(f"for _ in range({count // one.total}):", *body) if count else ()
+
+
 def _positive_root(a: str) -> Lines:
     """Solve ``root^2 - a root = push`` without cancellation."""
     yield f"half = {a} / (one + one)"
@@ -158,6 +184,7 @@ def for_parts(spec: KernelSpec, *lines: str, dual: str = "point") -> Lines:
     """Write `lines` for each part ``{c}``. ``{adjoint}`` is ``C' dual``, ``{tau}`` the metric."""
     for c in range(spec.parts):
         adjoint = _sum(spec.adjoint_taps, f"k{c}", f"{dual}[v{c}_{{}} + j]")
+        adjoint = f"scratch[back{c} + j]" if spec.adjoint_taps.looped else adjoint
         tau = f"taus[iy{c} + j]" if spec.has_taus else "one"
         yield from (line.format(c=c, adjoint=f"({adjoint})", tau=tau) for line in lines)
 
@@ -167,32 +194,47 @@ def g_step(spec: KernelSpec, x: str = "x", factor: str = "") -> Lines:
     return _g_prox(spec, x, f"tau * {factor or ('taus[iy0 + j]' if spec.has_taus else 'one')}")
 
 
-def channels(spec: KernelSpec, *body: str | Lines) -> Lines:
-    """Run `body` on one line of each channel, with its taps and parameters looked up."""
+def _adjoint_setup(taps: Taps, c: int, dual: str | None) -> Lines:
+    start = "source[{}] + line * length"
+    if not taps.looped:
+        yield from _coefficients(taps, f"k{c}")
+        yield from (f"v{c}_{k} = index({start.format(f'stream + {k}')})" for k in range(taps.total))
+    elif dual:
+        yield f"back{c} = index((2 * rows + 1 + {c}) * length)"
+        yield from _looped_sum(taps, f"back{c}", dual, start)
+        return
+    yield f"stream += {taps.total}"
+
+
+def channels(spec: KernelSpec, *body: str | Lines, dual: str | None = "point") -> Lines:
+    """Run `body` on one line of each channel, with its taps and parameters looked up.
+
+    `dual` names the array whose adjoint `body` takes, if it takes any.
+    """
     setup = list[str]()
-    taps = range(spec.adjoint_taps.total)
     for c in range(spec.parts):
-        setup += _coefficients(spec.adjoint_taps, f"k{c}")
-        setup += (f"v{c}_{k} = index(source[stream + {k}] + line * length)" for k in taps)
+        setup += _adjoint_setup(spec.adjoint_taps, c, dual)
         setup.append(f"iy{c} = index((channel + {c}) * y_stride + y_at[line])")
         ring = f"(channel + {c}) * ring_stride + (line & wrap) * ring_line"
         setup.append(f"ix{c} = index(ring + {ring})")
         if spec.scheme is not Scheme.MOMENTUM:
             row = f"(rows + channel + {c}) * row_stride"
             setup.append(f"own{c} = index({row} + row_pad + line * length)")
-        setup.append(f"stream += {len(taps)}")
         setup += _streams([f"{name}{c}" for name in spec.g_parameters])
     yield "stream = 0"
     yield from block(f"for channel in range(0, channels, {spec.parts}):", iter(setup), *body)
 
 
 def _row_setup(group: GroupSpec, r: int) -> Lines:
-    taps = range(group.taps[r].total)
-    yield from _coefficients(group.taps[r], f"k{r}")
-    for k in taps:
-        line = f"((line + lines_on[stream + {k}]) & wrap)"
-        yield f"x{r}_{k} = index(ring + source[stream + {k}] + {line} * ring_line)"
-    yield f"stream += {len(taps)}"
+    taps = group.taps[r]
+    start = "ring + source[{0}] + ((line + lines_on[{0}]) & wrap) * ring_line"
+    if taps.looped:
+        yield f"sum{r} = index((2 * rows + 1 + {r}) * length)"
+        yield from _looped_sum(taps, f"sum{r}", "rings", start)
+    else:
+        yield from _coefficients(taps, f"k{r}")
+        yield from (f"x{r}_{k} = index({start.format(f'stream + {k}')})" for k in range(taps.total))
+        yield f"stream += {taps.total}"
     yield from _streams([f"b{r}"] * group.has_offset)
     yield f"v{r} = index((row + {r}) * row_stride + row_pad + line * length)"
 
@@ -200,6 +242,8 @@ def _row_setup(group: GroupSpec, r: int) -> Lines:
 def _row_value(group: GroupSpec, r: int) -> str:
     """Return the expression of ``C x + b`` in row `r`."""
     offset = f" + pool[b{r} + j]" if group.has_offset else ""
+    if group.taps[r].looped:
+        return f"scratch[sum{r} + j]" + offset
     return _sum(group.taps[r], f"k{r}", f"rings[x{r}_{{}} + j]") + offset
 
 

@@ -44,7 +44,7 @@ class Tap(NamedTuple):
 
 def count_taps(steady: list[bool]) -> Taps:
     """Count the two kinds of tap. A sum of none gets one, which will be zero."""
-    return Taps(sum(steady), len(steady) - sum(steady)) if steady else Taps(1, 0)
+    return Taps(sum(steady), len(steady) - sum(steady)).padded() if steady else Taps(1, 0)
 
 
 class Slot(NamedTuple):

@@ -150,7 +150,9 @@ def spectral_source(spec: KernelSpec) -> str:
     front = block(
         "for front in range(lines + lag):",
         "line = front",
-        block("if line < lines:", channels(spec, along_line(move, iter(g_dual * has_g)))),
+        block(
+            "if line < lines:", channels(spec, along_line(move, iter(g_dual * has_g)), dual=None)
+        ),
         "line = front - ahead",
         block("if 0 <= line < lines and dual_step_scale > 0:", groups(spec, certifying=False)),
         "line = front - lag",
@@ -194,7 +196,7 @@ def certificate_source(spec: KernelSpec) -> str:
     front = block(
         "for front in range(max(owned_from - lag, 0), owned_to + ahead):",
         "line, first, second, third = front, zero, zero, zero",
-        block("if line < lines:", channels(spec, loop)),
+        block("if line < lines:", channels(spec, loop, dual="dual")),
         block(
             f"if {_OWNED}:",
             "displacement, rest, distance = displacement + first, rest + second, distance + third",

@@ -13,7 +13,7 @@ from .._model.memo import Memo
 from .entrywise import fits_term
 from .generator import Scheme
 from .grid import lay_out
-from .recognition import recognise
+from .recognition import Scope, recognise
 
 if TYPE_CHECKING:
     from .engine import Engine
@@ -28,13 +28,11 @@ def _obstacle(form: Formulation) -> str:
     """Say what a formulation lacks that has no local term."""
     if not all(fits_term(part) for block in form.blocks for part in block.parts):
         return "L1, L21, L2, Huber or Box as f"
-    return "a C that is local on a grid, with rows that f's groups fit"
+    return "a C with a short stencil on a grid, and rows that f's groups fit"
 
 
 class Local:
     """The local terms of `form` on their grid. The constructor raises `NotLocal`.
-
-    With `series`, a sparse matrix counts even if it has only one axis.
 
     Attributes
     ----------
@@ -44,11 +42,11 @@ class Local:
         The number of axes along which they couple entries.
     """
 
-    def __init__(self, form: Formulation, memo: Memo, series: bool = False) -> None:
+    def __init__(self, form: Formulation, memo: Memo, scope: Scope) -> None:
         _require(form.on_numpy, "NumPy data")
         _require(all(f.convex for f in form.functions), "functions, not monotone operators")
         _require(form.model.plain, "PyProximal's own classes, not subclasses")
-        found = recognise(form, memo, series)
+        found = recognise(form, memo, scope)
         grid = None
         first_plane = form.space.before(form.unknowns)
         if form.space.any(found is None) or found is None:

@@ -23,6 +23,15 @@ from .scattering import Scattering
 _MOST_SPLITS = 2
 
 
+class Scope(NamedTuple):
+    """Which local terms a kernel should take."""
+
+    #: Whether it takes a sparse matrix that has only one axis.
+    series: bool = False
+    #: It would take longer to compile than it saves on a row with more taps. Suite: local.
+    most_taps: float = 32
+
+
 class Group(NamedTuple):
     """The fields at `places`, which share a norm at each point of the grid."""
 
@@ -120,15 +129,19 @@ def _placed(found: Recognised, index: int, block: Block, grid: _Grid, memo: Memo
     return LocalTerm(index, vector, bound, [Group(parts[k], own) for k, own in layers], scattered)
 
 
-def _term(found: Recognised, index: int, block: Block, grid: _Grid, memo: Memo) -> LocalTerm:
+def _term(
+    found: Recognised, index: int, block: Block, grid: _Grid, memo: Memo, scope: Scope
+) -> LocalTerm:
     linear = block.map
     parts = block.parts
-    if not all(map(fits_term, parts)):
+    if not all(map(fits_term, parts)) or linear.node.filter_size > scope.most_taps:
         raise NotLocal
     if linear.sparse is None:
         term = _traced(found, index, block, grid)
     else:
         term = _placed(found, index, block, grid, memo)
+    if max(map(len, term.vector.fields.values()), default=0) > scope.most_taps:
+        raise NotLocal
     is_box = any(part.kind is PenaltyKind.BOX for part in parts)
     if (block.function.real_only or is_box) and linear.range_dtype.kind == "c":
         raise NotLocal
@@ -172,15 +185,12 @@ def _without_terms(form: Formulation, x: Traced) -> Recognised:
     return Recognised(x, [], (planes, *x.dims[1:]))
 
 
-def recognise(form: Formulation, memo: Memo, series: bool) -> Recognised | None:
-    """Return the grid on which the most rows are local, or None if none are.
-
-    Without `series`, a sparse matrix that has only one axis is left alone.
-    """
+def recognise(form: Formulation, memo: Memo, scope: Scope) -> Recognised | None:
+    """Return the grid on which the most rows are local, or None if none are."""
     best = None
     most = 0
     size = int(form.space.sum(form.unknowns))
-    for grid in _grids(form, size, series):
+    for grid in _grids(form, size, scope.series):
         dims, split = grid
         with suppress(NotLocal):
             x = channels_of(dims, size // math.prod(dims), split)
@@ -189,7 +199,7 @@ def recognise(form: Formulation, memo: Memo, series: bool) -> Recognised | None:
             found = _without_terms(form, x)
             for index, block in enumerate(form.blocks):
                 with suppress(NotLocal):
-                    found.terms.append(_term(found, index, block, grid, memo))
+                    found.terms.append(_term(found, index, block, grid, memo, scope))
             if len(found.terms) == len(form.blocks):
                 return found
             rows = sum(form.blocks[term.block].map.node.shape[0] for term in found.terms)

@@ -266,3 +266,35 @@ def test_heavy_weights_gaps_and_minimisers(name):
     expected = SumCompositeProx(*problem, matrix, method="newton").minimize()
     P = SumCompositeProx(*problem, C, method="primal_dual")
     assert P(P.minimize().x) == pytest.approx(P(expected.x), rel=1e-4)
+
+
+def wide_filter(size):
+    h = np.random.default_rng(size).standard_normal((size, size)) / size
+    return pylops.signalprocessing.Convolve2D(SHAPE, h, (size // 2, size // 2))
+
+
+@pytest.mark.parametrize("hidden", [False, True])
+@pytest.mark.parametrize("size", [7, 9])
+def test_a_wide_filter_is_not_compiled_unasked(size, hidden):
+    C = wide_filter(size)
+    C = pylops.FunctionOperator(C.matvec, C.rmatvec, N, N) if hidden else C
+    text = CompositeProx(pp.L1(0.1), C).explain(Y, 1.0)
+    assert text.startswith("The method is accelerated")
+    assert "admm," not in text
+
+
+@needs_numba
+@pytest.mark.parametrize(
+    ("size", "method", "gaps"),
+    slow_but([(5, "fused", False), (7, "fused", False), (5, "admm", False), (5, "auto", True)], 0),
+)
+def test_looped_taps_match_the_general_path(size, method, gaps):
+    C = pylops.VStack([wide_filter(size), 2 * wide_filter(size).H])
+    tau = np.where(gaps & (np.arange(N) % 7 == 0), np.inf, 1.0)
+    statement = pp.Box(0.2, 0.8), pp.L21(2, 0.01), C
+    result = SumCompositeProx(*statement, method=method, rtol=1e-4).solve(Y, tau)
+    # A subclass rules out the kernel.
+    general = pp.Box(0.2, 0.8), type("Own", (pp.L21,), {})(2, 0.01), C
+    expected = SumCompositeProx(*general, rtol=1e-5).prox(Y, tau)
+    assert result.converged
+    assert norm((result.x - expected)[tau == 1]) <= 2e-4 * norm(Y - expected)

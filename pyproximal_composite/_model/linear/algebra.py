@@ -24,6 +24,7 @@ class Combination(Node):
         self.explicit = all(part.explicit for part in parts)
         self.has_derivative = any(part.has_derivative for part in parts)
         self.traceable = all(part.traceable for part in parts)
+        self.filter_size = max(part.filter_size for part in parts)
         self.has_dense_part = any(part.has_dense_part for part in parts)
 
     def __eq__(self, other: object) -> bool:

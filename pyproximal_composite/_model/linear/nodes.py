@@ -33,6 +33,8 @@ class Node(ABC):
     traceable = True
     #: Whether a dense matrix is part of it.
     has_dense_part = False
+    #: The taps of the longest filter among its parts, as a hint that spares tracing it.
+    filter_size = 1
 
     @abstractmethod
     def forward(self, x: Array) -> Array: ...

@@ -36,6 +36,8 @@ class Convolution(LocalLeaf):
     def __init__(self, op: LinearOperator) -> None:
         super().__init__(op)
         self.dims = tuple(map(int, op.dims))
+        if isinstance(taps := getattr(op, "h", None), np.ndarray):
+            self.filter_size = int(np.count_nonzero(taps))
 
     def prepared(self) -> Node:
         """PyLops transforms the filter again at every product, so we read it from an impulse."""

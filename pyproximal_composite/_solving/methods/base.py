@@ -14,6 +14,7 @@ from ..._model.linear.coefficients import NotLocal
 from ..._model.memo import Memo
 from ..._model.problem import Problem
 from ..._stencil.locality import Local
+from ..._stencil.recognition import Scope
 from ..evidence.measurement import ExactAnswer, Measurement
 from ..iterate import Iterate
 from ..options import Options
@@ -93,9 +94,8 @@ M = TypeVar("M", bound=Method)
 class Toolbox:
     """The methods for one formulation, each made ready when it is first asked for."""
 
-    def __init__(self, form: Formulation, memo: Memo, series: bool = False) -> None:
-        """`series` says whether a kernel may take a sparse matrix that has only one axis."""
-        self._series = series
+    def __init__(self, form: Formulation, memo: Memo, scope: Scope | None = None) -> None:
+        self.scope = scope or Scope()
         self.form = form
         self.memo = memo
         self._ready: dict[type[Method], Method | str] = {}
@@ -103,7 +103,7 @@ class Toolbox:
     @cached_property
     def _local(self) -> Local | str:
         try:
-            return Local(self.form, self.memo, self._series)
+            return Local(self.form, self.memo, self.scope)
         except NotLocal as need:
             return str(need)
 

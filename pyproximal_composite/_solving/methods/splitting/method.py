@@ -24,7 +24,7 @@ def _local_terms(tools: Toolbox) -> tuple[Local | None, list[int]]:
     blocks = list(compress(range(len(maps)), known))
     with suppress(NotLocal):
         while blocks and has_numba():
-            local = Local(form.prox_of(blocks), tools.memo)
+            local = Local(form.prox_of(blocks), tools.memo, tools.scope)
             if local.whole:
                 return local, blocks
             blocks = [blocks[term.block] for term in local.found.terms]
