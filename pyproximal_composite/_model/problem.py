@@ -121,10 +121,13 @@ class Problem:
         """Return `x` with zeros at the missing entries."""
         return x if self.missing is None else namespace(x).where(self.missing, 0, x)
 
+    def new_weights(self) -> Values:
+        """Return the weight of each entry of `y`. It is at least 1, or 0 for a missing entry."""
+        return 1.0 if isinstance(self.tau, float) else self.known(self.largest_tau / self.tau)
+
     @cached_property
     def weights(self) -> Values:
-        """The weight of each entry of `y`. It is at least 1, or 0 for a missing entry."""
-        return 1.0 if isinstance(self.tau, float) else self.known(self.largest_tau / self.tau)
+        return self.new_weights()
 
 
 def _filled(y: Array, tau: Array, space: Space, hidden: int) -> tuple[Array, Array, Array]:

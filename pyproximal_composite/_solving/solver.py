@@ -230,10 +230,9 @@ class Solver:
     def _iterate(self, setup: Setup, problem: Problem, layout: Layout, report: Report) -> Outcome:
         options = setup.options
         single = problem.can_be_widened
-        # Without a proof, single precision has too few digits for the other criteria.
-        unproved = not (problem.form.certified or options.fixed_budget)
-        was_double = self._warm is not None and self._warm.method.needs_double
-        if single and (unproved or setup.method.needs_double or was_double):
+        last = self._warm.method if self._warm else type(setup.method)
+        was_double = last is not type(setup.method) and last.needs_double
+        if single and (was_double or not setup.method.takes_single(problem, options)):
             single = False
             setup, problem = self._widened(problem, layout, options)
         observe = layout.observer(options.callback)

@@ -111,7 +111,9 @@ class Engine:
             self._allocate(slab, 1, dtype)
             if warm:
                 slab.state[1][:] = slab.state[0]
-        self._x = np.zeros(self._y.shape, self._y.dtype)
+        # The diagonal scheme keeps x among the rows of its state.
+        shape = self._y.shape if self._tables.spec.scheme is not Scheme.DIAGONAL else 0
+        self._x = np.zeros(shape, self._y.dtype)
         self._given = _read_only(np.empty(0, np.float32))
         self._operands: dict[DType, tuple[Array, Array]] = {}
         self.use(dtype)

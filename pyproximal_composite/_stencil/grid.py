@@ -241,6 +241,14 @@ class _Builder:
             return coefficients.without_repeats(slot.scattering.gather(value, fill).reshape(dims))
         return coefficients.constant(value, len(dims))
 
+    def g_parameter(self, name: str, values: Constant, slot: Slot) -> Array:
+        own = slot if name in ("slope", "centre") else slot._replace(imaginary=False)
+        whole = self.parameter(values, own, fill=neutral(name))
+        # Bounds that leave a field free come as arrays, but are one number in each channel.
+        if self._form.model.hidden and (whole == whole.flat[0]).all():
+            return coefficients.constant(whole.flat[0], whole.ndim)
+        return whole
+
     def _taps(self, field: Field, imaginary: bool, scale: float) -> list[Tap]:
         taps = []
         for (channel, offset), values in sorted(field.items(), key=lambda item: item[0]):
@@ -308,14 +316,7 @@ def lay_out(form: Formulation, found: Recognised, first_plane: int) -> Grid:
     is_complex = form.spec.dtype.kind == "c"
     channels = [s for place, own in found.channels() for s in builder.slots(place, is_complex, own)]
     g = {
-        name: [
-            builder.parameter(
-                values,
-                slot if name in ("slope", "centre") else slot._replace(imaginary=False),
-                fill=neutral(name),
-            )
-            for slot in channels
-        ]
+        name: [builder.g_parameter(name, values, slot) for slot in channels]
         for name, values in g_parameters(form.g, form.unknowns).items()
     }
     groups = [builder.group(term, group) for term in found.terms for group in term.groups]

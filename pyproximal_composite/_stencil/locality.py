@@ -18,6 +18,9 @@ from .recognition import Scope, recognise
 if TYPE_CHECKING:
     from .engine import Engine
 
+#: A workspace has this much more for each point, for the paddings and the rings.
+_SPARE_BYTES = 12
+
 
 def _require(condition: object, need: str) -> None:
     if not condition:
@@ -95,8 +98,11 @@ class Local:
 
         grid = self.grid
         spec = self.form.spec
-        # The dual and the extrapolated point may be needed in both precisions, and y in single.
-        each = (8 + np.finfo(spec.dtype).bits // 4) * len(grid.rows) + 4 * len(grid.channels)
+        height = len(grid.rows) + len(grid.channels) * (scheme is not Scheme.MOMENTUM)
+        # The dual and its point begin in single precision, and so does a copy of a wider y.
+        each = 8 * height + _SPARE_BYTES
+        if np.finfo(spec.dtype).bits > 32:
+            each += 16 * height + 4 * len(grid.channels)
         workspace = self._memo.get(scheme, (grid.dims, each), lambda: Workspace(each * grid.size))
         return Engine(
             grid, self.form.space, workspace, not spec.uniform_tau, not self.whole, scheme

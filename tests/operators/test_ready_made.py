@@ -2,6 +2,7 @@
 
 import datetime
 import pickle
+import tracemalloc
 
 import cvxpy as cp
 import numpy as np
@@ -17,6 +18,7 @@ from pyproximal_composite import (
     TotalVariation,
     TrendFilter,
 )
+from pyproximal_composite._solving.methods.primal_dual.auxiliary import AuxiliaryCheck
 
 
 def tv_by_loops(
@@ -365,3 +367,45 @@ def test_a_list_of_masked_rows_and_a_step_for_each_pixel(rng):
     P = TotalVariation(y.shape, 0.1, channel_axis=-1, warm=False)
     rows = list(np.ma.masked_invalid(np.where(missing[..., None], np.nan, y)))
     assert_array_equal(P.prox(rows, 1.0), P.prox(y, np.where(missing, np.inf, 1.0)))
+
+
+def colour_picture(side):
+    return np.stack([photograph(side).T, photograph(side), photograph(side)[::-1]], axis=-1)
+
+
+@needs_numba
+@pytest.mark.parametrize(
+    ("dtype", "bounds", "uneven"),
+    slow_but(
+        [("f", {}, False), ("d", {"lower": 0.3, "upper": 0.7}, True), ("f", {"upper": 0.6}, True)],
+        0,
+    ),
+)
+def test_the_bound_of_tgv_holds_when_measured_by_strips(dtype, bounds, uneven, monkeypatch):
+    y = colour_picture(32).astype(dtype)
+    tau = np.linspace(0.5, 2, 32)[:, None, None] if uneven else 1.0
+
+    def solve(y, rtol):
+        P = TotalGeneralizedVariation(y.shape, 0.1, 0.2, channel_axis=-1, rtol=rtol, **bounds)
+        return P.solve(y, tau)
+
+    results = [solve(y, rtol) for rtol in (0.3, 0.03, 1e-3)]
+    monkeypatch.setattr(AuxiliaryCheck, "of", lambda local: None)
+    expected = solve(y.astype(float), 2e-4)
+    for result in results:
+        assert result.converged
+        assert result.x.dtype == y.dtype
+        assert norm(result.x - expected.x) <= result.error_bound + expected.error_bound
+
+
+@needs_numba
+@pytest.mark.slow
+@pytest.mark.parametrize("bounds", [{}, {"lower": 0.0}])
+def test_colour_tgv_needs_little_memory(bounds):
+    y = colour_picture(256).astype("f")
+    TotalGeneralizedVariation(y.shape, 0.1, 0.2, channel_axis=-1, **bounds).prox(y, 1.0)
+    tracemalloc.start()
+    TotalGeneralizedVariation(y.shape, 0.1, 0.2, channel_axis=-1, **bounds).prox(y, 1.0)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 60 * y.nbytes

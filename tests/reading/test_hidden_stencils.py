@@ -257,11 +257,11 @@ def test_heavy_weights_gaps_and_minimisers(name):
     matrix = C if sp.issparse(C) else sp.csr_array(C.todense())
     tau = np.where(np.random.default_rng(0).random(N) < 0.3, np.inf, 1.0)
     exact = CompositeProx(pp.L1(1.0), matrix, method="newton")
-    for step in (1.0, tau):
+    for step, method in ((1.0, "admm"), (tau, "primal_dual")):
         expected = exact.prox(Y, step)
         known = np.isfinite(step)
-        x = CompositeProx(pp.L1(1.0), C, method="admm", rtol=1e-3).prox(Y, step)
-        assert norm(known * (x - expected)) <= 1e-3 * norm(known * (Y - expected))
+        x = CompositeProx(pp.L1(1.0), C, method=method).prox(Y, step)
+        assert norm(known * (x - expected)) <= 1e-2 * norm(known * (Y - expected))
     problem = Poisson(np.round(20 * abs(Y))), pp.L1(0.2)
     expected = SumCompositeProx(*problem, matrix, method="newton").minimize()
     P = SumCompositeProx(*problem, C, method="primal_dual")

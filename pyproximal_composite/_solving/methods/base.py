@@ -73,7 +73,7 @@ class Method(ABC):
     variant: ClassVar[str] = ""
     fills_missing: ClassVar[bool] = False
     minimizes: ClassVar[bool] = False
-    #: Whether NumPy data in single precision are widened for it.
+    #: Whether NumPy data in single precision are widened when it takes over.
     needs_double: ClassVar[bool] = False
     #: Whether it takes the terms as they are stated, and the user's own `mu` and `alpha`.
     is_literal: ClassVar[bool] = False
@@ -86,6 +86,11 @@ class Method(ABC):
         require(self.minimizes or not tools.form.spec.minimizing, "an input y")
         complete = not tools.form.spec.has_missing
         require(self.fills_missing or complete, "a finite tau, and no missing data")
+
+    def takes_single(self, problem: Problem, options: Options) -> bool:
+        """Say whether it can begin on NumPy data in single precision."""
+        # Without a proof, single precision has too few digits for the other criteria.
+        return not self.needs_double and (self.form.certified or options.fixed_budget)
 
 
 M = TypeVar("M", bound=Method)

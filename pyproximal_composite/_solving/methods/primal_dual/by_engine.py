@@ -30,9 +30,11 @@ class _ByEngine(Steps):
 
     def begin(self, x: Array, duals: list[Array] | None) -> None:
         problem = self._problem
-        weights = None if isinstance(problem.weights, float) else problem.weights
+        # The engine keeps its own copy.
+        weights = problem.new_weights()
+        metric = None if isinstance(weights, float) else weights
         start = dict(enumerate(duals or []))
-        self._engine.begin(problem.y, problem.largest_tau, weights, self._dtype, start)
+        self._engine.begin(problem.y, problem.largest_tau, metric, self._dtype, start)
         self._engine.set_primal(1, x)
 
     def _duals(self) -> list[Array]:

@@ -16,10 +16,10 @@ from ..residuals import residuals_of, scaled_residual_of
 
 #: Where there is a gap, the dual step that finds a subgradient pair is this much shorter than an
 #: iteration's, so that it hardly disturbs the dual.
-_GENTLE = 1e-2
+GENTLE = 1e-2
 #: What the missing entries add to the bound is a worst case, so only these parts of it count.
 _BOX_SHARE = 0.3
-_REPAIR_SHARE = 0.03
+REPAIR_SHARE = 0.03
 _SPREAD_SHARE = 0.2
 
 
@@ -89,7 +89,7 @@ def check(
     displacement = space.norm(problem.known(moved))
     x_norm = space.norm(x)
     x_size = problem.data_norm + x_norm
-    mus = balanced_steps(problem, dual_step_scale * (_GENTLE if has_duality_gap else 1))
+    mus = balanced_steps(problem, dual_step_scale * (GENTLE if has_duality_gap else 1))
     points, scaled_duals = _subgradient_pairs(problem, arguments, duals, mus)
     found = residuals_of(problem, x_size, arguments, points, scaled_duals, mus)
     duals = [mu * u for mu, u in zip(mus, scaled_duals, strict=True)]
@@ -155,7 +155,7 @@ def check(
         repaired := filling.gap_of_repaired(gap, found.states, duals, e, adjoint_term, e_rounding)
     ):
         measured = measured._replace(gaps=[repaired], partial_gap=gap)
-        primal_error += _REPAIR_SHARE * max(repaired.value - gap.value, 0.0)
+        primal_error += REPAIR_SHARE * max(repaired.value - gap.value, 0.0)
     else:
         # The gap answers for all but the missing entries, so only they are left to an estimate.
         loose = e - known

@@ -13,12 +13,13 @@ from ...iterate import Iterate
 from ...options import Options
 from ...step import balanced_steps
 from ..base import Iterative, Run, Toolbox, require
+from .auxiliary import AuxiliaryCheck
 from .by_engine import DiagonalByEngine, SpectralByEngine
 from .by_products import DiagonalByProducts, SpectralByProducts
 from .metrics import Metric, SpectralMetric
 from .preconditioner import FFTPreconditioner
 from .run import PrimalDualRun
-from .settling import SettlingRun
+from .settling import AuxiliaryRun, SettlingRun
 from .steps import Steps
 
 
@@ -52,6 +53,15 @@ class PrimalDual(Iterative):
     def __init__(self, tools: Toolbox) -> None:
         super().__init__(tools)
         self._local = tools.local
+        self._auxiliary = AuxiliaryCheck.of(self._local) if has_numba() else None
+
+    def _only_auxiliary(self, problem: Problem) -> AuxiliaryCheck | None:
+        """Return the check that serves if no entry of the user's is missing."""
+        complete = problem.missing is not None and not problem.missing[: self.form.model.size].any()
+        return self._auxiliary if complete else None
+
+    def takes_single(self, problem: Problem, options: Options) -> bool:
+        return self._only_auxiliary(problem) is not None
 
     @property
     def iteration_cost(self) -> float:
@@ -67,6 +77,8 @@ class PrimalDual(Iterative):
                 return DiagonalByEngine(problem, loans.enter_context(local.engine(metric.scheme)))
             return DiagonalByProducts(problem)
 
+        if check := self._only_auxiliary(problem):
+            return AuxiliaryRun(problem, options, start, metric, make_steps, check)
         return _run(problem, options, start, metric, make_steps)
 
 

@@ -5,11 +5,22 @@ far gentler steps let the dual catch up.
 """
 
 import math
+from collections.abc import Callable
+from contextlib import ExitStack
 
+import numpy as np
+
+from ...._backends.arrays import epsilon
+from ...._model.problem import Problem
+from ...evidence.measurement import Measurement
 from ...evidence.progress import Progress
+from ...iterate import Iterate
+from ...options import Options
+from .auxiliary import AuxiliaryCheck
 from .measuring import Check, Primal
+from .metrics import Metric
 from .run import FIRST_CHECK, PrimalDualRun
-from .steps import Pace, State
+from .steps import Pace, State, Steps
 
 #: ``x`` is held once the partial bound is within this part of the aim.
 _READY = 0.75
@@ -18,6 +29,9 @@ _GENTLER = 20.0
 _STILL_SETTLING = 0.8
 #: The iterations that a bound needs grow like its inverse to about this power.
 _GROWTH_POWER = 0.7
+#: Single precision serves for a tolerance of this many times its floor, and for so many iterations.
+_NEAR_FLOOR = 1.5
+_SINGLE_ITERATIONS = 6000
 
 
 class SettlingRun(PrimalDualRun):
@@ -68,3 +82,43 @@ class SettlingRun(PrimalDualRun):
                 ready_at = done * (progress.partial_bound / (_READY * aim)) ** _GROWTH_POWER
                 self._next_check = int(min(self._next_check, ready_at + FIRST_CHECK))
         self._last_bound = bound
+
+
+class AuxiliaryRun(SettlingRun):
+    """It measures strip by strip, so its data may stay in single precision."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        options: Options,
+        start: Iterate,
+        metric: Metric,
+        make_steps: Callable[[ExitStack], Steps],
+        check: AuxiliaryCheck,
+    ) -> None:
+        super().__init__(problem, options, start, metric, make_steps, None)
+        self._measure = check
+        self._lacks_digits = False
+
+    def _check(self) -> tuple[Primal, Check]:
+        x, _, duals = self._steps.state()
+        primal = self._held or Primal(x, None, [])
+        del x
+        with np.errstate(over="ignore", invalid="ignore"):
+            scale = self._balancer.dual_step_scale
+            return primal, self._measure(self._problem, primal.x, duals, scale)
+
+    def _settle_precision(self, progress: Progress) -> None:
+        problem = self._problem
+        # The floor grows with the root of the precision.
+        floor = progress.floor * math.sqrt(epsilon(np.dtype(np.float32)) / progress.precision)
+        near = progress.partial_bound < _NEAR_FLOOR * floor
+        tolerance = self._options.tolerance(progress.displacement)
+        if (near and tolerance < _NEAR_FLOOR * floor) or self._done > _SINGLE_ITERATIONS:
+            self._lacks_digits = problem.can_be_widened
+            if not self._lacks_digits:
+                self._steps.refine()
+
+    def measure(self) -> Measurement:
+        measured = super().measure()
+        return measured._replace(failure="stalled") if self._lacks_digits else measured
