@@ -1,7 +1,7 @@
 """Trend filtering of samples at any positions."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -10,13 +10,14 @@ import pylops
 import scipy.sparse as sp
 from numpy.lib.stride_tricks import sliding_window_view
 
-from .._backends.arrays import Array, Matrix, Values, epsilon, namespace
+from .._backends.arrays import Array, Matrix, Shape, Values, epsilon, namespace
 from .._backends.transfer import to_numpy
 from .._model.functions.sets import Interval
 from .._model.linear.nodes import Stored
 from .._model.model import Piece
 from .._reading import Arguments
 from .._reading.accepted import Numbers
+from .._reading.broadcasting import Frame
 from .._reading.inputs import count, entries
 from .._reading.limits import MOST_ORDER, check_limit
 from .._reading.operators.tree import OwnOperator
@@ -24,6 +25,7 @@ from .._reading.positions import read_positions
 from .base import nestable
 from .built import Built, Norms, Statement
 from .embedding import Embedding
+from .pictures import Picture
 
 #: A gap below this part of the `_NEAR` gaps on both sides joins its two positions. Dividing by it
 #: would leave the differences with no digits.
@@ -61,7 +63,11 @@ def _differences(t: Array, order: int) -> Matrix:
     )
 
 
-def _first_differences(t: Array, order: int, roots: Array | None) -> list[Matrix]:
+def _for_each(matrix: Matrix, series: int) -> Matrix:
+    return matrix if series == 1 else sp.kron(sp.eye_array(series), matrix, format="csr")
+
+
+def _first_differences(t: Array, order: int, roots: Array, series: int) -> list[Matrix]:
     """Return the factors of `_differences`, which each take one difference."""
     # In units of a length between the spacing and the span, no factor is far from a norm of 1.
     unit = (t[-1] - t[0]) / math.sqrt(t.size)
@@ -71,9 +77,58 @@ def _first_differences(t: Array, order: int, roots: Array | None) -> list[Matrix
         factors.append(
             sp.diags_array([-gains, gains], offsets=[0, 1], shape=(gains.size, gains.size + 1))
         )
-    if roots is not None:
-        factors[0] = factors[0] @ sp.diags_array(1 / roots)
-    return factors
+    factors[0] = factors[0] @ sp.diags_array(1 / roots)
+    return [_for_each(factor, series) for factor in factors]
+
+
+def _node(t: Array, order: int, roots: Array, series: int) -> Stored:
+    """Return the differences of so many series in a row, whose unknowns are scaled by `roots`."""
+    matrix = _differences(t, order)
+    matrix.data /= roots[matrix.indices]
+    if not math.isfinite(matrix.data.sum()):
+        raise ValueError("t has positions that are too close for differences of this order")
+    factors = partial(_first_differences, t, order, roots, series)
+    return Stored(_for_each(matrix, series), factors if 2 < order < t.size else None)
+
+
+class _Series:
+    """An array of shape `dims` that holds `count` series along one axis."""
+
+    def __init__(self, dims: object, axis: object, samples: int) -> None:
+        picture = Picture(samples if dims is None else dims, None, axis)
+        if len(picture.axes) != 1:
+            raise ValueError(f"axis must be one integer, got {axis!r}")
+        self.dims = picture.dims
+        self._axis = picture.axes[0]
+        if self.dims[self._axis] != samples:
+            raise ValueError(
+                f"t has {samples} positions, but dims {self.dims} has {self.dims[self._axis]} "
+                f"along axis {axis}"
+            )
+        self.count = math.prod(self.dims) // samples
+
+    def _with_length(self, length: int) -> Shape:
+        return (*self.dims[: self._axis], length, *self.dims[self._axis + 1 :])
+
+    def places(self, place: Array) -> Array:
+        """Return the unknown of each entry, from that of each sample. Series follow each other."""
+        starts = np.arange(self.count).reshape(self._with_length(1)) * (place.max() + 1)
+        return np.ravel(starts + place.reshape(-1, *[1] * (len(self.dims) - self._axis - 1)))
+
+    def weights(self, sigma: object, differences: int) -> Array | float:
+        """Return one number, or a row of weights for each series."""
+        shape = self._with_length(differences)
+        if np.ndim(sigma) > 1 and len(shape) > 1:  # type: ignore[arg-type]
+            weight = entries(sigma, math.prod(shape), "sigma", frame=Frame([shape]))
+        else:
+            shape = (differences,)
+            weight = entries(sigma, differences, "sigma")
+        if np.iscomplexobj(weight) or np.min(weight) < 0:
+            raise ValueError("sigma must be real and non-negative")
+        if isinstance(weight, float):
+            return weight
+        rows = np.moveaxis(to_numpy(weight).reshape(shape), self._axis % len(shape), -1)
+        return np.broadcast_to(rows.reshape(-1, differences), (self.count, differences))
 
 
 class _ByPosition(Embedding):
@@ -142,16 +197,23 @@ class TrendFilter(Built):
         same value. From order 2 on, so do samples that are closer than ``1e-7`` of the spacing
         around them.
     sigma : float or array, optional
-        The weight, or one for each difference in the order of the positions.
+        The weight, or one for each difference in the order of the positions. An array with several
+        axes broadcasts against `dims`, with the differences along `axis`.
     order : int, optional
         The order :math:`k`. 1 gives steps, 2 straight pieces, and 3 parabolas. It may be up to 20.
+    dims : tuple of int, optional
+        The shape of an array of series that share the positions `t`. Each is filtered on its own,
+        and may have its own gaps.
+    axis : int, optional
+        The axis of `dims` along which the series run.
     **options
         ``rtol``, ``atol``, ``niter``, ``method``, ``warm``, ``callback``, ``show`` and the other
         options of :class:`CompositeProx`.
 
     Notes
     -----
-    Calling the operator gives ``False`` if two samples at one position differ.
+    Calling the operator gives ``False`` if two samples at one position differ. A series with
+    fewer known samples than `order` has many fits, and gets any one of them.
 
     Examples
     --------
@@ -168,39 +230,41 @@ class TrendFilter(Built):
     _suits_general_step = False
 
     def __init__(
-        self, t: int | Numbers, sigma: Numbers = 1.0, *, order: int = 2, **options: Any
+        self,
+        t: int | Numbers,
+        sigma: Numbers = 1.0,
+        *,
+        order: int = 2,
+        dims: int | Sequence[int] | None = None,
+        axis: int = -1,
+        **options: Any,
     ) -> None:
-        super().__init__({"t": t, "sigma": sigma, "order": order}, options)
+        super().__init__(
+            {"t": t, "sigma": sigma, "order": order, "dims": dims, "axis": axis}, options
+        )
 
     @staticmethod
-    def _build(t: object, sigma: object, order: object) -> Statement:
+    def _build(t: object, sigma: object, order: object, dims: object, axis: object) -> Statement:
         order = count(order, "order")
         check_limit(order, MOST_ORDER, "order")
         positions = read_positions(t)
-        dims = positions.shape
-        embedding = None
+        samples = positions.size
+        layout = _Series(dims, axis, samples)
         ranks = np.argsort(positions, kind="stable")
         first = np.append(True, _are_apart(np.diff(positions[ranks]), order))
-        if not (first.all() and (np.diff(ranks) > 0).all()):
-            place = np.empty_like(ranks)
-            place[ranks] = np.cumsum(first) - 1
-            positions = positions[ranks][first]
-            embedding = _ByPosition(place, np.bincount(place))
-        weight = entries(sigma, max(positions.size - order, 1), "sigma")
-        if np.iscomplexobj(weight) or np.min(weight) < 0:
-            raise ValueError("sigma must be real and non-negative")
-        weight = weight if isinstance(weight, float) else np.array(weight)
-        if order == 1 and positions.shape == dims:
+        place = np.empty_like(ranks)
+        place[ranks] = np.cumsum(first) - 1
+        positions = positions[ranks][first]
+        places = layout.places(place)
+        in_order = (np.diff(places) == 1).all()
+        embedding = None if in_order else _ByPosition(places, np.bincount(places))
+        weight = layout.weights(sigma, max(positions.size - order, 1))
+        if order == 1 and positions.size == samples:
             # As a derivative it is solved by the direct method.
-            C = pylops.FirstDerivative(dims, kind="forward")
-            weight = weight if isinstance(weight, float) else np.append(weight, 0.0)
+            C = pylops.FirstDerivative((layout.count, samples), kind="forward")
+            if not isinstance(weight, float):
+                weight = np.pad(weight, [(0, 0), (0, 1)])[:, :samples]
         else:
-            C = _differences(positions, order)
-            if embedding:
-                C.data /= embedding.roots[C.indices]
-            if not math.isfinite(C.data.sum()):
-                raise ValueError("t has positions that are too close for differences of this order")
-            roots = embedding.roots if embedding else None
-            factors = partial(_first_differences, positions, order, roots)
-            C = OwnOperator(Stored(C, factors if 2 < order < positions.size else None))
-        return Statement(dims, Arguments(None, Norms(weight, 1), C), embedding)
+            C = OwnOperator(_node(positions, order, np.sqrt(np.bincount(place)), layout.count))
+        weight = weight if isinstance(weight, float) else weight.flatten()
+        return Statement(layout.dims, Arguments(None, Norms(weight, 1), C), embedding)

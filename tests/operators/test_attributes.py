@@ -78,7 +78,21 @@ def answer(P):
 def test_the_table_has_every_argument():
     options = set(inspect.signature(CompositeProx).parameters) - set(TERM) | {"options"}
     for cls, changes in CHANGES.items():
-        assert set(inspect.signature(cls).parameters) - options == set(changes)
+        apart = {"dims", "axis"} if cls is TrendFilter else set()
+        assert set(inspect.signature(cls).parameters) - options - apart == set(changes)
+
+
+def test_the_layout_of_a_cube_is_watched():
+    y = np.append(Y, [1.0, -2, 0.5, 3, 0, 1, 2, -1, 0, 4, 1, 1])
+    P = TrendFilter(3, 0.3, dims=[3, 3, 2], axis=1)
+    answers = [P.prox(y, 1.0)]
+    P.dims[:] = 2, 3, 3
+    answers.append(P.prox(y, 1.0))
+    P.axis = 2
+    answers.append(P.prox(y, 1.0))
+    for x, dims, axis in zip(answers, [(3, 3, 2), (2, 3, 3), (2, 3, 3)], [1, 1, 2], strict=True):
+        expected = np.apply_along_axis(TrendFilter(3, 0.3).prox, axis, y.reshape(dims), 1.0)
+        assert_allclose(x, expected.ravel(), atol=1e-9)
 
 
 @pytest.mark.parametrize(("cls", "name"), CASES)

@@ -47,7 +47,7 @@ SIGNATURES = {
     "sampling=1.0, periodic=False, mask=None, huber=0.0, lower=None, upper=None, **options",
     "TotalGeneralizedVariation": "dims, sigma1=1.0, sigma0=2.0, *, axes=None, channel_axis=None, "
     "sampling=1.0, mask=None, lower=None, upper=None, **options",
-    "TrendFilter": "t, sigma=1.0, *, order=2, **options",
+    "TrendFilter": "t, sigma=1.0, *, order=2, dims=None, axis=-1, **options",
     "MonotoneOperator": "resolvent",
     "MonotoneOperator.resolvent": "self, x, tau",
     "MonotoneOperator.prox": "self, x, tau",

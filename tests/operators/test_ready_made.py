@@ -409,3 +409,36 @@ def test_colour_tgv_needs_little_memory(bounds):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 60 * y.nbytes
+
+
+@pytest.mark.parametrize("axis", [0, 1, -1])
+@pytest.mark.parametrize(
+    ("order", "ties"), slow_but([(2, True), (1, False), (1, True), (3, False)], 0, 1)
+)
+def test_each_series_of_a_cube_is_filtered_on_its_own(order, ties, axis, rng):
+    t = rng.permutation(np.cumsum(rng.integers(1 - ties, 4, 14))).astype(float)
+    shape = [2, 3]
+    shape.insert(axis % 3, t.size)
+    y = np.ma.masked_array(rng.standard_normal(shape), rng.random(shape) < 0.25)
+    series = np.moveaxis(y, axis, -1)
+    series[0, 1] = np.ma.masked
+    sigma = rng.uniform(0.2, 1, (2, 3, 1))
+    P = TrendFilter(t, np.moveaxis(sigma, -1, axis), order=order, dims=shape, axis=axis)
+    x = P.prox(y, 0.7)
+    assert x.shape == y.shape
+    assert np.isfinite(x).all()
+    value = 0.0
+    for at in [at for at in np.ndindex(2, 3) if at != (0, 1)]:
+        one = TrendFilter(t, sigma[at].item(), order=order)
+        expected = one.prox(series[at], 0.7)
+        known = ~series[at].mask
+        assert_allclose(np.moveaxis(x, axis, -1)[at][known], expected[known], atol=1e-7)
+        value += one(expected)
+    assert P(x) == pytest.approx(value, abs=1e-6)
+
+
+def test_a_cube_must_fit_its_dates():
+    with pytest.raises(ValueError, match=r"t has 5 positions, but dims \(5, 3\) has 3"):
+        TrendFilter(5, dims=(5, 3))
+    with pytest.raises(ValueError, match="axis 2"):
+        TrendFilter(5, dims=(5, 3), axis=2)

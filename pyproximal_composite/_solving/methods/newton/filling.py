@@ -33,6 +33,8 @@ _LOOSEST = 1e10
 #: A round is slow if it moves the missing entries by more than this part of the last move.
 _SLOW = 1e-2
 _MOST_ROUNDS = 40
+#: Once the moves shrink fast and are this part of the tolerance, further rounds gain nothing.
+_AMPLE = 1e-4
 #: A minimisation with a tolerance of at least `_ROUGH` starts this loose. Its optimality conditions
 #: then hold to seven digits after one round, and what the tie still holds back is estimated.
 _MINIMIZING_LOOSENESS = 1e7
@@ -159,7 +161,8 @@ class FillingRun(Run):
         move = length(change if minimizing else change - problem.known(change))
         last_move = self._move
         self._move = move if move > error else math.inf
-        if move <= max(ROUNDING * EPS * self._tied.y_norm, min(error, _SLOW * last_move)):
+        enough = error if minimizing else max(error, _AMPLE * self._aim.tolerance(displacement))
+        if move <= max(ROUNDING * EPS * self._tied.y_norm, min(enough, _SLOW * last_move)):
             # The round's error is in a norm that weighs the known entries up by this much.
             emphasis = 1.0 if minimizing else math.sqrt(self._looseness)
             error = (error + move) / emphasis + ROUNDING * EPS * problem.y_norm
