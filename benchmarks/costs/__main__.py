@@ -4,7 +4,7 @@ import argparse
 from functools import partial
 from pathlib import Path
 
-from . import calls, polyhedra, stencils, volumes, weights, whole
+from . import calls, forms, polyhedra, stencils, volumes, weights, whole
 
 
 def main() -> None:
@@ -20,6 +20,10 @@ def main() -> None:
         "polyhedra": polyhedra.run,
         "volumes": volumes.one_machine,
         "mpi": volumes.ranks,
+        "local": forms.local,
+        "many-terms": forms.many_terms,
+        "cube": forms.cube,
+        "colour-tgv": forms.colour_tgv,
         "whole": whole.pictures,
         "whole-large": whole.large,
         "whole-series": whole.series,
