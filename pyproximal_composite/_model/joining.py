@@ -5,35 +5,43 @@ from collections import defaultdict
 from collections.abc import Hashable
 
 import numpy as np
+import scipy.sparse as sp
 
 from .._backends.arrays import Array, Constant, consecutive_slices
 from .._backends.transfer import to_numpy
 from .arrangement import Summand
 from .functions.parts import is_zero
 from .functions.stacked import Stacked
-from .linear.nodes import Node, Slice, Stored
-from .linear.selection import MANY, stacked
+from .linear.nodes import Node, Slice
+from .linear.selection import MANY, Selection, stacked
 
-#: Operators share a step if their largest entries lie between the same powers of this.
-_SPREAD = 16.0
+#: Operators share a step if their largest entries lie nearest to the same power of this.
+_SPREAD = 4.0
 
 
-def _size_class(node: Node) -> float:
-    if not isinstance(node, Stored):
-        return 0
-    entries = node.entries if node.has_dense_part else node.entries.data
-    largest = float(abs(entries).max()) if entries.size else 0.0
-    return round(math.log(largest, _SPREAD)) if 0 < largest < math.inf else 0
+def _largest_entry(node: Node) -> float | None:
+    if isinstance(node, Slice | Selection):
+        return 1.0
+    if (matrix := node.matrix()) is None:
+        return None
+    entries = matrix.data if sp.issparse(matrix) else matrix
+    return float(abs(entries).max()) if entries.size else 0.0
 
 
 def _kind(summand: Summand) -> Hashable:
     """Return what the terms of one block have in common, or None if this one stays alone."""
     node = summand.node
+    # Only a matrix shows its scale, and needs no dot test of its own.
+    if summand.auxiliary or not node.explicit or node.has_derivative:
+        return None
     # A kernel takes many local terms as they are.
-    if summand.auxiliary or (node.traceable and not isinstance(node, Slice)) or node.has_derivative:
+    if node.traceable and not isinstance(node, Slice):
+        return None
+    largest = _largest_entry(node)
+    if largest is None or not 0 < largest < math.inf:
         return None
     f = summand.function
-    return _size_class(node), node.explicit, f.finite, f.real_only, f.complex_parameters
+    return round(math.log(largest, _SPREAD)), f.finite, f.real_only, f.complex_parameters
 
 
 def _spread(each: list[tuple[Constant, int]]) -> Array:

@@ -48,16 +48,14 @@ def test_joining_changes_nothing(kinds, rng, monkeypatch):
         assert joined.max_feasible_step(0 * a, a, 1e-9) == pytest.approx(step)
 
 
-@pytest.mark.parametrize("form", ["Restriction", "sparse", "dense", "opaque", "VStack"])
+@pytest.mark.parametrize("form", ["Restriction", "sparse", "dense", "VStack"])
 def test_many_terms_share_one_block(form, rng):
     n = 60
     groups = [rng.choice(n, rng.integers(2, 6), replace=False) for _ in range(40)]
     matrices = [np.eye(n)[group] for group in groups]
-    picks = {
-        "sparse": list(map(sp.csr_array, matrices)),
-        "dense": matrices,
-        "opaque": list(map(opaque, matrices)),
-    }.get(form, [pylops.Restriction(n, group) for group in groups])
+    picks = {"sparse": list(map(sp.csr_array, matrices)), "dense": matrices}.get(
+        form, [pylops.Restriction(n, group) for group in groups]
+    )
     offsets = [rng.standard_normal(group.size) * (form != "VStack") for group in groups]
     f = [pp.Euclidean(0.1 + k / 100) + 0.05 * np.ones(g.size) for k, g in enumerate(groups)]
     if form == "VStack":
@@ -74,3 +72,19 @@ def test_many_terms_share_one_block(form, rng):
     assert result.niter < 400
     assert_allclose(result.x, cvx_prox(written_out, y, 0.7), atol=1e-5)
     assert_allclose(result.x, y - 0.7 * np.vstack(matrices).T @ result.dual, atol=1e-9)
+
+
+def test_terms_of_other_scales_keep_their_own_steps(rng):
+    groups = [np.arange(k, k + 100) for k in range(0, 1903, 50)]
+    scales = np.geomspace(1e-3, 1e3, len(groups)).tolist()
+    f = [pp.Euclidean(0.3 / scale) for scale in scales]
+    C = [scale * pylops.Restriction(2002, g) for scale, g in zip(scales, groups, strict=True)]
+    assert CompositeProx(f, C).solve(rng.standard_normal(2002), 1.0).niter < 20
+
+
+def test_one_wrong_adjoint_among_many_is_named(rng):
+    picks = [np.eye(82)[k : k + 4] for k in range(0, 80, 2)]
+    C = list(map(opaque, picks))
+    C[3] = pylops.FunctionOperator((1e-3 * picks[3]).dot, (-1e-3 * picks[3].T).dot, 4, 82)
+    with pytest.raises(ValueError, match=r"adjoint of C\[3\]"):
+        CompositeProx([pp.Euclidean(0.3)] * 40, C).prox(rng.standard_normal(82), 1.0)

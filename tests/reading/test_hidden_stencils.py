@@ -173,6 +173,9 @@ WRITTEN = {
     "varying filter": varying_filter,
     "FFT": by_fft,
     "single precision": in_single_precision,
+    "masked where it is surveyed": lambda: as_functions(
+        sp.diags_array(1.0 * np.tile(np.arange(N) > 0.6 * N, 2)) @ gradient_matrix()
+    ),
 }
 
 

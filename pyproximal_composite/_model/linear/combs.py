@@ -155,9 +155,13 @@ class _Reader:
 
     def _drop_noise(self, matrix: Matrix, precision: float) -> None:
         moduli = np.abs(matrix.data)
-        if not (moduli.size and np.isfinite(largest := moduli.max())):
+        if not math.isfinite(largest := moduli.max(initial=0)):
             raise _NotSparse
-        if moduli.min() <= _NOISE * precision * largest:
+        if self._is_noisy and largest:
+            # Rounded to the noise, equal coefficients become equal again, and can be stored once.
+            unit = 2.0 ** math.floor(math.log2(_NOISE * precision * largest))
+            matrix.data = np.round(matrix.data / unit) * unit
+        if moduli.min(initial=math.inf) <= _NOISE * precision * largest:
             counts = np.diff(matrix.indptr)
             sizes = np.maximum.reduceat(moduli, matrix.indptr[:-1][counts > 0])
             matrix.data[moduli <= self._noise(sizes.repeat(counts[counts > 0]), precision)] = 0
