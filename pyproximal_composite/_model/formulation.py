@@ -1,7 +1,7 @@
 """A model arranged for one kind of input: one function of ``x`` itself, and a list of blocks."""
 
 import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import compress
 from typing import NamedTuple
@@ -150,6 +150,15 @@ class Formulation:
         other.spec = self.spec._replace(minimizing=False)
         other.blocks = [self.blocks[k] for k in blocks]
         other.in_blocks = [self.in_blocks[k] for k in blocks]
+        other._count()
+        return other
+
+    def with_functions(self, g: Function | None, functions: list[Function]) -> "Formulation":
+        """Return it with another function in each place. `g` includes any linear term."""
+        other = copy.copy(self)
+        other.g = other.untilted_g = g
+        other.slope = None
+        other.blocks = [replace(b, function=f) for b, f in zip(self.blocks, functions, strict=True)]
         other._count()
         return other
 

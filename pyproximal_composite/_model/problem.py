@@ -54,6 +54,8 @@ class Problem:
     #: The entries whose step was infinite. There `y` holds a first guess, and `tau` the largest
     #: finite step. No norm counts them.
     missing: Array | None = None
+    #: The weight that ties the missing entries to `y`. Only a derivative sets it, to push them.
+    tie: float = 0.0
     y_norm: float = field(init=False)
     largest_tau: float = field(init=False)
 
@@ -66,6 +68,7 @@ class Problem:
         tau: Values,
         output_precision: float = 0.0,
         missing: Array | None = None,
+        tie: float = 0.0,
     ) -> None:
         # The generated constructor would cost a twentieth of a short call.
         known = y if missing is None else namespace(y).where(missing, 0, y)
@@ -77,6 +80,7 @@ class Problem:
         own["tau"] = tau
         own["output_precision"] = output_precision
         own["missing"] = missing
+        own["tie"] = tie
         own["y_norm"] = form.space.norm(known)
         own["largest_tau"] = tau if isinstance(tau, float) else form.space.max(float(tau.max()))
 
@@ -122,8 +126,15 @@ class Problem:
         return x if self.missing is None else namespace(x).where(self.missing, 0, x)
 
     def new_weights(self) -> Values:
-        """Return the weight of each entry of `y`. It is at least 1, or 0 for a missing entry."""
-        return 1.0 if isinstance(self.tau, float) else self.known(self.largest_tau / self.tau)
+        """Return the weight of each entry of `y`. It is at least 1, or `tie` if it is missing."""
+        if isinstance(self.tau, float):
+            return 1.0
+        weights = self.largest_tau / self.tau
+        return (
+            weights
+            if self.missing is None
+            else namespace(weights).where(self.missing, self.tie, weights)
+        )
 
     @cached_property
     def weights(self) -> Values:

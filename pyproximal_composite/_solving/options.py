@@ -12,6 +12,7 @@ Alpha: TypeAlias = float | Callable[[int], float]
 DEFAULT_CAP = 100_000
 #: What the automatic tolerance demands, relative to ``norm(y - x)``.
 AUTO_RTOL = 1e-2
+_SHORT_RUN = 128
 
 
 @dataclass(frozen=True)
@@ -19,6 +20,8 @@ class Options:
     """The keyword options. `CompositeProx` documents each."""
 
     automatic_rtol: ClassVar[float] = AUTO_RTOL
+    #: Whether a run may fit its steps and its momentum to the iterates.
+    adapts: ClassVar[bool] = True
 
     rtol: float | None = None
     atol: float = 0.0
@@ -36,6 +39,11 @@ class Options:
         return self.rtol == 0 and self.atol == 0 and self.niter is not None
 
     @property
+    def takes_long_steps(self) -> bool:
+        """Whether a kernel may cycle through steps beyond the proved length."""
+        return True
+
+    @property
     def cap(self) -> int:
         return self.niter or DEFAULT_CAP
 
@@ -49,3 +57,14 @@ class MinimizingOptions(Options):
     """The same, for a minimiser. No outer solver will refine it."""
 
     automatic_rtol = 1e-3
+
+
+class LockstepOptions(Options):
+    """The same, for two solves of nearby inputs that must take the very same steps."""
+
+    adapts = False
+
+    @property
+    def takes_long_steps(self) -> bool:
+        # Over many iterations they would magnify the difference between the two solves.
+        return self.cap <= _SHORT_RUN

@@ -1,6 +1,8 @@
 """The solver, which owns all that lasts from one call to the next."""
 
+import copy
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import NamedTuple, cast
 
 import numpy as np
@@ -55,6 +57,17 @@ class Setup(NamedTuple):
         return stages(self.method, self.forced, self.tools, problem, last)
 
 
+class Solution(NamedTuple):
+    """A solve in the solver's own terms, as a derivative needs it."""
+
+    tools: Toolbox
+    problem: Problem
+    x: Array
+    iterate: Iterate
+    #: The method that ended it.
+    method: type[Method]
+
+
 class Solver:
     """Solves one model after another, and reuses all that the next has in common with the last."""
 
@@ -73,6 +86,8 @@ class Solver:
         #: The auxiliary unknowns of the last solve.
         self._auxiliary: Array | None = None
         self._first_point: Array | None = None
+        #: Where the solve that is running leaves its `Solution`, if anyone wants it.
+        self._kept: list[Solution] | None = None
 
     def light_copy(self) -> "Solver":
         """Return a solver with the same warm start, but no factors or workspace."""
@@ -155,6 +170,24 @@ class Solver:
         with report.opened():
             return self._solve(setup, problem, layout, report)
 
+    def solve_and_keep(
+        self, setup: Setup, problem: Problem, layout: Layout
+    ) -> tuple[Result, Solution]:
+        """Solve a problem in double precision. The solution shares no array with the user."""
+        kept = self._kept = list[Solution]()
+        try:
+            return self.solve(setup, problem, layout), kept[-1]
+        finally:
+            self._kept = None
+
+    def _keep(
+        self, setup: Setup, problem: Problem, x: Array, iterate: Iterate, method: type[Method]
+    ) -> None:
+        if self._kept is not None:
+            own = iterate._replace(duals=[v.copy() for v in iterate.duals])
+            problem = replace(problem, y=problem.y.copy(), tau=copy.copy(problem.tau))
+            self._kept.append(Solution(setup.tools, problem, x.copy(), own, method))
+
     def _solve(self, setup: Setup, problem: Problem, layout: Layout, report: Report) -> Result:
         method = setup.method
         options = setup.options
@@ -166,8 +199,11 @@ class Solver:
             answer = without_slope(cast(Exact, method).solve, problem)
         if answer and options.warm:
             self._warm = WarmStart.after(problem, Iterate(answer.duals), type(method))
+        if answer:
+            self._keep(setup, problem, answer.x, Iterate(answer.duals), type(method))
         if answer is None:
             outcome = self._iterate(setup, problem, layout, report)
+            self._keep(setup, problem, outcome.x, outcome.iterate, outcome.method)
         elif result := self._plain_success(setup, problem, layout, answer):
             return result
         else:

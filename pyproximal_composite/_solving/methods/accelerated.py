@@ -41,6 +41,7 @@ class _Momentum(DualIteration):
     def iterate(self, last: bool) -> float:
         self._steps += 1
         tested = self.problem.form.size < _LARGE_SIZE or self._steps % _RESTART_PERIOD == 0
+        tested &= self.options.adapts
         start = [u.copy() for u in self.point] if tested else []
         self.step(self.point, last)
         # Two sets of arrays trade roles, so that every pass is in place.

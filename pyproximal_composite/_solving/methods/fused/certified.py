@@ -28,6 +28,8 @@ class CertifiedRun(Run):
         start = dict(enumerate(duals))
         duals.clear()
         self._sweeps = sweeps = Sweeps(self._engine, problem, start)
+        sweeps.restarts = options.adapts
+        sweeps.cycles = options.takes_long_steps
         self._problem = problem
         self._move = math.inf
         self._shrink = 1.0

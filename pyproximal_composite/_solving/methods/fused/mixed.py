@@ -44,6 +44,8 @@ class MixedRun(DualIteration):
         point = self.point
         start = {k: mus[k] * point[k] for k in self._local if self.warm}
         self._sweeps = Sweeps(self._engine, self.problem, start)
+        self._sweeps.restarts = self.options.adapts
+        self._sweeps.cycles = self.options.takes_long_steps
         self._last = {k: point[k].copy() for k in self._others}
         self._trials = {k: np.empty_like(point[k]) for k in self._others}
         self._input = self.problem.y[:0]
@@ -105,7 +107,7 @@ class MixedRun(DualIteration):
         if not (math.isfinite(move) or all_finite(self._input)):
             raise problem.blocks[self._others[0]].not_finite(prox=False)
         if tested:
-            sweeps.steps *= agreement >= 0
+            sweeps.steps *= agreement >= 0 or not sweeps.restarts
             sweeps.note(move)
         return move
 

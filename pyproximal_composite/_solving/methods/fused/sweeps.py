@@ -56,6 +56,8 @@ class Sweeps:
         Whether the engine holds a mean of the last iterates.
     cycles : bool
         Whether the step factors follow `CYCLE`. Under a constraint that may fail to converge.
+    restarts : bool
+        Whether the momentum restarts when the iterates call for it.
     wants_precision : bool
         Set it to go on in the `full` precision.
     """
@@ -71,6 +73,7 @@ class Sweeps:
         self.move = math.inf
         self.wants_precision = False
         self.cycles = True
+        self.restarts = True
         #: An earlier iteration and its move, which later moves must beat.
         self._mark = (0, math.inf)
 
@@ -126,7 +129,7 @@ class Sweeps:
                     shares.append(weight and weight / total)
                 agreement, move = self.sweep(factors, True, shares)
                 if whole:
-                    self.steps *= agreement >= 0
+                    self.steps *= agreement >= 0 or not self.restarts
                     if self.note(move, factors[-1]):
                         break
 

@@ -78,6 +78,8 @@ class PrimalDualRun(Run):
         self._least_residual = self._residual = self._partial_bound = math.inf
 
     def check_interval(self, asked: int) -> int:
+        if not self._options.adapts:
+            return self._options.cap
         if self._resumed and not self._done:
             return 2
         spacing = max(self._next_check - self._done, 1)
@@ -127,7 +129,7 @@ class PrimalDualRun(Run):
 
     def _is_best(self, progress: Progress) -> bool:
         best = self._best and self._best[1]
-        if not best or best.bound is None or progress.at_rounding:
+        if not (best and self._options.adapts) or best.bound is None or progress.at_rounding:
             return True
         if progress.bound is None:
             # A bound that is no better than y itself must not hold a better point back.
@@ -153,7 +155,7 @@ class PrimalDualRun(Run):
             self._setbacks = 0
         assert self._best is not None
         measured = self._best[0].measured
-        if self._is_due():
+        if self._is_due() and self._options.adapts:
             if self._proves_infeasibility(found, progress):
                 measured = measured._replace(failure="infeasible")
             self._settle_precision(progress)
