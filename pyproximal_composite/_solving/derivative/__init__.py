@@ -1,0 +1,12 @@
+"""How the answer of a solve responds to a small force, from which all its derivatives follow.
+
+With the weights ``W = 1 / tau`` of the data and the curvature ``H`` of the function, a force ``w``
+moves ``x`` by ``K w = inv(W + H) w``. The Jacobian in ``y`` is ``K W``, and its adjoint ``W K'``.
+
+`face` solves that system where the active set is known. `quotient` takes a difference quotient
+elsewhere, and `transposition` lets it give ``K'`` for operators that are not symmetric.
+"""
+
+from .choice import Response, for_derivative, relative_error, response_of
+
+__all__ = ["Response", "for_derivative", "relative_error", "response_of"]

@@ -1,0 +1,108 @@
+"""Which way the response of a solution is found."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cache
+from typing import TypeAlias
+
+from ..._backends.arrays import Array
+from ..._model.functions.opaque import AffineResolvent
+from ..._model.model import Model
+from ..driver import Driver
+from ..effort import SMALL_SIZE
+from ..iterate import FIRST_CALL
+from ..methods.base import Exact
+from ..methods.newton import Newton
+from ..options import Options
+from ..policy import stages
+from ..result import Result
+from ..solver import Solution
+from .face import Face, has_face
+from .quotient import Quotient
+from .transposition import transposed
+
+#: Takes a force on all unknowns, and whether to transpose.
+Response: TypeAlias = Callable[[Array, bool], Array]
+
+_RTOL = 1e-3
+#: A Jacobian serves many products, so its point is found this many times more accurately. One group
+#: on the wrong side of its kink is a large part of a small picture's error.
+_SHARPER = 4
+#: The error of a solve that ends on an estimate, and of one that Newton steps have finished.
+_ESTIMATED = 1e-4
+_FINISHED = 1e-6
+#: On a grid with several axes, an exact solve is worth its time up to this many unknowns.
+_LARGEST_GRID = 4096
+#: A quotient aims at this many times the relative error of the solution, within these limits.
+_ACCURACY = 15
+_FINEST = 1e-6
+_COARSEST = 0.08
+
+
+def for_derivative(options: Options, model: Model) -> Options:
+    """Return the options of a solve that only serves a derivative."""
+    own = replace(options, callback=None, show=False)
+    if options.fixed_budget:
+        own = replace(own, rtol=None, niter=None)
+    # The automatic tolerance solves a small problem almost to rounding.
+    rows = sum(term.operator.shape[0] for term in model.terms)
+    is_small = model.size + model.hidden + rows <= SMALL_SIZE
+    if own.rtol is None:
+        return own if is_small else replace(own, rtol=_RTOL / _SHARPER)
+    return replace(own, rtol=min(own.rtol, max(own.rtol / _SHARPER, _FINISHED)))
+
+
+def relative_error(solution: Solution, result: Result, options: Options) -> float:
+    """Return the error of a solution over ``norm(y - x)``, as far as it is known."""
+    problem = solution.problem
+    displacement = problem.space.norm(problem.known(problem.y - solution.x))
+    if not displacement:
+        return 0.0
+    if result.error_bound is not None:
+        return result.error_bound / displacement
+    if not result.converged:
+        return 1.0
+    if solution.method is Newton:
+        return 0.0
+    # An estimate ends far within its tolerance.
+    return min(options.tolerance(displacement) / displacement, _ESTIMATED)
+
+
+def _exact(solution: Solution, error: float) -> Solution | None:
+    """Return the solution to rounding, if a method that ends exactly can give it."""
+    tools = solution.tools
+    problem = solution.problem
+    # An affine problem has the same derivative everywhere.
+    is_affine = all(isinstance(f, AffineResolvent) for f in problem.form.functions)
+    is_finished = solution.method is Newton and error <= _FINISHED
+    if is_affine or is_finished or issubclass(solution.method, Exact):
+        return solution
+    if problem.y.size > _LARGEST_GRID and tools.local and tools.local.axes > 1:
+        return None
+    newton = tools.get(Newton)
+    if newton is None or not newton.is_affordable(problem):
+        return None
+    start = solution.iterate._replace(duals=list(solution.iterate.duals), x=solution.x)
+    plan = stages(newton, True, tools, problem, None)
+    outcome = Driver(problem, Options(), FIRST_CALL).run(plan, start)
+    exact = solution._replace(x=outcome.x, iterate=outcome.iterate)
+    return exact if outcome.status == "converged" else None
+
+
+def response_of(solution: Solution, error: float, for_one_product: bool) -> Response:
+    """`error` is that of the solution, over ``norm(y - x)``."""
+    # Solving once more is then far cheaper than a factorisation.
+    solves_again = for_one_product and issubclass(solution.method, Exact)
+    if not (solves_again and solution.problem.missing is None):
+        exact = _exact(solution, error)
+        if exact and has_face(exact):
+            return Face(exact)
+    error *= 1 if for_one_product else _SHARPER / 2
+    accuracy = min(max(_ACCURACY * error, _FINEST), _COARSEST)
+    symmetric = all(f.convex for f in solution.problem.form.functions)
+
+    @cache
+    def quotient(transposes: bool) -> Quotient:
+        return Quotient(transposed(solution) if transposes else solution, error, accuracy)
+
+    return lambda force, transposes: quotient(transposes and not symmetric)(force)

@@ -1,0 +1,111 @@
+"""The exact response of a piecewise linear-quadratic problem, from its active set.
+
+Rows that sit on a kink or a bound stay there. Smooth rows and affine operators add their curvature.
+"""
+
+from contextlib import suppress
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import SuperLU, splu
+
+from ..._backends.arrays import EPS, Array, Matrix, Values
+from ..._model.functions.base import Function
+from ..._model.functions.opaque import AffineResolvent
+from ..methods.newton.rows import has_rows, rows_of
+from ..solver import Solution
+from .forces import force_of_g
+
+#: A row is on its kink if its value is within this many roundings of it.
+_ROUNDINGS = 200
+#: Missing entries that nothing else determines are held by this part of the least weight.
+_TIE = 1e-10
+#: Rows that depend on each other make the system singular. It gets the least slack that mends that.
+_SLACKS = (1e-19, 1e-13, 1e-8)
+_REFINEMENTS = 2
+
+
+def has_face(solution: Solution) -> bool:
+    """Say whether the problem is real, and made of matrices and of entrywise or affine terms."""
+    form = solution.problem.form
+    terms = [(block.function, block.map.node.shape[0]) for block in form.blocks]
+    terms += [(form.untilted_g, form.unknowns)] if form.untilted_g else []
+    for f, size in terms:
+        is_affine = isinstance(f, AffineResolvent)
+        if f.complex_parameters or not (is_affine or all(map(has_rows, f.parts(size)))):
+            return False
+    if any(block.map.range_dtype.kind == "c" for block in form.blocks):
+        return False
+    matrices = (block.map.matrix for block in form.blocks)
+    return all(matrix is not None and matrix.dtype.kind != "c" for matrix in matrices)
+
+
+def _linearised(
+    f: Function, C: Matrix, offset: Values, v: Array, solution: Solution
+) -> tuple[Matrix, Matrix]:
+    """Return the curvature of ``f(C x + offset)``, and its active rows. `v` is its dual."""
+    x = solution.x
+    if isinstance(f, AffineResolvent):
+        return C.T @ sp.csr_array(f.matrix) @ C, C[:0]
+    entry, low, high, target, curvature, barrier = rows_of(f, C.shape[0])
+    A = C[entry]
+    constant = np.broadcast_to(offset, C.shape[0])[entry] - target
+    c = A @ x + constant
+    stiffness = np.zeros(c.size)
+    slope = c / np.where(curvature > 0, curvature, 1)
+    bent = (curvature > 0) & (low < slope) & (slope < high)
+    stiffness[bent] = 1 / curvature[bent]
+    stiffness[barrier > 0] = barrier[barrier > 0] / c[barrier > 0] ** 2
+    squares = A.power(2).sum(axis=1)
+    dual = np.clip(v[entry], low, high)
+    # Of a row's value and the room of its dual, one is zero. Rounding may blur which.
+    room = np.minimum(dual - low, high - dual) - _ROUNDINGS * EPS * np.abs(dual)
+    rounding = (
+        _ROUNDINGS * EPS * (abs(A) @ (np.abs(x) + np.abs(solution.problem.y)) + np.abs(constant))
+    )
+    kinked = (curvature == 0) & (barrier == 0) & (squares > 0)
+    with np.errstate(invalid="ignore"):
+        reach = solution.problem.largest_tau * squares * np.maximum(room, 0)
+        active = np.flatnonzero(kinked & (np.abs(c) <= rounding + reach))
+    return A.T @ (sp.diags_array(stiffness) @ A), A[active]
+
+
+def _factored(matrix: Matrix, unknowns: int) -> SuperLU:
+    on_rows = sp.diags_array(1.0 * (np.arange(matrix.shape[0]) >= unknowns), format="csc")
+    for slack in _SLACKS[:-1]:
+        with suppress(RuntimeError):
+            return splu(matrix - slack * on_rows)
+    return splu(matrix - _SLACKS[-1] * on_rows)
+
+
+class Face:
+    def __init__(self, solution: Solution) -> None:
+        problem = solution.problem
+        form = problem.form
+        size = problem.y.size
+        terms = [
+            (b.function, sp.csr_array(b.map.matrix, dtype=float), b.offset, v)
+            for b, v in zip(form.blocks, solution.iterate.duals, strict=True)
+        ]
+        if form.untilted_g is not None:
+            force = force_of_g(solution) - (0 if form.slope is None else form.slope)
+            terms.append((form.untilted_g, sp.eye_array(size, format="csr"), None, force))
+        each = (
+            _linearised(f, C, 0.0 if b is None else b.real, v, solution) for f, C, b, v in terms
+        )
+        curvatures, active = zip(*each, strict=True)
+        weights = np.maximum(np.broadcast_to(problem.weights, size), _TIE)
+        top = sp.diags_array(weights) + problem.largest_tau * sum(curvatures)
+        A = sp.vstack(active, format="csr")
+        A = sp.diags_array(1 / np.sqrt(A.power(2).sum(axis=1))) @ A
+        self._matrix = sp.block_array([[top, A.T], [A, None]], format="csc")
+        self._factors = _factored(self._matrix, size)
+        self._tau = problem.largest_tau
+
+    def __call__(self, force: Array, transposed: bool) -> Array:
+        matrix, kind = (self._matrix.T, "T") if transposed else (self._matrix, "N")
+        right = np.pad(self._tau * force, (0, matrix.shape[0] - force.size))
+        answer = self._factors.solve(right, kind)
+        for _ in range(_REFINEMENTS):
+            answer += self._factors.solve(right - matrix @ answer, kind)
+        return np.asarray(answer[: force.size])
