@@ -8,11 +8,14 @@ import numpy as np
 
 from .._backends.arrays import Array, Shape, Values, all_finite, is_complex, is_foreign, namespace
 from .._backends.layout import Layout, UserArray
+from .._backends.tensors import from_tensor, is_tensor, is_traced
 from .broadcasting import Frame
 
 
 def number(value: object, name: str, *, zero: bool = False) -> float:
     """Return `value` as a finite float that is positive, or may be 0 if `zero` is set."""
+    if is_tensor(value) or is_traced(value):
+        value = as_array(value, name)
     if getattr(value, "size", None) == 1 and hasattr(value, "item"):
         value = value.item()
     if isinstance(value, bool) or not isinstance(value, Real):
@@ -52,8 +55,13 @@ def as_array(value: UserArray, name: str) -> Array:
         value = np.ma.getdata(value)
     if isinstance(value, np.ndarray | np.generic | list | tuple | range | int | float | complex):
         array = np.asarray(value)
-    elif any(base.__name__ == "Tracer" for base in kind.__mro__):
-        raise TypeError(f"{name} is a traced JAX array; call the prox outside jit, grad and vmap")
+    elif is_tensor(value):
+        array = from_tensor(value, name)
+    elif is_traced(value):
+        raise TypeError(
+            f"{name} is a traced JAX array. Only y and tau of prox may be traced, so build "
+            "everything else outside jit, grad and vmap"
+        )
     elif is_foreign(value):
         array = value
     elif kind.__module__.startswith("pylops_mpi."):
@@ -69,7 +77,8 @@ def as_array(value: UserArray, name: str) -> Array:
         return as_array(value.compute(), name)
     else:
         raise TypeError(
-            f"{name} must be a NumPy, CuPy or JAX array, got {kind.__module__}.{kind.__name__}"
+            f"{name} must be an array of NumPy, CuPy, JAX or PyTorch, got "
+            f"{kind.__module__}.{kind.__name__}"
         )
     if array.dtype.kind in "biu":
         return array.astype(float)

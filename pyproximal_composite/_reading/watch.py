@@ -11,6 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._backends.arrays import Array
+from .._backends.tensors import detached, from_tensor, is_tensor
 from .._model.linear.saved_product import SavedProduct
 
 #: Arrays up to this size are compared with a copy.
@@ -33,6 +34,9 @@ def _is_array_like(kind: object) -> bool:
 
 def _digest(value: object) -> int | None:
     try:
+        if is_tensor(value):
+            array = from_tensor(detached(value), "a parameter")
+            return hash((array.tobytes(), array.shape, getattr(value, "requires_grad")))  # noqa: B009
         return hash(pickle.dumps(value))
     except Exception:
         return None
@@ -100,7 +104,7 @@ class Watch:
         """Watch a matrix. For a large one a product is cheaper than a hash."""
         entries = Watch()
         entries.contents(value)
-        if entries.blind and getattr(value, "ndim", 0) == 2:
+        if entries.blind and getattr(value, "ndim", 0) == 2 and not is_tensor(value):
             self.members(value, "shape", "dtype")
             self._matrices.append((value, SavedProduct.of_matrix(value)))
         else:

@@ -13,6 +13,7 @@ from pylops import LinearOperator
 from scipy.sparse.linalg import LinearOperator as SciPyOperator
 
 from ..._backends.arrays import Array, Shape, is_foreign
+from ..._backends.tensors import is_tensor
 from ..._model.linear.nodes import Node
 from ..limits import check_operator
 from ..state import once, runs_other_code
@@ -104,6 +105,7 @@ def read_operator(
         check_operator(operator, name)
         return _read(watch or Watch(), operator)
     array = isinstance(operator, np.ndarray | list | tuple) or is_foreign(operator)
+    array |= is_tensor(operator)
     if array or sp.issparse(operator):
         node = read_matrix(operator, name, copy)
         if watch is not None:
