@@ -5,6 +5,7 @@ from collections.abc import Callable
 from dataclasses import replace
 
 from .._backends.arrays import Array, Values, namespace
+from .._backends.layout import Embedded, Layout
 from .._model.linear.nodes import Slice
 from .._model.model import Mask, Piece
 
@@ -50,3 +51,12 @@ class Masked(Embedding):
     def nested(self, pieces: list[Piece]) -> list[Piece]:
         mask = Mask(self._kept, Slice(self._kept.size))
         return [replace(piece, mask=mask) for piece in pieces]
+
+
+def embedded(embedding: Embedding | None, layout: Layout, tau: Values) -> tuple[Layout, Values]:
+    """Return the input and the step as the solver sees them."""
+    if embedding is None:
+        return layout, tau
+    y = layout.flat
+    flat, step = embedding.inward(y, tau)
+    return Embedded(layout, flat, lambda x: embedding.outward(x, y)), step
