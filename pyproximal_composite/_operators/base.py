@@ -2,16 +2,18 @@
 
 import math
 import warnings
+from collections.abc import Callable
 from dataclasses import fields, replace
 from functools import partial
 from operator import attrgetter, is_
 from typing import TypeVar
 
 import numpy as np
+import pylops
 from pyproximal import ProxOperator
 
 from .._backends.arrays import Array, Values
-from .._backends.layout import Embedded, Layout, UserArray
+from .._backends.layout import Layout, UserArray
 from .._backends.transfer import to_numpy
 from .._model.evaluation import gradient
 from .._model.masking import MaskedOut, masked_out
@@ -21,14 +23,19 @@ from .._model.problem import Problem
 from .._reading import Arguments, Source, source_of
 from .._reading.accepted import Numbers
 from .._reading.functions.reader import Site, reads_unconfirmed
-from .._reading.inputs import unmasked
+from .._reading.inputs import as_array, number, unmasked
+from .._reading.operators import is_distributed
 from .._reading.terms import read_model
+from .._solving.derivative import for_derivative, relative_error
 from .._solving.explanation import explain
 from .._solving.options import Options
 from .._solving.result import ConvergenceWarning, Result
 from .._solving.solver import Setup, Solver
+from .bridges import Pullback, bridged_prox, bridged_proxdual, needs_bridge
+from .derivative import Derivative, Jacobian, numbered, pull_back
 from .display import call_text
-from .embedding import Embedding, Masked
+from .embedding import Embedding, Masked, embedded
+from .weight import Trials, choose_tau
 
 T = TypeVar("T")
 
@@ -143,11 +150,9 @@ class Composite(ProxOperator):  # type: ignore[misc]
     def __prepared(
         self, model: Model, layout: Layout, tau: Values | None
     ) -> tuple[Setup, Problem, Layout]:
-        y = layout.flat
-        if embedding := self._embedding(model, y):
-            flat, step = embedding.inward(y, 1.0 if tau is None else tau)
+        if embedding := self._embedding(model, layout.flat):
+            layout, step = embedded(embedding, layout, 1.0 if tau is None else tau)
             tau = None if tau is None else step
-            layout = Embedded(layout, flat, lambda x: embedding.outward(x, y))
         if tau is None and not layout.space.finite(layout.flat):
             raise ValueError("x0 is not finite: it holds NaN or inf")
         options = self.__source.checked_options()
@@ -240,14 +245,145 @@ class Composite(ProxOperator):  # type: ignore[misc]
     def prox(self, y: Numbers, tau: Numbers) -> UserArray:
         """Return the prox of `y` as a new array of the same shape and floating dtype.
 
-        The arguments are those of `solve`.
+        The arguments are those of `solve`. `y` may also be a PyTorch tensor, or a JAX array inside
+        ``jit``, ``grad`` or ``vmap``. Gradients then flow to `y` and `tau`, as accurate as those
+        of `jacobian`.
 
         Warns
         -----
         ConvergenceWarning
             Whenever the tolerance is missed. The attribute ``result`` has the figures.
         """
+        if (type(y) is not np.ndarray or type(tau) is not float) and needs_bridge(y, tau):
+            return bridged_prox(self, y, tau)
         return self._point_of(self.solve(y, tau))
+
+    def _learnt_weight(self) -> object:
+        """Return the parameter that a gradient may flow to, beside ``y`` and ``tau``."""
+        return None
+
+    def _weight_gradient(self) -> Callable[[Array, Array], Array]:
+        """Return what gives that gradient, from ``x`` and its transposed move."""
+        raise NotImplementedError
+
+    def _check_shapes(self, y: Array, tau: Numbers) -> None:
+        self._opened(y, tau, advance=False)
+
+    def _on_numpy(self, y: Numbers, tau: Numbers, advance: bool) -> tuple[Model, Layout, Values]:
+        """Open an input for a derivative, which is computed by NumPy in double precision."""
+        if is_distributed(self.C) or hasattr(y, "local_array"):
+            raise TypeError("derivatives and the choice of tau do not take distributed arrays")
+        y, missing = unmasked(y)
+        array = to_numpy(as_array(y, "y"))
+        array = array.astype(np.result_type(array, float), copy=False)
+        model, layout = self._open(array, "y", advance)
+        return model, layout, self._step(tau, model, layout, missing)
+
+    def _derivative(
+        self, opened: tuple[Model, Layout, Values], solver: Solver, options: Options, once: bool
+    ) -> tuple[Derivative, Result]:
+        model, layout, tau = opened
+        embedding = self._embedding(model, layout.flat)
+        inner, step = embedded(embedding, layout, tau)
+        setup, problem = solver.prepare(model, inner, step, options)
+        result, solution = solver.solve_and_keep(setup, problem, inner)
+        x = np.ravel(result.x)
+        error = relative_error(solution, result, options)
+        return Derivative(solution, embedding, layout.flat, tau, x, error, once), result
+
+    def jacobian(self, y: Numbers, tau: Numbers) -> pylops.LinearOperator:
+        """Return the derivative of ``prox(y, tau)`` in `y`.
+
+        It is exact for ``L1``, ``Box``, ``Huber``, ``L2``, `Poisson` and `Quantile` of a matrix or
+        a series, and for `LinearMonotone`. Otherwise each product takes a difference quotient,
+        which costs about one solve. That is good to 2% at ``rtol=1e-3``, the default here, and is
+        only as linear as it is accurate. The warm start and ``result`` stay as they are.
+
+        Parameters
+        ----------
+        y, tau
+            As for `solve`. The columns of missing entries are zero.
+
+        Returns
+        -------
+        pylops.LinearOperator
+            It acts on NumPy arrays like `y`, and later calls of this operator do not change it.
+            For complex data it is linear over the real numbers only.
+
+        Raises
+        ------
+        ValueError
+            If the problem is infeasible.
+        """
+        opened = self._on_numpy(y, tau, advance=False)
+        options = for_derivative(self.__source.checked_options(), opened[0])
+        solver = self.__solver.light_copy()
+        derivative, result = self._derivative(opened, solver, options, once=False)
+        if result.status in ("infeasible", "diverged"):
+            raise ValueError(f"the prox has no derivative, since its solve is {result.status}")
+        if not result.converged and solver.advice:
+            warnings.warn(solver.advice, ConvergenceWarning, stacklevel=2)
+        dtype = as_array(unmasked(y)[0], "y").dtype
+        return Jacobian(derivative, opened[1].shape, dtype)
+
+    def _prox_and_pullback(self, y: Array, tau: Numbers, is_call: bool) -> tuple[Array, Pullback]:
+        """Solve, and return what gives the gradients. Only a call leaves its traces."""
+        opened = model, layout, _ = self._on_numpy(y, tau, advance=is_call)
+        solver = self.__solver if is_call else self.__solver.light_copy()
+        options = self.__source.checked_options()
+        derivative, result = self._derivative(opened, solver, options, once=True)
+        if is_call:
+            self.__source.commit()
+            self.result = result
+            self._point_of(result)
+        sources: Values = 1.0
+        if np.size(tau) > 1:  # type: ignore[arg-type]
+            sources = self._step(numbered(np.shape(tau)), model, layout, None)  # type: ignore[arg-type]
+        in_weight = None if self._learnt_weight() is None else self._weight_gradient()
+        return result.x, partial(pull_back, derivative, sources, np.shape(tau), in_weight)  # type: ignore[arg-type]
+
+    def choose_tau(self, y: Numbers, noise: float | None = None) -> float:
+        """Return the `tau` for which the prox is nearest to the noise-free data, by estimate.
+
+        The noise is taken to be additive, independent from entry to entry, about Gaussian, and of
+        one variance everywhere. Correlated noise, as after demosaicking or compression, gives too
+        small a `tau`. The search takes about ten solves, is deterministic, and leaves the operator
+        as it was.
+
+        Parameters
+        ----------
+        y : array
+            The noisy data. Masked entries are missing.
+        noise : float, optional
+            The standard deviation of the noise. For complex data it is that of the whole number.
+            By default it is estimated.
+
+        Returns
+        -------
+        float
+            It multiplies the weights that the operator has.
+
+        Raises
+        ------
+        ValueError
+            If no weight can be told: the function has only constraints, or `y` shows no noise.
+
+        Warns
+        -----
+        ConvergenceWarning
+            If the best `tau` lies at an end of the search, which is then returned.
+
+        Notes
+        -----
+        It minimises Stein's unbiased estimate of the squared error. For a picture, an unknown
+        variance comes from the principal components of small patches. For other data it comes
+        from the residuals of the fit.
+        """
+        level = None if noise is None else number(noise, "noise")
+        model, layout, step = self._on_numpy(y, 1.0, advance=False)
+        embedding = self._embedding(model, layout.flat)
+        options = self.__source.checked_options()
+        return choose_tau(Trials(model, layout, step, embedding, options), level)
 
     def proxdual(self, y: Numbers, tau: Numbers) -> UserArray:
         """Return the prox of the convex conjugate, ``y - tau * prox(y / tau, 1 / tau)``.
@@ -255,6 +391,8 @@ class Composite(ProxOperator):  # type: ignore[misc]
         The attribute ``result`` describes the inner prox, so the error of the output is at
         most ``max(tau) * result.error_bound``, plus its own rounding to the dtype of `y`.
         """
+        if needs_bridge(y, tau):
+            return bridged_proxdual(self, y, tau)
         model, layout, step = self._opened(y, tau, advance=True)
         flat = layout.flat
         refuse_missing(step, layout)

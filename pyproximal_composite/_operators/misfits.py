@@ -19,7 +19,9 @@ from .._reading.broadcasting import Frame
 from .._reading.functions.reader import Reader, SelfDescribing, Site
 from .._reading.inputs import anywhere, as_array, check_axes, local_entries, step_size, unmasked
 from .._reading.watch import Watch
+from .bridges import needs_bridge
 from .display import call_text
+from .standalone import Standalone
 
 
 def _data(site: Site, value: object, name: str) -> tuple[Values, Values]:
@@ -37,7 +39,7 @@ def _data(site: Site, value: object, name: str) -> tuple[Values, Values]:
     return values, present
 
 
-class _Misfit(ProxOperator, SelfDescribing):  # type: ignore[misc]
+class _Misfit(ProxOperator, SelfDescribing, Standalone):  # type: ignore[misc]
     """A separable function of real data. Its first parameter holds them."""
 
     _parameters: tuple[str, ...]
@@ -95,11 +97,15 @@ class _Misfit(ProxOperator, SelfDescribing):  # type: ignore[misc]
 
     def prox(self, x: Numbers, tau: Numbers) -> UserArray:
         """Return the prox, for one positive step `tau` or one for each entry."""
+        if needs_bridge(x, tau):
+            return self._bridged_prox(x, tau)
         function, layout = self._opened(x)
         return layout.restore(function.prox(layout.flat, self._step(tau, layout)))
 
     def proxdual(self, x: Numbers, tau: Numbers) -> UserArray:
         """Return the prox of the convex conjugate."""
+        if needs_bridge(x, tau):
+            return self._composite(x).proxdual(x, tau)
         function, layout = self._opened(x)
         step = self._step(tau, layout)
         flat: Array = layout.flat

@@ -7,9 +7,11 @@ from .._model.functions.opaque import Prox, Resolvent
 from .._model.model import Piece
 from .._reading.functions.reader import SelfDescribing, Site
 from .._reading.inputs import as_array, number
+from .bridges import needs_bridge
+from .standalone import Standalone
 
 
-class MonotoneOperator(ProxOperator, SelfDescribing):  # type: ignore[misc]
+class MonotoneOperator(ProxOperator, SelfDescribing, Standalone):  # type: ignore[misc]
     r"""A maximal monotone operator :math:`M`, given by its resolvent.
 
     The resolvent of ``y`` is the ``x`` with :math:`y - x \in \tau M x`.
@@ -53,7 +55,7 @@ class MonotoneOperator(ProxOperator, SelfDescribing):  # type: ignore[misc]
 
     def prox(self, x: Array, tau: float) -> Array:
         """Return the resolvent, under the name that PyProximal's solvers use."""
-        return self.resolvent(x, tau)
+        return self._bridged_prox(x, tau) if needs_bridge(x, tau) else self.resolvent(x, tau)
 
     def _describe(self, site: Site) -> Piece:
         site.reader.watch.members(self, "resolvent")

@@ -1,19 +1,24 @@
 """Total variation of pictures, stacks and volumes."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 import pylops
 
 from .._backends.arrays import Array
+from .._backends.layout import Layout
+from .._backends.tensors import asks_for_gradient, detached, is_tensor, no_gradient
+from .._model.model import Model, Piece
 from .._reading import Arguments
 from .._reading.accepted import Numbers
+from .._reading.functions.reader import Site
 from .._reading.inputs import number
 from .base import nestable
 from .built import Built, Norms, Statement
 from .embedding import Masked
 from .pictures import Picture
+from .weight_gradient import WeightGradient
 
 
 @nestable
@@ -33,7 +38,8 @@ class TotalVariation(Built):
         The shape of the array.
     sigma : float or array, optional
         The weight. It broadcasts against `dims` without the channel axis, or against `dims`. A
-        weight that differs between channels scales their differences inside the norm.
+        weight that differs between channels scales their differences inside the norm. It may be a
+        PyTorch tensor, to which `prox` then passes gradients.
     axes : int or tuple of int, optional
         The axes of the differences. By default, all but `channel_axis`.
     channel_axis : int, optional
@@ -69,6 +75,8 @@ class TotalVariation(Built):
            [0.827, 0.827, 0.827]])
     """
 
+    sigma: Any
+
     def __init__(
         self,
         dims: int | Sequence[int],
@@ -90,13 +98,30 @@ class TotalVariation(Built):
         parameters |= {"mask": mask, "huber": huber, "lower": lower, "upper": upper}
         super().__init__(dict(parameters), options)
 
+    def _learnt_weight(self) -> object:
+        return self.sigma if is_tensor(self.sigma) else None
+
+    def _weight_gradient(self) -> Callable[[Array, Array], Array]:
+        given = {name: getattr(self, name) for name in self._parameters}
+        return WeightGradient(given, asks=self.sigma.requires_grad)
+
+    def _open(self, value: Numbers, name: str, advance: bool = False) -> tuple[Model, Layout]:
+        if type(self.sigma) is not float and asks_for_gradient(self.sigma):
+            raise no_gradient("sigma")
+        return super()._open(value, name, advance)
+
+    def _pieces(self, site: Site) -> list[Piece]:
+        if is_tensor(self.sigma) and self.sigma.requires_grad:
+            raise no_gradient("sigma")
+        return super()._pieces(site)
+
     @staticmethod
     def _build(**given: object) -> Statement:
         picture = Picture(given["dims"], given["channel_axis"], given["axes"])
         wraps = picture.for_each_axis(given["periodic"], "periodic")
         if not all(isinstance(flag, int | np.bool_) for flag in (given["isotropic"], *wraps)):
             raise TypeError("isotropic and periodic must be True or False")
-        sigma = picture.weight(given["sigma"], "sigma")
+        sigma = picture.weight(detached(given["sigma"]), "sigma")
         huber = number(given["huber"], "huber", zero=True)
         kept = picture.mask(given["mask"])
         group = len(picture.axes) * picture.channels if given["isotropic"] else 1

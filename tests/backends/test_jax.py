@@ -1,4 +1,4 @@
-"""JAX arrays on the CPU, in eager mode, stay JAX arrays."""
+"""JAX arrays on the CPU stay JAX arrays, and carry gradients."""
 
 import numpy as np
 import pylops
@@ -54,9 +54,42 @@ def test_the_operator_sees_only_jax_arrays(rng):
     assert kinds == {True}
 
 
-def test_tracing_is_refused():
+def test_only_y_and_tau_may_be_traced():
     with pytest.raises(TypeError, match="outside jit"):
-        jax.jit(lambda y: CompositeProx(pp.L1(), G).prox(y, 1.0))(jnp.ones(20))
+        jax.grad(lambda s: CompositeProx(pp.L1(s), G).prox(jnp.ones(20), 1.0).sum())(0.3)
+    with pytest.raises(ValueError, match="y has shape"):
+        jax.jit(CompositeProx(pp.L1(), G).prox)(jnp.ones(21), 1.0)
+
+
+@pytest.mark.parametrize("wrap", [lambda f: f, jax.jit])
+@pytest.mark.parametrize("step", [0.7, np.linspace(0.5, 1, 5)])
+@pytest.mark.parametrize("unit", [1.0, 1 + 0.5j])
+def test_gradients_match_a_closed_form(wrap, step, unit, rng):
+    y = jnp.asarray(unit * rng.standard_normal((4, 5)))
+    dense = jnp.asarray(G.todense())
+    P = CompositeProx(pp.L2(sigma=0.8), G)
+
+    def closed_form(y, tau):
+        tau = jnp.broadcast_to(tau, y.shape).reshape(-1, 1)
+        matrix = jnp.eye(20) + 0.8 * tau * (dense.T @ dense)
+        return jnp.linalg.solve(matrix, y.ravel()).reshape(y.shape)
+
+    def gradients(prox):
+        def loss(y, tau):
+            x = prox(prox(y, tau) ** 2, 0.3)
+            assert (x.shape, x.dtype) == (y.shape, y.dtype)
+            return (abs(x - 1) ** 2).sum()
+
+        return wrap(jax.grad(loss, (0, 1)))(y, jnp.asarray(step))
+
+    for ours, theirs in zip(gradients(P.prox), gradients(closed_form), strict=True):
+        assert norm(ours - theirs) < 1e-4 * norm(theirs)
+
+
+def test_a_batch_is_mapped(rng):
+    P, y = CompositeProx(pp.L1(0.2), G), rng.standard_normal((3, 20)).astype("f4")
+    x = jax.vmap(lambda row: P.prox(row, 1.0))(y)
+    assert norm(x - np.array([P.prox(row, 1.0) for row in y])) < 1e-5
 
 
 @pytest.mark.parametrize("to", [np.asarray, jnp.asarray])

@@ -41,6 +41,8 @@ SIGNATURES = {
             "reset": "self",
             "explain": "self, y=None, tau=None",
             "minimize": "self, x0=None",
+            "jacobian": "self, y, tau",
+            "choose_tau": "self, y, noise=None",
         }.items()
     },
     "TotalVariation": "dims, sigma=1.0, *, axes=None, channel_axis=None, isotropic=True, "

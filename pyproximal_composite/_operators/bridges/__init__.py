@@ -1,0 +1,41 @@
+"""The prox under PyTorch's and JAX's differentiation. Each bridge is imported when it is needed."""
+
+from typing import Any, Protocol
+
+from ..._backends.arrays import Array
+from ..._backends.layout import UserArray
+from ..._backends.tensors import is_tensor, is_traced
+
+
+class Pullback(Protocol):
+    def __call__(self, w: Array, wanted: tuple[bool, ...]) -> list[Array | None]:
+        """Return the `wanted` gradients of ``Re <w, x>``: in y, in tau and in the weight."""
+
+
+class Differentiable(Protocol):
+    def prox(self, y: Any, tau: Any) -> UserArray: ...
+
+    def _check_shapes(self, y: Array, tau: Any) -> None: ...
+
+    def _learnt_weight(self) -> object: ...
+
+    def _prox_and_pullback(self, y: Array, tau: Any, is_call: bool) -> tuple[Array, Pullback]: ...
+
+
+def needs_bridge(y: object, tau: object) -> bool:
+    return is_tensor(y) or is_traced(y) or is_traced(tau)
+
+
+def bridged_prox(operator: Differentiable, y: object, tau: object) -> UserArray:
+    if is_tensor(y):
+        from . import torch_bridge
+
+        return torch_bridge.prox(operator, y, tau)
+    from . import jax_bridge
+
+    return jax_bridge.prox(operator, y, tau)
+
+
+def bridged_proxdual(operator: Differentiable, y: Any, tau: Any) -> UserArray:
+    """Apply Moreau's identity in the user's own library, which then knows its derivative."""
+    return y - tau * bridged_prox(operator, y / tau, 1 / tau)
