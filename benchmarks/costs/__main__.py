@@ -4,7 +4,7 @@ import argparse
 from functools import partial
 from pathlib import Path
 
-from . import calls, forms, polyhedra, stencils, volumes, weights, whole
+from . import calls, forms, learning, polyhedra, stencils, volumes, weights, whole
 
 
 def main() -> None:
@@ -24,6 +24,9 @@ def main() -> None:
         "many-terms": forms.many_terms,
         "cube": forms.cube,
         "colour-tgv": forms.colour_tgv,
+        "gradients": learning.gradients,
+        "choose-tau": learning.weights,
+        "choose-tau-series": learning.series_weights,
         "whole": whole.pictures,
         "whole-large": whole.large,
         "whole-series": whole.series,
