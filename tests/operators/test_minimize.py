@@ -324,3 +324,16 @@ def test_long_inner_steps_are_dropped_if_they_circle():
     # A minimiser is a fixed point of the forward-backward step.
     tv.rtol = 1e-3
     assert norm(tv.prox(x - 4 * A.T @ (A @ x - d), 4.0) - x) < 1e-4 * norm(x)
+
+
+@needs_numba
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(4))
+def test_an_inner_error_does_not_keep_the_iteration_going(seed):
+    clean = np.kron(np.random.default_rng(0).random((4, 4)), np.ones((12, 12)))
+    sampled = np.union1d(np.flatnonzero(np.random.default_rng(seed).random(48**2) < 0.3), 0)
+    A = pylops.Restriction(48**2, sampled, dtype=complex) @ FFT2D(clean.shape)
+    misfit = pp.L2(b=A @ clean.ravel())
+    tv = TotalVariation(clean.shape, 3e-3, rtol=1e-3)
+    x = SumCompositeProx(tv, misfit, A, niter=1500).minimize().x.ravel()
+    assert norm(tv.prox(x - A.rmatvec(A.matvec(x) - misfit.b), 1.0) - x) < 1e-5 * norm(x)

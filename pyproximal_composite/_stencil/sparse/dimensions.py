@@ -13,8 +13,9 @@ from .rows import MOST_REACH, MOST_TAPS, columns_of, groups_of, sample_of
 _MOST_AXES = 4
 #: A step of up to this many entries along an axis is no sign of a further axis.
 _NEAR = 4
-#: Rows with more distances than this between them follow no stencil.
+#: Rows with more distances than this, or than this part of a sample, follow no stencil.
 _MOST_DISTANCES = 8 * MOST_TAPS
+_MOST_DISTINCT = 0.5
 
 
 def _steps(distance: int, strides: list[int]) -> list[int]:
@@ -51,6 +52,9 @@ def guess_dims(terms: list[tuple[Matrix, list[Part]]]) -> Shape | None:
                 channels = math.gcd(channels, columns[0] if len(rows) > 1 else 1)
                 if len(distances) > _MOST_DISTANCES:
                     return None
+    # The edges of a graph hardly ever repeat a distance.
+    if len(distances) > _MOST_DISTINCT * max(distances.total(), 1) + _NEAR:
+        return None
     has_channels = 1 < channels <= MOST_REACH and size % channels == 0
     strides = [1, *[channels] * has_channels, size]
     farness = _farness(distances, strides)

@@ -21,6 +21,8 @@ _CHANNELS = 4
 #: With fewer groups than this for each point, most of a kernel's work would be on zeros.
 _FEWEST_GROUPS = 1 / 20
 _MOST_PARTS = 64
+#: A sample of the groups of a stencil shows at most this many patterns.
+_MOST_PATTERNS = 32
 #: A margin may make the grid this many times as large.
 _WIDEST = 1.4
 
@@ -43,6 +45,9 @@ def _check_sample(matrix: Matrix, rows: Array, points: Points) -> None:
     starts = np.cumsum(counts) - counts
     offsets = points.offsets(at - np.repeat(at[starts], counts, axis=0))
     if max(counts) > MOST_TAPS * len(rows) or np.abs(offsets).max() > 2 * MOST_REACH:
+        raise NotLocal
+    codes = np.split(points.codes[np.concatenate(columns)], starts[1:])
+    if len({(own - own[0]).tobytes() for own in codes}) > _MOST_PATTERNS:
         raise NotLocal
     widest = at[starts[np.argmax(counts)] :][: max(counts)]
     for length, along in zip(points.dims, widest.T, strict=True):

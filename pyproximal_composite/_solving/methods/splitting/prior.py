@@ -14,6 +14,9 @@ from ..fused.sweeps import Sweeps
 
 #: The kernel's last move, times its count, is kept near this multiple of the outer move.
 _ACCURACY = 1.0
+#: That multiple is divided by this whenever the outer iteration loses ground, down to `_FINEST`.
+_SHARPER = 3
+_FINEST = 0.01
 #: Early steps gain nothing from accuracy, so the count may grow only by this for each of them.
 _GROWTH = 0.35
 _LEAST_LIMIT = 16
@@ -51,6 +54,9 @@ class Prior:
         """Return the prox, to well within the `last_move` of ``x``. The next may overwrite it."""
         return a if self._g is None else self._g.prox(a, self._tau).astype(a.dtype, copy=False)
 
+    def note_imbalance(self, imbalance: float) -> None:
+        """Take in the residual of the outer iteration, over its largest force."""
+
     def duals(self) -> list[Array]:
         return []
 
@@ -63,6 +69,8 @@ class KernelPrior(Prior):
         self._wants_precision = False
         self._has_long_steps = True
         self._cycles = 1
+        self._accuracy = _ACCURACY
+        self._least_imbalance = math.inf
         # In so many iterations, each of the two runs carries a change half across the grid.
         self._most = max(local.grid.all_planes, *local.grid.dims, 2 * _LEAST_LIMIT) // 2
         self._utmost = _MOST_RAISE * self._most
@@ -94,9 +102,9 @@ class KernelPrior(Prior):
         if count >= _LEAST_LIMIT and error > _CIRCLING * count * last_move:
             sweeps.cycles = self._has_long_steps = False
         change = 1 + self._cycles // 4
-        if error > _ACCURACY * last_move and count <= min(_GROWTH * done + len(CYCLE), self._most):
+        if error > self._accuracy * last_move and count <= min(_GROWTH * done + len(CYCLE), self._most):
             self._cycles += change
-        elif error < _ACCURACY * last_move / 2:
+        elif error < self._accuracy * last_move / 2:
             self._cycles = max(self._cycles - change, 1)
         self.residual = sweeps.move
         # Single precision serves while the outer moves are far above its rounding.
@@ -104,6 +112,12 @@ class KernelPrior(Prior):
             self._wants_precision or last_move < count * sweeps.rounding
         )
         return self._engine.hand_out(1.0)
+
+    def note_imbalance(self, imbalance: float) -> None:
+        # An inner error in proportion to the outer move can keep that move going for ever.
+        if imbalance > self._least_imbalance:
+            self._accuracy = max(self._accuracy / _SHARPER, _FINEST)
+        self._least_imbalance = min(self._least_imbalance, imbalance)
 
     def duals(self) -> list[Array]:
         duals = [np.empty(b.map.node.shape[0], b.map.range_dtype) for b in self._local.form.blocks]

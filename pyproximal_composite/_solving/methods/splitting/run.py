@@ -268,6 +268,8 @@ class SplittingRun(Run):
             for outer in self._outer.values():
                 outer.block.map.back_off(outer.move)
         self._least_residual = min(self._least_residual, residual)
+        if self._done > _FREE_STEPS and measured.watched.cold:
+            self._prior.note_imbalance(residual / measured.watched.cold)
         each = zip(self._problem.blocks, self._last.duals, self._mark.duals, strict=True)
         moves = [block.map.norm * block.map.range.norm(v - old) for block, v, old in each]
         assert self._mark.x is not None
