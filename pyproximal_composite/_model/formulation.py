@@ -4,7 +4,7 @@ import copy
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import compress
-from typing import NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -21,7 +21,7 @@ from .linear.map import NOT_FINITE, LinearMap
 from .memo import Memo
 from .model import Model
 from .padding import constrains_padding, drop_padding_constraints
-from .placement import placed
+from .placement import copied, placed
 
 
 class InputSpec(NamedTuple):
@@ -152,6 +152,18 @@ class Formulation:
         other.in_blocks = [self.in_blocks[k] for k in blocks]
         other._count()
         return other
+
+    def snapshot(self) -> "Formulation":
+        """Return it with copies of the parameters, which the user may write to. Or else itself."""
+        given = [self.g, self.untilted_g, *(p for b in self.blocks for p in (b.function, b.offset))]
+        if (own := copied(given)) is given:
+            return self
+        other: Any = copy.copy(self)
+        other.g, other.untilted_g, *rest = cast(list[Any], own)
+        each = zip(self.blocks, rest[::2], rest[1::2], strict=True)
+        other.blocks = [replace(block, function=f, offset=b) for block, f, b in each]
+        other._count()
+        return cast(Formulation, other)
 
     def with_functions(self, g: Function | None, functions: list[Function]) -> "Formulation":
         """Return it with another function in each place. `g` includes any linear term."""

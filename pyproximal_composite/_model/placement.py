@@ -1,7 +1,8 @@
 """Putting the parameters of a model into the array library of its input."""
 
 import copy
-from typing import TypeVar, cast
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
 
 import numpy as np
 
@@ -15,26 +16,36 @@ T = TypeVar("T")
 _CACHED = ("_batched", "_parts")
 
 
-def placed(value: T, xp: Namespace) -> T:
-    """Return an array, a function or a list of them, with all arrays in the library `xp`.
+def _mapped(value: T, change: Callable[[Any], Any]) -> T:
+    """Return an array, a function or a list of them, with `change` applied to each array.
 
-    What is there already is returned itself, and nothing is changed in place.
+    Where that changes nothing, the value itself is returned. Nothing is changed in place.
     """
     if value is None or isinstance(value, float | int | Resolvent):
         # A resolvent runs code that looks after its own arrays.
         return value
     if isinstance(value, Function):
         before = {name: item for name, item in vars(value).items() if name not in _CACHED}
-        after = {name: placed(item, xp) for name, item in before.items()}
+        after = {name: _mapped(item, change) for name, item in before.items()}
         if all(after[name] is item for name, item in before.items()):
             return value
         other = copy.copy(value)
+        vars(other).clear()
         vars(other).update(after)
-        vars(other).pop("_parts", None)
         return other
     if isinstance(value, list):
-        items = [placed(item, xp) for item in value]
+        items = [_mapped(item, change) for item in value]
         return value if all(a is b for a, b in zip(items, value, strict=True)) else cast(T, items)
     if isinstance(value, np.ndarray) or (hasattr(value, "dtype") and is_foreign(value)):
-        return cast(T, value if isinstance(value, xp.ndarray) else to_library(value, xp))  # type: ignore[arg-type]
+        return cast(T, change(value))
     return value
+
+
+def placed(value: T, xp: Namespace) -> T:
+    """Return `value` with all its arrays in the library `xp`."""
+    return _mapped(value, lambda a: a if isinstance(a, xp.ndarray) else to_library(a, xp))
+
+
+def copied(value: T) -> T:
+    """Return `value` with arrays of its own."""
+    return _mapped(value, np.copy)

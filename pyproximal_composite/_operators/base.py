@@ -26,7 +26,7 @@ from .._reading.functions.reader import Site, reads_unconfirmed
 from .._reading.inputs import as_array, number, unmasked
 from .._reading.operators import is_distributed
 from .._reading.terms import read_model
-from .._solving.derivative import for_derivative, relative_error
+from .._solving.derivative import for_derivative
 from .._solving.explanation import explain
 from .._solving.options import Options
 from .._solving.result import ConvergenceWarning, Result
@@ -279,18 +279,6 @@ class Composite(ProxOperator):  # type: ignore[misc]
         model, layout = self._open(array, "y", advance)
         return model, layout, self._step(tau, model, layout, missing)
 
-    def _derivative(
-        self, opened: tuple[Model, Layout, Values], solver: Solver, options: Options, once: bool
-    ) -> tuple[Derivative, Result]:
-        model, layout, tau = opened
-        embedding = self._embedding(model, layout.flat)
-        inner, step = embedded(embedding, layout, tau)
-        setup, problem = solver.prepare(model, inner, step, options)
-        result, solution = solver.solve_and_keep(setup, problem, inner)
-        x = np.ravel(result.x)
-        error = relative_error(solution, result, options)
-        return Derivative(solution, embedding, layout.flat, tau, x, error, once), result
-
     def jacobian(self, y: Numbers, tau: Numbers) -> pylops.LinearOperator:
         """Return the derivative of ``prox(y, tau)`` in `y`.
 
@@ -315,23 +303,24 @@ class Composite(ProxOperator):  # type: ignore[misc]
         ValueError
             If the problem is infeasible.
         """
-        opened = self._on_numpy(y, tau, advance=False)
-        options = for_derivative(self.__source.checked_options(), opened[0])
+        opened = model, layout, _ = self._on_numpy(y, tau, advance=False)
+        options = for_derivative(self.__source.checked_options(), model)
         solver = self.__solver.light_copy()
-        derivative, result = self._derivative(opened, solver, options, once=False)
-        if result.status in ("infeasible", "diverged"):
-            raise ValueError(f"the prox has no derivative, since its solve is {result.status}")
-        if not result.converged and solver.advice:
+        derivative = Derivative(solver, opened, self._embedding(model, layout.flat), options)
+        derivative.check()
+        if not derivative.result.converged and solver.advice:
             warnings.warn(solver.advice, ConvergenceWarning, stacklevel=2)
         dtype = as_array(unmasked(y)[0], "y").dtype
-        return Jacobian(derivative, opened[1].shape, dtype)
+        return Jacobian(derivative, layout.shape, dtype)
 
     def _prox_and_pullback(self, y: Array, tau: Numbers, is_call: bool) -> tuple[Array, Pullback]:
         """Solve, and return what gives the gradients. Only a call leaves its traces."""
         opened = model, layout, _ = self._on_numpy(y, tau, advance=is_call)
         solver = self.__solver if is_call else self.__solver.light_copy()
         options = self.__source.checked_options()
-        derivative, result = self._derivative(opened, solver, options, once=True)
+        embedding = self._embedding(model, layout.flat)
+        derivative = Derivative(solver, opened, embedding, options, for_one_product=True)
+        result = derivative.result
         if is_call:
             self.__source.commit()
             self.result = result

@@ -7,38 +7,53 @@ import numpy as np
 import pylops
 
 from .._backends.arrays import Array, DType, Shape, Values, is_complex
-from .._solving.derivative import Response, response_of
-from .._solving.solver import Solution
-from .embedding import Embedding
+from .._backends.layout import Layout
+from .._model.model import Model
+from .._solving.derivative import Response, has_cheap_response, relative_error, response_of
+from .._solving.options import Options
+from .._solving.solver import Solver
+from .embedding import Embedding, embedded
 
 
 class Derivative:
-    """All vectors are flat. It holds its own copy of the point.
+    """Solves at one point, and holds its own copy of that. All vectors are flat.
 
-    `tau` is the user's step for each entry, and `error` that of `x` over ``norm(y - x)``.
+    `tau` is the user's step for each entry.
     """
 
     def __init__(
         self,
-        solution: Solution,
+        solver: Solver,
+        opened: tuple[Model, Layout, Values],
         embedding: Embedding | None,
-        y: Array,
-        tau: Values,
-        x: Array,
-        error: float,
-        for_one_product: bool,
+        options: Options,
+        for_one_product: bool = False,
     ) -> None:
-        self.x = x.copy()
-        self._solution = solution
+        model, layout, tau = opened
+        inner, step = embedded(embedding, layout, tau)
+        setup, problem = solver.prepare(model, inner, step, options)
+        self.result, self._solution = solver.solve_and_keep(setup, problem, inner)
+        self.x: Array = self.result.x.flatten()
         self._embedding = embedding
         self._tau = np.array(tau)
         with np.errstate(invalid="ignore"):
-            self._pull = np.nan_to_num((x - y) / tau, nan=0.0, posinf=0.0, neginf=0.0)
-        self._error = error
+            self._pull = np.nan_to_num(
+                (self.x - layout.flat) / tau, nan=0.0, posinf=0.0, neginf=0.0
+            )
+        self._error = relative_error(self._solution, self.result, options)
         self._for_one_product = for_one_product
+
+    def check(self) -> None:
+        if (status := self.result.status) in ("infeasible", "diverged"):
+            raise ValueError(f"the prox has no derivative, since its solve ends as {status}")
+
+    @property
+    def is_cheap(self) -> bool:
+        return has_cheap_response(self._solution)
 
     @cached_property
     def response(self) -> Response:
+        self.check()
         return response_of(self._solution, self._error, self._for_one_product)
 
     def move(self, force: Array, transposed: bool) -> Array:

@@ -51,7 +51,10 @@ def as_array(value: UserArray, name: str) -> Array:
     value = _with_masks(value)
     if isinstance(value, np.ma.MaskedArray):
         if np.ma.is_masked(value):
-            raise TypeError(f"{name} is a masked array, whose mask would be ignored; fill it first")
+            raise TypeError(
+                f"{name} is a masked array, whose mask would be ignored; fill it first, or leave "
+                "those entries out of the data and, by a Restriction, out of the operator"
+            )
         value = np.ma.getdata(value)
     if isinstance(value, np.ndarray | np.generic | list | tuple | range | int | float | complex):
         array = np.asarray(value)
@@ -77,7 +80,7 @@ def as_array(value: UserArray, name: str) -> Array:
         return as_array(value.compute(), name)
     else:
         raise TypeError(
-            f"{name} must be an array of NumPy, CuPy, JAX or PyTorch, got "
+            f"{name} must be a NumPy, CuPy or JAX array, or a tensor, got "
             f"{kind.__module__}.{kind.__name__}"
         )
     if array.dtype.kind in "biu":

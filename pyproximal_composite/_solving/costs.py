@@ -76,6 +76,11 @@ PROBED_SMALLEST = 1000
 PROBING_PRODUCTS = 90
 NORM_PRODUCTS = 48
 
+#: A derivative has Newton steps find the active set on a grid of up to so many. Suite: gradients.
+LARGEST_EXACT_GRID = 4096
+#: Up to this many, factoring an exact method's active set is cheap. Suite: choose-tau.
+CHEAP_FACE = 4000
+
 #: Up to this many primal and dual entries, Newton steps minimise on any grid. Suite: whole.
 SMALL_MINIMUM = 4096
 #: They are taken while a factorisation has this many operations for each entry. Suite: whole.

@@ -39,12 +39,9 @@ def _bound(method: Method, problem: Problem) -> str:
     exact = isinstance(method, Iterative) and not method.may_estimate
     ending = "an exact finish" if exact else "an exact finish or an estimate"
     ending = "an estimate" if form.has_opaque_prox else ending
-    chance = (
-        "no"
-        if problem.missing is not None or not proof.proxes_are_exact(problem)
-        else "probably no"
-    )
-    return f"There will be {chance} error bound, because {cause}. The solve must end in {ending}."
+    is_sure = problem.missing is not None or not proof.proxes_are_exact(problem)
+    will = "will" if is_sure else "will probably"
+    return f"There {will} be no error bound, because {cause}. The solve must end in {ending}."
 
 
 def _describe(stage: Stage) -> str:
@@ -52,7 +49,7 @@ def _describe(stage: Stage) -> str:
     if stage.budget:
         limits.append(f"for up to {stage.budget} iterations")
     if stage.patience:
-        limits.append(f"unless it is forecast to need more than {stage.patience}")
+        limits.append(f"unless it is forecast to need more than {stage.patience} iterations")
     return f"  {stage.method.name}{stage.method.variant}, {', '.join(limits) or 'to its end'}."
 
 

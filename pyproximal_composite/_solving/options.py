@@ -22,6 +22,8 @@ class Options:
     automatic_rtol: ClassVar[float] = AUTO_RTOL
     #: Whether a run may fit its steps and its momentum to the iterates.
     adapts: ClassVar[bool] = True
+    #: Whether a kernel may begin in single precision.
+    allows_single: ClassVar[bool] = True
 
     rtol: float | None = None
     atol: float = 0.0
@@ -68,3 +70,9 @@ class LockstepOptions(Options):
     def takes_long_steps(self) -> bool:
         # Over many iterations they would magnify the difference between the two solves.
         return self.cap <= _SHORT_RUN
+
+
+class FineLockstepOptions(LockstepOptions):
+    """The same, for inputs that single precision could not tell apart."""
+
+    allows_single = False

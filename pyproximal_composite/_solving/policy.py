@@ -56,7 +56,7 @@ Costed = list[tuple[float, type[Iterative]]]
 
 
 def _on_a_series(tools: Toolbox) -> str | None:
-    if (tools.local is None or tools.local.axes < 2) and tools.get(Newton):
+    if not tools.on_several_axes and tools.get(Newton):
         return "is slower than newton, except on a grid with several axes"
     return None
 
@@ -75,7 +75,7 @@ def _on_a_large_factor(tools: Toolbox) -> str | None:
     grids = (dims for block in form.blocks for dims in block.map.node.grids())
     several_axes = any(sum(n > 1 for n in dims) > 1 for dims in grids)
     if not several_axes and any(block.map.sparse is not None for block in form.blocks):
-        several_axes = tools.local is not None and tools.local.axes > 1
+        several_axes = tools.on_several_axes
     if form.size > costs.SMALL_MINIMUM and several_axes:
         return "is slower than primal_dual on a grid with several axes"
     newton = tools.get(Newton)
@@ -101,6 +101,14 @@ def drawback(kind: type[Method], tools: Toolbox) -> str | None:
     if need := tools.need(kind):
         return f"needs {need}"
     return _DRAWBACKS[kind](tools) if kind in _DRAWBACKS else None
+
+
+def exact_finish(tools: Toolbox, problem: Problem) -> Newton | None:
+    """Return the method that can find the active set of a solved problem, if that is worth it."""
+    if problem.y.size > costs.LARGEST_EXACT_GRID and tools.on_several_axes:
+        return None
+    newton = tools.get(Newton)
+    return newton if newton and newton.is_affordable(problem) else None
 
 
 def for_minimum(options: Options) -> Options:
@@ -165,7 +173,7 @@ def _fallback(lead: Iterative) -> Stage:
 
 
 def _minimizing_plan(first: Iterative, tools: Toolbox) -> Iterator[Stage]:
-    """Yield the stages of a minimisation. Each of the two methods may mend a stall of the other."""
+    """Yield the stages of a minimisation. Primal-dual steps may mend a stall of Newton's."""
     yield Stage(first, may_estimate=first.may_estimate)
     if type(first) is Newton and (splitting := tools.get(Splitting)):
         yield _fallback(splitting)._replace(may_estimate=True)

@@ -1,9 +1,9 @@
 """The solver, which owns all that lasts from one call to the next."""
 
 import copy
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
-from typing import NamedTuple, cast
+from typing import NamedTuple, TypeAlias, cast
 
 import numpy as np
 
@@ -32,6 +32,8 @@ from .warm_start import WarmStart, trace_of
 
 #: What `spec_of_step` would say of a minimisation, and then that it is one.
 _MINIMIZING = (True, False, False, True)
+#: Takes the point, the iterate and the method that a solve ends with.
+Keep: TypeAlias = Callable[[Array, Iterate, type[Method]], None] | None
 
 
 class Setup(NamedTuple):
@@ -85,9 +87,6 @@ class Solver:
         self._accepted = (0.0, 0.0)
         #: The auxiliary unknowns of the last solve.
         self._auxiliary: Array | None = None
-        self._first_point: Array | None = None
-        #: Where the solve that is running leaves its `Solution`, if anyone wants it.
-        self._kept: list[Solution] | None = None
 
     def light_copy(self) -> "Solver":
         """Return a solver with the same warm start, but no factors or workspace."""
@@ -161,34 +160,43 @@ class Solver:
         suits = setup.options.warm and warm is not None and warm.suits(problem)
         return setup.plan(problem, warm.method if warm and suits else None)
 
-    def solve(self, setup: Setup, problem: Problem, layout: Layout, given: bool = False) -> Result:
+    def solve(
+        self, setup: Setup, problem: Problem, layout: Layout, given: bool = False, keep: Keep = None
+    ) -> Result:
         """`given` says that `layout` holds the point from which to minimise."""
-        self._first_point = layout.flat if given else None
+        first = layout.flat if given else None
         if not setup.options.show:
-            return self._solve(setup, problem, layout, SILENT)
+            return self._solve(setup, problem, layout, SILENT, first, keep)
         report = Report(problem.space, shown=True)
         with report.opened():
-            return self._solve(setup, problem, layout, report)
+            return self._solve(setup, problem, layout, report, first, keep)
 
     def solve_and_keep(
         self, setup: Setup, problem: Problem, layout: Layout
     ) -> tuple[Result, Solution]:
-        """Solve a problem in double precision. The solution shares no array with the user."""
-        kept = self._kept = list[Solution]()
-        try:
-            return self.solve(setup, problem, layout), kept[-1]
-        finally:
-            self._kept = None
+        """Solve a problem in double precision. The solution shares only operators with the user."""
+        form = problem.form.snapshot()
+        tools = setup.tools
+        tools = tools if form is problem.form else Toolbox(form, tools.memo, tools.scope)
+        y, tau = problem.y.copy(), copy.copy(problem.tau)
+        own = replace(problem, form=form, g=form.g, blocks=form.blocks, y=y, tau=tau)
+        kept = []
 
-    def _keep(
-        self, setup: Setup, problem: Problem, x: Array, iterate: Iterate, method: type[Method]
-    ) -> None:
-        if self._kept is not None:
-            own = iterate._replace(duals=[v.copy() for v in iterate.duals])
-            problem = replace(problem, y=problem.y.copy(), tau=copy.copy(problem.tau))
-            self._kept.append(Solution(setup.tools, problem, x.copy(), own, method))
+        def keep(x: Array, iterate: Iterate, method: type[Method]) -> None:
+            iterate = iterate._replace(duals=[v.copy() for v in iterate.duals])
+            kept.append(Solution(tools, own, x.copy(), iterate, method))
 
-    def _solve(self, setup: Setup, problem: Problem, layout: Layout, report: Report) -> Result:
+        return self.solve(setup, problem, layout, keep=keep), kept[0]
+
+    def _solve(
+        self,
+        setup: Setup,
+        problem: Problem,
+        layout: Layout,
+        report: Report,
+        first: Array | None,
+        keep: Keep,
+    ) -> Result:
         method = setup.method
         options = setup.options
         if isinstance(method, Iterative):
@@ -199,11 +207,12 @@ class Solver:
             answer = without_slope(cast(Exact, method).solve, problem)
         if answer and options.warm:
             self._warm = WarmStart.after(problem, Iterate(answer.duals), type(method))
-        if answer:
-            self._keep(setup, problem, answer.x, Iterate(answer.duals), type(method))
+        if answer and keep:
+            keep(answer.x, Iterate(answer.duals), type(method))
         if answer is None:
-            outcome = self._iterate(setup, problem, layout, report)
-            self._keep(setup, problem, outcome.x, outcome.iterate, outcome.method)
+            outcome = self._iterate(setup, problem, layout, report, first)
+            if keep:
+                keep(outcome.x, outcome.iterate, outcome.method)
         elif result := self._plain_success(setup, problem, layout, answer):
             return result
         else:
@@ -239,7 +248,9 @@ class Solver:
         name = setup.method.name
         return Result(layout.restore(x), dual, True, "converged", 1, bound, residual, name)
 
-    def _take_start(self, problem: Problem, options: Options) -> tuple[Iterate, PreviousCall]:
+    def _take_start(
+        self, problem: Problem, options: Options, first: Array | None
+    ) -> tuple[Iterate, PreviousCall]:
         warm = self._warm
         self._warm = None
         start = Iterate([])
@@ -247,8 +258,7 @@ class Solver:
         if options.warm and warm is not None and warm.suits(problem):
             start = warm.start(problem)
             previous = warm.previous_call(problem)
-        if (first := self._first_point) is not None:
-            self._first_point = None
+        if first is not None:
             auxiliary = (problem.y if start.x is None else start.x)[first.size :]
             start = start._replace(x=namespace(first).concatenate([first, auxiliary]))
         return start, previous
@@ -263,7 +273,9 @@ class Solver:
         setup = self._setup(problem.form.model, wide, tau, options)
         return setup, pose(setup.method.form, wide.flat, tau, problem.output_precision)
 
-    def _iterate(self, setup: Setup, problem: Problem, layout: Layout, report: Report) -> Outcome:
+    def _iterate(
+        self, setup: Setup, problem: Problem, layout: Layout, report: Report, first: Array | None
+    ) -> Outcome:
         options = setup.options
         single = problem.can_be_widened
         last = self._warm.method if self._warm else type(setup.method)
@@ -272,7 +284,7 @@ class Solver:
             single = False
             setup, problem = self._widened(problem, layout, options)
         observe = layout.observer(options.callback)
-        start, previous = self._take_start(problem, options)
+        start, previous = self._take_start(problem, options, first)
         driver = Driver(problem, options, previous, observe, report)
         outcome = driver.run(setup.plan(problem, previous.method), start)
         lacks_digits = outcome.status in (None, "rounding_floor", "stalled")

@@ -110,3 +110,11 @@ def test_a_projection_is_its_own_projection(rng):
 
     x = project(jnp.asarray(rng.standard_normal(20), "f4"))
     assert norm(project(x) - x) < 1e-5
+
+
+def test_a_later_change_does_not_reach_the_backward_pass(rng):
+    P, y = CompositeProx(pp.L2(sigma=1.0), pylops.Identity(3)), rng.standard_normal((20, 3))
+    x, back = jax.vjp(jax.vmap(lambda row: P.prox(row, 1.0)), jnp.asarray(y))
+    x.block_until_ready()
+    P.f = pp.L2(sigma=9.0)
+    assert norm(back(jnp.ones_like(x))[0] - 0.5) < 1e-5

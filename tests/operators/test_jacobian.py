@@ -157,3 +157,20 @@ def test_it_holds_its_point_and_leaves_no_trace(build):
 def test_an_empty_set_has_no_jacobian():
     with pytest.raises(ValueError, match="infeasible"):
         CompositeProx(pp.Box(1.0), np.array([[1.0], [-1.0]])).jacobian([0.0], 1.0)
+
+
+@pytest.mark.parametrize("group", [1, 2])
+def test_it_holds_its_parameters(group):
+    b, weights = np.zeros(20), np.full(20, 0.3)
+    P = CompositeProx(pp.L21(group, weights), A, b=b)
+    expected = P.jacobian(Y, 0.7) @ Y[::-1]
+    J = P.jacobian(Y, 0.7)
+    b += 5
+    weights *= 9
+    assert_allclose(J @ Y[::-1], expected, atol=1e-9)
+
+
+def test_an_offset_or_a_tiny_scale_changes_nothing():
+    P, w = QUOTIENTS["isotropic"](), Y[::-1]
+    assert_allclose(P.jacobian(Y + 1e4, 1.0) @ w, P.jacobian(Y, 1.0) @ w, atol=1e-3)
+    assert_allclose(P.jacobian(0 * Y, 1e-10) @ w, w.mean(), atol=1e-4)

@@ -2,9 +2,12 @@
 
 from typing import Any, Protocol
 
+import numpy as np
+
 from ..._backends.arrays import Array
 from ..._backends.layout import UserArray
-from ..._backends.tensors import is_tensor, is_traced
+from ..._backends.tensors import detached, is_tensor, is_traced
+from ..._reading.inputs import as_array
 
 
 class Pullback(Protocol):
@@ -38,4 +41,12 @@ def bridged_prox(operator: Differentiable, y: object, tau: object) -> UserArray:
 
 def bridged_proxdual(operator: Differentiable, y: Any, tau: Any) -> UserArray:
     """Apply Moreau's identity in the user's own library, which then knows its derivative."""
+    # The library would broadcast by its own rules, which need not be those of `prox`.
+    if np.shape(tau) not in ((), tuple(y.shape)):
+        raise ValueError(
+            "for a tensor or a traced array, proxdual needs one tau, or one of y's shape"
+        )
+    if not is_traced(tau) and not np.isfinite(as_array(detached(tau), "tau")).all():
+        raise ValueError("proxdual needs a finite tau")
+    tau = y.new_tensor(tau) if is_tensor(y) and isinstance(tau, np.ndarray) else tau
     return y - tau * bridged_prox(operator, y / tau, 1 / tau)

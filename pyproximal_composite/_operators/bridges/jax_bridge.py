@@ -13,9 +13,9 @@ from ..._backends.arrays import Array
 from ..._backends.tensors import is_traced
 from . import Differentiable, Pullback
 
-#: JAX passes only arrays from the forward pass to the backward one. So this many solves wait here,
-#: under their inputs. Any other is solved again.
-_WAITING = 16
+#: JAX passes only arrays from the forward pass to the backward one. So each solve waits here,
+#: under its inputs. This many stay on after their first use, and any other is solved again.
+_REUSED = 8
 #: JAX may run callbacks side by side, but an operator serves one thread at a time.
 _lock = threading.RLock()
 
@@ -25,7 +25,8 @@ class _Callbacks:
         self._operator = operator
         #: The user's `tau`, unless it is traced.
         self._step = step
-        self._waiting: OrderedDict[bytes, Pullback] = OrderedDict()
+        self._waiting: dict[bytes, Pullback] = {}
+        self._used: OrderedDict[bytes, Pullback] = OrderedDict()
 
     def _inputs(self, y: Any, tau: Any) -> tuple[Array, object, bytes]:
         y, tau = np.asarray(y), np.asarray(tau)
@@ -39,16 +40,16 @@ class _Callbacks:
         y, step, key = self._inputs(y, tau)
         with _lock:
             x, self._waiting[key] = self._operator._prox_and_pullback(y, step, True)
-            if len(self._waiting) > _WAITING:
-                self._waiting.popitem(last=False)
         return x.astype(y.dtype)
 
     def backward(self, y: Any, tau: Any, w: Any) -> tuple[Array, Array]:
         y, step, key = self._inputs(y, tau)
         with _lock:
-            pullback = (
-                self._waiting.get(key) or self._operator._prox_and_pullback(y, step, False)[1]
-            )
+            pullback = self._waiting.pop(key, None) or self._used.pop(key, None)
+            pullback = pullback or self._operator._prox_and_pullback(y, step, False)[1]
+            self._used[key] = pullback
+            if len(self._used) > _REUSED:
+                self._used.popitem(last=False)
             # JAX's cotangents are the conjugates of gradients.
             in_y, in_tau, _ = pullback(np.conj(w), (True, self._step is None, False))
         assert in_y is not None

@@ -10,8 +10,6 @@ from ..._backends.arrays import Array, Values, VectorMap, inner
 from ..._backends.layout import Layout
 from ..._model.model import Model
 from ..._model.problem import Problem
-from ..._solving.derivative import relative_error
-from ..._solving.methods.base import Exact
 from ..._solving.methods.newton import Newton
 from ..._solving.options import AUTO_RTOL, Options
 from ..._solving.solver import Setup, Solver
@@ -101,8 +99,10 @@ class Trials:
         y = self._layout.flat
         shape = next((dims for dims in shapes if len(dims) > 1 and math.prod(dims) == y.size), None)
         # The neighbours of a series in a cube may have nothing to do with it.
-        local = self._setup.tools.local
-        is_series = isinstance(self._setup.method, Newton) or (local and local.axes < 2)
+        tools = self._setup.tools
+        is_series = isinstance(self._setup.method, Newton) or (
+            tools.local and not tools.on_several_axes
+        )
         if shape is None or is_series:
             return None
         return noise.of_patches(np.where(self._fitted, y, np.nan).reshape(shape))
@@ -121,15 +121,12 @@ class Trials:
     def __call__(self, tau: float, level: float) -> Fit:
         y = self._layout.flat
         fitted = self._fitted
-        result, solution = self._solver.solve_and_keep(*self._posed(y, tau))
-        if result.status in ("infeasible", "diverged"):
-            raise ValueError(f"no tau can be chosen, since the solve is {result.status}")
-        x = np.ravel(result.x)
+        opened = self._model, self._layout, tau * self._step
+        derivative = Derivative(self._solver, opened, self._embedding, self._options)
+        derivative.check()
+        x = derivative.x
         residual = (x - y)[fitted]
-        is_small_and_exact = issubclass(solution.method, Exact) and self.count < _PROBED_ENTRIES
-        if is_small_and_exact or issubclass(solution.method, Newton):
-            error = relative_error(solution, result, self._options)
-            derivative = Derivative(solution, self._embedding, y, tau * self._step, x, error, False)
+        if derivative.is_cheap:
             count = min(max(_CHEAP * _PROBED_ENTRIES // self.count, 1), _CHEAP * _MOST_PROBES)
             return Fit(inner(residual, residual), self._trace(derivative.forward, count))
         shift = _SHIFT * level

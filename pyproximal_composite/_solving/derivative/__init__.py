@@ -7,6 +7,6 @@ moves ``x`` by ``K w = inv(W + H) w``. The Jacobian in ``y`` is ``K W``, and its
 elsewhere, and `transposition` lets it give ``K'`` for operators that are not symmetric.
 """
 
-from .choice import Response, for_derivative, relative_error, response_of
+from .choice import Response, for_derivative, has_cheap_response, relative_error, response_of
 
-__all__ = ["Response", "for_derivative", "relative_error", "response_of"]
+__all__ = ["Response", "for_derivative", "has_cheap_response", "relative_error", "response_of"]

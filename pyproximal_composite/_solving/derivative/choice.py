@@ -8,13 +8,14 @@ from typing import TypeAlias
 from ..._backends.arrays import Array
 from ..._model.functions.opaque import AffineResolvent
 from ..._model.model import Model
+from .. import costs
 from ..driver import Driver
 from ..effort import SMALL_SIZE
 from ..iterate import FIRST_CALL
 from ..methods.base import Exact
 from ..methods.newton import Newton
 from ..options import Options
-from ..policy import stages
+from ..policy import exact_finish, stages
 from ..result import Result
 from ..solver import Solution
 from .face import Face, has_face
@@ -31,8 +32,6 @@ _SHARPER = 4
 #: The error of a solve that ends on an estimate, and of one that Newton steps have finished.
 _ESTIMATED = 1e-4
 _FINISHED = 1e-6
-#: On a grid with several axes, an exact solve is worth its time up to this many unknowns.
-_LARGEST_GRID = 4096
 #: A quotient aims at this many times the relative error of the solution, within these limits.
 _ACCURACY = 15
 _FINEST = 1e-6
@@ -77,16 +76,19 @@ def _exact(solution: Solution, error: float) -> Solution | None:
     is_finished = solution.method is Newton and error <= _FINISHED
     if is_affine or is_finished or issubclass(solution.method, Exact):
         return solution
-    if problem.y.size > _LARGEST_GRID and tools.local and tools.local.axes > 1:
-        return None
-    newton = tools.get(Newton)
-    if newton is None or not newton.is_affordable(problem):
+    if (newton := exact_finish(tools, problem)) is None:
         return None
     start = solution.iterate._replace(duals=list(solution.iterate.duals), x=solution.x)
     plan = stages(newton, True, tools, problem, None)
     outcome = Driver(problem, Options(), FIRST_CALL).run(plan, start)
     exact = solution._replace(x=outcome.x, iterate=outcome.iterate)
     return exact if outcome.status == "converged" else None
+
+
+def has_cheap_response(solution: Solution) -> bool:
+    """Say whether many products of its derivative cost less than one more solve for each."""
+    is_small = solution.x.size < costs.CHEAP_FACE
+    return issubclass(solution.method, Newton) or (is_small and issubclass(solution.method, Exact))
 
 
 def response_of(solution: Solution, error: float, for_one_product: bool) -> Response:
@@ -97,12 +99,12 @@ def response_of(solution: Solution, error: float, for_one_product: bool) -> Resp
         exact = _exact(solution, error)
         if exact and has_face(exact):
             return Face(exact)
-    error *= 1 if for_one_product else _SHARPER / 2
-    accuracy = min(max(_ACCURACY * error, _FINEST), _COARSEST)
+    aim = error if for_one_product else error * _SHARPER / 2
+    accuracy = min(max(_ACCURACY * aim, _FINEST), _COARSEST)
     symmetric = all(f.convex for f in solution.problem.form.functions)
 
     @cache
     def quotient(transposes: bool) -> Quotient:
-        return Quotient(transposed(solution) if transposes else solution, error, accuracy)
+        return Quotient(transposed(solution) if transposes else solution, aim, accuracy)
 
     return lambda force, transposes: quotient(transposes and not symmetric)(force)

@@ -11,28 +11,29 @@ from typing import cast
 
 import numpy as np
 
-from ..._backends.arrays import Array, inner
+from ..._backends.arrays import EPS, Array, inner
 from ..._model.problem import Problem
 from ..driver import Driver
 from ..iterate import FIRST_CALL, Iterate
 from ..methods.base import Exact, Iterative, Method, without_slope
 from ..methods.closed_form import ClosedForm
-from ..options import LockstepOptions
+from ..options import FineLockstepOptions, LockstepOptions
 from ..policy import choose
 from ..result import ConvergenceWarning
 from ..solver import Solution
 from ..stage import Stage
 
 #: The push is this many times the solution's error, within these parts of ``norm(y - x)``.
-_PUSH = 0.6
+_PUSH = 0.25
 #: A polyhedral problem has more kinks to cross, and settles exactly. It gets this part of the push.
-_POLYHEDRAL = 0.15
+_POLYHEDRAL = 0.4
 _LEAST_PUSH = 1e-7
 _MOST_PUSH = 1e-2
-#: It must also be this part of ``norm(y)``, times the root of the rounding unit.
-_ABOVE_ROUNDING = 0.05
-#: A solution with a smaller error than this is iterated on in double precision.
-_SINGLE_ERROR = 1e-5
+#: It must be this many roundings of the data, and in double precision more. Without data, any
+#: size will do.
+_LEAST_ROUNDINGS = 140
+_DOUBLE_ROUNDINGS = 1e5
+_TINY = 1e-60
 #: No entry is pushed further than this many times the typical one may be.
 _PEAK = 4
 #: A missing entry is pushed through a weight of this size.
@@ -44,6 +45,8 @@ _MOST_ITERATIONS = 2**15
 _FIRST_RATIO = 0.6
 _LEAST_RATIO = 0.3
 _MOST_RATIO = 0.85
+#: A change that has stopped shrinking ends the iterations within this many times the accuracy.
+_DRIFT = 2
 #: A response below this part of the push counts as that much.
 _NEGLIGIBLE = 1e-3
 
@@ -57,18 +60,18 @@ class Quotient:
 
     def __init__(self, solution: Solution, error: float, accuracy: float) -> None:
         self._solution = solution
-        self._accuracy = accuracy
         tools = solution.tools
         self._method: Method = tools.get(solution.method) or choose(tools, None)
         problem = solution.problem
         displacement = _norm(problem.known(problem.y - solution.x))
         share = _POLYHEDRAL if all(part.is_entrywise for part in problem.form.parts) else 1.0
         push = min(max(share * _PUSH * error, _LEAST_PUSH), _MOST_PUSH) * displacement
-        # The kernels take their first iterations in single precision.
-        in_kernel = isinstance(self._method, Iterative) and tools.local is not None
-        precision = np.finfo(np.float32 if in_kernel and error > _SINGLE_ERROR else float).eps
-        least = _ABOVE_ROUNDING * math.sqrt(precision) * problem.y_norm
-        self._push = max(push, min(least, _MOST_PUSH * displacement or least)) or _LEAST_PUSH
+        data = problem.data_norm + sum(f.magnitude for f in problem.form.functions)
+        data += sum(float(np.linalg.norm(b.offset)) for b in problem.blocks if b.offset is not None)
+        self._push = max(push, _DOUBLE_ROUNDINGS * EPS * data, _TINY)
+        self._accuracy = max(accuracy, _LEAST_ROUNDINGS * EPS * data / self._push)
+        fits_single = push > _LEAST_ROUNDINGS * float(np.finfo(np.float32).eps) * data
+        self._options = LockstepOptions if fits_single else FineLockstepOptions
 
     def _pushed(self, move: Array) -> Problem:
         """Return the problem whose data are so far on. Missing entries feel the same force."""
@@ -79,7 +82,7 @@ class Quotient:
         return replace(problem, y=y, tie=_TIE)
 
     def _advanced(self, problem: Problem, start: Iterate, count: int) -> tuple[Array, Iterate]:
-        options = LockstepOptions(rtol=0.0, niter=count)
+        options = self._options(rtol=0.0, niter=count)
         stage = Stage(cast(Iterative, self._method), may_estimate=False)
         start = start._replace(duals=list(start.duals))
         outcome = Driver(problem, options, FIRST_CALL).run([stage], start)
@@ -102,7 +105,7 @@ class Quotient:
                 # The changes that are still to come add up to this, if they keep shrinking so.
                 if change * max(ratio, _LEAST_RATIO) / (1 - ratio) <= self._accuracy:
                     return response
-                if 0 < _MOST_RATIO * last_change <= change <= self._accuracy:
+                if 0 < _MOST_RATIO * last_change <= change <= _DRIFT * self._accuracy:
                     # What still changes is the solution itself, near a kink.
                     return response
                 last_change = change

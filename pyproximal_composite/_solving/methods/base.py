@@ -117,6 +117,11 @@ class Toolbox:
         """The local terms on their grid, if there are any."""
         return None if isinstance(self._local, str) else self._local
 
+    @property
+    def on_several_axes(self) -> bool:
+        """Whether local terms couple the entries along more than one axis of their grid."""
+        return self.local is not None and self.local.axes > 1
+
     def require_local(self) -> Local:
         if isinstance(self._local, str):
             raise NotApplicable(self._local)

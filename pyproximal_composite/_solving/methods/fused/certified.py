@@ -30,6 +30,7 @@ class CertifiedRun(Run):
         self._sweeps = sweeps = Sweeps(self._engine, problem, start)
         sweeps.restarts = options.adapts
         sweeps.cycles = options.takes_long_steps
+        sweeps.wants_precision = not options.allows_single
         self._problem = problem
         self._move = math.inf
         self._shrink = 1.0

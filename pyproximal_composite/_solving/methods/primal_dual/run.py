@@ -67,6 +67,8 @@ class PrimalDualRun(Run):
             scale = max(metric.natural_scale(start.duals), FIRST_SCALE)
         self._balancer = StepBalancer(metric, scale)
         self._steps.begin(x.astype(problem.y.dtype, copy=False), start.duals)
+        if not options.allows_single:
+            self._steps.refine()
         self._done = 0
         self._setbacks = 0
         #: When the iteration last began afresh. Its checks are spaced from there.

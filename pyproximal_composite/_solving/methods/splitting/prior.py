@@ -102,7 +102,9 @@ class KernelPrior(Prior):
         if count >= _LEAST_LIMIT and error > _CIRCLING * count * last_move:
             sweeps.cycles = self._has_long_steps = False
         change = 1 + self._cycles // 4
-        if error > self._accuracy * last_move and count <= min(_GROWTH * done + len(CYCLE), self._most):
+        if error > self._accuracy * last_move and count <= min(
+            _GROWTH * done + len(CYCLE), self._most
+        ):
             self._cycles += change
         elif error < self._accuracy * last_move / 2:
             self._cycles = max(self._cycles - change, 1)

@@ -131,7 +131,7 @@ class SplittingRun(Run):
         if not math.isfinite(self._move):
             self._blame(a)
         if last:
-            self._input = a
+            self._input = a.copy()
             self._output = x.copy()
         ahead = x + move
         self._x += relaxation * move
