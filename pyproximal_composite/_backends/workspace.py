@@ -20,7 +20,7 @@ class Workspace:
     """
 
     def __init__(self, size: int) -> None:
-        self._keep = size <= _KEPT_BYTES
+        self._keep = 0 < size <= _KEPT_BYTES
         self._free = np.empty(size if self._keep else 0, np.uint8)
         self._arrays: dict[tuple[Hashable, DType], Array] = {}
 

@@ -103,6 +103,8 @@ class Local:
         each = 8 * height + _SPARE_BYTES
         if np.finfo(spec.dtype).bits > 32:
             each += 16 * height + 4 * len(grid.channels)
+        # With an auxiliary field, a solve is long, and its memory counts more than its page faults.
+        each *= not self.form.model.hidden
         workspace = self._memo.get(scheme, (grid.dims, each), lambda: Workspace(each * grid.size))
         return Engine(
             grid, self.form.space, workspace, not spec.uniform_tau, not self.whole, scheme

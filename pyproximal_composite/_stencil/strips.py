@@ -17,6 +17,7 @@ _SHARE = 1 / 24
 _MOST_POINTS = 2**14
 #: It has at least this many times as many planes of its own as it borrows on each side.
 _LEAST_PLANES = 4
+_COMPARED = 2**14
 
 
 class Strip:
@@ -31,8 +32,17 @@ class Strip:
         self.shape = (self.held.stop - self.held.start, *grid.dims[1:])
         self._size = math.prod(self.shape)
         strides = strides_of(self.shape)
+        # The channels of a picture have equal coefficients, which are stored once.
+        known: dict[object, Array] = {}
+
+        def cut(values: Array) -> Array:
+            key = (values.shape, values.tobytes()) if values.size <= _COMPARED else id(values)
+            if key not in known:
+                known[key] = self.cut(values)
+            return known[key]
+
         self._taps = [
-            [(t.channel, int(np.dot(t.offset, strides)), self.cut(t.values)) for t in row.taps]
+            [(t.channel, int(np.dot(t.offset, strides)), cut(t.values)) for t in row.taps]
             for row in grid.rows
         ]
         self._pad = max((abs(shift) for taps in self._taps for _, shift, _ in taps), default=0)

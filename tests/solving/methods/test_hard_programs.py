@@ -90,9 +90,11 @@ def test_a_factorisation_that_meets_a_zero_pivot_fails():
 
 
 LONG_SOLVE = """
-import numpy as np, pyproximal as pp, scipy.sparse as sp
+import signal, numpy as np, pyproximal as pp, scipy.sparse as sp
 from pyproximal_composite import CompositeProx
 from pyproximal_composite._solving.methods.newton import method, piqp_call
+# A job in the background inherits a handler that ignores Ctrl-C.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 method._library_goes_first = lambda program: True
 inside = piqp_call.solve_interruptibly
 piqp_call.solve_interruptibly = lambda *given: print("in", flush=True) or inside(*given)
