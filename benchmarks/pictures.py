@@ -16,6 +16,7 @@ from scipy import fft
 from skimage.restoration import denoise_tv_chambolle
 
 from pyproximal_composite import CompositeProx, TotalGeneralizedVariation, TotalVariation
+from pyproximal_composite._reading.operators.tree import OwnOperator
 
 from .peers import Budget, Case, Ladder, Tuned, distance_to
 from .problems import photograph, volume
@@ -162,7 +163,9 @@ def generalized(factor: int) -> Case:
     # The peer gets our own operator and scaling, with PyProximal's norms.
     f = pp.VStack([pp.L21(2, 0.1), pp.L21(3, 0.2 * 0.6)], nn=[2 * n, 3 * n])
     data = _Data(np.pad(y.ravel(), (0, 2 * n)), np.arange(3 * n) < n)
-    return _case("TGV, 128²", build, y, [_primal_dual(data, f, build().C, 10.4, 0.04)], True)
+    field = build().f
+    K = pylops.HStack([OwnOperator(field.differences), OwnOperator(field._of_field)])
+    return _case("TGV, 128²", build, y, [_primal_dual(data, f, K, 10.4, 0.04)], True)
 
 
 def orthogonal(factor: int) -> Case:
