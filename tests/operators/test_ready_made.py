@@ -18,7 +18,7 @@ from pyproximal_composite import (
     TotalVariation,
     TrendFilter,
 )
-from pyproximal_composite._solving.methods.primal_dual.auxiliary import AuxiliaryCheck
+from pyproximal_composite._solving.methods.primal_dual import auxiliary
 
 
 def tv_by_loops(
@@ -389,8 +389,9 @@ def test_the_bound_of_tgv_holds_when_measured_by_strips(dtype, bounds, uneven, m
         P = TotalGeneralizedVariation(y.shape, 0.1, 0.2, channel_axis=-1, rtol=rtol, **bounds)
         return P.solve(y, tau)
 
+    monkeypatch.setattr(auxiliary, "_SMALLEST", 0)
     results = [solve(y, rtol) for rtol in (0.3, 0.03, 1e-3)]
-    monkeypatch.setattr(AuxiliaryCheck, "of", lambda local: None)
+    monkeypatch.setattr(auxiliary, "_SMALLEST", np.inf)
     expected = solve(y.astype(float), 2e-4)
     for result in results:
         assert result.converged

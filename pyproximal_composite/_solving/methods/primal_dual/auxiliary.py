@@ -24,6 +24,8 @@ from .measuring import GENTLE, REPAIR_SHARE, Check
 
 #: With weights further apart than this, a repaired dual may prove nothing.
 _WEIGHT_RANGE = 100
+#: On a grid with fewer points, the calls for each strip cost more than they save.
+_SMALLEST = 2**15
 #: The taper is this many times the excess, and fades at this rate if the two weights are equal.
 _TAPER = 1.6
 _FADING = 0.2
@@ -104,6 +106,8 @@ class AuxiliaryCheck:
         if not (local and local.whole and local.form.has_duality_gap and local.form.space.alone):
             return None
         grid = local.grid
+        if grid.size < _SMALLEST:
+            return None
         model = local.form.model
         norms = all(group.kind is PenaltyKind.NORM for group in grid.groups)
         if not (model.hidden and norms) or grid.wraps or set(grid.g) - {"lower", "upper"}:

@@ -131,7 +131,8 @@ class SplittingRun(Run):
         if not math.isfinite(self._move):
             self._blame(a)
         if last:
-            self._input = a.copy()
+            # Without an outer block, `a` is x itself, which moves on below.
+            self._input = a if self._outer else a.copy()
             self._output = x.copy()
         ahead = x + move
         self._x += relaxation * move
