@@ -4,6 +4,7 @@ import hashlib
 import inspect
 import marshal
 import sys
+from collections import defaultdict
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
@@ -23,7 +24,7 @@ class Loop:
         self._options = options
         self.dispatcher = numba.njit(**options)(function)
         #: Numba tells arrays apart itself, but it would convert a number to another type.
-        self._versions: dict[tuple[type, ...], list[Compiled]] = {}
+        self._versions: dict[tuple[type, ...], list[Compiled]] = defaultdict(list)
 
     def _code(self) -> Code:
         function = self.function
@@ -41,7 +42,7 @@ class Loop:
         return Code(source, {"loop": self.dispatcher}, self._options, repr((facts, numbers)))
 
     def __call__(self, *arguments: object) -> Any:
-        versions = self._versions.setdefault(tuple(map(type, arguments)), [])
+        versions = self._versions[tuple(map(type, arguments))]
         for version in versions:
             try:
                 return version(*arguments)

@@ -66,7 +66,8 @@ class Composite(ProxOperator):  # type: ignore[misc]
     def __init__(self, arguments: Arguments, options: Options) -> None:
         source = source_of(arguments, options)
         source.is_smooth()
-        options = source.options = replace(source.checked_options(), alpha=options.alpha)
+        options = replace(source.checked_options(), alpha=options.alpha)
+        source.set_options(options)
         self.__given = (*arguments, *vars(options).values())
         for name, value in zip(_NAMES, self.__given, strict=True):
             setattr(self, name, value)
@@ -97,7 +98,7 @@ class Composite(ProxOperator):  # type: ignore[misc]
             mutable = any(
                 hasattr(value, "__len__") and not isinstance(value, str) for value in now[_SPLIT:]
             )
-            source.options = options
+            source.set_options(options)
             self.__given = (Composite,) if mutable else now
         return self.__source
 
@@ -156,10 +157,8 @@ class Composite(ProxOperator):  # type: ignore[misc]
         if tau is None and not layout.space.finite(layout.flat):
             raise ValueError("x0 is not finite: it holds NaN or inf")
         options = self.__source.checked_options()
-        return *self.__solver.prepare(model, layout, tau, options), layout
-
-    def __solve(self, model: Model, layout: Layout, tau: Values) -> Result:
-        return self.__run(*self.__prepared(model, layout, tau))
+        setup, problem = self.__solver.prepare(model, layout, tau, options)
+        return setup, problem, layout
 
     def __run(self, setup: Setup, problem: Problem, layout: Layout, given: bool = False) -> Result:
         # The input is accepted. Letting go of the last result keeps the peak memory down.
@@ -186,7 +185,7 @@ class Composite(ProxOperator):  # type: ignore[misc]
         Result
             Also kept as the attribute ``result``.
         """
-        return self.__solve(*self._opened(y, tau, advance=True))
+        return self.__run(*self.__prepared(*self._opened(y, tau, advance=True)))
 
     def _prepared_minimum(self, x0: Numbers | None, advance: bool) -> tuple[Setup, Problem, Layout]:
         start = self._blank() if x0 is None else x0
@@ -387,7 +386,7 @@ class Composite(ProxOperator):  # type: ignore[misc]
         refuse_missing(step, layout)
         # The subtraction cancels digits, so the inner result stays in the working precision.
         inner = layout.holding(flat / step, flat.dtype)
-        x = self._point_of(self.__solve(model, inner, 1 / step))
+        x = self._point_of(self.__run(*self.__prepared(model, inner, 1 / step)))
         return layout.restore(flat - step * layout.flatten(x))
 
     def __call__(self, x: Numbers) -> bool | float:

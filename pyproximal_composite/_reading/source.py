@@ -26,7 +26,7 @@ class Source:
 
     def __init__(self, arguments: Arguments, options: Options) -> None:
         self.arguments = arguments
-        self.options = options
+        self.set_options(options)
         self._memo = Memo()
         self._operators: KeptOperators = {}
         #: Each of these pairs what was given with what was read from it.
@@ -34,6 +34,11 @@ class Source:
         #: The shape of ``x``, if there is no ``C`` to give it.
         self._shape: Shape | None = None
         self._checked: tuple[Options, Options] | None = None
+
+    def set_options(self, options: Options) -> None:
+        self.options = options
+        asked = BY_NAME.get(options.method) if isinstance(options.method, str) else None
+        self._general_step = asked is not None and not asked.fills_missing
 
     def checked_options(self) -> Options:
         if self._checked is None or self._checked[0] is not self.options:
@@ -45,17 +50,12 @@ class Source:
         if self._model is None:
             return None
         arguments, reader, model = self._model
-        same = arguments is self.arguments and reader.general_step is self._takes_general_step()
+        same = arguments is self.arguments and reader.general_step is self._general_step
         return model if same and not reader.watch.changed() else None
-
-    def _takes_general_step(self) -> bool:
-        method = self.options.method
-        asked = BY_NAME.get(method) if isinstance(method, str) else None
-        return asked is not None and not asked.fills_missing
 
     def _read(self, advance: bool, nodes: list[Node] | None = None) -> Model:
         reader = Reader(advance, self._memo, self._operators)
-        reader.general_step = self._takes_general_step()
+        reader.general_step = self._general_step
         model = read_model(self._complete(), reader, nodes)
         self._model = (self.arguments, reader, model)
         self._operators = reader.operators

@@ -52,7 +52,8 @@ def trace_of(
 
 
 def _kind_of(problem: Problem) -> object:
-    return problem.form.spec.xp.ndarray, problem.y.dtype.kind, problem.y.size, problem.minimizing
+    spec = problem.form.spec
+    return spec.xp.ndarray, spec.dtype.kind, problem.y.size, spec.minimizing
 
 
 class WarmStart(NamedTuple):

@@ -144,12 +144,13 @@ class Toolbox:
 Answer = TypeVar("Answer", bound=ExactAnswer | None)
 
 
-def without_slope(solve: Callable[[Problem], Answer], problem: Problem) -> Answer:
+def without_slope(solve: Callable[..., Answer], problem: Problem, *others: object) -> Answer:
     """Solve a problem that has no missing data. A linear term only shifts its input."""
     form = problem.form
     if form.slope is None:
-        return solve(problem)
-    answer = solve(replace(problem, g=form.untilted_g, y=problem.y - problem.tau * form.slope))
+        return solve(problem, *others)
+    shifted = replace(problem, g=form.untilted_g, y=problem.y - problem.tau * form.slope)
+    answer = solve(shifted, *others)
     if answer is None:
         return answer
     return cast(Answer, answer._replace(displacement=problem.space.norm(answer.x - problem.y)))

@@ -39,6 +39,12 @@ def _compiled_cholesky(band: Array, diagonal: Array, width: int) -> Solve:
     return lambda right: kernels.solve(factor, right)
 
 
+def ones_at(matrix: Matrix) -> Matrix:
+    """Return the pattern of a sparse matrix. Unlike ``abs``, this does not sort its indices."""
+    matrix = sp.csr_array(matrix)
+    return sp.csr_array((np.ones(matrix.nnz), matrix.indices, matrix.indptr), matrix.shape)
+
+
 def _widths(pattern: Matrix, position: Array | None) -> Array:
     """Return how far each row reaches to the left of the diagonal, which must be stored."""
     columns = pattern.indices if position is None else position[pattern.indices]
@@ -66,7 +72,7 @@ class Ordering:
             self.banded = True
             self.flops = size * float(pattern) ** 2
             return
-        pattern = sp.csr_array(abs(pattern) + sp.eye_array(size, format="csr"))
+        pattern = ones_at(pattern) + sp.eye_array(size, format="csr")
         widths = _widths(pattern, None)
         if widths.max() > NARROW:
             order = reverse_cuthill_mckee(pattern, symmetric_mode=True)

@@ -2,7 +2,6 @@
 
 import math
 import weakref
-from functools import partial
 
 import numpy as np
 import scipy.sparse as sp
@@ -121,11 +120,7 @@ class Newton(Iterative):
             self.few_rows = FewRows(self._template, tools.memo)
 
     def shortcut(self, problem: Problem, warm: bool) -> ExactAnswer | None:
-        return (
-            without_slope(partial(self.few_rows.solve, warm=warm), problem)
-            if self.few_rows
-            else None
-        )
+        return self.few_rows and without_slope(self.few_rows.solve, problem, warm)
 
     @classmethod
     def cost(cls, tools: Toolbox, problem: Problem) -> float:

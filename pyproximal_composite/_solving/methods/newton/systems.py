@@ -13,7 +13,7 @@ import scipy.sparse as sp
 from scipy.linalg import LinAlgError, blas, lapack
 
 from ...._backends.arrays import Array, Matrix, matvec
-from .factor import FILL_LIMIT, NARROW, Ordering, Solve, dense_cholesky
+from .factor import FILL_LIMIT, NARROW, Ordering, Solve, dense_cholesky, ones_at
 from .quasidefinite import QuasiDefinite
 
 PairSolve = Callable[[Array, Array], tuple[Array, Array]]
@@ -224,7 +224,7 @@ class SparseSystem(System):
             if good_enough or counts[on_dual] > FILL_LIMIT:
                 continue
             first, second = sides[on_dual]
-            ordering = Ordering(first.shape[0], abs(first) @ abs(second))
+            ordering = Ordering(first.shape[0], ones_at(first) @ ones_at(second))
             flops = ordering.flops + (0 if on_dual else 100 * counts[on_dual])
             if flops < (best.flops if best else np.inf):
                 best = _Side(flops, on_dual, ordering)
