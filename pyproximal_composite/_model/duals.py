@@ -10,14 +10,21 @@ from .problem import Problem
 _HELD = 1e-6
 
 
+def force_of_g(problem: Problem, duals: list[Array], x: Array) -> Array:
+    """Return the element of ``g``'s operator that balances the other forces at a solution."""
+    # In a minimisation y is only a first guess, and does not pull.
+    force = 0 * x if problem.minimizing else problem.known(problem.y - x) / problem.tau
+    for block, v in zip(problem.blocks, duals, strict=True):
+        back = block.map.node.adjoint(v)
+        force = force - (back if is_complex(x) else back.real)
+    return force
+
+
 def _shares_of_g(problem: Problem, duals: list[Array], x: Array) -> list[Array]:
     """Split the subgradient of ``g`` among the summands that it stands for."""
     form = problem.form
     xp = namespace(x)
-    rest = problem.known(problem.y - x) / problem.tau
-    for block, v in zip(form.blocks, duals, strict=True):
-        back = block.map.node.adjoint(v)
-        rest = rest - (back if is_complex(x) else back.real)
+    rest = force_of_g(problem, duals, x)
     rest = (rest if form.slope is None else rest - form.slope)[: form.model.size].copy()
     if len(form.in_g) == 1:
         return [form.in_g[0].node.forward(rest)]

@@ -337,3 +337,27 @@ def test_an_inner_error_does_not_keep_the_iteration_going(seed):
     tv = TotalVariation(clean.shape, 3e-3, rtol=1e-3)
     x = SumCompositeProx(tv, misfit, A, niter=1500).minimize().x.ravel()
     assert norm(tv.prox(x - A.rmatvec(A.matvec(x) - misfit.b), 1.0) - x) < 1e-5 * norm(x)
+
+
+BESIDE_A_MISFIT = {
+    "a bound": lambda n: [pp.Box(0.0)],
+    "two bounds": lambda n: [pp.Box(0.0), pp.Box(upper=0.1)],
+    "a norm": lambda n: [pp.L1(2.0)],
+    "a norm and a bound": lambda n: [pp.L1(1.0), pp.Box(-0.05, 0.2)],
+    "a tilted bound": lambda n: [pp.Box(0.0).affine_addition(np.linspace(-1, 1, n))],
+    "a ball": lambda n: [pp.EuclideanBall(np.zeros(n), 0.2)],
+}
+
+
+@pytest.mark.parametrize("method", ["auto", "primal_dual"])
+@pytest.mark.parametrize("name", BESIDE_A_MISFIT)
+def test_the_duals_of_a_minimum_meet_the_optimality_conditions(name, method, rng):
+    A = rng.standard_normal((30, 10))
+    terms = [pp.L2(b=rng.standard_normal(30)), *BESIDE_A_MISFIT[name](10)]
+    matrices = [A] + [np.eye(10)] * (len(terms) - 1)
+    result = CompositeProx(terms, matrices, rtol=1e-6, method=method).minimize()
+    duals = np.split(result.dual, np.cumsum([len(C) for C in matrices])[:-1])
+    assert_allclose(sum(C.T @ v for C, v in zip(matrices, duals, strict=True)), 0, atol=1e-4)
+    for f, C, v in zip(terms, matrices, duals, strict=True):
+        # A subgradient is what the prox takes off again.
+        assert_allclose(f.prox(C @ result.x + v, 1.0), C @ result.x, atol=1e-4)

@@ -10,11 +10,11 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import SuperLU, splu
 
 from ..._backends.arrays import EPS, Array, Matrix, Values
+from ..._model.duals import force_of_g
 from ..._model.functions.base import Function
 from ..._model.functions.opaque import AffineResolvent
 from ..methods.newton.rows import has_rows, rows_of
 from ..solver import Solution
-from .forces import force_of_g
 
 #: A row is on its kink if its value is within this many roundings of it.
 _ROUNDINGS = 200
@@ -88,7 +88,8 @@ class Face:
             for b, v in zip(form.blocks, solution.iterate.duals, strict=True)
         ]
         if form.untilted_g is not None:
-            force = force_of_g(solution) - (0 if form.slope is None else form.slope)
+            force = force_of_g(problem, solution.iterate.duals, solution.x)
+            force = force if form.slope is None else force - form.slope
             terms.append((form.untilted_g, sp.eye_array(size, format="csr"), None, force))
         each = (
             _linearised(f, C, 0.0 if b is None else b.real, v, solution) for f, C, b, v in terms

@@ -4,13 +4,16 @@ Functions have a symmetric curvature, and stay. Any other operator becomes the t
 linearisation.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import lru_cache, partial
+from typing import Any
 
 import numpy as np
 from scipy.linalg import lu_factor, lu_solve
 
 from ..._backends.arrays import Array, VectorMap, columns_of, is_complex
+from ..._model.duals import force_of_g
 from ..._model.functions.base import Function
 from ..._model.functions.opaque import AffineResolvent, Resolvent
 from ..._model.linear.nodes import Stored
@@ -18,14 +21,15 @@ from ..._model.linear.shifted_solve import ShiftedSolver
 from ..._model.memo import Memo
 from ..methods.base import Toolbox
 from ..solver import Solution
-from .forces import force_of_g
+
+Solve = Callable[[Array, Any], Array]
 
 #: The derivative of a resolvent is read column by column, up to this many.
 _LARGEST = 4000
 _NUDGE = 1e-6
 
 
-def _by_columns(f: Function, z: Array, v: Array) -> "partial[Array]":
+def _by_columns(f: Function, z: Array, v: Array) -> Solve:
     """Return the resolvent of the transposed linearisation of `f`, where it takes `z` to `v`."""
     if z.size > _LARGEST or is_complex(z):
         raise ValueError(
@@ -48,14 +52,14 @@ def _by_columns(f: Function, z: Array, v: Array) -> "partial[Array]":
     def inverse(t: float) -> VectorMap:
         return partial(lu_solve, lu_factor(D + t / step * (np.eye(z.size) - D)))
 
-    return partial(lambda a, t: D @ inverse(t)(a))
+    return lambda a, t: D @ inverse(t)(a)
 
 
 def _transposed(f: Function, z: Array, v: Array) -> Function:
     if f.convex:
         return f
     if isinstance(f, AffineResolvent):
-        solve = partial(ShiftedSolver(Stored(f.matrix.T.conj()), "A").solve)
+        solve: Solve = ShiftedSolver(Stored(f.matrix.T.conj()), "A").solve
     else:
         solve = _by_columns(f, z, v)
     linearised = Resolvent(lambda a, t: z + solve(a - z - t * v, t), "the derivative")
@@ -69,7 +73,7 @@ def transposed(solution: Solution) -> Solution:
     x = solution.x
     pairs = zip(problem.blocks, solution.iterate.duals, strict=True)
     functions = [_transposed(block.function, block.argument(x).copy(), v) for block, v in pairs]
-    g = problem.g and _transposed(problem.g, x, force_of_g(solution))
+    g = problem.g and _transposed(problem.g, x, force_of_g(problem, solution.iterate.duals, x))
     form = problem.form.with_functions(g, functions)
     problem = replace(problem, form=form, g=g, blocks=form.blocks)
     return solution._replace(tools=Toolbox(form, Memo()), problem=problem)

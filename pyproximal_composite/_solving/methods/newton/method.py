@@ -120,7 +120,7 @@ class Newton(Iterative):
             self.few_rows = FewRows(self._template, tools.memo)
 
     def shortcut(self, problem: Problem, warm: bool) -> ExactAnswer | None:
-        return self.few_rows and without_slope(self.few_rows.solve, problem, warm)
+        return without_slope(self.few_rows.solve, problem, warm) if self.few_rows else None
 
     @classmethod
     def cost(cls, tools: Toolbox, problem: Problem) -> float:
