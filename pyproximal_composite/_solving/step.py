@@ -88,9 +88,9 @@ class Step:
             self._trace["g", 0] = x
         return x
 
-    def __call__(self, u: list[Array], last: bool = False) -> None:
+    def __call__(self, u: list[Array], last: bool = False, is_zero: bool = False) -> None:
         """Replace `u` by its image, in place. Only after a `last` step can it be measured."""
-        x = self.primal(u)
+        x = self.primal(u, namespace(self._x).zeros_like(self._x) if is_zero else None)
         self.points = []
         for index, block in enumerate(self.problem.blocks):
             c = self._trace["forward", index] = block.map.forward(x)

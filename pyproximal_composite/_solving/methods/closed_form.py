@@ -1,5 +1,8 @@
 """If ``C C' = c I``, one step with ``mu = 1 / (tau c)`` gives the answer from any start."""
 
+from ..._backends.arrays import Array
+from ..._model.problem import Problem
+from ..options import Options
 from .base import Toolbox, require
 from .iteration import DualIteration, MatrixFree
 
@@ -7,8 +10,17 @@ from .iteration import DualIteration, MatrixFree
 class _PlainSteps(DualIteration):
     """The stopping test confirms the first step. Rounding may call for another."""
 
+    def __init__(self, problem: Problem, options: Options, start: list[Array] | None) -> None:
+        # No start is better than zero, whose adjoint takes no product.
+        super().__init__(problem, options, None)
+
+    def restart(self) -> None:
+        self._at_zero = True
+
     def iterate(self, last: bool) -> float:
-        self.point = self.image = self.image_of(self.point, last)
+        self.step(self.point, last, self._at_zero)
+        self.image = self.point
+        self._at_zero = False
         return self.step.dot(self.image, self.image)
 
 
