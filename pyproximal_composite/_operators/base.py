@@ -245,8 +245,8 @@ class Composite(ProxOperator):  # type: ignore[misc]
         """Return the prox of `y` as a new array of the same shape and floating dtype.
 
         The arguments are those of `solve`. `y` may also be a PyTorch tensor, or a JAX array inside
-        ``jit``, ``grad`` or ``vmap``. Gradients then flow to `y` and `tau`, as accurate as those
-        of `jacobian`.
+        ``jit``, ``grad`` or ``vmap``. Gradients then flow to `y` and `tau`. They are good to about
+        7% by default, and to 2% at ``rtol=1e-3``.
 
         Warns
         -----
@@ -335,8 +335,8 @@ class Composite(ProxOperator):  # type: ignore[misc]
 
         The noise is taken to be additive, independent from entry to entry, about Gaussian, and of
         one variance everywhere. Correlated noise, as after demosaicking or compression, gives too
-        small a `tau`. The search takes about ten solves, is deterministic, and leaves the operator
-        as it was.
+        small a `tau`. The search takes about ten solves on a picture, and twenty on a series. It is
+        deterministic, and leaves the operator as it was.
 
         Parameters
         ----------

@@ -85,7 +85,8 @@ _ADVICE: dict[Status, str] = {
     "rounding_floor": "the prox stopped at the rounding floor, above its tolerance. "
     "The answer is as good as this precision allows. Loosen rtol or atol.",
     "infeasible": "the constraints are infeasible: no x has Cx + b in the domain of f (and x in "
-    "that of g). Check the bounds and offsets, and mask any counts on rows of zeros.",
+    "that of g). Check the bounds and offsets. Under Poisson, a count on a row of zeros has "
+    "this effect, so mask it.",
     "stalled": "the prox stopped improving before its tolerance, so the answer may be far off. "
     "The problem is too ill-conditioned for this precision: subtract a large offset from the "
     "data, or remove constraints that nearly repeat or contradict each other.",
