@@ -16,7 +16,6 @@ from scipy import fft
 from skimage.restoration import denoise_tv_chambolle
 
 from pyproximal_composite import CompositeProx, TotalGeneralizedVariation, TotalVariation
-from pyproximal_composite._reading.operators.tree import OwnOperator
 
 from .peers import Budget, Case, Ladder, Tuned, distance_to
 from .problems import photograph, volume
@@ -157,14 +156,49 @@ def inpainting(factor: int) -> Case:
     return _case("TV, 128², 30% missing", build, np.ma.masked_array(y, ~known), peers, drawn=True)
 
 
+def _tgv_operator(side: int, scale: float) -> pylops.LinearOperator:
+    """Take ``x`` and its field over `scale` to ``grad x - w`` and ``sym grad w / scale``."""
+    root = 0.5**0.5
+
+    def forward(flat: np.ndarray) -> np.ndarray:
+        x, u, v = flat.reshape(3, side, side)
+        rows = np.zeros((5, side, side))
+        rows[0, :-1] = x[1:] - x[:-1] - scale * u[:-1]
+        rows[1, :, :-1] = x[:, 1:] - x[:, :-1] - scale * v[:, :-1]
+        rows[2, :-2] = u[1:-1] - u[:-2]
+        rows[3, :-1, :-1] = root * (u[:-1, 1:] - u[:-1, :-1] + v[1:, :-1] - v[:-1, :-1])
+        rows[4, :, :-2] = v[:, 1:-1] - v[:, :-2]
+        return rows.ravel()
+
+    def adjoint(flat: np.ndarray) -> np.ndarray:
+        a, b, c, d, e = flat.reshape(5, side, side)
+        x, u, v = back = np.zeros((3, side, side))
+        mixed = root * d[:-1, :-1]
+        for ahead, behind, row in (
+            (x[1:], x[:-1], a[:-1]),
+            (x[:, 1:], x[:, :-1], b[:, :-1]),
+            (u[1:-1], u[:-2], c[:-2]),
+            (u[:-1, 1:], u[:-1, :-1], mixed),
+            (v[1:, :-1], v[:-1, :-1], mixed),
+            (v[:, 1:-1], v[:, :-2], e[:, :-2]),
+        ):
+            ahead += row
+            behind -= row
+        u[:-1] -= scale * a[:-1]
+        v[:, :-1] -= scale * b[:, :-1]
+        return back.ravel()
+
+    return pylops.FunctionOperator(forward, adjoint, 5 * side**2, 3 * side**2)
+
+
 def generalized(factor: int) -> Case:
     y = photograph(size=_side(128, factor))
     build, n = partial(TotalGeneralizedVariation, y.shape, 0.1, 0.2), y.size
-    # The peer gets our own operator and scaling, with PyProximal's norms.
-    f = pp.VStack([pp.L21(2, 0.1), pp.L21(3, 0.2 * 0.6)], nn=[2 * n, 3 * n])
+    # The peer gets our own scaling of the field, with PyProximal's norms.
+    scale = 0.6
+    f = pp.VStack([pp.L21(2, 0.1), pp.L21(3, 0.2 * scale)], nn=[2 * n, 3 * n])
     data = _Data(np.pad(y.ravel(), (0, 2 * n)), np.arange(3 * n) < n)
-    field = build().f
-    K = pylops.HStack([OwnOperator(field.differences), OwnOperator(field._of_field)])
+    K = _tgv_operator(len(y), scale)
     return _case("TGV, 128²", build, y, [_primal_dual(data, f, K, 10.4, 0.04)], True)
 
 
