@@ -4,14 +4,12 @@ import math
 from collections import defaultdict
 from collections.abc import Hashable
 
-import numpy as np
 import scipy.sparse as sp
 
-from .._backends.arrays import Array, Constant, consecutive_slices
-from .._backends.transfer import to_numpy
+from .._backends.arrays import Constant, consecutive_slices
 from .arrangement import Summand
 from .functions.parts import is_zero
-from .functions.stacked import Stacked
+from .functions.stacked import Stacked, end_to_end
 from .linear.nodes import Node, Slice
 from .linear.selection import MANY, Selection, stacked
 
@@ -44,22 +42,17 @@ def _kind(summand: Summand) -> Hashable:
     return round(math.log(largest, _SPREAD)), f.finite, f.real_only, f.complex_parameters
 
 
-def _spread(each: list[tuple[Constant, int]]) -> Array:
-    """Join constants that each cover so many rows."""
-    return np.concatenate([np.broadcast_to(to_numpy(values), rows) for values, rows in each])
-
-
 def _joined(members: list[Summand]) -> Summand:
     slices = consecutive_slices([member.rows for member in members])
     offset = None
     if any(member.offset is not None for member in members):
-        offset = _spread([(0.0 if m.offset is None else m.offset, m.rows) for m in members])
+        offset = end_to_end([(0.0 if m.offset is None else m.offset, m.rows) for m in members])
     function = Stacked([member.function for member in members], slices)
     node = stacked([member.node for member in members])
     name = f"among {members[0].name} to {members[-1].name}"
     slope: Constant = 0.0
     if not all(is_zero(member.slope) for member in members):
-        slope = _spread([(member.slope, member.rows) for member in members])
+        slope = end_to_end([(member.slope, member.rows) for member in members])
     return Summand(function, node, name, offset, slope=slope, members=tuple(members))
 
 

@@ -16,7 +16,7 @@ from .._model.linear.nodes import Node, Slice
 from .._model.linear.windows import Window, Windows
 from .._model.model import Auxiliary, Piece
 from .._reading.functions.reader import SelfDescribing, Site
-from .pictures import Picture
+from .pictures import Picture, with_next
 
 #: The solver's field is the user's over this number, for a sampling of 1. That balances its steps.
 _FIELD_SCALE = 0.6
@@ -108,7 +108,7 @@ class Field(ProxOperator, SelfDescribing):  # type: ignore[misc]
         for along in self._rows:
             whole = kept
             for k in along:
-                whole = whole & np.roll(whole, -1, picture.axes[k])
+                whole = with_next(whole, picture.axes[k])
             gains.append(whole)
         return compose(outer, Diagonal(np.array(gains, np.float32).ravel()))
 

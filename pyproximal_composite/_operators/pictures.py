@@ -6,9 +6,11 @@ from contextlib import suppress
 from numbers import Integral
 
 import numpy as np
+import pylops
 import pyproximal as pp
+from numpy.typing import DTypeLike
 
-from .._backends.arrays import Array, Values
+from .._backends.arrays import Array, Shape, Values
 from .._backends.transfer import to_numpy
 from .._reading.inputs import as_array, count, number
 from .._reading.warning import warn_user
@@ -16,6 +18,22 @@ from .._reading.warning import warn_user
 
 def _as_list(value: object) -> list[object]:
     return list(value) if isinstance(value, Iterable) and np.ndim(value) else [value]  # type: ignore[arg-type]
+
+
+def forward_difference(
+    dims: Shape, axis: int, step: float, periodic: bool, dtype: DTypeLike = "float64"
+) -> pylops.LinearOperator:
+    """Return the differences along one axis. The last are zero, unless they wrap around."""
+    if periodic:
+        ahead = pylops.Roll(dims, axis, -1, dtype=dtype)
+        return (1 / step) * (ahead - pylops.Identity(dims, dtype=dtype))
+    return pylops.FirstDerivative(dims, axis, step, "forward", dtype=dtype)
+
+
+def with_next(kept: Array, axis: int) -> Array:
+    """Mark the pixels that are `kept`, and whose next one along `axis` is too."""
+    both: Array = kept & np.roll(kept, -1, axis)
+    return both
 
 
 class Picture:

@@ -17,7 +17,7 @@ from .._reading.inputs import number
 from .base import nestable
 from .built import Built, Norms, Statement
 from .embedding import Masked
-from .pictures import Picture
+from .pictures import Picture, forward_difference, with_next
 from .weight_gradient import WeightGradient
 
 
@@ -129,19 +129,14 @@ class TotalVariation(Built):
         # A group needs its channels first.
         order = picture.order if group > 1 else tuple(range(len(picture.dims)))
         dims = tuple(picture.dims[k] for k in order)
-        rows = []
-        for axis, step, wrap in zip(
-            picture.axes, picture.sampling(given["sampling"]), wraps, strict=True
-        ):
-            if wrap:
-                rows.append(
-                    (1 / step) * (pylops.Roll(dims, order.index(axis), -1) - pylops.Identity(dims))
-                )
-            else:
-                rows.append(pylops.FirstDerivative(dims, order.index(axis), step, "forward"))
+        each = zip(picture.axes, picture.sampling(given["sampling"]), wraps, strict=True)
+        rows = [
+            forward_difference(dims, order.index(axis), step, bool(wrap))
+            for axis, step, wrap in each
+        ]
         gains: list[Array] = [np.ones(1)] * len(rows)
         if kept is not None:
-            gains = [kept & np.roll(kept, -1, axis) for axis in picture.axes]
+            gains = [with_next(kept, axis) for axis in picture.axes]
 
         if group == 1:
             weights = [picture.flat(sigma * gain) for gain in gains]

@@ -14,6 +14,7 @@ from .._backends.arrays import Array, Matrix, Shape, Values, epsilon, namespace
 from .._backends.transfer import to_numpy
 from .._model.functions.sets import Interval
 from .._model.linear.nodes import Stored
+from .._model.linear.selection import sums_by_index
 from .._model.model import Piece
 from .._reading import Arguments
 from .._reading.accepted import Numbers
@@ -139,21 +140,15 @@ class _ByPosition(Embedding):
         self._counts = counts
         self.roots = np.sqrt(counts)
 
-    def _sums(self, values: Array) -> Array:
-        real = np.bincount(self._place, values.real)
-        return (
-            real + 1j * np.bincount(self._place, values.imag) if values.dtype.kind == "c" else real
-        )
-
     def inward(self, y: Array, tau: Values) -> tuple[Array, Values]:
         xp = namespace(y)
         y = to_numpy(y)
         if isinstance(tau, float):
-            return xp.asarray(self._sums(y) / self.roots), tau
+            return xp.asarray(sums_by_index(self._place, y) / self.roots), tau
         weights = 1 / to_numpy(tau).astype(float)
-        totals = self._sums(weights)
+        totals = sums_by_index(self._place, weights)
         with np.errstate(divide="ignore", invalid="ignore"):
-            means = self._sums(weights * np.where(weights > 0, y, 0)) / totals
+            means = sums_by_index(self._place, weights * np.where(weights > 0, y, 0)) / totals
             return xp.asarray(self.roots * means), xp.asarray(self._counts / totals)
 
     def outward(self, x: Array, y: Array) -> Array:

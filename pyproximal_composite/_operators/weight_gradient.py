@@ -12,7 +12,7 @@ from .._backends.arrays import Array
 from .._backends.tensors import detached
 from .._reading.inputs import number
 from .derivative import numbered, summed_by_source
-from .pictures import Picture
+from .pictures import Picture, forward_difference, with_next
 
 
 class WeightGradient:
@@ -44,12 +44,9 @@ class WeightGradient:
         differences = np.empty((len(picture.axes), *x.shape), x.dtype)
         each = zip(differences, picture.axes, self._sampling, self._wraps, strict=True)
         for own, axis, step, wraps in each:
-            along, target = x.swapaxes(axis, 0), own.swapaxes(axis, 0)
-            np.subtract(along[1:], along[:-1], out=target[:-1])
-            target[-1] = along[0] - along[-1] if wraps else 0
-            own /= step
+            own[...] = forward_difference(x.shape, axis, step, bool(wraps), x.dtype) @ x
             if self._kept is not None:
-                own *= self._kept & np.roll(self._kept, -1, axis)
+                own *= with_next(self._kept, axis)
         return differences
 
     def _over(self, products: Array, squares: Array) -> Array:

@@ -79,12 +79,12 @@ class Engine:
         self.depth = slabs.depth
         self._rows = grid.rows
         self._tables = Tables(grid, slabs, space, has_taus, exports, scheme)
-        self._height = len(grid.rows) + len(grid.channels) * (scheme is not Scheme.MOMENTUM)
+        self._height = scheme.dual_arrays(len(grid.rows), len(grid.channels))
         self._y_planes = (
             slabs.slabs[-1].held.stop + slabs.below if not space.alone else grid.dims[0]
         )
         self._of = {slab.owned: self._tables.of(slab, self._y_planes) for slab in slabs.slabs}
-        self.norm = math.sqrt(1 / min(group.step for group in grid.groups))
+        self.norm = grid.norm
 
     def begin(
         self, y: Array, tau: float, metric: Array | None, dtype: DType, duals: dict[int, Array]

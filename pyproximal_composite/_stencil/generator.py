@@ -26,6 +26,10 @@ class Scheme(Enum):
 
     MOMENTUM, DIAGONAL, SPECTRAL = range(3)
 
+    def dual_arrays(self, rows: int, channels: int) -> int:
+        """Count the arrays that are stored with the dual. Primal-dual steps add one a channel."""
+        return rows + channels * (self is not Scheme.MOMENTUM)
+
 
 class Taps(NamedTuple):
     """The terms of a sum: first those with one coefficient for a whole line, then the others."""

@@ -138,6 +138,11 @@ class Grid:
     def size(self) -> int:
         return math.prod(self.dims)
 
+    @property
+    def norm(self) -> float:
+        """A bound on the norm of all rows together, in the kernel's units."""
+        return math.sqrt(1 / min(group.step for group in self.groups))
+
     @cached_property
     def is_planar(self) -> bool:
         """Whether the user's vector already is one real channel after another."""

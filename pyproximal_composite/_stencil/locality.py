@@ -98,7 +98,7 @@ class Local:
 
         grid = self.grid
         spec = self.form.spec
-        height = len(grid.rows) + len(grid.channels) * (scheme is not Scheme.MOMENTUM)
+        height = scheme.dual_arrays(len(grid.rows), len(grid.channels))
         # The dual and its point begin in single precision, and so does a copy of a wider y.
         each = 8 * height + _SPARE_BYTES
         if np.finfo(spec.dtype).bits > 32:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._backends.arrays import Array, Shape, Values, consecutive_slices
+from ..._backends.arrays import Array, Values, consecutive_slices
 from .base import Function
 from .batches import Member, joined, kind_of
 from .calculus import Conjugate, Derived, Multiple, Shifted
@@ -49,30 +49,14 @@ class _Gathered(Derived):
         return min(f.max_feasible_step(inside[at], c[at], slack) for f, at in self._members)
 
 
-class _Spectra(Derived):
-    """`penalty` of the singular values of many matrices of one `shape`, all in a row."""
-
-    def __init__(self, shape: Shape, penalty: Function) -> None:
-        super().__init__(penalty)
-        self._shape = (-1, *shape)
-        self._penalty = penalty
-
-    def prox(self, a: Array, t: Values) -> Array:
-        left, values, right = np.linalg.svd(a.reshape(self._shape), full_matrices=False)
-        kept = self._penalty.prox(values.ravel(), t).reshape(values.shape)
-        return np.ravel((left * kept[:, None]) @ right)
-
-    def _singular_values(self, c: Array) -> Array:
-        return np.ravel(np.linalg.svd(c.reshape(self._shape), compute_uv=False))
-
-    def value(self, c: Array) -> float:
-        return self._penalty.value(self._singular_values(c))
+class _Spectra(Spectral):
+    """Many matrices in a row, each under a finite function or in a ball."""
 
     def max_feasible_step(self, inside: Array, c: Array, slack: float) -> float:
         if self.finite:
             return 1.0
         ends = map(self._singular_values, (inside, c))
-        return self._penalty.max_feasible_step(next(ends), next(ends), slack)
+        return self.penalty.max_feasible_step(next(ends), next(ends), slack)
 
 
 def _kind(f: Function) -> Hashable:
@@ -108,7 +92,7 @@ def _batch(members: list[Member]) -> Member:
     functions: list[Any] = [member.function for member in members]
     if isinstance(first, Spectral):
         penalty = _in_a_row([f.penalty for f in functions], [min(first.shape)] * len(members))
-        return Member(_Spectra(first.shape, penalty), places)
+        return Member(_Spectra((-1, *first.shape), penalty), places)
     sizes = [member.places.size for member in members]
     inner = _in_a_row([f.f for f in functions], sizes)
     if isinstance(first, Conjugate):

@@ -115,7 +115,7 @@ class SquaredNorm(Function):
 
 
 class Spectral(Function):
-    """A symmetric function of the singular values of ``c.reshape(shape)``."""
+    """A symmetric function of the singular values of ``c.reshape(shape)``, which may be a batch."""
 
     def __init__(self, shape: Shape, penalty: Function) -> None:
         self.shape = shape
@@ -127,11 +127,12 @@ class Spectral(Function):
 
     def prox(self, a: Array, t: Values) -> Array:
         left, values, right = namespace(a).linalg.svd(a.reshape(self.shape), full_matrices=False)
-        return namespace(a).ravel((left * self.penalty.prox(values, t)) @ right)
+        kept = self.penalty.prox(values.ravel(), t).reshape(values.shape)
+        return namespace(a).ravel((left * kept[..., None, :]) @ right)
 
     def _singular_values(self, c: Array) -> Array:
         values: Array = namespace(c).linalg.svd(c.reshape(self.shape), compute_uv=False)
-        return values
+        return values.ravel()
 
     def value(self, c: Array) -> float:
         return self.penalty.value(self._singular_values(c))

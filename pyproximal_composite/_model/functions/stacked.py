@@ -18,6 +18,11 @@ _MANY = 4
 _SMALL = 2000
 
 
+def end_to_end(each: list[tuple[Constant, int]]) -> Array:
+    """Join constants that each cover so many entries."""
+    return np.concatenate([np.broadcast_to(to_numpy(values), size) for values, size in each])
+
+
 class Stacked(Derived):
     def __init__(self, functions: list[Function], slices: list[slice]) -> None:
         super().__init__(*functions)
@@ -85,8 +90,8 @@ class Stacked(Derived):
         if all(is_zero(slope) for _, slope in pairs):
             return self, 0.0
         each = zip(pairs, self.slices, strict=True)
-        slopes = [np.broadcast_to(to_numpy(slope), s.stop - s.start) for (_, slope), s in each]
-        return Stacked([f for f, _ in pairs], self.slices), np.concatenate(slopes)
+        slopes = end_to_end([(slope, s.stop - s.start) for (_, slope), s in each])
+        return Stacked([f for f, _ in pairs], self.slices), slopes
 
     def rescaled(self, factor: float) -> Function:
         return Stacked([multiple(f, factor) for f in self.functions], self.slices)

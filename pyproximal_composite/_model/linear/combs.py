@@ -57,6 +57,12 @@ def _product(node: Node, x: Array, adjoint: bool = False) -> Array:
     return output
 
 
+def _uneven(size: int) -> Array:
+    """Return positive weights that no stencil is likely to cancel."""
+    weights: Array = 1.5 + np.cos(2.4 * np.arange(size))
+    return weights
+
+
 class _Reader:
     def __init__(self, node: Node, dtype: DType) -> None:
         self._node = node
@@ -83,7 +89,7 @@ class _Reader:
     def _columns_of(self, rows: Array) -> tuple[Array, Array]:
         """Return the columns that these rows have, and the product that showed them."""
         v = np.zeros(self._node.shape[0])
-        v[rows] = 1.5 + np.cos(2.4 * np.arange(rows.size))
+        v[rows] = _uneven(rows.size)
         back = _product(self._node, v, adjoint=True)
         return self._support(back, _MOST_COLUMNS), back
 
@@ -101,7 +107,7 @@ class _Reader:
         self._distances.update(apart[np.arange(columns.size), nearest].tolist())
         if unless_tight and node.shape[0] <= size and rows.size:
             again = _product(node, back)
-            weights = 1.5 + np.cos(2.4 * np.arange(rows.size))
+            weights = _uneven(rows.size)
             along = inner(weights, again[rows].real)
             if along**2 > 0.9999 * inner(weights, weights) * inner(again, again):
                 raise _NotSparse

@@ -12,6 +12,12 @@ from .nodes import Node, Slice, Stored
 MANY = 16
 
 
+def sums_by_index(indices: Array, values: Array, size: int = 0) -> Array:
+    """Add up the real or complex `values` that share an index, in double precision."""
+    real = np.bincount(indices, values.real, size)
+    return real + 1j * np.bincount(indices, values.imag, size) if is_complex(values) else real
+
+
 class Selection(Node):
     """The entries at `indices`, which may repeat, of a vector of `size` entries."""
 
@@ -25,14 +31,8 @@ class Selection(Node):
     def forward(self, x: Array) -> Array:
         return x.take(namespace(x).asarray(self.indices))
 
-    def _sums(self, values: Array) -> Array:
-        return np.bincount(self.indices, values, self.shape[1])
-
     def adjoint(self, v: Array) -> Array:
-        own = to_numpy(v)
-        sums = (
-            self._sums(own.real) + 1j * self._sums(own.imag) if is_complex(v) else self._sums(own)
-        )
+        sums = sums_by_index(self.indices, to_numpy(v), self.shape[1])
         return namespace(v).asarray(sums, dtype=v.dtype)
 
     def matrix(self) -> Matrix:

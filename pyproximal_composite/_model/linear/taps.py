@@ -19,7 +19,7 @@ from . import coefficients
 from .coefficients import NotLocal
 
 #: More taps in a field, or more fields, would cost more to compile and to set up than they save.
-_MOST_TAPS = 128
+MOST_TAPS = 128
 MOST_FIELDS = 1024
 
 #: The coefficients of each pair of a channel and an offset.
@@ -94,7 +94,7 @@ class Traced(NamedTuple):
             total = fields.setdefault(place, {})
             for key, values in field.items():
                 total[key] = coefficients.add(total[key], values) if key in total else values
-            if len(total) > _MOST_TAPS or len(fields) > MOST_FIELDS:
+            if len(total) > MOST_TAPS or len(fields) > MOST_FIELDS:
                 raise NotLocal
         return Traced(self.dims, fields)
 

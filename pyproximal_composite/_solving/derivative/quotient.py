@@ -11,7 +11,7 @@ from typing import cast
 
 import numpy as np
 
-from ..._backends.arrays import EPS, Array, inner
+from ..._backends.arrays import EPS, Array
 from ..._model.problem import Problem
 from ..driver import Driver
 from ..iterate import FIRST_CALL, Iterate
@@ -51,10 +51,6 @@ _DRIFT = 2
 _NEGLIGIBLE = 1e-3
 
 
-def _norm(a: Array) -> float:
-    return math.sqrt(inner(a, a))
-
-
 class Quotient:
     """`error` is that of the solution, over ``norm(y - x)``. `accuracy` is the one to aim at."""
 
@@ -63,7 +59,8 @@ class Quotient:
         tools = solution.tools
         self._method: Method = tools.get(solution.method) or choose(tools, None)
         problem = solution.problem
-        displacement = _norm(problem.known(problem.y - solution.x))
+        self._norm = problem.space.norm
+        displacement = self._norm(problem.known(problem.y - solution.x))
         share = _POLYHEDRAL if all(part.is_entrywise for part in problem.form.parts) else 1.0
         push = min(max(share * _PUSH * error, _LEAST_PUSH), _MOST_PUSH) * displacement
         data = problem.data_norm + sum(f.magnitude for f in problem.form.functions)
@@ -100,7 +97,9 @@ class Quotient:
             (ahead, starts[0]), (behind, starts[1]) = each
             response: Array = (ahead - behind) / 2
             if last is not None:
-                change = _norm(response - last) / max(_norm(response), _NEGLIGIBLE * _norm(move))
+                change = self._norm(response - last) / max(
+                    self._norm(response), _NEGLIGIBLE * self._norm(move)
+                )
                 ratio = min(change / last_change, _MOST_RATIO) if last_change else _FIRST_RATIO
                 # The changes that are still to come add up to this, if they keep shrinking so.
                 if change * max(ratio, _LEAST_RATIO) / (1 - ratio) <= self._accuracy:
@@ -119,7 +118,7 @@ class Quotient:
 
     def __call__(self, force: Array) -> Array:
         move = self._solution.problem.tau * force
-        size = max(_norm(move), float(np.abs(move).max()) * math.sqrt(move.size) / _PEAK)
+        size = max(self._norm(move), float(np.abs(move).max()) * math.sqrt(move.size) / _PEAK)
         if not 0 < size < math.inf:
             return 0 * move
         factor = self._push / size

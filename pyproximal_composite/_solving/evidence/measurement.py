@@ -26,6 +26,23 @@ class Gap(NamedTuple):
     noise: float = 0.0
 
 
+class GapSizes(NamedTuple):
+    """The sizes of the terms of a gap that is summed over a grid."""
+
+    #: ``tau f(c)``, and the norm of the dual's terms times that of the primal's.
+    value: float
+    products: float
+    entries: int
+
+    def rounding(self) -> float:
+        # Adding up each line and then all lines loses about this much.
+        return EPS * ((8 + math.sqrt(math.sqrt(self.entries))) * self.value + self.products)
+
+    def noise(self, precision: float) -> float:
+        """Return the gap that remains if the iterate is rounded to this `precision`."""
+        return precision * (16 * self.value + self.products / 16)
+
+
 class Residual(NamedTuple):
     """The residual that an estimate watches, in the units of ``x``."""
 

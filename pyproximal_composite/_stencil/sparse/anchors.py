@@ -92,7 +92,7 @@ class _Pattern:
         return tuple(((self._offsets.min(axis=0) + self._offsets.max(axis=0)) // 2).tolist())
 
     def anchors_in(self, layer: _Layer, is_rare: bool) -> list[Shape]:
-        """Return anchors that put some entry on a tap of `layer`, by the number of new taps."""
+        """Return the anchors that put some entry on a tap of `layer`, in a fixed order."""
         anchors = {
             tuple((self._offsets[k] - offset).tolist())
             for k in (0, -1)

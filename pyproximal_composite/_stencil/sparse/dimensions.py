@@ -8,7 +8,8 @@ import numpy as np
 
 from ..._backends.arrays import Array, Matrix, Shape
 from ..._model.functions.parts import Part
-from .rows import MOST_REACH, MOST_TAPS, columns_of, groups_of, sample_of
+from ..._model.linear.taps import MOST_TAPS
+from .rows import MOST_REACH, columns_of, groups_of, sample_of
 
 _MOST_AXES = 4
 #: A step of up to this many entries along an axis is no sign of a further axis.

@@ -10,8 +10,7 @@ from ..._model.functions.parts import Part
 from ..._model.linear.taps import Traced, strides_of
 from ..scattering import Scattering
 
-#: A stencil has at most this many entries in a row, each within so many steps along every axis.
-MOST_TAPS = 128
+#: Each tap of a stencil lies within so many steps along every axis.
 MOST_REACH = 16
 _SAMPLE = 48
 _GOLDEN = (math.sqrt(5) - 1) / 2

@@ -11,10 +11,10 @@ from ..._backends.arrays import Array, Matrix
 from ..._model.functions.parts import Part
 from ..._model.linear import coefficients
 from ..._model.linear.coefficients import NotLocal
-from ..._model.linear.taps import MOST_FIELDS, Field, Place, Traced, channels_of
+from ..._model.linear.taps import MOST_FIELDS, MOST_TAPS, Field, Place, Traced, channels_of
 from ..scattering import Scattering
 from .anchors import find_layers
-from .rows import MOST_REACH, MOST_TAPS, Points, columns_of, groups_of, sample_of
+from .rows import MOST_REACH, Points, columns_of, groups_of, sample_of
 
 #: An axis up to this long holds channels, unless no longer one is left.
 _CHANNELS = 4

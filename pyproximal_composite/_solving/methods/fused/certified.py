@@ -8,7 +8,7 @@ from ...._backends.arrays import EPS, Array, DType, epsilon, inner
 from ...._model.problem import Problem
 from ...._stencil.generator import Scheme
 from ...._stencil.locality import Local
-from ...evidence.measurement import LEVEL, Gap, Measurement
+from ...evidence.measurement import LEVEL, Gap, GapSizes, Measurement
 from ...evidence.progress import assess
 from ...iterate import Iterate
 from ...options import Options
@@ -28,9 +28,7 @@ class CertifiedRun(Run):
         start = dict(enumerate(duals))
         duals.clear()
         self._sweeps = sweeps = Sweeps(self._engine, problem, start)
-        sweeps.restarts = options.adapts
-        sweeps.cycles = options.takes_long_steps
-        sweeps.wants_precision = not options.allows_single
+        sweeps.follow(options)
         self._problem = problem
         self._move = math.inf
         self._shrink = 1.0
@@ -69,14 +67,11 @@ class CertifiedRun(Run):
             return Measurement.diverged(x)
         x_size = problem.data_norm + displacement + self._constants
         dual_scale = engine.norm * math.sqrt(terms.squared_dual)
-        # The kernel adds up each line and then all lines, which loses about this much.
-        sum_rounding = (8 + math.sqrt(math.sqrt(problem.form.size))) * EPS * terms.value
-        rounding = sum_rounding + EPS * dual_scale * x_size
+        sizes = GapSizes(terms.value, dual_scale * x_size, problem.form.size)
         distance = math.sqrt(terms.squared_distance) / 2
 
         def gaps(dtype: DType) -> list[Gap]:
-            noise = epsilon(dtype) * (16 * terms.value + dual_scale * x_size / 16)
-            return [Gap(gap, rounding, EPS, distance, noise=noise)]
+            return [Gap(gap, sizes.rounding(), EPS, distance, noise=sizes.noise(epsilon(dtype)))]
 
         measured = Measurement(
             x,

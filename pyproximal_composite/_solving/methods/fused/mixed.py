@@ -44,9 +44,7 @@ class MixedRun(DualIteration):
         point = self.point
         start = {k: mus[k] * point[k] for k in self._local if self.warm}
         self._sweeps = Sweeps(self._engine, self.problem, start)
-        self._sweeps.restarts = self.options.adapts
-        self._sweeps.cycles = self.options.takes_long_steps
-        self._sweeps.wants_precision = not self.options.allows_single
+        self._sweeps.follow(self.options)
         self._last = {k: point[k].copy() for k in self._others}
         self._trials = {k: np.empty_like(point[k]) for k in self._others}
         self._input = self.problem.y[:0]

@@ -11,6 +11,7 @@ from ...._backends.arrays import Array, DType, epsilon
 from ...._model.problem import Problem
 from ...._stencil.arguments import MomentumStep
 from ...._stencil.grid import Grid
+from ...options import Options
 from ...step import momentum
 from .schedule import batches
 
@@ -76,6 +77,12 @@ class Sweeps:
         self.restarts = True
         #: An earlier iteration and its move, which later moves must beat.
         self._mark = (0, math.inf)
+
+    def follow(self, options: Options) -> None:
+        """Give up the freedoms that these options do not grant."""
+        self.restarts = options.adapts
+        self.cycles = options.takes_long_steps
+        self.wants_precision = not options.allows_single
 
     @property
     def rounding(self) -> float:

@@ -18,7 +18,7 @@ from ...._model.problem import Problem
 from ...._stencil.grid import Grid
 from ...._stencil.locality import Local
 from ...._stencil.strips import Strip, strips
-from ...evidence.measurement import Gap, Measurement
+from ...evidence.measurement import Gap, GapSizes, Measurement
 from ...evidence.progress import ROUNDING
 from .measuring import GENTLE, REPAIR_SHARE, Check
 
@@ -255,13 +255,12 @@ class AuxiliaryCheck:
             problem, x, duals, back
         ).tolist()
         x_size = problem.data_norm + problem.space.norm(x)
-        norm = math.sqrt(1 / min(group.step for group in self._grid.groups))
-        dual_scale = norm * math.sqrt(sums.dual)
-        sizes = (8 + math.sqrt(math.sqrt(problem.form.size))) * sums.value + dual_scale * x_size
+        dual_scale = self._grid.norm * math.sqrt(sums.dual)
+        sizes = GapSizes(sums.value, dual_scale * x_size, problem.form.size)
         precision = epsilon(x.dtype)
-        noise = precision * (16 * sums.value + dual_scale * x_size / 16)
+        rounding = ROUNDING * sizes.rounding()
         partial = Gap(
-            sums.value - sums.pairing, ROUNDING * EPS * sizes, EPS, distance, mismatch, noise
+            sums.value - sums.pairing, rounding, EPS, distance, mismatch, sizes.noise(precision)
         )
         value = sums.value - sums.repaired_pairing / (excess * (1 + ROUNDING * EPS))
         repaired = partial._replace(value=value, mismatch=repaired_mismatch)
