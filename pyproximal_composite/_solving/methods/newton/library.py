@@ -4,7 +4,7 @@ We take its point only as a guess of the active rows, and ignore its status, sin
 are not ours.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import cache
 from importlib import import_module
 
@@ -16,9 +16,6 @@ from ...._backends.arrays import Array, Matrix
 from ... import costs
 from . import piqp_call
 from .program import Point, Program
-
-#: Takes the operands of PIQP's `setup`, and returns what `piqp_call.solve` does.
-Solve = Callable[[tuple[object, ...]], tuple[Array, Array, Array]]
 
 #: PIQP does not see bounds that are this many units away, since they would ruin its start. If one
 #: matters after all, the active-set steps or the next attempt bring it back.
@@ -36,69 +33,68 @@ def has_libraries() -> bool:
     return True
 
 
-def _diagonal(entries: Array) -> Matrix:
-    every = np.arange(entries.size + 1)
-    return sp.csc_array((entries, every[:-1], every))
+def _penalties(program: Program, rows: Array, scale: float) -> tuple[Matrix, Array, Array, Array]:
+    """Return variables that absorb the values of these rows at the cost of their functions.
 
-
-def _primal(program: Program, scale: float, rows: Array, solve: Solve) -> tuple[Array, Array]:
-    """Return ``d`` and the duals of these `rows`, which are all constraints, over `scale`."""
-    A = sp.csr_array(program.A)
-    e = program.e / scale
-    one_sided = _is_one_sided(program)[rows]
-    equal = rows[~one_sided]
-    unequal = rows[one_sided]
-    # The two bounds of an entry share one of PIQP's rows.
-    _, first, shared = np.unique(program.entry[unequal], return_index=True, return_inverse=True)
-    is_upper = program.low[unequal] == 0
-    limits = np.array([[-np.inf], [np.inf]]).repeat(first.size, axis=1)
-    limits[is_upper * 1, shared] = -e[unequal]
-    n = A.shape[1]
-    linear = np.zeros(n) if program.force is None else program.force / scale
-    equalities = A[equal].tocsc(), -e[equal]
-    inequalities = A[unequal[first]].tocsc(), *limits
-    d, of_equalities, of_inequalities = solve(
-        (_diagonal(np.ones(n)), linear, *equalities, *inequalities)
-    )
-    p = np.empty(rows.size)
-    p[~one_sided] = of_equalities
-    p[one_sided] = of_inequalities[shared]
-    return d, p
-
-
-def _dual(program: Program, scale: float, rows: Array, solve: Solve) -> tuple[Array, Array]:
-    """Do the same for any rows. Here a penalty is one bounded variable, and needs no slack."""
-    A = sp.csr_array(program.A)[rows]
-    n = A.shape[1]
-    cost = _diagonal(np.append(np.ones(n), program.curvature[rows]))
-    linear = np.append(np.zeros(n), -program.e[rows] / scale)
-    balance = sp.hstack([_diagonal(np.ones(n)), A.T], format="csc")
-    pull = np.zeros(n) if program.force is None else -program.force / scale
-    least = np.append(np.full(n, -np.inf), program.low[rows] / scale)
-    most = np.append(np.full(n, np.inf), program.high[rows] / scale)
-    both = solve((cost, linear, balance, pull, None, None, None, least, most))[0]
-    return both[:n], both[n:]
-
-
-def _is_one_sided(program: Program) -> Array:
-    one_sided: Array = program.hard & ((program.low == 0) | (program.high == 0))
-    return one_sided
+    Each has a column, a quadratic and a linear cost, and a lower bound. Rows that are constraints
+    need none.
+    """
+    low = program.low[rows]
+    high = program.high[rows]
+    curvature = program.curvature[rows]
+    up, down, bent = map(np.flatnonzero, (high < np.inf, low > -np.inf, curvature > 0))
+    counts = [up.size, down.size, bent.size]
+    at = np.concatenate([up, down, bent])
+    signs = np.repeat([-1.0, 1.0, -1.0], counts)
+    columns = sp.csc_array((signs, at, np.arange(at.size + 1)), (rows.size, at.size))
+    quadratic = np.append(np.zeros(up.size + down.size), 1 / curvature[bent])
+    linear = np.concatenate([high[up], -low[down], np.zeros(bent.size)]) / scale
+    return columns, quadratic, linear, np.repeat([0.0, 0.0, -np.inf], counts)
 
 
 def solve_by_piqp(program: Program, scale: float, tolerance: float) -> Point:
     """Return PIQP's point. `scale` is the unit of ``d`` that it sees."""
-    far = _is_one_sided(program) & (np.abs(program.e) >= _FAR * scale)
-    rows = np.flatnonzero(~far)
+    A = sp.csr_array(program.A)
+    e = program.e / scale
+    low = program.low
+    high = program.high
+    one_sided = program.hard & ((low == 0) | (high == 0))
+    equal = np.flatnonzero(~one_sided)
+    unequal = np.flatnonzero(one_sided & (np.abs(e) < _FAR))
+    # The two bounds of an entry share one of PIQP's rows.
+    _, first, shared = np.unique(program.entry[unequal], return_index=True, return_inverse=True)
+    is_upper = low[unequal] == 0
+    limits = np.array([[-np.inf], [np.inf]]).repeat(first.size, axis=1)
+    limits[is_upper * 1, shared] = -e[unequal]
+
+    n = A.shape[1]
+    equalities = A[equal].tocsc()
+    inequalities = A[unequal[first]].tocsc()
+    quadratic = np.ones(n)
+    linear = np.zeros(n) if program.force is None else program.force / scale
+    least = None
+    if not program.hard[equal].all():
+        columns, curvatures, slopes, bounds = _penalties(program, equal, scale)
+        quadratic = np.append(quadratic, curvatures)
+        linear = np.append(linear, slopes)
+        least = np.append(np.full(n, -np.inf), bounds)
+        equalities = sp.hstack([equalities, columns], format="csc")
+        inequalities.resize(first.size, linear.size)
+    every = np.arange(linear.size + 1)
+    cost = sp.csc_array((quadratic, every[:-1], every))
+
     long = program.system.quasidefinite.flops > costs.PIQP_INTERRUPTIBLE
-    call = piqp_call.solve_interruptibly if long else piqp_call.solve
-    pose = _primal if program.hard.all() else _dual
-    d, duals = pose(program, scale, rows, lambda operands: call(operands, tolerance))
-    p = np.zeros_like(program.e)
-    p[rows] = duals
-    p = np.clip(scale * p, program.low, program.high)
+    solve = piqp_call.solve_interruptibly if long else piqp_call.solve
+    operands = cost, linear, equalities, -e[equal], inequalities, *limits, least
+    x, of_equalities, of_inequalities = solve(operands, tolerance)
+    p = np.zeros_like(e)
+    p[equal] = of_equalities
+    p[unequal] = of_inequalities[shared]
+    d = scale * x[:n]
+    p = np.clip(scale * p, low, high)
     if not np.isfinite(d.sum() + p.sum()):
         raise LinAlgError
-    return Point(scale * d, p)
+    return Point(d, p)
 
 
 def guesses(program: Program, point: Point) -> Iterator[Array]:
