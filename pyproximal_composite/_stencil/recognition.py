@@ -111,7 +111,9 @@ def _may_be_placed(block: Block) -> bool:
 
 def _placed(found: Recognised, index: int, block: Block, grid: _Grid, memo: Memo) -> LocalTerm:
     parts = block.parts
-    if not _may_be_placed(block):
+    dims, split = grid
+    channels = math.prod(dims[axis] for axis in split)
+    if not (_may_be_placed(block) and sparse.may_be_channels(channels, block.map.sparse, parts)):
         raise NotLocal
 
     def place() -> tuple[sparse.Placed, float] | None:
@@ -148,9 +150,9 @@ def _term(
     return term
 
 
-def _shapes_of_matrices(form: Formulation, series: bool) -> list[Shape]:
-    """Return the shapes that the user has declared, and then the one that the matrices suggest."""
-    blocks = list(filter(_may_be_placed, form.blocks))
+def _shapes_of_matrices(form: Formulation, matrices: list[int], series: bool) -> list[Shape]:
+    """Return the shapes that the user has declared, and then the one that these blocks suggest."""
+    blocks = [form.blocks[index] for index in matrices]
     if not blocks:
         return []
     guessed = sparse.guess_dims([(block.map.sparse, block.parts) for block in blocks])
@@ -160,12 +162,12 @@ def _shapes_of_matrices(form: Formulation, series: bool) -> list[Shape]:
     return shapes + [guessed] * (series or len(guessed) > 1)
 
 
-def _grids(form: Formulation, size: int, series: bool) -> Iterator[_Grid]:
+def _grids(form: Formulation, size: int, matrices: list[int], series: bool) -> Iterator[_Grid]:
     """Yield shapes that ``x`` may have, each with the axes to take as channels."""
     traced = [block.map.node for block in form.blocks if block.map.sparse is None]
     shapes = [dims for node in traced for dims in node.grids()]
     shapes.sort(key=lambda dims: (dims not in form.model.dims, math.prod(dims)))
-    shapes += _shapes_of_matrices(form, series)
+    shapes += _shapes_of_matrices(form, matrices, series)
     shapes = [dims for dims in dict.fromkeys(shapes) if size % math.prod(dims) == 0]
     if not shapes and form.space.alone and (series or len(traced) == len(form.blocks)):
         shapes = [(size,)]
@@ -185,12 +187,11 @@ def _without_terms(form: Formulation, x: Traced) -> Recognised:
     return Recognised(x, [], (planes, *x.dims[1:]))
 
 
-def recognise(form: Formulation, memo: Memo, scope: Scope) -> Recognised | None:
-    """Return the grid on which the most rows are local, or None if none are."""
+def _best(form: Formulation, matrices: list[int], memo: Memo, scope: Scope) -> Recognised | None:
     best = None
     most = 0
     size = int(form.space.sum(form.unknowns))
-    for grid in _grids(form, size, scope.series):
+    for grid in _grids(form, size, matrices, scope.series):
         dims, split = grid
         with suppress(NotLocal):
             x = channels_of(dims, size // math.prod(dims), split)
@@ -207,3 +208,15 @@ def recognise(form: Formulation, memo: Memo, scope: Scope) -> Recognised | None:
                 best = found
                 most = rows
     return best
+
+
+def recognise(form: Formulation, memo: Memo, scope: Scope) -> Recognised | None:
+    """Return the grid on which the most rows are local, or None if none are."""
+    matrices = [index for index, block in enumerate(form.blocks) if _may_be_placed(block)]
+    while found := _best(form, matrices, memo, scope):
+        local = [term.block for term in found.terms if term.block in matrices]
+        if local == matrices:
+            break
+        # A matrix that is not local may have suggested the shape, and a series fits any shape.
+        matrices = local
+    return found

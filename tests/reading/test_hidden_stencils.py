@@ -301,3 +301,15 @@ def test_looped_taps_match_the_general_path(size, method, gaps):
     expected = SumCompositeProx(*general, rtol=1e-5).prox(Y, tau)
     assert result.converged
     assert norm((result.x - expected)[tau == 1]) <= 2e-4 * norm(Y - expected)
+
+
+@needs_numba
+@pytest.mark.parametrize("strides", [(120,), (12, 144), (5, 40)])
+def test_a_matrix_that_is_not_local_lends_no_axes_to_a_series(strides, rng):
+    n = 14_400
+    # These rows suggest a grid, but a few far entries keep them from being a stencil on it.
+    A = sum(sp.eye_array(n, k=k) for k in (0, *strides)).tolil()
+    A[rng.integers(0, n, 12), rng.integers(0, n, 12)] = 1.0
+    D = sp.diags_array([-1.0, 1.0], offsets=[0, 1], shape=(n - 1, n))
+    P = CompositeProx([pp.L1(0.1), pp.Box(upper=1.0)], [D.tocsr(), A.tocsr()])
+    assert P.explain(np.ones(n), 1.0).startswith("The method is newton")

@@ -6,6 +6,14 @@ grid, and `taps` reads the coefficients from there.
 
 from .dimensions import guess_dims
 from .rows import Points
-from .taps import Placed, margin_for, may_fill_grid, place
+from .taps import Placed, margin_for, may_be_channels, may_fill_grid, place
 
-__all__ = ["Placed", "Points", "guess_dims", "margin_for", "may_fill_grid", "place"]
+__all__ = [
+    "Placed",
+    "Points",
+    "guess_dims",
+    "margin_for",
+    "may_be_channels",
+    "may_fill_grid",
+    "place",
+]

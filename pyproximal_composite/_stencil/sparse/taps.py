@@ -141,6 +141,15 @@ def may_fill_grid(parts: list[Part], unknowns: int) -> bool:
     return all(part.size >= least * part.group for part in parts) and len(parts) <= _MOST_PARTS
 
 
+def may_be_channels(count: int, matrix: Matrix, parts: list[Part]) -> bool:
+    """Say whether so many entries of a point are few, or a group may couple them all.
+
+    Each channel has its own code in a kernel. With enough of them, almost any matrix is local.
+    """
+    longest_row = int(np.diff(matrix.indptr).max())
+    return count <= max(MOST_REACH, longest_row * max(part.group for part in parts))
+
+
 def margin_for(parts: list[Part], x: Traced) -> int:
     """Return how far the grid must reach beyond `x` to hold the groups in no further layer.
 
