@@ -37,6 +37,8 @@ def read_options(given: Options) -> Options:
     for name in ("warm", "check_adjoint", "show"):
         if not isinstance(getattr(given, name), int | np.bool_):
             raise TypeError(f"{name} must be True or False, got {getattr(given, name)!r}")
+    if not isinstance(given.method, str):
+        raise TypeError(f"method must be one of {NAMES}, got {given.method!r}")
     asked = BY_NAME.get(given.method)
     if not (asked and asked.is_literal) and (given.mu is not None or given.alpha is not None):
         raise ValueError(f'mu and alpha belong to method="km", but method is {given.method!r}')

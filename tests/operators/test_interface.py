@@ -268,3 +268,8 @@ def test_a_fixed_budget_keeps_its_warm_start_under_a_heavy_weight(method):
     for _ in range(20):
         x = P.prox(y, 1.0)
     assert norm(x - y.mean()) < 1e-2 * norm(y - y.mean())
+
+
+def test_a_method_that_is_no_name_is_refused():
+    with pytest.raises(TypeError, match="method must be one of"):
+        CompositeProx(pp.L1(), np.eye(2), method=["km"])
