@@ -188,8 +188,9 @@ class Composite(ProxOperator):  # type: ignore[misc]
         return self.__run(*self.__prepared(*self._opened(y, tau, advance=True)))
 
     def _prepared_minimum(self, x0: Numbers | None, advance: bool) -> tuple[Setup, Problem, Layout]:
-        start = self._blank() if x0 is None else x0
-        model, layout = self._open(start, "x0", advance)
+        with self._current_source().minimizing():
+            start = self._blank() if x0 is None else x0
+            model, layout = self._open(start, "x0", advance)
         return self.__prepared(model, layout, None)
 
     def _blank(self) -> UserArray:

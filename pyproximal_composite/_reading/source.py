@@ -1,7 +1,8 @@
 """The user's arguments and options, which are read again only when they change."""
 
 import math
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 
 import numpy as np
 
@@ -27,6 +28,7 @@ class Source:
     def __init__(self, arguments: Arguments, options: Options) -> None:
         self.arguments = arguments
         self.set_options(options)
+        self._minimizing = False
         self._memo = Memo()
         self._operators: KeptOperators = {}
         #: Each of these pairs what was given with what was read from it.
@@ -38,7 +40,16 @@ class Source:
     def set_options(self, options: Options) -> None:
         self.options = options
         asked = BY_NAME.get(options.method) if isinstance(options.method, str) else None
-        self._general_step = asked is not None and not asked.fills_missing
+        self._asks_general_step = asked is not None and not asked.fills_missing
+
+    @contextmanager
+    def minimizing(self) -> Iterator[None]:
+        """Read for a minimisation, which ignores the methods that take the general step."""
+        self._minimizing = True
+        try:
+            yield
+        finally:
+            self._minimizing = False
 
     def checked_options(self) -> Options:
         if self._checked is None or self._checked[0] is not self.options:
@@ -50,12 +61,15 @@ class Source:
         if self._model is None:
             return None
         arguments, reader, model = self._model
-        same = arguments is self.arguments and reader.general_step is self._general_step
+        same = arguments is self.arguments and reader.general_step is self._takes_general_step()
         return model if same and not reader.watch.changed() else None
+
+    def _takes_general_step(self) -> bool:
+        return self._asks_general_step and not self._minimizing
 
     def _read(self, advance: bool, nodes: list[Node] | None = None) -> Model:
         reader = Reader(advance, self._memo, self._operators)
-        reader.general_step = self._general_step
+        reader.general_step = self._takes_general_step()
         model = read_model(self._complete(), reader, nodes)
         self._model = (self.arguments, reader, model)
         self._operators = reader.operators

@@ -361,3 +361,13 @@ def test_the_duals_of_a_minimum_meet_the_optimality_conditions(name, method, rng
     for f, C, v in zip(terms, matrices, duals, strict=True):
         # A subgradient is what the prox takes off again.
         assert_allclose(f.prox(C @ result.x + v, 1.0), C @ result.x, atol=1e-4)
+
+
+@pytest.mark.parametrize("method", ["accelerated", "fused", "km"])
+def test_a_method_for_a_prox_changes_nothing_in_a_minimum(method, rng):
+    t = 40 * np.sort(rng.random(40))
+    terms = TrendFilter(t, 0.5), pp.L1(g=np.sin(t / 5) + 0.2 * rng.standard_normal(40))
+    expected = SumCompositeProx(*terms).minimize()
+    result = SumCompositeProx(*terms, method=method).minimize()
+    assert (result.method, result.niter) == (expected.method, expected.niter)
+    assert_allclose(result.x, expected.x)
