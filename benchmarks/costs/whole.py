@@ -1,7 +1,6 @@
 """`minimize` on whole problems, beside a tuned `PrimalDual` and beside Clarabel."""
 
 import tracemalloc
-import warnings
 from collections.abc import Iterator
 from functools import partial
 from typing import Any
@@ -27,6 +26,8 @@ from ..whole_problems import PROBLEMS, Reconstruction
 
 #: The peer is not asked for a smaller error, since the reference is not much better.
 _FLOOR = 3e-5
+#: The reference runs this many times as long as the default call.
+_LONGER = 6
 #: The shares of the dual step that the peer may give to the gradient.
 _SHARES = (0.5, 0.15)
 
@@ -85,17 +86,17 @@ def _statement(problem: Reconstruction, weight: float, **options: Any) -> SumCom
 
 
 def _race(title: str, problem: Reconstruction, weight: float) -> tuple[float, str]:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        reference = _statement(problem, weight, rtol=3e-5, niter=2500).minimize().x.ravel()
-
     def error(x: np.ndarray) -> float:
         return float(np.linalg.norm(x.ravel() - reference) / np.linalg.norm(reference))
 
     def ours() -> Any:
         return _statement(problem, weight).minimize()
 
-    result, seconds = clock(ours)
+    result = ours()
+    seconds = clock(ours)[1]
+    # A tighter tolerance may stop at the very same iterate, so the reference has a fixed budget.
+    budget = _LONGER * result.niter
+    reference = _statement(problem, weight, rtol=0, niter=budget).minimize().x.ravel()
     target = max(error(result.x), _FLOOR)
     # The search begins at about the step that theory suggests, and walks for as long as it gains.
     first = 0.02 * np.std(reference) / weight
