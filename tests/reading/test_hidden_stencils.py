@@ -313,3 +313,18 @@ def test_a_matrix_that_is_not_local_lends_no_axes_to_a_series(strides, rng):
     D = sp.diags_array([-1.0, 1.0], offsets=[0, 1], shape=(n - 1, n))
     P = CompositeProx([pp.L1(0.1), pp.Box(upper=1.0)], [D.tocsr(), A.tocsr()])
     assert P.explain(np.ones(n), 1.0).startswith("The method is newton")
+
+
+@needs_numba
+@pytest.mark.parametrize("g", slow_but([pp.L2(sigma=0.0), pp.Box(0.05, 0.6)], 0))
+@pytest.mark.parametrize("width", slow_but([1, 3], 0))
+def test_a_border_of_zeros_does_not_slow_admm(width, g):
+    y = photograph(128).ravel()
+    side = 128 + 2 * width
+    C = pylops.Gradient((side, side), kind="forward") @ pylops.Pad((128, 128), [(width, width)] * 2)
+    terms = g, pp.L21(2, 3.0), C
+    result = SumCompositeProx(*terms, method="admm").solve(y, 1.0)
+    expected = SumCompositeProx(*terms, method="fused").solve(y, 1.0)
+    assert result.converged
+    assert result.niter <= 600
+    assert norm(result.x - expected.x) <= result.error_bound + expected.error_bound

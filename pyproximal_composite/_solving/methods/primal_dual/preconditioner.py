@@ -82,11 +82,15 @@ class FFTPreconditioner:
         mirrored = [k for k in axes if periods[k] and k not in periodic]
         # A cosine would take a constant to be free, and the steps would be far too long for it.
         clamped = [k for k in mirrored if any(_is_clamped(field, k) for _, field in fields)]
+        # The border rules hold at the edge of x. A margin beyond it has no unknowns.
+        margins = [local.found.margin * (n > 1 and k not in periodic) for k, n in enumerate(dims)]
+        self._inner = np.s_[:, *(slice(m, n - m) for m, n in zip(margins, dims, strict=True))]
+        lengths = [n - 2 * m for m, n in zip(margins, dims, strict=True)]
         # Each axis becomes two: the position within a lattice, and the lattice.
-        split = [(n, 1) for n in dims]
+        split = [(n, 1) for n in lengths]
         angles = {}
         for k in mirrored:
-            n = -(-dims[k] // periods[k])
+            n = -(-lengths[k] // periods[k])
             # A few more samples beyond a mirror change little, and spare a slow length.
             n = n if k in clamped else fft.next_fast_len(n, True)
             split[k] = n, periods[k]
@@ -130,9 +134,10 @@ class FFTPreconditioner:
                 key,
                 (1 / (masses + primal_metric_scale * self._symbols)).astype(planes.dtype),
             )
-        values = planes.reshape(-1, *self._dims)
-        own = np.s_[:, *map(slice, self._dims)]
-        if self._padded != self._dims:
+        whole = planes.reshape(-1, *self._dims)
+        values = inner = whole[self._inner]
+        own = tuple(map(slice, inner.shape))
+        if self._padded != inner.shape[1:]:
             values, given = np.zeros((len(values), *self._padded), planes.dtype), values
             values[own] = given
         values = values.reshape(-1, *self._split)
@@ -151,4 +156,8 @@ class FFTPreconditioner:
             values = fft.idstn(values, axes=self._clamped, **options)
         if self._mirrored:
             values = fft.idctn(values, axes=self._mirrored, **options)
-        return np.ascontiguousarray(values.reshape(-1, *self._padded)[own]).reshape(planes.shape)
+        values = values.reshape(-1, *self._padded)[own]
+        if inner.shape != whole.shape:
+            values, solved = np.zeros_like(whole), values
+            values[self._inner] = solved
+        return np.ascontiguousarray(values).reshape(planes.shape)
