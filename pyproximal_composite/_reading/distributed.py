@@ -68,6 +68,7 @@ class _DistributedLeaf(Leaf):
             counts = by_planes(next(self._twin.grids()), domain.comm).counts
             if any(leaf.counts != counts for leaf in domain.leaves + codomain.leaves):
                 self._twin = None
+        self.traceable = stencil is not None or self._twin is not None
         if stencil is not None:
             planes = domain.size // math.prod(stencil.dims[1:])
             self._stencil = stencil._replace(dims=(planes, *stencil.dims[1:]))

@@ -3,6 +3,7 @@
 import gc
 import importlib.util
 import warnings
+from unittest import mock
 
 import numpy as np
 import pylops
@@ -55,6 +56,15 @@ def gradients():
         if y.size < 100:
             general = CompositeProx(f, G, rtol=1e-2, method="accelerated")
             compare(general, serial, scatter(y).ravel(), y, "accelerated")
+
+
+def derivatives_are_not_probed():
+    y = rng.standard_normal((40, 40))
+    with mock.patch("pyproximal_composite._model.linear.map.read_by_combs") as probing:
+        for kind in ("forward", "centered"):
+            P = CompositeProx(MPIL21(2, 0.2), pylops_mpi.MPIGradient(y.shape, kind=kind))
+            assert P.explain(scatter(y), 1.0).startswith(f"The method is {FUSED}")
+    probing.assert_not_called()
 
 
 def whole_problems():
@@ -263,7 +273,8 @@ if __name__ == "__main__":
         nothing_is_gathered,
     )
     # One rank differs only where it takes a serial method, or has no neighbour.
-    for case in cases if RANKS > 1 else (changed_derivatives, padding, other_operators):
+    alone = changed_derivatives, padding, other_operators, derivatives_are_not_probed
+    for case in cases if RANKS > 1 else alone:
         case()
     if RANK == 0:
         print(f"all cases passed on {RANKS} ranks")
