@@ -66,8 +66,7 @@ class Composite(ProxOperator):  # type: ignore[misc]
     def __init__(self, arguments: Arguments, options: Options) -> None:
         source = source_of(arguments, options)
         source.is_smooth()
-        options = replace(source.checked_options(), alpha=options.alpha)
-        source.set_options(options)
+        options = source.options = replace(source.checked_options(), alpha=options.alpha)
         self.__given = (*arguments, *vars(options).values())
         for name, value in zip(_NAMES, self.__given, strict=True):
             setattr(self, name, value)
@@ -98,7 +97,7 @@ class Composite(ProxOperator):  # type: ignore[misc]
             mutable = any(
                 hasattr(value, "__len__") and not isinstance(value, str) for value in now[_SPLIT:]
             )
-            source.set_options(options)
+            source.options = options
             self.__given = (Composite,) if mutable else now
         return self.__source
 

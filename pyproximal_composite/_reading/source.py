@@ -27,7 +27,7 @@ class Source:
 
     def __init__(self, arguments: Arguments, options: Options) -> None:
         self.arguments = arguments
-        self.set_options(options)
+        self.options = options
         self._minimizing = False
         self._memo = Memo()
         self._operators: KeptOperators = {}
@@ -36,11 +36,6 @@ class Source:
         #: The shape of ``x``, if there is no ``C`` to give it.
         self._shape: Shape | None = None
         self._checked: tuple[Options, Options] | None = None
-
-    def set_options(self, options: Options) -> None:
-        self.options = options
-        asked = BY_NAME.get(options.method) if isinstance(options.method, str) else None
-        self._asks_general_step = asked is not None and not asked.fills_missing
 
     @contextmanager
     def minimizing(self) -> Iterator[None]:
@@ -65,7 +60,9 @@ class Source:
         return model if same and not reader.watch.changed() else None
 
     def _takes_general_step(self) -> bool:
-        return self._asks_general_step and not self._minimizing
+        method = self.options.method
+        asked = BY_NAME.get(method) if isinstance(method, str) else None
+        return asked is not None and not (asked.fills_missing or self._minimizing)
 
     def _read(self, advance: bool, nodes: list[Node] | None = None) -> Model:
         reader = Reader(advance, self._memo, self._operators)

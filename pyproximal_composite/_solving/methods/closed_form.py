@@ -11,7 +11,7 @@ class _PlainSteps(DualIteration):
     """The stopping test confirms the first step. Rounding may call for another."""
 
     def __init__(self, problem: Problem, options: Options, start: list[Array] | None) -> None:
-        # No start is better than zero, whose adjoint takes no product.
+        # Any start gives the same answer, and the adjoint of zero takes no product.
         super().__init__(problem, options, None)
 
     def restart(self) -> None:
