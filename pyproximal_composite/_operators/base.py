@@ -163,7 +163,11 @@ class Composite(ProxOperator):  # type: ignore[misc]
         # The input is accepted. Letting go of the last result keeps the peak memory down.
         self.result = None
         self.__source.commit()
-        self.result = result = self.__solver.solve(setup, problem, layout, given)
+        try:
+            self.result = result = self.__solver.solve(setup, problem, layout, given)
+        except BaseException:
+            self.result = self.__solver.interrupted
+            raise
         return result
 
     def solve(self, y: Numbers, tau: Numbers) -> Result:

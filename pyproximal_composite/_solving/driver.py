@@ -1,7 +1,12 @@
 """The one loop that runs every method, and owns the cap, the callback and the progress report."""
 
 from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
 
 from .._backends.arrays import Array
 from .._backends.layout import Observer, UserArray
@@ -11,7 +16,8 @@ from .evidence.measurement import ExactAnswer
 from .evidence.progress import Progress, assess
 from .forecast import Forecast
 from .iterate import Iterate, PreviousCall
-from .methods.base import Method
+from .listener import Listener
+from .methods.base import Method, Run
 from .options import Options
 from .reporting import SILENT, Report
 from .result import Result, Status
@@ -44,6 +50,12 @@ class Outcome:
         )
 
 
+class Interruption(NamedTuple):
+    x: Array
+    niter: int
+    method: type[Method]
+
+
 def _replaces(later: Outcome, earlier: Outcome) -> bool:
     """Say whether a later stage's outcome is the better, by the best measure that both have."""
     if later.status in ("converged", "infeasible", "rounding_floor"):
@@ -68,7 +80,13 @@ def _is_drifting_back(progress: Progress, first_displacement: float) -> bool:
 
 
 class Driver:
-    """Runs the stages of a plan until one is final. `observe` gets a copy of each iterate."""
+    """Runs the stages of a plan until one is final. `observe` gets a copy of each iterate.
+
+    Attributes
+    ----------
+    interruption : Interruption or None
+        Where the solve stood when Ctrl-C, or an exception from `observe`, ended it.
+    """
 
     def __init__(
         self,
@@ -81,7 +99,8 @@ class Driver:
         self._problem = problem
         self._options = options
         self._previous = previous
-        self._observe = observe
+        self._listener = Listener(observe, report)
+        self.interruption: Interruption | None = None
         self._done = 0
         self._shown = report
 
@@ -115,8 +134,11 @@ class Driver:
         test = StoppingTest(self._problem, self._options, self._previous, 0, 1, may_estimate=False)
         self._done = 1
         status = test.status(progress, 1)
-        if self._observe:
-            self._observe(answer.x.copy())
+        try:
+            self._listener.after(1, lambda: answer.x)
+        except BaseException:
+            self.interruption = Interruption(answer.x, 1, method)
+            raise
         self._report(method.name, progress, test.criteria, status)
         iterate = Iterate(answer.duals)
         return self._close(Outcome(answer.x, progress, iterate, method, status, 1, test.criteria))
@@ -139,37 +161,55 @@ class Driver:
 
     def _run_from(self, stage: Stage, start: Iterate, end: int, on_trial: bool) -> Outcome | None:
         """Run one method. Return None if a start that is `on_trial` proves worse than none."""
+        run = stage.method.start(self._problem, self._options, start)
+        start.duals.clear()
+        self._listener.follow(run.current, self._done)
+        run.listener = self._listener
+        with run.borrowed:
+            try:
+                return self._iterate(stage, run, end, on_trial)
+            except BaseException as error:
+                self._note_interruption(type(stage.method), run, error)
+                raise
+            finally:
+                # The two refer to each other, which would keep the run's arrays alive.
+                self._listener.follow(None, self._done)
+
+    def _note_interruption(self, method: type[Method], run: Run, error: BaseException) -> None:
+        x = self._listener.refused
+        # Ctrl-C reaches the ranks at different places, so they cannot gather a point together.
+        if x is None and isinstance(error, KeyboardInterrupt) and self._problem.space.alone:
+            # The run stopped in mid-step, and the user's code may raise again.
+            with suppress(Exception, KeyboardInterrupt), np.errstate(all="ignore"):
+                x = run.current().copy()
+        if x is not None:
+            self.interruption = Interruption(x, self._listener.done, method)
+
+    def _iterate(self, stage: Stage, run: Run, end: int, on_trial: bool) -> Outcome | None:
         context = self._problem, self._options, self._previous
         began = self._done
         test = StoppingTest(*context, began, end, stage.may_estimate)
         forecast = Forecast(*context)
-        run = stage.method.start(self._problem, self._options, start)
-        start.duals.clear()
         first_displacement = 0.0
-        with run.borrowed:
-            while True:
-                interval = run.check_interval(forecast.check_interval(self._done - began))
-                interval = 1 if self._observe else self._shown.limited(interval)
-                self._done += run.advance(min(interval, end - self._done))
-                measured = run.measure()
-                progress = assess(measured, self._problem.output_rounding(measured.displacement))
-                status = test.status(progress, self._done)
-                forecast.update(progress, self._done - began)
-                if self._observe:
-                    self._observe(run.answer(measured).copy())
-                self._report(stage.method.name, progress, test.criteria, status)
-                slow = forecast.remaining > stage.iterations_left(self._done - began)
-                if status is not None or self._done >= end or slow:
-                    x = run.answer(measured)
-                    method = type(stage.method)
-                    return Outcome(
-                        x, progress, run.end(), method, status, self._done, test.criteria
-                    )
-                first_displacement = first_displacement or measured.displacement
-                if on_trial and self._done - began >= _WARM_TRIAL:
-                    on_trial = False
-                    if _is_drifting_back(progress, first_displacement):
-                        return None
+        while True:
+            interval = run.check_interval(forecast.check_interval(self._done - began))
+            self._done += run.advance(min(interval, end - self._done))
+            measured = run.measure()
+            progress = assess(measured, self._problem.output_rounding(measured.displacement))
+            status = test.status(progress, self._done)
+            forecast.update(progress, self._done - began)
+            self._listener.after(self._done, partial(run.answer, measured))
+            self._report(stage.method.name, progress, test.criteria, status)
+            slow = forecast.remaining > stage.iterations_left(self._done - began)
+            if status is not None or self._done >= end or slow:
+                x = run.answer(measured)
+                method = type(stage.method)
+                return Outcome(x, progress, run.end(), method, status, self._done, test.criteria)
+            first_displacement = first_displacement or measured.displacement
+            if on_trial and self._done - began >= _WARM_TRIAL:
+                on_trial = False
+                if _is_drifting_back(progress, first_displacement):
+                    return None
 
     def _report(
         self, name: str, progress: Progress, criteria: Criteria, status: Status | None

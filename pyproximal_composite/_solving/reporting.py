@@ -12,16 +12,13 @@ _PACE = 0.5
 
 
 class Report:
-    """Prints the first and the last check of each method, and others at a steady pace."""
+    """Prints the first and the last check of each method, and other lines at a steady pace."""
 
     def __init__(self, space: Space, shown: bool) -> None:
         self._prints = shown and space.leads
-        # Ranks must agree on their checks, so only a lone process may take them from its clock.
-        self._paces = shown and space.alone
-        self._began = self._printed = self._checked = time.perf_counter() if shown else 0.0
+        self._began = self._printed = time.perf_counter() if shown else 0.0
         self._method = ""
-        self._done = 0
-        self._rate = 0.0
+        self._ticked = False
         self._compiling = False
 
     def _print(self, text: str) -> None:
@@ -40,26 +37,26 @@ class Report:
         with on_compiling(self._say_compiling):
             yield
 
-    def limited(self, check_interval: int) -> int:
-        """Shorten an interval that would keep the reader waiting."""
-        return (
-            min(check_interval, max(int(self._rate * _PACE), 1)) if self._rate else check_interval
-        )
+    def _line(self, done: int, rest: str) -> None:
+        self._printed = time.perf_counter()
+        self._compiling = False
+        self._print(f"{done:9d}{self._printed - self._began:9.2f}{rest}")
+
+    def _is_due(self) -> bool:
+        return time.perf_counter() - self._printed >= _PACE
+
+    def tick(self, done: int) -> None:
+        """Show the count alone, if the next check would keep the reader waiting."""
+        if self._prints and self._is_due():
+            self._line(done, "")
+            self._ticked = True
 
     def check(self, done: int, method: str, figures: tuple[float | None, ...], last: bool) -> None:
-        if not (self._prints or self._paces):
-            return
-        now = time.perf_counter()
-        if self._paces and not self._compiling:
-            self._rate = max((done - self._done) / (now - self._checked or 1e-9), 8 / _PACE)
-        self._done = done
-        self._checked = now
-        self._compiling = False
-        if last or method != self._method or now - self._printed >= _PACE:
+        if self._prints and (last or self._ticked or method != self._method or self._is_due()):
             self._method = method
-            self._printed = now
+            self._ticked = False
             columns = "".join(f"{'unknown' if v is None else f'{v:.3e}':>12}" for v in figures)
-            self._print(f"{done:9d}{now - self._began:9.2f}  {method:<12}{columns}")
+            self._line(done, f"  {method:<12}{columns}")
 
     def close(self, status: str | None, niter: int, criterion: str | None) -> None:
         reason = f"; the criterion: {criterion}" if status == "converged" else ""

@@ -13,6 +13,7 @@ Status = Literal[
     "infeasible",
     "stalled",
     "diverged",
+    "interrupted",
 ]
 
 
@@ -35,7 +36,7 @@ class Result:
         Whether the tolerance was met.
     status : str
         ``"converged"``, ``"fixed_budget"``, ``"max_iterations"``, ``"rounding_floor"``,
-        ``"infeasible"``, ``"stalled"`` or ``"diverged"``.
+        ``"infeasible"``, ``"stalled"``, ``"diverged"`` or ``"interrupted"``.
     niter : int
         Iterations run.
     error_bound : float or None

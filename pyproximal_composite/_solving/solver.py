@@ -1,7 +1,9 @@
 """The solver, which owns all that lasts from one call to the next."""
 
 import copy
-from collections.abc import Callable, Iterable
+import math
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import NamedTuple, TypeAlias, cast
 
@@ -17,7 +19,7 @@ from .._model.linear.map import LinearMap
 from .._model.memo import Memo
 from .._model.model import Model
 from .._model.problem import Problem, pose, spec_of_step
-from .driver import Driver, Outcome
+from .driver import Driver, Interruption, Outcome
 from .evidence.finish import COARSEST
 from .evidence.measurement import ExactAnswer
 from .iterate import FIRST_CALL, Iterate, PreviousCall
@@ -70,6 +72,16 @@ class Solution(NamedTuple):
     method: type[Method]
 
 
+def _result_of(interruption: Interruption, problem: Problem, layout: Layout) -> Result:
+    """Return the last iterate as a result. Nothing was measured there, so its dual is unknown."""
+    x, niter, method = interruption
+    xp = problem.form.spec.xp
+    duals = [xp.full(term.operator.shape[0], math.nan) for term in problem.form.model.terms]
+    point = layout.restore(x[: layout.flat.size])
+    dual = layout.join(duals)
+    return Result(point, dual, False, "interrupted", niter, None, math.nan, method.name)
+
+
 class Solver:
     """Solves one model after another, and reuses all that the next has in common with the last."""
 
@@ -82,6 +94,8 @@ class Solver:
     def reset(self) -> None:
         #: The warning that fits the last solve that did not converge.
         self.advice: str | None = None
+        #: The last iterate of the last solve, if that was interrupted.
+        self.interrupted: Result | None = None
         self._warm: WarmStart | None = None
         #: The residual of the last converged solve, and the norm of its input.
         self._accepted = (0.0, 0.0)
@@ -165,6 +179,7 @@ class Solver:
     ) -> Result:
         """`given` says that `layout` holds the point from which to minimise."""
         first = layout.flat if given else None
+        self.interrupted = None
         if not setup.options.show:
             return self._solve(setup, problem, layout, SILENT, first, keep)
         report = Report(problem.space, shown=True)
@@ -216,8 +231,8 @@ class Solver:
         elif result := self._plain_success(setup, problem, layout, answer):
             return result
         else:
-            driver = Driver(problem, options, FIRST_CALL, layout.observer(options.callback), report)
-            outcome = driver.accept(type(method), answer)
+            with self._driving(problem, options, FIRST_CALL, layout, report) as driver:
+                outcome = driver.accept(type(method), answer)
         x = outcome.x
         duals = term_duals(problem, outcome.iterate.duals, x)
         if (size := layout.flat.size) < x.size:
@@ -232,6 +247,23 @@ class Solver:
             coarse = max(outcome.progress.precision, problem.output_precision) > COARSEST
             self.advice = advice(result.status, options.mu is not None, coarse, problem.minimizing)
         return result
+
+    @contextmanager
+    def _driving(
+        self,
+        problem: Problem,
+        options: Options,
+        previous: PreviousCall,
+        layout: Layout,
+        report: Report,
+    ) -> Iterator[Driver]:
+        """Yield a driver, and keep its last iterate if it is interrupted."""
+        driver = Driver(problem, options, previous, layout.observer(options.callback), report)
+        try:
+            yield driver
+        finally:
+            if driver.interruption:
+                self.interrupted = _result_of(driver.interruption, problem, layout)
 
     def _plain_success(
         self, setup: Setup, problem: Problem, layout: Layout, answer: ExactAnswer
@@ -283,15 +315,14 @@ class Solver:
         if single and (was_double or not setup.method.takes_single(problem, options)):
             single = False
             setup, problem = self._widened(problem, layout, options)
-        observe = layout.observer(options.callback)
         start, previous = self._take_start(problem, options, first)
-        driver = Driver(problem, options, previous, observe, report)
-        outcome = driver.run(setup.plan(problem, previous.method), start)
+        with self._driving(problem, options, previous, layout, report) as driver:
+            outcome = driver.run(setup.plan(problem, previous.method), start)
         lacks_digits = outcome.status in (None, "rounding_floor", "stalled")
         if single and lacks_digits and outcome.niter < options.cap:
             setup, problem = self._widened(problem, layout, options)
-            driver = Driver(problem, options, previous, observe, report)
-            outcome = driver.run(setup.plan(problem), outcome.iterate, outcome.niter)
+            with self._driving(problem, options, previous, layout, report) as driver:
+                outcome = driver.run(setup.plan(problem), outcome.iterate, outcome.niter)
         if options.warm and outcome.status not in ("infeasible", "diverged"):
             trace = trace_of(problem, outcome, layout.dtype, options, previous)
             self._warm = WarmStart.after(problem, outcome.iterate, outcome.method, trace)

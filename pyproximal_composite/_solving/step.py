@@ -23,6 +23,12 @@ def adjoint_term_of(problem: Problem, duals: list[Array]) -> Array:
     return sum(others, first)
 
 
+def primal_point(problem: Problem, duals: list[Array]) -> Array:
+    """Return the ``x`` that belongs to these duals."""
+    x = problem.y - adjoint_term_of(problem, duals) / problem.weights
+    return x if problem.g is None else problem.g.prox(x, problem.tau).astype(x.dtype)
+
+
 def momentum(steps: int) -> float:
     """Return the weight of the extrapolation that follows this many steps since a restart."""
     return steps / (steps + 3)

@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from dataclasses import replace
 from functools import cached_property
@@ -17,7 +17,10 @@ from ..._stencil.locality import Local
 from ..._stencil.recognition import Scope
 from ..evidence.measurement import ExactAnswer, Measurement
 from ..iterate import Iterate
+from ..listener import Listener
 from ..options import Options
+
+T = TypeVar("T")
 
 
 class NotApplicable(Exception):
@@ -34,6 +37,25 @@ def require(condition: object, need: str) -> None:
 
 class Run(ABC):
     """The state of one solve. It advances and measures, but never decides to stop."""
+
+    #: The driver sets it.
+    listener: Listener | None = None
+
+    def announce(self, count: int = 1) -> None:
+        """Say that so many iterations begin. Each `advance` announces all that it takes."""
+        if self.listener:
+            self.listener.before(count)
+
+    def announced(self, steps: list[T]) -> Iterator[list[T]]:
+        """Announce and yield the iterations of one sweep: singly, if each point is wanted."""
+        singly = self.listener is not None and self.listener.wants_each
+        for batch in [[step] for step in steps] if singly else [steps]:
+            self.announce(len(batch))
+            yield batch
+
+    @abstractmethod
+    def current(self) -> Array:
+        """Return the point of the last iteration, and change nothing that the run goes on with."""
 
     @cached_property
     def borrowed(self) -> ExitStack:

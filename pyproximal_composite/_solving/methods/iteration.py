@@ -13,7 +13,7 @@ from ..evidence.measurement import LEVEL, Measurement
 from ..evidence.progress import assess
 from ..iterate import Iterate
 from ..options import Options
-from ..step import Step, balanced_steps
+from ..step import Step, balanced_steps, primal_point
 from .base import Iterative, Run
 from .residuals import cold_residual_of
 from .step_measurement import measure
@@ -92,12 +92,16 @@ class DualIteration(Run):
         # We catch NaN and inf ourselves, so that the error can name their source.
         with np.errstate(over="ignore", invalid="ignore"):
             for index in range(count):
+                self.announce()
                 if not math.isfinite(self.iterate(index == count - 1)):
                     self.step.blame()
                     self._diverged = True
                     return index + 1
         self.done += count
         return count
+
+    def current(self) -> Array:
+        return primal_point(self.problem, self.end().duals)
 
     def measure(self) -> Measurement:
         before = self._residual

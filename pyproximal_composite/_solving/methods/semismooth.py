@@ -16,6 +16,7 @@ from .. import costs
 from ..evidence.measurement import Measurement
 from ..evidence.progress import assess
 from ..options import Options
+from ..step import primal_point
 from .base import Toolbox, require
 from .iteration import DualIteration, MatrixFree
 
@@ -165,6 +166,9 @@ class _NewtonSteps(DualIteration):
             self.point = [v[s] / mu for s, mu in zip(self._slices, self.step.mus, strict=True)]
             self.image = self.image_of(self.point, last)
         return size
+
+    def current(self) -> Array:
+        return primal_point(self.problem, [self._now.v[own] for own in self._slices])
 
     def measure(self) -> Measurement:
         measured = super().measure()

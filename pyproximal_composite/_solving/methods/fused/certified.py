@@ -12,6 +12,7 @@ from ...evidence.measurement import LEVEL, Gap, GapSizes, Measurement
 from ...evidence.progress import assess
 from ...iterate import Iterate
 from ...options import Options
+from ...step import primal_point
 from ..base import Run
 from .schedule import CYCLE
 from .sweeps import Sweeps
@@ -33,8 +34,7 @@ class CertifiedRun(Run):
         self._move = math.inf
         self._shrink = 1.0
         groups = sweeps.engine.grid.groups
-        unwatched = options.fixed_budget and not problem.space.any(options.show)
-        self._budget = options.niter if unwatched else None
+        self._budget = options.niter if options.fixed_budget else None
         self._most_rows = max(len(group.rows) for group in groups)
         self._largest_scale = max(group.scale for group in groups)
         # The sizes of the constants that are added to x and to C x, in the units of x.
@@ -50,7 +50,7 @@ class CertifiedRun(Run):
         return self._budget or len(CYCLE) * max(round(asked / len(CYCLE)), 1 + (asked > 2))
 
     def advance(self, count: int) -> int:
-        self._sweeps.advance(count, average=True)
+        self._sweeps.advance(count, average=True, run=self)
         return count
 
     def measure(self) -> Measurement:
@@ -94,8 +94,15 @@ class CertifiedRun(Run):
     def answer(self, measured: Measurement) -> Array:
         return self._engine.hand_out(self._shrink) if self._sweeps.averaged else self._engine.x()
 
-    def end(self) -> Iterate:
-        self._engine.release(keep_dual=True)
+    def _duals(self) -> list[Array]:
         duals = [np.empty(b.map.node.shape[0], b.map.range_dtype) for b in self._problem.blocks]
         self._engine.store(dict(enumerate(duals)), self._shrink)
-        return Iterate(duals)
+        return duals
+
+    def current(self) -> Array:
+        # The engine could hand it out sooner, but would overwrite its running mean.
+        return primal_point(self._problem, self._duals())
+
+    def end(self) -> Iterate:
+        self._engine.release(keep_dual=True)
+        return Iterate(self._duals())

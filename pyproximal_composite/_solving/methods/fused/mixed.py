@@ -14,7 +14,7 @@ from ...._stencil.generator import Scheme
 from ...._stencil.locality import Local
 from ...evidence.measurement import Measurement
 from ...options import Options
-from ...step import momentum
+from ...step import momentum, primal_point
 from ..iteration import DualIteration
 from .schedule import CYCLE
 from .sweeps import Sweeps
@@ -52,7 +52,7 @@ class MixedRun(DualIteration):
         self.point = [u if k in self._others else u[:0].copy() for k, u in enumerate(point)]
 
     def check_interval(self, asked: int) -> int:
-        if self.options.fixed_budget and not self.problem.space.any(self.options.show):
+        if self.options.fixed_budget:
             return self.options.niter or asked
         cheap = self._others or self.problem.form.size < 2**12
         return asked if cheap else max(2 * asked, _MEASUREMENT)
@@ -114,7 +114,7 @@ class MixedRun(DualIteration):
         if self._others:
             count = super().advance(count)
         else:
-            self._sweeps.advance(count)
+            self._sweeps.advance(count, run=self)
             self.done += count
         # One more step, from a copy, gives the points that the measurement needs.
         for k, u in self._last.items():
@@ -125,6 +125,13 @@ class MixedRun(DualIteration):
         with np.errstate(over="ignore", invalid="ignore"):
             self.step(self.image, last=True)
         return count
+
+    def current(self) -> Array:
+        duals = self.buffers()
+        self._engine.store({k: duals[k] for k in self._local})
+        for k, u in self._last.items():
+            duals[k] = self.step.mus[k] * u
+        return primal_point(self.problem, duals)
 
     def _norm_was_low(self, residuals: list[Array]) -> bool:
         # The norms of the local terms are proved bounds.

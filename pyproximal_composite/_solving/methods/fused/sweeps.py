@@ -13,6 +13,7 @@ from ...._stencil.arguments import MomentumStep
 from ...._stencil.grid import Grid
 from ...options import Options
 from ...step import momentum
+from ..base import Run
 from .schedule import batches
 
 if TYPE_CHECKING:
@@ -107,23 +108,28 @@ class Sweeps:
             self.engine.use(self.full)
 
     def sweep(
-        self, factors: list[float], measure: bool = True, shares: Sequence[float] = ()
+        self,
+        factors: list[float],
+        measure: bool = True,
+        shares: Sequence[float] = (),
+        run: Run | None = None,
     ) -> tuple[float, float]:
         """Iterate once for each step factor. Each may have a share in the running mean."""
         self.settle_precision()
         last = (self.steps + len(factors)) * measure
         each = zip_longest(factors, shares, fillvalue=0)
-        sums = self.engine.sweep(
-            [
-                MomentumStep(f, momentum(k), k == last, share)
-                for k, (f, share) in enumerate(each, self.steps + 1)
-            ]
-        )
+        steps = [
+            MomentumStep(f, momentum(k), k == last, share)
+            for k, (f, share) in enumerate(each, self.steps + 1)
+        ]
+        for batch in run.announced(steps) if run else [steps]:
+            sums = self.engine.sweep(batch)
         self.steps = self.steps + len(factors)
         self._done = self._done + len(factors)
         return sums
 
-    def advance(self, count: int, average: bool = False) -> None:
+    def advance(self, count: int, average: bool = False, run: Run | None = None) -> None:
+        """Iterate `count` times. They are announced as iterations of the `run`, if any."""
         end = self._done + count
         total = 0.0
         self.averaged = average and count >= _SHORTEST_WINDOW and end >= _FIRST_MEAN
@@ -134,7 +140,7 @@ class Sweeps:
                     weight = factor * max(k - end + _WINDOW, 0)
                     total += weight
                     shares.append(weight and weight / total)
-                agreement, move = self.sweep(factors, True, shares)
+                agreement, move = self.sweep(factors, True, shares, run)
                 if whole:
                     self.steps *= agreement >= 0 or not self.restarts
                     if self.note(move, factors[-1]):

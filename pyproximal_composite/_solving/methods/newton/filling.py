@@ -133,7 +133,11 @@ class FillingRun(Run):
     def advance(self, count: int) -> int:
         if self._again:
             self._begin(self._x, self._run.end().duals)
+        self._run.listener = self.listener
         return self._run.advance(count)
+
+    def current(self) -> Array:
+        return self._run.current()
 
     def measure(self) -> Measurement:
         last = self._run.measure()

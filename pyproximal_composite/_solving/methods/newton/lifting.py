@@ -37,7 +37,12 @@ class _LiftedRun(Run):
         return self._run.check_interval(asked)
 
     def advance(self, count: int) -> int:
+        self._run.listener = self.listener
         return self._run.advance(count)
+
+    def current(self) -> Array:
+        x: Array = self._pick @ self._run.current()
+        return x
 
     def measure(self) -> Measurement:
         self._last = self._run.measure()

@@ -182,6 +182,10 @@ class Program:
         rounding: Array = self.resolution + _SOLVE_ROUNDING * EPS * spread
         return rounding
 
+    def x_of(self, d: Array) -> Array:
+        x: Array = self._y + self._metric * d
+        return x
+
     def measure(self, point: Point) -> Measurement:
         """Test the optimality conditions of `point` row by row, and take its gap if it has one.
 
@@ -189,7 +193,7 @@ class Program:
         """
         g = self.problem.g
         d, p = point
-        x = self._y + self._metric * d
+        x = self.x_of(d)
         if g is not None and self._clipped:
             inside = g.nearest(x)
             x, d = inside, np.where(inside == x, d, (inside - self._y) / self._metric)

@@ -251,6 +251,7 @@ class NewtonRun(Run):
         done = 0
         with np.errstate(all="ignore"):
             while done < count and not self._ended:
+                self.announce()
                 try:
                     next(self._steps)
                 except StopIteration:
@@ -260,6 +261,11 @@ class NewtonRun(Run):
                 if self._worth_measuring():
                     break
         return max(done, 1)
+
+    def current(self) -> Array:
+        if self._interior is None or _is_final(self._progress):
+            return self._progress.measured.x
+        return self._program.x_of(self._interior.d)
 
     def measure(self) -> Measurement:
         if self._interior is not None and not _is_final(self._progress):

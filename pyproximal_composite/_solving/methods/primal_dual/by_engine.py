@@ -9,6 +9,7 @@ from ...._model.problem import Problem
 from ...._stencil.arguments import DiagonalStep, SpectralStep
 from ...._stencil.generator import Scheme
 from ...._stencil.locality import Local
+from ..base import Run
 from ..fused.sweeps import Sweeps, precisions
 from .metrics import SpectralMetric
 from .steps import Pace, State, Steps
@@ -49,11 +50,12 @@ class DiagonalByEngine(_ByEngine):
     def __init__(self, problem: Problem, engine: "Engine") -> None:
         super().__init__(problem, engine, precisions(engine.grid, problem)[0])
 
-    def run(self, count: int, pace: Pace) -> None:
+    def run(self, count: int, pace: Pace, run: Run) -> None:
         depth = self._engine.depth
         step = DiagonalStep(pace.dual_step_scale, pace.momentum, pace.primal_metric_scale)
         for done in range(0, count, depth):
-            self._engine.sweep([step] * min(depth, count - done))
+            for batch in run.announced([step] * min(depth, count - done)):
+                self._engine.sweep(batch)
 
     def state(self) -> State:
         return State(self._engine.primal(0), None, self._duals())
@@ -85,12 +87,13 @@ class SpectralByEngine(_ByEngine):
         self._residual = self._engine.spectral_step(self._change, SpectralStep(0, -1, 1))
         self._overshoot = 0.0
 
-    def run(self, count: int, pace: Pace) -> None:
+    def run(self, count: int, pace: Pace, run: Run) -> None:
         step = SpectralStep(pace.dual_step_scale, pace.momentum, pace.g_step)
         for _ in range(count):
+            run.announce()
             self._change = self._metric.solve(self._residual, pace, self._workers)
             self._residual = self._engine.spectral_step(self._change, step)
-        self._overshoot = pace.momentum
+            self._overshoot = pace.momentum
 
     def state(self) -> State:
         engine = self._engine

@@ -5,6 +5,7 @@ from abc import abstractmethod
 from ...._backends.arrays import Array, is_complex
 from ...._model.problem import Problem
 from ...step import balanced_steps
+from ..base import Run
 from .metrics import SpectralMetric
 from .steps import Pace, State, Steps
 
@@ -25,12 +26,13 @@ class _ByProducts(Steps):
     def _primal_step(self, gradient: Array, pace: Pace) -> Array:
         """Return the next ``x``, given ``W (x - y) + tau C'v``."""
 
-    def run(self, count: int, pace: Pace) -> None:
+    def run(self, count: int, pace: Pace, run: Run) -> None:
         problem = self._problem
         relaxation = 1 + pace.momentum
         mus = balanced_steps(problem, pace.dual_step_scale)
         duals = self._duals
         for _ in range(count):
+            run.announce()
             gradient = problem.weights * (self._x - problem.y)
             for block, v in zip(problem.blocks, duals, strict=True):
                 gradient += problem.largest_tau * block.map.adjoint(v)

@@ -6,6 +6,7 @@ from contextlib import ExitStack
 
 import numpy as np
 
+from ...._backends.arrays import Array
 from ...._model.problem import Problem
 from ...evidence.filling import Filling
 from ...evidence.infeasibility import Searcher
@@ -97,11 +98,14 @@ class PrimalDualRun(Run):
         # The first steps remove a rough start at once, which relaxation would make ring.
         plain = 0 if self._resumed else min(max(2 - self._done, 0), count)
         with np.errstate(over="ignore", invalid="ignore"):
-            self._steps.run(plain, pace._replace(momentum=0.0))
+            self._steps.run(plain, pace._replace(momentum=0.0), self)
             if count > plain:
-                self._steps.run(count - plain, pace)
+                self._steps.run(count - plain, pace, self)
         self._done += count
         return count
+
+    def current(self) -> Array:
+        return self._steps.state().x
 
     def _primal(self, state: State) -> Primal:
         problem = self._problem

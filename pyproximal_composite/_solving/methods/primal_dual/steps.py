@@ -13,6 +13,7 @@ from abc import ABC, abstractmethod
 from typing import NamedTuple
 
 from ...._backends.arrays import Array
+from ..base import Run
 
 
 class Pace(NamedTuple):
@@ -39,7 +40,8 @@ class Steps(ABC):
     def begin(self, x: Array, duals: list[Array] | None) -> None: ...
 
     @abstractmethod
-    def run(self, count: int, pace: Pace) -> None: ...
+    def run(self, count: int, pace: Pace, run: Run) -> None:
+        """Take `count` iterations, and announce them as those of the `run`."""
 
     @abstractmethod
     def state(self) -> State:

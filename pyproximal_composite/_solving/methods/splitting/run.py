@@ -160,8 +160,12 @@ class SplittingRun(Run):
     def advance(self, count: int) -> int:
         with np.errstate(over="ignore", invalid="ignore"):
             for index in range(count):
+                self.announce()
                 self._step(last=index == count - 1)
         return count
+
+    def current(self) -> Array:
+        return self._x
 
     def _scaled_dual(self, outer: _Outer) -> Array:
         """Return the output of the last dual step, before its relaxation."""
