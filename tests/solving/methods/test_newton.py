@@ -1,5 +1,7 @@
 """Newton steps on ill-conditioned and degenerate problems, and when they are chosen."""
 
+import re
+
 import cvxpy as cp
 import numpy as np
 import pylops
@@ -194,12 +196,10 @@ def test_a_huge_bound_is_no_bound():
     assert_allclose(P.prox(np.array([-3.0, -3]), 1.0), [-0.2, -0.4])
 
 
-def test_a_cap_just_after_the_hand_over_keeps_the_better_point(rng, capsys):
+def test_a_cap_just_after_the_hand_over_keeps_the_better_point(rng):
     y, C = np.cumsum(rng.standard_normal(100)), opaque(pylops.SecondDerivative(100))
-    # With a callback every iteration is checked, so the first Newton step is shown.
-    CompositeProx(pp.L1(10.0), C, rtol=0, niter=2000, show=True, callback=len).solve(y, 1.0)
-    lines = capsys.readouterr().out.splitlines()
-    first = next(int(line.split()[0]) for line in lines if " newton " in line)
+    plan = CompositeProx(pp.L1(10.0), C, rtol=0, niter=2000).explain(y, 1.0)
+    first = int(re.search(r"accelerated, for up to (\d+) iterations", plan)[1]) + 1
     before, after = (
         CompositeProx(pp.L1(10.0), C, rtol=0, niter=n).solve(y, 1.0) for n in (first - 1, first)
     )
