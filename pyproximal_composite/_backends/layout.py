@@ -42,6 +42,10 @@ class Layout:
             names = ("complex64", "complex128") if is_complex(flat) else ("float32", "float64")
             self.flat = flat.astype(names[double], copy=False)
 
+    @property
+    def on_numpy(self) -> bool:
+        return type(self.flat) is np.ndarray
+
     def _squares_fit(self) -> bool:
         """Say whether single precision can hold the squares of typical entries."""
         sample = self.flat[:: self.flat.size // 1021 + 1]

@@ -156,14 +156,17 @@ def choose_g(
     uniform_tau: bool,
     promote: bool,
     projects: bool,
-    minimizing: bool,
+    takes_penalty: bool,
 ) -> tuple[Function | None, list[int]]:
-    """Return ``g``, and the indices of the summands that it stands for. One is always left."""
+    """Return ``g``, and the indices of the summands that it stands for. One is always left.
+
+    With `promote`, a constraint among the terms may become ``g``. With `takes_penalty`, so may any
+    separable function.
+    """
 
     def fits(summand: Summand) -> bool:
         f = summand.function
-        # Without an input y, the misfit takes its place beside the constraints.
-        wanted = _is_constraint(f) or (minimizing and f.separable)
+        wanted = _is_constraint(f) or (takes_penalty and f.separable)
         allowed = summand.term is None or (promote and wanted)
         takes_step = uniform_tau or f.separable or (projects and f.indicator and f.exact)
         return allowed and summand.is_on_x and takes_step

@@ -12,8 +12,7 @@ _HELD = 1e-6
 
 def force_of_g(problem: Problem, duals: list[Array], x: Array) -> Array:
     """Return the element of ``g``'s operator that balances the other forces at a solution."""
-    # In a minimisation y is only a first guess, and does not pull.
-    force = 0 * x if problem.minimizing else problem.known(problem.y - x) / problem.tau
+    force = problem.pull(x)
     for block, v in zip(problem.blocks, duals, strict=True):
         back = block.map.node.adjoint(v)
         force = force - (back if is_complex(x) else back.real)

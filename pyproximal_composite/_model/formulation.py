@@ -37,8 +37,13 @@ class InputSpec(NamedTuple):
     #: Whether some entries have an infinite step, and whether all the others share one step.
     has_missing: bool = False
     uniform_where_known: bool = False
-    #: Whether there is no input ``y``, and the function itself is minimised.
-    minimizing: bool = False
+    #: Whether the problem has a quadratic term, which pulls ``x`` towards an input ``y``.
+    has_quadratic: bool = True
+
+    @property
+    def is_definite(self) -> bool:
+        """Whether that term weighs every unknown, so that the problem is strongly convex."""
+        return self.has_quadratic and not self.has_missing
 
 
 @dataclass
@@ -117,7 +122,7 @@ class Formulation:
         # Auxiliary unknowns have steps of their own, but a projection of x alone does not see them.
         projects = bool(model.hidden) and spec.uniform_where_known
         g, taken = choose_g(
-            summands, model.size, spec.uniform_tau, promote, projects, spec.minimizing
+            summands, model.size, spec.uniform_tau, promote, projects, not spec.has_quadratic
         )
         self.in_g = [summands[k] for k in taken]
         self.in_blocks = [summand for k, summand in enumerate(summands) if k not in taken]
@@ -147,7 +152,7 @@ class Formulation:
     def prox_of(self, blocks: list[int]) -> "Formulation":
         """Return the formulation for the prox of `g` and of these blocks alone."""
         other = copy.copy(self)
-        other.spec = self.spec._replace(minimizing=False)
+        other.spec = self.spec._replace(has_quadratic=True)
         other.blocks = [self.blocks[k] for k in blocks]
         other.in_blocks = [self.in_blocks[k] for k in blocks]
         other._count()
@@ -227,7 +232,7 @@ class Formulation:
         """Whether the functions and operators allow a duality gap at any point."""
         sound = self.spec.check_adjoint and all(f.exact and f.convex for f in self.functions)
         finite = all(block.function.finite for block in self.blocks)
-        return sound and finite and not self.spec.minimizing
+        return sound and finite and self.spec.has_quadratic
 
     @property
     def parts(self) -> list[Part]:

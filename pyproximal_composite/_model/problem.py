@@ -12,7 +12,8 @@ from .functions.base import Function
 #: Beyond these norms, squares vanish or overflow.
 _SMALLEST_NORM = 1e-140
 _LARGEST_NORM = 1e140
-#: A minimiser that varies by less than this part of the first guess counts as varying by that.
+#: A point that varies by less than `_CONSTANT` of `y` counts as varying by `_FLAT` of it.
+_CONSTANT = 1e-4
 _FLAT = 0.1
 _ALL_MISSING = "no entry of y has any weight: tau is not finite, or y is masked, everywhere"
 _NOT_FINITE = (
@@ -35,10 +36,11 @@ def spec_of_step(tau: Values, space: Space, hidden: int) -> tuple[bool, bool, bo
 
 @dataclass(frozen=True, eq=False, init=False)
 class Problem:
-    """Find ``x`` with ``y - x`` in ``tau (g + sum_i C_i' M_i (C_i . + b_i)) x``.
+    """Find ``x`` with ``Q (y - x)`` in ``(g + sum_i C_i' M_i (C_i . + b_i)) x``.
 
-    If ``form.spec.minimizing``, find a zero of that operator instead. `y` is then a first guess,
-    and `tau` a step that suits it.
+    The diagonal ``Q`` of the quadratic term is ``weights / largest_tau``. That is ``1 / tau`` for a
+    prox, and 0 at the `missing` entries. Without ``form.spec.has_quadratic`` it is 0 everywhere.
+    Where it is 0, `y` holds a first guess, and `tau` a step that suits it.
 
     `pose` makes one from the user's input. `dataclasses.replace` makes a variant, with its norms.
     """
@@ -51,8 +53,7 @@ class Problem:
     tau: Values
     #: The rounding unit of the array that the user gets, which may be coarser than that of `y`.
     output_precision: float = 0.0
-    #: The entries whose step was infinite. There `y` holds a first guess, and `tau` the largest
-    #: finite step. No norm counts them.
+    #: The entries whose step was infinite, and the auxiliary unknowns. No norm counts them.
     missing: Array | None = None
     #: The weight that ties the missing entries to `y`. Only a derivative sets it, to push them.
     tie: float = 0.0
@@ -94,9 +95,13 @@ class Problem:
         slope = self.form.slope
         return self.y_norm if slope is None else self.y_norm + self.space.norm(self.tau * slope)
 
-    @property
-    def minimizing(self) -> bool:
-        return self.form.spec.minimizing
+    def pull(self, x: Array) -> Array:
+        """Return ``Q (y - x)``."""
+        return self.known(self.y - x) / self.tau if self.form.spec.has_quadratic else 0 * x
+
+    def displacement(self, x: Array) -> float:
+        """Return the distance of `x` from the data `y`, or from 0 if there are none."""
+        return self.space.norm(self.known(x - self.y if self.form.spec.has_quadratic else x))
 
     def spread(self, x: Array) -> float:
         """Return the norm of `x` less its mean, without the auxiliary unknowns."""
@@ -104,9 +109,19 @@ class Problem:
         return self.space.norm(own - self.space.total(own) / self.space.sum(own.size))
 
     def scale_of(self, x: Array) -> float:
-        """Return what the error of a minimiser is measured against. No added constant grows it."""
-        least = _FLAT * self.spread(self.y)
-        return min(max(self.spread(x), least) or math.inf, self.space.norm(self.known(x)))
+        """Return the spread of `x`, or a figure that can stand in for it if `x` is constant."""
+        spread = self.spread(x)
+        if spread > _CONSTANT * self._y_spread:
+            return spread
+        return min(_FLAT * self._y_spread or math.inf, self.space.norm(self.known(x)))
+
+    @cached_property
+    def _y_spread(self) -> float:
+        return self.spread(self.y)
+
+    def distance(self, x: Array, other: Array) -> float:
+        """Return how far `other` is from `x`, for a comparison with ``scale_of(x)``."""
+        return self.space.norm(self.known(x - other))
 
     def output_rounding(self, displacement: float) -> float:
         """Return the error of rounding an answer to the user's dtype, or of losing its square."""
@@ -127,6 +142,8 @@ class Problem:
 
     def new_weights(self) -> Values:
         """Return the weight of each entry of `y`. It is at least 1, or `tie` if it is missing."""
+        if not self.form.spec.has_quadratic:
+            return self.tie
         if isinstance(self.tau, float):
             return 1.0
         weights = self.largest_tau / self.tau

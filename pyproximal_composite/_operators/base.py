@@ -6,14 +6,14 @@ from collections.abc import Callable
 from dataclasses import fields, replace
 from functools import partial
 from operator import attrgetter, is_
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 import pylops
 from pyproximal import ProxOperator
 
 from .._backends.arrays import Array, Values
-from .._backends.layout import Layout, UserArray
+from .._backends.layout import Callback, Layout, UserArray
 from .._backends.transfer import to_numpy
 from .._model.evaluation import gradient
 from .._model.masking import MaskedOut, masked_out
@@ -28,7 +28,9 @@ from .._reading.operators import is_distributed
 from .._reading.terms import read_model
 from .._solving.derivative import for_derivative
 from .._solving.explanation import explain
+from .._solving.minimizer import Minimizer
 from .._solving.options import Options
+from .._solving.policy import for_minimum
 from .._solving.result import ConvergenceWarning, Result
 from .._solving.solver import Setup, Solver
 from .bridges import Pullback, bridged_prox, bridged_proxdual, needs_bridge
@@ -148,23 +150,20 @@ class Composite(ProxOperator):  # type: ignore[misc]
         return Masked(~hidden) if hidden.any() else None
 
     def __prepared(
-        self, model: Model, layout: Layout, tau: Values | None
+        self, model: Model, layout: Layout, tau: Values
     ) -> tuple[Setup, Problem, Layout]:
         if embedding := self._embedding(model, layout.flat):
-            layout, step = embedded(embedding, layout, 1.0 if tau is None else tau)
-            tau = None if tau is None else step
-        if tau is None and not layout.space.finite(layout.flat):
-            raise ValueError("x0 is not finite: it holds NaN or inf")
+            layout, tau = embedded(embedding, layout, tau)
         options = self.__source.checked_options()
         setup, problem = self.__solver.prepare(model, layout, tau, options)
         return setup, problem, layout
 
-    def __run(self, setup: Setup, problem: Problem, layout: Layout, given: bool = False) -> Result:
+    def __run(self, solve: Callable[..., Result], *prepared: object) -> Result:
         # The input is accepted. Letting go of the last result keeps the peak memory down.
         self.result = None
         self.__source.commit()
         try:
-            self.result = result = self.__solver.solve(setup, problem, layout, given)
+            self.result = result = solve(*prepared)
         except BaseException:
             self.result = self.__solver.interrupted
             raise
@@ -188,19 +187,35 @@ class Composite(ProxOperator):  # type: ignore[misc]
         Result
             Also kept as the attribute ``result``.
         """
-        return self.__run(*self.__prepared(*self._opened(y, tau, advance=True)))
+        prepared = self.__prepared(*self._opened(y, tau, advance=True))
+        return self.__run(self.__solver.solve, *prepared)
 
-    def _prepared_minimum(self, x0: Numbers | None, advance: bool) -> tuple[Setup, Problem, Layout]:
-        with self._current_source().minimizing():
-            start = self._blank() if x0 is None else x0
-            model, layout = self._open(start, "x0", advance)
-        return self.__prepared(model, layout, None)
+    def _minimizer(self, x0: Numbers | None, advance: bool, **changed: Any) -> Minimizer:
+        """Check the input of a minimisation. `changed` has its own options, or None for each."""
+        source = self._current_source()
+        changed = {name: value for name, value in changed.items() if value is not None}
+        with source.under(for_minimum(replace(source.checked_options(), **changed))):
+            options = source.checked_options()
+            model, layout = self._open(self._blank() if x0 is None else x0, "x0", advance)
+        layout, _ = embedded(self._embedding(model, layout.flat), layout, 1.0)
+        if not layout.space.finite(layout.flat):
+            raise ValueError("x0 is not finite: it holds NaN or inf")
+        return Minimizer(self.__solver, model, layout, options, given=x0 is not None)
 
     def _blank(self) -> UserArray:
         """Return zeros of the shape and the dtype that the problem suggests for ``x``."""
         return self._current_source().blank()
 
-    def minimize(self, x0: Numbers | None = None) -> Result:
+    def minimize(
+        self,
+        x0: Numbers | None = None,
+        *,
+        rtol: float | None = None,
+        atol: float | None = None,
+        niter: int | None = None,
+        callback: Callback | None = None,
+        show: bool | None = None,
+    ) -> Result:
         """Find a minimiser of the function, or a zero if it holds monotone operators.
 
         The tolerance is ``atol + rtol * norm(x - mean(x))``, and `rtol` is ``1e-3`` by default.
@@ -210,19 +225,24 @@ class Composite(ProxOperator):  # type: ignore[misc]
         x0 : array, optional
             The start, which also gives the shape and the floating dtype of ``x``. By default the
             problem gives them, and the start is the last answer if `warm`.
+        rtol, atol, niter, callback, show : optional
+            Options for this call only, in place of those of the operator.
 
         Returns
         -------
         Result
             Also kept as the attribute ``result``. If there are many minimisers, it holds any one.
+            After Ctrl-C or an exception from `callback`, that attribute holds the last iterate.
 
         Warns
         -----
         ConvergenceWarning
             Whenever the tolerance is missed, as when the problem is unbounded or infeasible.
         """
-        setup, problem, layout = self._prepared_minimum(x0, advance=True)
-        result = self.__run(setup, problem, layout, given=x0 is not None)
+        minimizer = self._minimizer(
+            x0, advance=True, rtol=rtol, atol=atol, niter=niter, callback=callback, show=show
+        )
+        result = self.__run(minimizer.solve)
         self._point_of(result)
         return result
 
@@ -238,7 +258,8 @@ class Composite(ProxOperator):  # type: ignore[misc]
             and whether there will be an error bound.
         """
         if tau is None:
-            setup, problem, _ = self._prepared_minimum(y, advance=False)
+            minimizer = self._minimizer(y, advance=False)
+            setup, problem = minimizer.setup, minimizer.problem
         elif y is None:
             raise TypeError("explain needs y if it is given tau")
         else:
@@ -390,7 +411,8 @@ class Composite(ProxOperator):  # type: ignore[misc]
         refuse_missing(step, layout)
         # The subtraction cancels digits, so the inner result stays in the working precision.
         inner = layout.holding(flat / step, flat.dtype)
-        x = self._point_of(self.__run(*self.__prepared(model, inner, 1 / step)))
+        prepared = self.__prepared(model, inner, 1 / step)
+        x = self._point_of(self.__run(self.__solver.solve, *prepared))
         return layout.restore(flat - step * layout.flatten(x))
 
     def __call__(self, x: Numbers) -> bool | float:

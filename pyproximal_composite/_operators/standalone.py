@@ -28,9 +28,9 @@ class Standalone:
         """Return the derivative of ``prox(y, tau)`` in `y`. See :meth:`CompositeProx.jacobian`."""
         return self._composite(y).jacobian(y, tau)
 
-    def minimize(self, x0: Numbers | None = None) -> Result:
+    def minimize(self, x0: Numbers | None = None, **options: Any) -> Result:
         """Find a minimiser, or a zero. See :meth:`CompositeProx.minimize`."""
-        return self._composite(x0).minimize(x0)
+        return self._composite(x0).minimize(x0, **options)
 
     def choose_tau(self, y: Numbers, noise: float | None = None) -> float:
         """Choose the step from the data. See :meth:`CompositeProx.choose_tau`."""

@@ -28,7 +28,6 @@ class Source:
     def __init__(self, arguments: Arguments, options: Options) -> None:
         self.arguments = arguments
         self.options = options
-        self._minimizing = False
         self._memo = Memo()
         self._operators: KeptOperators = {}
         #: Each of these pairs what was given with what was read from it.
@@ -38,13 +37,14 @@ class Source:
         self._checked: tuple[Options, Options] | None = None
 
     @contextmanager
-    def minimizing(self) -> Iterator[None]:
-        """Read for a minimisation, which ignores the methods that take the general step."""
-        self._minimizing = True
+    def under(self, options: Options) -> Iterator[None]:
+        """Check and read with other options, for one call."""
+        own = self.options
+        self.options = options
         try:
             yield
         finally:
-            self._minimizing = False
+            self.options = own
 
     def checked_options(self) -> Options:
         if self._checked is None or self._checked[0] is not self.options:
@@ -62,7 +62,7 @@ class Source:
     def _takes_general_step(self) -> bool:
         method = self.options.method
         asked = BY_NAME.get(method) if isinstance(method, str) else None
-        return asked is not None and not (asked.fills_missing or self._minimizing)
+        return asked is not None and not asked.fills_missing
 
     def _read(self, advance: bool, nodes: list[Node] | None = None) -> Model:
         reader = Reader(advance, self._memo, self._operators)

@@ -6,6 +6,8 @@ or the suite of ``benchmarks/costs``, that it was fitted to.
 
 from typing import NamedTuple
 
+from .._model.formulation import Formulation
+
 #: One iteration of a generated kernel. Case: isotropic.
 KERNEL_STEP = 0.25
 
@@ -81,10 +83,10 @@ LARGEST_EXACT_GRID = 4096
 #: Up to this many, factoring an exact method's active set is cheap. Suite: choose-tau.
 CHEAP_FACE = 4000
 
-#: Up to this many primal and dual entries, Newton steps minimise on any grid. Suite: whole.
-SMALL_MINIMUM = 4096
-#: They are taken while a factorisation has this many operations for each entry. Suite: whole.
-MINIMUM_FLOPS_PER_ENTRY = 3e4
+#: Without a quadratic term, an exact finish is preferred to an estimate if it costs no more than
+#: this usual run, or takes no more than these nanoseconds. Suites: whole and whole-small.
+USUAL_RUN = 600
+SHORT_WAIT = 1.5e9
 
 
 class Timing(NamedTuple):
@@ -107,3 +109,25 @@ GENERAL_STEP = Timing(25e3, 2, 5)
 NEWTON_STEP = Timing(200e3, 14, 120, 1 / 30)
 #: An entry of a dense matrix costs this part of a sparse one's. Case: few_rows.
 DENSE_ENTRY = 0.2
+#: An operator with no dense part counts as so many entries for each of its rows: if it is
+#: explicit, and if not. Suite: whole.
+ROW_ENTRIES = {True: 3, False: 50}
+
+
+def step_time(form: Formulation) -> float:
+    """Return about how many nanoseconds a general step takes, by the shapes of the operators."""
+    entries = 0.0
+    for block in form.blocks:
+        node = block.map.node
+        rows, columns = node.shape
+        entries += rows * (
+            DENSE_ENTRY * columns if node.has_dense_part else ROW_ENTRIES[node.explicit]
+        )
+    return GENERAL_STEP.of(entries, form.size)
+
+
+def worth_waiting(form: Formulation) -> float:
+    """Return the cost up to which an exact finish is waited for, though an estimate comes first."""
+    if form.spec.has_quadratic:
+        return WORTH_WAITING
+    return max(USUAL_RUN, SHORT_WAIT / step_time(form))

@@ -1,9 +1,9 @@
 """The one loop that runs every method, and owns the cap, the callback and the progress report."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +12,7 @@ from .._backends.arrays import Array
 from .._backends.layout import Observer, UserArray
 from .._model.problem import Problem
 from .evidence.criteria import Criteria
-from .evidence.measurement import ExactAnswer
+from .evidence.measurement import ExactAnswer, Measurement
 from .evidence.progress import Progress, assess
 from .forecast import Forecast
 from .iterate import Iterate, PreviousCall
@@ -130,7 +130,7 @@ class Driver:
 
     def accept(self, method: type[Method], answer: ExactAnswer) -> Outcome:
         """Judge and report the one step of an exact method."""
-        progress = assess(answer.measurement(), self._problem.output_rounding(answer.displacement))
+        progress = self._assess(answer.measurement(), lambda: answer.x)
         test = StoppingTest(self._problem, self._options, self._previous, 0, 1, may_estimate=False)
         self._done = 1
         status = test.status(progress, 1)
@@ -143,6 +143,11 @@ class Driver:
         iterate = Iterate(answer.duals)
         return self._close(Outcome(answer.x, progress, iterate, method, status, 1, test.criteria))
 
+    def _assess(self, measured: Measurement, answer: Callable[[], Array]) -> Progress:
+        problem = self._problem
+        scale = self._options.scale(problem, measured.displacement, answer)
+        return assess(measured, problem.output_rounding(measured.displacement), scale)
+
     def _close(self, outcome: Outcome) -> Outcome:
         self._shown.close(outcome.status, outcome.niter, outcome.criteria.name)
         return outcome
@@ -152,8 +157,8 @@ class Driver:
         cap = self._options.cap
         end = min(cap, self._done + (stage.budget or cap))
         on_trial = is_warm and bool(start.duals) and stage.method.may_restart
-        on_trial &= not (self._options.fixed_budget or problem.minimizing)
-        on_trial &= problem.missing is None and (problem.g is None or problem.g.indicator)
+        on_trial &= problem.form.spec.is_definite and not self._options.fixed_budget
+        on_trial &= problem.g is None or problem.g.indicator
         outcome = self._run_from(stage, start, end, on_trial)
         outcome = outcome or self._run_from(stage, Iterate([]), end, on_trial=False)
         assert outcome is not None
@@ -195,14 +200,15 @@ class Driver:
             interval = run.check_interval(forecast.check_interval(self._done - began))
             self._done += run.advance(min(interval, end - self._done))
             measured = run.measure()
-            progress = assess(measured, self._problem.output_rounding(measured.displacement))
+            answer = cache(partial(run.answer, measured))
+            progress = self._assess(measured, answer)
             status = test.status(progress, self._done)
             forecast.update(progress, self._done - began)
-            self._listener.after(self._done, partial(run.answer, measured))
+            self._listener.after(self._done, answer)
             self._report(stage.method.name, progress, test.criteria, status)
             slow = forecast.remaining > stage.iterations_left(self._done - began)
             if status is not None or self._done >= end or slow:
-                x = run.answer(measured)
+                x = answer()
                 method = type(stage.method)
                 return Outcome(x, progress, run.end(), method, status, self._done, test.criteria)
             first_displacement = first_displacement or measured.displacement
@@ -214,6 +220,6 @@ class Driver:
     def _report(
         self, name: str, progress: Progress, criteria: Criteria, status: Status | None
     ) -> None:
-        tolerance = self._options.tolerance(progress.displacement)
+        tolerance = self._options.tolerance(progress.scale)
         figures = criteria.error, tolerance, progress.residual
         self._shown.check(self._done, name, figures, last=status is not None)

@@ -8,10 +8,9 @@ from .iterate import PreviousCall
 from .options import Options
 
 _EXTRA_ITERATIONS = 200
-#: Up to this many primal and dual entries, a call may spend `_SMALL_WORK` entries times iterations.
+#: Up to this many primal and dual entries, a call may spend the `spare_work` of its options.
 #: The overhead of an iteration counts as `_OVERHEAD` entries.
 SMALL_SIZE = 4096
-_SMALL_WORK = 10_000_000
 _OVERHEAD = 2000
 #: An input is near the last if it moved by less than this part of ``norm(y - x)``.
 _NEARBY = 0.1
@@ -53,12 +52,10 @@ class Effort:
         moved = self._previous.moved
         aim = self._options.atol
         extra = _EXTRA_ITERATIONS
-        if form.spec.minimizing:
-            aim += 0.0 if form.size <= SMALL_SIZE else math.inf
-        elif form.size <= SMALL_SIZE:
+        if form.size <= SMALL_SIZE:
             # Calls with nearby inputs hand their progress on, so each needs less.
             if moved is None or moved >= _NEARBY * progress.displacement:
-                extra = _SMALL_WORK // (form.size + _OVERHEAD)
+                extra = max(self._options.spare_work // (form.size + _OVERHEAD), extra)
         elif form.has_duality_gap or progress.bound is None:
             # An outer solver needs the error to be below its own step.
             aim += moved or math.inf

@@ -7,17 +7,25 @@ from .evidence import proof
 from .evidence.filling import Filling
 from .methods.base import Exact, Iterative, Method
 from .methods.primal_dual import Admm, PrimalDual
-from .methods.splitting import Splitting
-from .policy import candidates, drawback
+from .policy import METHODS, drawback
 from .solver import Setup
 from .stage import Stage
 
 
-def _bound(method: Method, problem: Problem) -> str:
+def _ending_without_quadratic(stages: list[Stage]) -> str:
+    if not any(stage.may_estimate for stage in stages):
+        return "must end in an exact finish, or in an estimate by Newton steps"
+    if all(stage.method.may_estimate for stage in stages):
+        return "will end in an estimate"
+    return "will end in an estimate, or else in an exact finish"
+
+
+def _bound(method: Method, problem: Problem, stages: list[Stage]) -> str:
     form = problem.form
-    if problem.minimizing:
-        ending = "an estimate" if isinstance(method, Splitting) else "an exact finish"
-        return f"A minimiser has no error bound. The solve must end in {ending}."
+    if not form.spec.has_quadratic:
+        cause = "no quadratic term is known to weigh every entry"
+        ending = _ending_without_quadratic(stages)
+        return f"There will be no error bound, because {cause}. The solve {ending}."
     if isinstance(method, Exact) or form.certified:
         return "There will be an error bound."
     if not form.spec.check_adjoint:
@@ -44,31 +52,36 @@ def _bound(method: Method, problem: Problem) -> str:
     return f"There {will} be no error bound, because {cause}. The solve must end in {ending}."
 
 
-def _describe(stage: Stage) -> str:
+def _describe(stage: Stage, cap: int) -> str:
     limits = []
-    if stage.budget:
+    if stage.budget and stage.budget < cap:
         limits.append(f"for up to {stage.budget} iterations")
-    if stage.patience:
+    if stage.patience and stage.patience < cap:
         limits.append(f"unless it is forecast to need more than {stage.patience} iterations")
     return f"  {stage.method.name}{stage.method.variant}, {', '.join(limits) or 'to its end'}."
 
 
+def _passed_over(setup: Setup) -> list[str]:
+    """Say what rules out each faster method."""
+    faster = METHODS[: METHODS.index(type(setup.method))]
+    if not setup.tools.form.spec.has_quadratic:
+        faster = tuple(kind for kind in faster if not kind.needs_quadratic)
+    reasons = {kind: drawback(kind, setup.tools) or "would apply" for kind in faster}
+    return [f"  {kind.name}{kind.variant} {reason}." for kind, reason in reasons.items()]
+
+
 def explain(setup: Setup, problem: Problem, plan: Iterable[Stage]) -> str:
-    method = setup.method
-    lines = [f"The method is {method.name}" + (", as you asked." if setup.forced else ".")]
-    if problem.form.model.hidden and not problem.minimizing:
-        lines.append("The problem has an auxiliary field, which counts as missing data.")
-    if isinstance(method, Splitting):
-        outer = len(problem.blocks) - len(method.inner)
-        lines.append(
-            f"Each iteration takes one pair of products with {outer} of the operators. "
-            f"A compiled loop takes the prox of the other {len(method.inner)}."
-        )
-    order = candidates(setup.tools)
-    for kind in order[: order.index(type(method))]:
-        lines.append(f"  {kind.name} {drawback(kind, setup.tools) or 'would apply'}.")
     stages = list(plan)
+    method = setup.method
+    if stages and not problem.form.spec.has_quadratic:
+        # The plan leaves primal_dual to the last if an exact finish is near.
+        method = stages[0].method
+    lines = [f"The method is {method.name}" + (", as you asked." if setup.forced else ".")]
+    if problem.form.model.hidden and problem.form.spec.has_quadratic:
+        lines.append("The problem has an auxiliary field, which counts as missing data.")
+    lines += method.remarks()
+    lines += _passed_over(setup)
     if len(stages) > 1:
         lines.append("These run in turn, until one meets the tolerance:")
-        lines += map(_describe, stages)
-    return "\n".join([*lines, _bound(method, problem)])
+        lines += (_describe(stage, setup.options.cap) for stage in stages)
+    return "\n".join([*lines, _bound(method, problem, stages)])

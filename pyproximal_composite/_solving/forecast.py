@@ -8,7 +8,7 @@ from .evidence.criteria import NEAR_FLOOR_IF_STUCK
 from .evidence.estimate import SHORTEST_TEST
 from .evidence.progress import Progress
 from .iterate import PreviousCall
-from .options import AUTO_RTOL, Options
+from .options import Options
 
 #: Before this many iterations, the trend of the bound says little of a long run.
 _FIRST_FORECAST = 64
@@ -58,13 +58,13 @@ class Forecast:
         partial = progress.partial_bound or progress.bound
         if not partial or progress.at_rounding or partial < NEAR_FLOOR_IF_STUCK * progress.floor:
             return
-        tolerance = self._options.tolerance(progress.displacement)
+        tolerance = self._options.tolerance(progress.scale)
         if progress.bound:
             self._trend.add(run, progress.bound)
             self._met_at = self._trend.reaches(tolerance)
         self._partial_trend.add(run, partial)
         if run >= _FIRST_FORECAST and not self._options.fixed_budget:
-            level = max(tolerance, AUTO_RTOL * progress.displacement)
+            level = max(tolerance, self._options.automatic_rtol * progress.scale)
             self.remaining = self._partial_trend.reaches(level) - run
 
     def check_interval(self, run: int) -> int:

@@ -4,7 +4,9 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import ClassVar, TypeAlias
 
+from .._backends.arrays import Array
 from .._backends.layout import Callback
+from .._model.problem import Problem
 
 #: A relaxation, or a function that gives one for each iteration.
 Alpha: TypeAlias = float | Callable[[int], float]
@@ -24,6 +26,10 @@ class Options:
     adapts: ClassVar[bool] = True
     #: Whether a kernel may begin in single precision.
     allows_single: ClassVar[bool] = True
+    #: Whether an outer solver may call again with a nearby input, and refine the answer.
+    in_outer_solver: ClassVar[bool] = True
+    #: Entries times iterations that a small problem may spend beyond the automatic tolerance.
+    spare_work: ClassVar[int] = 10_000_000
 
     rtol: float | None = None
     atol: float = 0.0
@@ -49,8 +55,12 @@ class Options:
     def cap(self) -> int:
         return self.niter or DEFAULT_CAP
 
+    def scale(self, problem: Problem, displacement: float, point: Callable[[], Array]) -> float:
+        """Return what `rtol` is relative to. The `point` may cost something to compute."""
+        return displacement
+
     def tolerance(self, scale: float, automatic: float | None = None) -> float:
-        """Return the error that counts as success, where ``norm(y - x)`` is `scale`."""
+        """Return the error that counts as success, at this `scale`."""
         automatic = self.automatic_rtol if automatic is None else automatic
         return self.atol + (automatic if self.rtol is None else self.rtol) * scale
 
@@ -59,6 +69,11 @@ class MinimizingOptions(Options):
     """The same, for a minimiser. No outer solver will refine it."""
 
     automatic_rtol = 1e-3
+    in_outer_solver = False
+    spare_work = 0
+
+    def scale(self, problem: Problem, displacement: float, point: Callable[[], Array]) -> float:
+        return problem.scale_of(point())
 
 
 class LockstepOptions(Options):

@@ -19,7 +19,6 @@ from .methods.linear import Linear
 from .methods.newton import LiftedNewton, Newton
 from .methods.primal_dual import Admm, PrimalDual
 from .methods.semismooth import Semismooth
-from .methods.splitting import Splitting
 from .options import MinimizingOptions, Options
 from .stage import Stage
 
@@ -38,8 +37,6 @@ METHODS: tuple[type[Method], ...] = (
     Admm,
     Semismooth,
 )
-#: The same, where there is no input ``y``.
-MINIMIZERS: tuple[type[Method], ...] = (Newton, Splitting)
 BY_NAME = {kind.name: kind for kind in METHODS}
 AUTO = "auto"
 NAMES = [AUTO, *BY_NAME]
@@ -70,34 +67,22 @@ def _on_a_few_constraints(tools: Toolbox) -> str | None:
     return "is slower than newton on a few constraints" if newton and newton.few_rows else None
 
 
-def _on_a_large_factor(tools: Toolbox) -> str | None:
-    form = tools.form
-    grids = (dims for block in form.blocks for dims in block.map.node.grids())
-    several_axes = any(sum(n > 1 for n in dims) > 1 for dims in grids)
-    if not several_axes and any(block.map.sparse is not None for block in form.blocks):
-        several_axes = tools.on_several_axes
-    if form.size > costs.SMALL_MINIMUM and several_axes:
-        return "is slower than primal_dual on a grid with several axes"
-    newton = tools.get(Newton)
-    if newton and newton.flops() > costs.MINIMUM_FLOPS_PER_ENTRY * max(form.size, 1e5):
-        return "is slower than primal_dual on so large a factor"
-    return None
+def _with_data_on_a_series(tools: Toolbox) -> str | None:
+    return _on_a_series(tools) if tools.form.spec.has_quadratic else None
 
 
 #: Where a method applies, but a later one is faster.
 _DRAWBACKS: dict[type[Method], Callable[[Toolbox], str | None]] = {
     Fused: _without_stencil,
     ClosedForm: _on_a_few_constraints,
-    PrimalDual: _on_a_series,
+    PrimalDual: _with_data_on_a_series,
 }
 
 
 def drawback(kind: type[Method], tools: Toolbox) -> str | None:
     """Say why ``method="auto"`` does not begin with this method."""
-    if kind is PrimalDual and not tools.form.spec.has_missing:
-        return "serves for missing data only"
-    if kind is Newton and tools.form.spec.minimizing and (reason := _on_a_large_factor(tools)):
-        return reason
+    if kind is PrimalDual and tools.form.spec.is_definite:
+        return "serves only where some entries have no data"
     if need := tools.need(kind):
         return f"needs {need}"
     return _DRAWBACKS[kind](tools) if kind in _DRAWBACKS else None
@@ -114,20 +99,15 @@ def exact_finish(tools: Toolbox, problem: Problem) -> Newton | None:
 def for_minimum(options: Options) -> Options:
     """Return the options of a minimisation. A method that only takes a prox does not bind it."""
     own = MinimizingOptions(**vars(options))
-    if options.method in (kind.name for kind in MINIMIZERS):
+    if options.method == AUTO or not BY_NAME[options.method].needs_quadratic:
         return own
     return replace(own, method=AUTO, mu=None, alpha=None)
 
 
-def candidates(tools: Toolbox) -> tuple[type[Method], ...]:
-    return MINIMIZERS if tools.form.spec.minimizing else METHODS
-
-
 def choose(tools: Toolbox, asked: type[Method] | None) -> Method:
-    asked = asked and next(kind for kind in candidates(tools) if kind.name == asked.name)
     if asked and (need := tools.need(asked)):
         raise NotApplicable(need).error(asked.name)
-    kind = asked or next(kind for kind in candidates(tools) if not drawback(kind, tools))
+    kind = asked or next(kind for kind in METHODS if not drawback(kind, tools))
     return cast(Method, tools.get(kind))
 
 
@@ -135,7 +115,7 @@ def _line_up(first: Iterative, tools: Toolbox, problem: Problem) -> tuple[Iterat
     """Return the method with cheap iterations that leads, and its successors with their costs."""
     if not first.may_estimate:
         # Even where an exact finish is the first choice, the problem may be easy.
-        lead = tools.get(PrimalDual) if tools.form.spec.has_missing else tools.get(Accelerated)
+        lead = tools.get(Accelerated) if tools.form.spec.is_definite else tools.get(PrimalDual)
         assert lead is not None
         if (cost := first.cost(tools, problem)) < math.inf:
             return lead, [(cost, type(first))]
@@ -172,35 +152,29 @@ def _fallback(lead: Iterative) -> Stage:
     return Stage(lead, max(work // form.size, costs.SHORTEST_FALLBACK), may_estimate=False)
 
 
-def _minimizing_plan(first: Iterative, tools: Toolbox) -> Iterator[Stage]:
-    """Yield the stages of a minimisation. Primal-dual steps may mend a stall of Newton's."""
-    yield Stage(first, may_estimate=first.may_estimate)
-    if type(first) is Newton and (splitting := tools.get(Splitting)):
-        yield _fallback(splitting)._replace(may_estimate=True)
-
-
 def plan(first: Iterative, tools: Toolbox, problem: Problem, last: type | None) -> Iterator[Stage]:
     """Yield the stages of an automatic solve. The `last` solve ended in that method.
 
     A method with cheap iterations leads. If it is slow, each successor gets a turn, and then the
     lead runs to the end. A successor is made ready only when its turn comes.
     """
-    if problem.minimizing:
-        yield from _minimizing_plan(first, tools)
-        return
     lead, successors = _line_up(first, tools, problem)
     if not successors:
         yield Stage(lead, may_estimate=lead.may_estimate)
         return
+    worth_waiting = costs.worth_waiting(problem.form)
     exact_first = type(first) is successors[0][1]
+    near = any(not kind.may_estimate and cost <= worth_waiting for cost, kind in successors)
+    # Without a quadratic term the lead proves nothing, and its estimate can miss a flat direction.
+    last_resort = near and not problem.form.spec.has_quadratic
     warm = [(cost, kind) for cost, kind in successors if kind is last]
     if warm and (method := tools.get(warm[0][1])) and method.recheck:
         # Its last answer may still stand. If not, the problem may have become easy.
         yield Stage(method, method.recheck)
         warm = []
     successors = warm or successors
-    near = (not kind.may_estimate and cost <= costs.WORTH_WAITING for cost, kind in successors)
-    if opening := _opening(lead, successors, bool(warm), not (exact_first or any(near))):
+    opening = _opening(lead, successors, bool(warm), not (exact_first or near))
+    if opening and not last_resort:
         yield opening
     for turn in range(max(len(kind.turns) for _, kind in successors)):
         for cost, kind in successors:
@@ -215,7 +189,7 @@ def plan(first: Iterative, tools: Toolbox, problem: Problem, last: type | None) 
                 # The cheaper successor has failed, and the lead may still beat this one.
                 yield Stage(lead, patience=int(cost / lead.iteration_cost))
             yield Stage(method, budget, may_estimate=kind.may_estimate)
-    yield _fallback(lead) if exact_first else Stage(lead)
+    yield _fallback(lead) if exact_first or last_resort else Stage(lead)
 
 
 def stages(

@@ -28,8 +28,8 @@ def _is_misfit(block: Block) -> bool:
 
 
 def _is_candidate(block: Block, form: Formulation) -> bool:
-    # A minimisation takes few products with the operator of its data, so reading would not pay.
-    wanted = not (form.spec.minimizing and _is_misfit(block))
+    # Without a quadratic term, the operator of the data takes too few products for reading to pay.
+    wanted = form.spec.has_quadratic or not _is_misfit(block)
     return wanted and not block.map.node.traceable and all(map(fits_term, block.parts))
 
 

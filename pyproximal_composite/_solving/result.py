@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from typing import Literal
 
 from .._backends.layout import UserArray
+from .options import MinimizingOptions, Options
 
 Status = Literal[
     "converged",
@@ -108,13 +109,13 @@ _UNBOUNDED = (
 
 
 def advice(
-    status: Status, own_step: bool = False, single_precision: bool = False, minimizing: bool = False
+    status: Status, options: Options | None = None, single_precision: bool = False
 ) -> str | None:
     """Return the warning for this status, or None if it needs none."""
     text = _ADVICE.get(status)
-    if text and minimizing:
+    if text and isinstance(options, MinimizingOptions):
         text = _UNBOUNDED if status == "diverged" else text.replace("the prox", "minimize")
-    if own_step and status in ("max_iterations", "diverged"):
+    if options and options.mu is not None and status in ("max_iterations", "diverged"):
         return f"{text} Leave mu unset, or keep tau * mu * norm(C)**2 near 1 and below 2."
     if single_precision and status in ("rounding_floor", "stalled"):
         return f"{text} More digits would help: use float64 for both the data and C."

@@ -13,7 +13,6 @@ from .._backends.arrays import Array, DType, Values, epsilon, namespace
 from .._backends.layout import Layout
 from .._model.duals import term_duals
 from .._model.evaluation import evaluate, with_best_auxiliary
-from .._model.first_guess import pose_minimum
 from .._model.formulation import Formulation, InputSpec
 from .._model.linear.map import LinearMap
 from .._model.memo import Memo
@@ -25,15 +24,13 @@ from .evidence.measurement import ExactAnswer
 from .iterate import FIRST_CALL, Iterate, PreviousCall
 from .methods.base import Exact, Iterative, Method, Toolbox, without_slope
 from .options import Options
-from .policy import AUTO, BY_NAME, choose, for_minimum, stages
+from .policy import AUTO, BY_NAME, choose, stages
 from .probing import tools_for
 from .reporting import SILENT, Report
 from .result import ROUGH_PROX, Result, advice
 from .stage import Stage
 from .warm_start import WarmStart, trace_of
 
-#: What `spec_of_step` would say of a minimisation, and then that it is one.
-_MINIMIZING = (True, False, False, True)
 #: Takes the point, the iterate and the method that a solve ends with.
 Keep: TypeAlias = Callable[[Array, Iterate, type[Method]], None] | None
 
@@ -45,8 +42,6 @@ class Setup(NamedTuple):
     tools: Toolbox
     options: Options
     array_type: type
-    #: The user's own options, from which those of a minimisation differ.
-    given: Options
     #: The revision of each operator that must be checked at every call.
     revisions: list[tuple[LinearMap, int]]
 
@@ -87,6 +82,7 @@ class Solver:
 
     def __init__(self) -> None:
         self._maps = Memo()
+        self._factors = Memo()
         self._forms: dict[InputSpec, Formulation] = {}
         self._setups: dict[tuple[DType, tuple[bool, ...]], Setup] = {}
         self.reset()
@@ -128,43 +124,41 @@ class Solver:
             )
         return evaluate(form, x, epsilon(layout.dtype), *self._accepted)
 
-    def _setup(self, model: Model, layout: Layout, tau: Values | None, options: Options) -> Setup:
+    def setup_of(self, form: Formulation, options: Options) -> Setup:
+        """Choose the method for `form`, and get it ready."""
+        asked = BY_NAME.get(options.method)
+        maps = [block.map for block in form.blocks if not block.map.node.explicit]
+        revisions = [(linear, linear.recheck()) for linear in maps]
+        spec = form.spec
+        kind = spec.dtype, spec.uniform_tau, spec.has_missing, spec.has_quadratic
+        tools = tools_for(form, self._factors.get(kind, None, Memo), options, asked)
+        setup = Setup(choose(tools, asked), tools, options, spec.xp.ndarray, revisions)
+        if self._warm is not None:
+            self._warm = self._warm._replace(same_model=False)
+        return setup
+
+    def _setup(self, model: Model, layout: Layout, tau: Values, options: Options) -> Setup:
         """Return the method for this input. It is chosen again only if something has changed."""
-        step = _MINIMIZING if tau is None else spec_of_step(tau, layout.space, model.hidden)
+        step = spec_of_step(tau, layout.space, model.hidden)
         key = layout.flat.dtype, step
         last = self._setups.get(key)
-        if last and last.given is options and last.array_type is type(layout.flat):
+        if last and last.options is options and isinstance(layout.flat, last.array_type):
             current = last.method.form.model is model and not last.method.form.volatile
             for linear, revision in last.revisions:
                 current = current and linear.recheck() == revision
             if current:
                 return last
         uniform, *missing = step
-        own = options if tau is not None else for_minimum(options)
-        asked = BY_NAME.get(own.method)
+        asked = BY_NAME.get(options.method)
         promote = not (asked and asked.is_literal)
         form = self.formulate(model, layout, options.check_adjoint, uniform, promote, *missing)
-        maps = [block.map for block in form.blocks if not block.map.node.explicit]
-        revisions = [(linear, linear.recheck()) for linear in maps]
-        tools = tools_for(form, last.tools.memo if last else Memo(), own, asked)
-        setup = Setup(choose(tools, asked), tools, own, type(layout.flat), options, revisions)
-        if self._warm is not None:
-            self._warm = self._warm._replace(same_model=False)
-        self._setups[key] = setup
+        setup = self._setups[key] = self.setup_of(form, options)
         return setup
 
     def prepare(
-        self, model: Model, layout: Layout, tau: Values | None, options: Options
+        self, model: Model, layout: Layout, tau: Values, options: Options
     ) -> tuple[Setup, Problem]:
-        """Check the input, and return what `solve` needs. Bad input changes nothing.
-
-        Without `tau` the model is minimised, and `layout` only shows what ``x`` is like.
-        """
-        if tau is None:
-            # The evidence for a minimiser needs more digits than single precision has.
-            wide = layout.in_double_precision() if type(layout.flat) is np.ndarray else layout
-            setup = self._setup(model, wide, None, options)
-            return setup, pose_minimum(setup.method.form, wide.flat, epsilon(layout.dtype))
+        """Check the input of a prox, and return what `solve` needs. Bad input changes nothing."""
         setup = self._setup(model, layout, tau, options)
         return setup, pose(setup.method.form, layout.flat, tau, epsilon(layout.dtype))
 
@@ -175,10 +169,14 @@ class Solver:
         return setup.plan(problem, warm.method if warm and suits else None)
 
     def solve(
-        self, setup: Setup, problem: Problem, layout: Layout, given: bool = False, keep: Keep = None
+        self,
+        setup: Setup,
+        problem: Problem,
+        layout: Layout,
+        first: Array | None = None,
+        keep: Keep = None,
     ) -> Result:
-        """`given` says that `layout` holds the point from which to minimise."""
-        first = layout.flat if given else None
+        """Solve a problem that is ready. `first` is the point to start from, if there is one."""
         self.interrupted = None
         if not setup.options.show:
             return self._solve(setup, problem, layout, SILENT, first, keep)
@@ -245,7 +243,7 @@ class Solver:
             self.advice = ROUGH_PROX
         else:
             coarse = max(outcome.progress.precision, problem.output_precision) > COARSEST
-            self.advice = advice(result.status, options.mu is not None, coarse, problem.minimizing)
+            self.advice = advice(result.status, options, coarse)
         return result
 
     @contextmanager
@@ -289,7 +287,7 @@ class Solver:
         previous = FIRST_CALL
         if options.warm and warm is not None and warm.suits(problem):
             start = warm.start(problem)
-            previous = warm.previous_call(problem)
+            previous = warm.previous_call(problem, options)
         if first is not None:
             auxiliary = (problem.y if start.x is None else start.x)[first.size :]
             start = start._replace(x=namespace(first).concatenate([first, auxiliary]))

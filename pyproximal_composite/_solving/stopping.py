@@ -50,7 +50,7 @@ class StoppingTest:
         must_end = done >= options.cap or progress.measured.is_last
         criteria.observe(progress, run)
         allowance = self._effort.allowance(progress, done, criteria.at_floor)
-        tolerance = max(options.tolerance(progress.displacement), allowance)
+        tolerance = max(options.tolerance(progress.scale), allowance)
         met = criteria.is_met(progress, run, tolerance)
 
         if options.fixed_budget:
@@ -72,11 +72,11 @@ class StoppingTest:
     def _is_as_good_as_rounding(self, progress: Progress) -> bool:
         """Judge a run that rounding has stopped. Its answer is good only on evidence."""
         problem = self._problem
-        # No gap stands between a minimiser and the rounding of its data.
-        share = UNMOVED * EPS if problem.minimizing else _RESOLUTION
+        # Without a quadratic term, no duality gap stands between x and the rounding of its data.
+        share = _RESOLUTION if problem.form.spec.has_quadratic else UNMOVED * EPS
         resolution = (share + problem.output_precision / 2) * problem.y_norm
         resolution += UNMOVED * EPS * (problem.data_norm - problem.y_norm)
-        good = self._options.automatic_rtol * progress.displacement
+        good = self._options.automatic_rtol * progress.scale
         good += resolution + problem.output_rounding(0.0)
         errors = self.criteria.error, progress.bound
         return any(error is not None and error <= good for error in errors)

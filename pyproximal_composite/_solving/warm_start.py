@@ -39,7 +39,7 @@ def trace_of(
         stride += 1
     y = problem.y[::stride].copy()
     x = outcome.x[::stride].astype(dtype).astype(y.dtype)
-    tolerance = options.tolerance(progress.displacement)
+    tolerance = options.tolerance(progress.scale)
     first = Chain(0, tolerance, outcome.niter, progress.measured.watched.cold)
     facts = PreviousCall(
         niter=0 if previous.moved is None else outcome.niter,
@@ -53,13 +53,13 @@ def trace_of(
 
 def _kind_of(problem: Problem) -> object:
     spec = problem.form.spec
-    return spec.xp.ndarray, spec.dtype.kind, problem.y.size, spec.minimizing
+    return spec.xp.ndarray, spec.dtype.kind, problem.y.size, spec.has_quadratic
 
 
 class WarmStart(NamedTuple):
     iterate: Iterate
     method: type[Method]
-    #: The library, the field and the size of the input, and whether there was none.
+    #: The library, the field and the size of the input, and whether it counts.
     kind: object
     y_norm: float
     tau: float
@@ -87,18 +87,18 @@ class WarmStart(NamedTuple):
         return not problem.space.any(not fits)
 
     def start(self, problem: Problem) -> Iterate:
-        """Return the duals, and the primal point if it fills gaps or the step is much the same."""
+        """Return the duals, and the primal point if they do not fix it or the step is similar."""
         similar = 1 / _SIMILAR_STEP < problem.largest_tau / self.tau < _SIMILAR_STEP
         duals = list(self.iterate.duals)
-        if (similar and self.same_model) or problem.missing is not None or problem.minimizing:
+        if (similar and self.same_model) or not problem.form.spec.is_definite:
             return self.iterate._replace(duals=duals)
         return Iterate(duals)
 
-    def previous_call(self, problem: Problem) -> PreviousCall:
+    def previous_call(self, problem: Problem, options: Options) -> PreviousCall:
         if self.trace is None:
             return PreviousCall(self.method)
         stride, last_y, last_x, facts, estimate = self.trace
-        if problem.minimizing:
+        if not options.in_outer_solver:
             return PreviousCall(self.method, test_length=facts.test_length)
         space = problem.space
 

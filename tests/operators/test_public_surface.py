@@ -40,7 +40,8 @@ SIGNATURES = {
             "__call__": "self, x",
             "reset": "self",
             "explain": "self, y=None, tau=None",
-            "minimize": "self, x0=None",
+            "minimize": "self, x0=None, *, rtol=None, atol=None, niter=None, callback=None, "
+            "show=None",
             "jacobian": "self, y, tau",
             "choose_tau": "self, y, noise=None",
         }.items()

@@ -34,7 +34,7 @@ class Criteria:
     def __init__(self, problem: Problem, previous: PreviousCall, may_estimate: bool) -> None:
         self._data_norm = problem.data_norm
         self._finish = Finish(problem, previous.own_output)
-        kind = Tail if problem.minimizing else Estimate
+        kind = Estimate if problem.form.spec.has_quadratic else Tail
         self.estimate = kind(problem, previous) if may_estimate else None
         self.error: float | None = None
         self.name: str | None = None

@@ -71,7 +71,7 @@ class ExactAnswer(NamedTuple):
 
 class Measurement(NamedTuple):
     x: Array
-    #: ``norm(y - x)``.
+    #: See `Problem.displacement`.
     displacement: float
     #: The residual of the optimality conditions, in the units of ``C x``, as `Result` shows it.
     residual: float

@@ -28,6 +28,8 @@ class Progress(NamedTuple):
     rounding_error: float
     #: The error of rounding ``x`` to the user's dtype, which the errors above include.
     output_rounding: float
+    #: What the tolerance is relative to.
+    scale: float
 
     @property
     def displacement(self) -> float:
@@ -76,7 +78,9 @@ def _rounding(measured: Measurement) -> tuple[bool, float]:
     return residual <= allowed, condition(dual, measured.adjoint_norm, precision) * backward_error
 
 
-def assess(measured: Measurement, output_rounding: float = 0.0) -> Progress:
+def assess(
+    measured: Measurement, output_rounding: float = 0.0, scale: float | None = None
+) -> Progress:
     size = measured.term_size + measured.dual_scale
     bound = floor = math.inf
     for gap in measured.gaps:
@@ -96,4 +100,5 @@ def assess(measured: Measurement, output_rounding: float = 0.0) -> Progress:
         at_rounding,
         rounding_error + output_rounding,
         output_rounding,
+        measured.displacement if scale is None else scale,
     )

@@ -63,7 +63,7 @@ class Tail:
         self._accepted: tuple[_Mark, float] | None = None
 
     def _distance(self, x: Array, mark: _Mark) -> float:
-        return self._problem.space.norm(self._problem.known(x - mark.x))
+        return self._problem.distance(x, mark.x)
 
     def error(self, progress: Progress, done: int, target: float) -> float | None:
         """Return an estimate of the error after `done` iterations, or None without evidence."""
@@ -94,7 +94,7 @@ class Tail:
         half = self._marks[0]
         last = self._marks[-1]
         residual = progress.measured.watched
-        negligible = _FALL * progress.displacement
+        negligible = _FALL * progress.scale
         # While a dual drifts, x rests at a wrong point, and the residual keeps its size.
         allowed = min(
             _IMBALANCE * residual.cold, _MOST_RATIO * half.residual, _STILL_FALLING * last.residual
@@ -104,7 +104,7 @@ class Tail:
             return None
         if now.move is None or now.speed is None or half.move is None or last.speed is None:
             return None
-        if now.move < _STILL * progress.displacement and now.done < _SHORTEST_IF_STILL:
+        if now.move < _STILL * progress.scale and now.done < _SHORTEST_IF_STILL:
             return None
         if not now.speed < _SLOWING * last.speed:
             # Noise goes back and forth, and a drift keeps its direction.

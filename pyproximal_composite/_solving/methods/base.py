@@ -93,8 +93,9 @@ class Method(ABC):
     name: ClassVar[str]
     #: What `explain` adds to the name, if two methods share it.
     variant: ClassVar[str] = ""
+    #: Whether the quadratic term may be 0 at some entries, and whether it may be absent.
     fills_missing: ClassVar[bool] = False
-    minimizes: ClassVar[bool] = False
+    needs_quadratic: ClassVar[bool] = True
     #: Whether NumPy data in single precision are widened when it takes over.
     needs_double: ClassVar[bool] = False
     #: Whether it takes the terms as they are stated, and the user's own `mu` and `alpha`.
@@ -105,9 +106,13 @@ class Method(ABC):
 
     def __init__(self, tools: "Toolbox") -> None:
         self.form = tools.form
-        require(self.minimizes or not tools.form.spec.minimizing, "an input y")
+        require(tools.form.spec.has_quadratic or not self.needs_quadratic, "an input y")
         complete = not tools.form.spec.has_missing
         require(self.fills_missing or complete, "a finite tau, and no missing data")
+
+    def remarks(self) -> list[str]:
+        """Return what `explain` says of how it will treat the terms."""
+        return []
 
     def takes_single(self, problem: Problem, options: Options) -> bool:
         """Say whether it can begin on NumPy data in single precision."""

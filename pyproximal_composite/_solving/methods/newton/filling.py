@@ -44,7 +44,7 @@ _SAFETY = 100
 
 def regularised(problem: Problem, x: Array | None = None, looseness: float = _LOOSENESS) -> Problem:
     """Return the problem with its missing entries tied to `x`, or to the first guess."""
-    if problem.minimizing:
+    if not problem.form.spec.has_quadratic:
         y = problem.y if x is None else x
         return replace(problem, y=y, tau=looseness * problem.largest_tau, missing=None)
     missing = problem.missing
@@ -107,14 +107,14 @@ class FillingRun(Run):
     ) -> None:
         self._template = template
         self._ends = None
-        if problem.missing is not None and not problem.minimizing:
+        if problem.missing is not None and problem.form.spec.has_quadratic:
             self._ends = SingletonColumns(template, problem.missing)
         self._problem = problem
         self._options = replace(options, rtol=None)
         self._start = start
         self._aim = options
         self._may_tighten = True
-        rough = problem.minimizing and options.tolerance(1.0) >= _ROUGH
+        rough = not problem.form.spec.has_quadratic and options.tolerance(1.0) >= _ROUGH
         self._looseness = _MINIMIZING_LOOSENESS if rough else _LOOSENESS
         self._move = math.inf
         self._rounds = 0
@@ -143,9 +143,9 @@ class FillingRun(Run):
         last = self._run.measure()
         problem = self._problem
         self._x = x = last.x
-        minimizing = problem.minimizing
+        minimizing = not problem.form.spec.has_quadratic
         displacement = problem.scale_of(x) if minimizing else length(problem.known(x - problem.y))
-        measured = Measurement(x, displacement, last.residual, solve_error=math.inf)
+        measured = Measurement(x, problem.displacement(x), last.residual, solve_error=math.inf)
         progress = assess(last)
         error = min(progress.rounding_error, progress.bound or math.inf)
         if not last.is_last or last.failure == "infeasible":

@@ -6,9 +6,9 @@ import weakref
 import numpy as np
 import scipy.sparse as sp
 
-from ...._backends.arrays import is_complex
+from ...._backends.arrays import Matrix, is_complex
 from ...._backends.compilation import has_numba
-from ...._model.formulation import Block
+from ...._model.formulation import Block, Formulation
 from ...._model.problem import Problem
 from ... import costs
 from ...evidence.measurement import ExactAnswer
@@ -24,31 +24,50 @@ from .run import NewtonRun
 from .systems import System
 from .template import Template
 
-#: A matrix-free operator with at most this many entries may be read column by column.
+#: A matrix-free operator with at most this many entries may be read column by column. Without a
+#: quadratic term, which gives other evidence, more is worth it.
 _TINY_ENTRIES = 2**17
+READABLE_ENTRIES = 2**23
 #: Beyond this size the factor of a grid with several axes is not worth even estimating.
 _LARGEST_GRID = 2**18
 
 
-def _require_real_matrix(block: Block) -> None:
+def _require_real_matrix(block: Block, most_entries: int) -> None:
     linear = block.map
     rows, columns = linear.node.shape
     require(not (block.function.complex_parameters or is_complex(block.offset)), "real parameters")
     axes = {d.axis for d in linear.stencil.differences} if linear.stencil else set()
     require(len(axes) < 2 or rows <= _LARGEST_GRID, "a smaller grid, whose factor would fit")
     if linear.matrix is None:
-        tiny = max(rows, columns) * columns <= _TINY_ENTRIES and linear.check_adjoint
+        tiny = max(rows, columns) * columns <= most_entries and linear.check_adjoint
         require(tiny, "a C that is a matrix, built of derivatives and shifts, or tiny")
         block.examine()
         require(linear.precision < 1e-14, "a C that computes in double precision")
     require(linear.range_dtype.kind != "c" and not is_complex(linear.matrix), "a real C")
 
 
+def _weighed_entries(A: Matrix) -> float:
+    return float(A.size * (1.0 if sp.issparse(A) else costs.DENSE_ENTRY))
+
+
+def _interior_time(entries: float, size: int, flops: float) -> float:
+    return costs.NEWTON_FACTORISATIONS * costs.NEWTON_STEP.of(entries, size, flops)
+
+
 def _interior_cost(system: System, flops: float) -> float:
-    A = system.A
-    entries = A.size * (1.0 if sp.issparse(A) else costs.DENSE_ENTRY)
-    step = costs.NEWTON_STEP.of(entries, sum(A.shape), flops)
-    return costs.NEWTON_FACTORISATIONS * step / costs.GENERAL_STEP.of(entries, sum(A.shape))
+    sizes = _weighed_entries(system.A), sum(system.A.shape)
+    return _interior_time(*sizes, flops) / costs.GENERAL_STEP.of(*sizes)
+
+
+def grid_cost(form: Formulation) -> float:
+    """Return what factors on the grid of the operators cost, or 0 if it has only one axis."""
+    grids = [dims for block in form.blocks for dims in block.map.node.grids()]
+    bands = [math.prod(dims) // max(dims) for dims in grids if sum(n > 1 for n in dims) > 1]
+    return _cost_of_band(min(bands)) if bands else 0.0
+
+
+def _cost_of_band(width: int) -> float:
+    return costs.GRID_NEWTON + costs.GRID_NEWTON_PER_SQUARED_BAND * width**2
 
 
 def _library_may_help(program: Program, most_flops: float = costs.PIQP_TOO_COSTLY) -> bool:
@@ -94,7 +113,7 @@ def _cost_of(program: Program) -> float:
 class Newton(Iterative):
     name = "newton"
     fills_missing = True
-    minimizes = True
+    needs_quadratic = False
     may_restart = False
     may_estimate = False
 
@@ -109,14 +128,15 @@ class Newton(Iterative):
         )
         require(form.model.plain, "PyProximal's own classes, not subclasses")
         require(form.spec.dtype.kind != "c", "real data")
+        most_entries = _TINY_ENTRIES if form.spec.has_quadratic else READABLE_ENTRIES
         for block in form.blocks:
-            _require_real_matrix(block)
+            _require_real_matrix(block, most_entries)
         self._template = Template(form, tools.memo)
         dual_size = self._template.slices[len(form.blocks) - 1].stop
         require((self._template.rows.entry < dual_size).any(), "an f that is not zero")
         self._costed: tuple[weakref.ref[Problem], float] | None = None
         self.few_rows = None
-        if has_few_rows(self._template) and not form.spec.minimizing:
+        if has_few_rows(self._template) and form.spec.has_quadratic:
             self.few_rows = FewRows(self._template, tools.memo)
 
     def shortcut(self, problem: Problem, warm: bool) -> ExactAnswer | None:
@@ -125,22 +145,47 @@ class Newton(Iterative):
     @classmethod
     def cost(cls, tools: Toolbox, problem: Problem) -> float:
         form = tools.form
+        if not form.spec.has_quadratic:
+            return cls._cost_without_input(tools)
         local = tools.local if has_numba() else None
         if local and local.axes > 1:
             # Beside a kernel, even laying out the matrix would cost more than most solves.
             if not (form.space.alone and all(map(has_rows, form.parts))):
                 return math.inf
             band = form.unknowns // max(local.found.dims) * max(local.grid.radius, 1)
-            return costs.GRID_NEWTON + costs.GRID_NEWTON_PER_SQUARED_BAND * band**2
+            return _cost_of_band(band)
         newton = tools.get(cls)
         return newton._cost_of_factors(problem) if newton else math.inf
 
-    def flops(self) -> float:
-        """Return the operations of one factorisation, with all rows and a uniform step."""
+    @classmethod
+    def _cost_without_input(cls, tools: Toolbox) -> float:
+        form = tools.form
+        if not all(map(has_rows, form.parts)):
+            return math.inf
+        # On a large grid, even laying out the matrix would cost more than most solves.
+        if (least := grid_cost(form)) > costs.worth_waiting(form):
+            explicit = all(block.map.node.explicit for block in form.blocks)
+            return least if explicit else math.inf
+        newton = tools.get(cls)
+        return newton._time() / costs.step_time(form) if newton else math.inf
+
+    def _time(self) -> float:
+        """Return the nanoseconds of a solve with all rows and a uniform step."""
+        form = self.form
         matrices = self._template.matrices
-        return matrices.scaled(matrices.entries(), self._template.rows.entry, 1.0).system.flops
+        if matrices.explicit:
+            system = matrices.scaled(matrices.entries(), self._template.rows.entry, 1.0).system
+            return _interior_time(_weighed_entries(system.A), sum(system.A.shape), system.flops)
+        # A matrix that is still to be read may be dense.
+        columns = form.unknowns
+        rows = sum(block.map.node.shape[0] for block in form.blocks if block.map.matrix is None)
+        entries = costs.DENSE_ENTRY * rows * columns
+        reading = columns * costs.step_time(form) / 2
+        return reading + _interior_time(entries, form.size, columns**2 * (rows + columns / 3))
 
     def is_affordable(self, problem: Problem) -> bool:
+        if not self.form.spec.has_quadratic:
+            return self._time() < math.inf
         return self._cost_of_factors(problem) < math.inf
 
     def _cost_of_factors(self, problem: Problem) -> float:
@@ -152,7 +197,8 @@ class Newton(Iterative):
         return self._costed[1]
 
     def start(self, problem: Problem, options: Options, start: Iterate) -> Run:
-        if problem.missing is not None or problem.minimizing:
+        self._template.matrices.refresh()
+        if not problem.form.spec.is_definite:
             return FillingRun(problem, options, start, self._template, self._start_on)
         return self._start_on(Program(self._template, problem), options, start)
 

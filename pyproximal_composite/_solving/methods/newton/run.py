@@ -174,7 +174,9 @@ class NewtonRun(Run):
         """End the run if the best point is good enough as the answer for bounds that are near."""
         progress = self._progress
         error = self._program.perturbation_error(self._point)
-        if progress.bound is None and error <= self._options.tolerance(progress.displacement):
+        problem = self._program.problem
+        scale = self._options.scale(problem, progress.displacement, lambda: progress.measured.x)
+        if progress.bound is None and error <= self._options.tolerance(scale):
             self._progress = assess(progress.measured._replace(solve_error=error))
             self._ended = True
 

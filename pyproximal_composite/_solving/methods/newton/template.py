@@ -77,9 +77,13 @@ class Matrices:
         self._entries: Entries | None = None
         self._scaled: UnitRows | None = None
 
+    def refresh(self) -> None:
+        """Begin a solve. A matrix that was read by products may have changed unseen."""
+        if not self.explicit:
+            self._entries = None
+
     def entries(self) -> Entries:
-        # A matrix that was read by products may have changed unseen, so it is read again.
-        if self._entries is None or not self.explicit:
+        if self._entries is None:
             matrices = list(map(_matrix, self._maps))
             if self._identity:
                 matrices.append(sp.eye_array(matrices[0].shape[1], format="csr"))

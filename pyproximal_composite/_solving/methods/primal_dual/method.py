@@ -13,6 +13,7 @@ from ...iterate import Iterate
 from ...options import Options
 from ...step import balanced_steps
 from ..base import Iterative, Run, Toolbox, require
+from ..splitting import Splitting
 from .auxiliary import AuxiliaryCheck
 from .by_engine import DiagonalByEngine, SpectralByEngine
 from .by_products import DiagonalByProducts, SpectralByProducts
@@ -48,17 +49,22 @@ class PrimalDual(Iterative):
 
     name = "primal_dual"
     fills_missing = True
+    needs_quadratic = False
     needs_double = True
 
     def __init__(self, tools: Toolbox) -> None:
         super().__init__(tools)
-        self._local = tools.local
+        self._splitting = None if tools.form.spec.has_quadratic else Splitting(tools)
+        self._local = None if self._splitting else tools.local
         self._auxiliary = AuxiliaryCheck.of(self._local) if has_numba() else None
 
     def _only_auxiliary(self, problem: Problem) -> AuxiliaryCheck | None:
         """Return the check that serves if no entry of the user's is missing."""
         complete = problem.missing is not None and not problem.missing[: self.form.model.size].any()
         return self._auxiliary if complete else None
+
+    def remarks(self) -> list[str]:
+        return self._splitting.remarks() if self._splitting else []
 
     def takes_single(self, problem: Problem, options: Options) -> bool:
         return self._only_auxiliary(problem) is not None
@@ -68,6 +74,8 @@ class PrimalDual(Iterative):
         return costs.KERNEL_STEP if self._local and has_numba() else 1.0
 
     def start(self, problem: Problem, options: Options, start: Iterate) -> Run:
+        if self._splitting:
+            return self._splitting.start(problem, start)
         local = self._local
         _examine(problem, local)
         metric = Metric(problem)

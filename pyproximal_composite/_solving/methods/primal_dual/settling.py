@@ -51,6 +51,11 @@ class SettlingRun(PrimalDualRun):
     def _primal(self, state: State) -> Primal:
         return self._held or super()._primal(state)
 
+    def _tolerance(self, progress: Progress) -> float:
+        x = progress.measured.x
+        scale = self._options.scale(self._problem, progress.displacement, lambda: x)
+        return self._options.tolerance(scale)
+
     def _is_due(self) -> bool:
         return self._held is not None or super()._is_due()
 
@@ -65,7 +70,7 @@ class SettlingRun(PrimalDualRun):
             super()._steer(primal, found, progress)
             return
         done = self._done
-        tolerance = self._options.tolerance(progress.displacement)
+        tolerance = self._tolerance(progress)
         aim = min(self._aim, max(tolerance, 2 * progress.floor))
         bound = progress.bound
         if self._held:
@@ -113,7 +118,7 @@ class AuxiliaryRun(SettlingRun):
         # The floor grows with the root of the precision.
         floor = progress.floor * math.sqrt(epsilon(np.dtype(np.float32)) / progress.precision)
         near = progress.partial_bound < _NEAR_FLOOR * floor
-        tolerance = self._options.tolerance(progress.displacement)
+        tolerance = self._tolerance(progress)
         if (near and tolerance < _NEAR_FLOOR * floor) or self._done > _SINGLE_ITERATIONS:
             self._lacks_digits = problem.can_be_widened
             if not self._lacks_digits:

@@ -8,9 +8,7 @@ from ...._model.linear.coefficients import NotLocal
 from ...._model.problem import Problem
 from ...._stencil.locality import Local
 from ...iterate import Iterate
-from ...options import Options
-from ..base import Iterative, Run, Toolbox, require
-from ..primal_dual import PrimalDual
+from ..base import Run, Toolbox
 from .prior import KernelPrior, Prior
 from .run import SplittingRun
 
@@ -31,21 +29,23 @@ def _local_terms(tools: Toolbox) -> tuple[Local | None, list[int]]:
     return None, []
 
 
-class Splitting(Iterative):
-    name = PrimalDual.name
-    minimizes = True
-    may_restart = False
-
+class Splitting:
     def __init__(self, tools: Toolbox) -> None:
-        super().__init__(tools)
-        require(tools.form.spec.minimizing, "a minimisation")
-        self._local, self.inner = _local_terms(tools)
+        self._tools = tools
 
-    def start(self, problem: Problem, options: Options, start: Iterate) -> Run:
-        local = self._local
+    def remarks(self) -> list[str]:
+        inner = len(_local_terms(self._tools)[1])
+        outer = len(self._tools.form.blocks) - inner
+        return [
+            f"Each iteration takes one pair of products with {outer} of the operators. "
+            f"A compiled loop takes the prox of the other {inner}."
+        ]
+
+    def start(self, problem: Problem, start: Iterate) -> Run:
+        local, inner = _local_terms(self._tools)
         if local:
             local.set_norm_from_taps()
         for block in problem.blocks:
             block.examine()
-        prior = KernelPrior(problem, local, self.inner) if local else Prior(problem)
+        prior = KernelPrior(problem, local, inner) if local else Prior(problem)
         return SplittingRun(problem, start, prior)

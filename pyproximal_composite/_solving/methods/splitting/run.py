@@ -206,7 +206,7 @@ class SplittingRun(Run):
         cautious = scaled + self._move * (self._longest_step / self._tau - 1)
         measured = Measurement(
             x,
-            problem.scale_of(x),
+            problem.displacement(x),
             residual,
             precision,
             scaled_residual=math.inf if self._too_short else cautious,
