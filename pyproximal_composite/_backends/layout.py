@@ -92,7 +92,8 @@ class Embedded(Layout):
         self.shape = outer.shape
         self.dtype = outer.dtype
         self.flat = inner
+        self._outer = outer
         self._outward = outward
 
     def restore(self, flat: Array) -> UserArray:
-        return super().restore(self._outward(flat))
+        return self._outer.restore(self._outward(flat))

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._backends.arrays import Array, Constant, Namespace, is_complex
+from .._backends.arrays import Array, Constant, Namespace, is_complex, namespace
 from .._backends.transfer import to_numpy
 from .functions.base import Function
 from .functions.calculus import Shifted
@@ -40,6 +40,8 @@ class Summand(NamedTuple):
     slope: Constant = 0.0
     #: The summands that it stacks, if it was joined from many.
     members: "tuple[Summand, ...]" = ()
+    #: The factors by which its rows were scaled. They take its dual back to the user's.
+    gain: Array | None = None
 
     @property
     def rows(self) -> int:
@@ -53,6 +55,20 @@ class Summand(NamedTuple):
     def is_zero(self) -> bool:
         part = self.function.only_part(self.rows)
         return part.kind is PenaltyKind.SQUARE and is_zero(part.weight) and is_zero(part.slope)
+
+    @property
+    def has_data(self) -> bool:
+        """Whether it is a misfit, and not a prior."""
+        parts = self.function.parts(self.rows)
+        centred = any(not is_zero(part.centre) or part.kind is PenaltyKind.LOG for part in parts)
+        return centred or self.offset is not None
+
+    def gradient(self, x: Array) -> Array:
+        """Return its dual at `x`, if its function is a square."""
+        xp = namespace(x)
+        part = self.with_offset_inside().only_part(self.rows)
+        weight, centre, slope = placed([part.weight, part.centre, part.slope], xp)
+        return weight * (self.node.forward(x) - centre) + slope
 
     def with_offset_inside(self) -> Function:
         if self.offset is None:

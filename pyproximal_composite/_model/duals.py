@@ -54,6 +54,7 @@ def term_duals(problem: Problem, duals: list[Array], x: Array) -> list[Array]:
     terms = form.model.terms
     pairs = [pair for own in zip(form.in_blocks, duals, strict=True) for pair in _split(*own)]
     pairs += [(summand, xp.zeros(summand.rows, x.dtype)) for summand in form.dropped]
+    pairs += [(square, square.gradient(x[: form.model.size])) for square in form.squares]
     if any(summand.term is not None for summand in form.in_g):
         pairs += zip(form.in_g, _shares_of_g(problem, duals, x), strict=True)
     joined: dict[int, Array] = {}
@@ -61,6 +62,7 @@ def term_duals(problem: Problem, duals: list[Array], x: Array) -> list[Array]:
         if (k := summand.term) is None:
             continue
         v = v if is_zero(summand.slope) else v + placed(summand.slope, xp)
+        v = v if summand.gain is None else summand.gain * v
         if summand.inside is not None:
             v = summand.inside.adjoint(v).copy()
             if is_complex(v) and not is_complex(terms[k].operator.forward(x[: form.model.size])):

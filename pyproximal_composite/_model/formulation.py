@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, cast
 
 import numpy as np
 
-from .._backends.arrays import Array, Constant, DType, Namespace, is_complex
+from .._backends.arrays import Array, Constant, DType, Namespace, is_complex, namespace
 from .._backends.space import Space
 from .arrangement import Summand, choose_g, extended, slope_of, summands_of, untilted
 from .functions.base import Function
@@ -39,6 +39,11 @@ class InputSpec(NamedTuple):
     uniform_where_known: bool = False
     #: Whether the problem has a quadratic term, which pulls ``x`` towards an input ``y``.
     has_quadratic: bool = True
+
+    @classmethod
+    def of(cls, like: Array, *settings: bool) -> "InputSpec":
+        """Return it for arrays `like` this one. The `settings` are the remaining fields."""
+        return cls(namespace(like), like.dtype, *settings)
 
     @property
     def is_definite(self) -> bool:
@@ -92,7 +97,8 @@ class Block:
 class Formulation:
     """The function `g` and the `blocks`, which add up to `model`.
 
-    Operators that are in `memo` and have not changed keep what was found out about them.
+    Operators that are in `memo` and have not changed keep what was found out about them. The
+    `summands` may restate those of the model.
 
     Attributes
     ----------
@@ -104,11 +110,24 @@ class Formulation:
         If the model is arranged for a solve: the linear term of `g`, if any, and the rest of it.
     in_blocks, in_g, dropped : list of Summand
         Where each part of the model went. Those that are linear are dropped.
+    squares : list of Summand
+        The parts of the model that have become the quadratic term.
+    units : array or None
+        If the summands have scaled columns: the factors that take ``x`` to the user's.
     volatile : bool
         Whether it rests on products that may change unseen, and so serves for one call only.
     """
 
-    def __init__(self, model: Model, spec: InputSpec, space: Space, memo: Memo) -> None:
+    def __init__(
+        self,
+        model: Model,
+        spec: InputSpec,
+        space: Space,
+        memo: Memo,
+        summands: list[Summand] | None = None,
+    ) -> None:
+        self.squares: list[Summand] = []
+        self.units: Array | None = None
         self.model = model
         self.spec = spec
         self.space = space
@@ -117,7 +136,7 @@ class Formulation:
         self.on_numpy = spec.xp.ndarray is np.ndarray
         shifted = (term.pieces for term in model.terms if term.offset is not None)
         self.volatile = any(piece.matrix_free for pieces in shifted for piece in pieces)
-        summands = self._without_linear_terms(summands_of(model, spec.xp))
+        summands = self._without_linear_terms(summands or summands_of(model, spec.xp))
         promote = spec.promote and space.alone
         # Auxiliary unknowns have steps of their own, but a projection of x alone does not see them.
         projects = bool(model.hidden) and spec.uniform_where_known
@@ -141,6 +160,7 @@ class Formulation:
 
         sources = [(summand.term, summand.inside) for summand in self.in_blocks]
         as_given = sources == [(k, None) for k in range(len(model.terms))] and self.slope is None
+        as_given &= all(summand.gain is None for summand in summands)
         self.has_block_for_each_term = as_given and all(s.term is None for s in self.in_g)
         self._count()
 
@@ -148,6 +168,12 @@ class Formulation:
         self.functions = [block.function for block in self.blocks] + ([self.g] if self.g else [])
         rows = sum(block.map.range.sum(block.map.node.shape[0]) for block in self.blocks)
         self.size = int(self.space.sum(self.unknowns) + rows)
+
+    def with_squares(self, squares: list[Summand]) -> "Formulation":
+        other = copy.copy(self)
+        other.squares = squares
+        other.has_block_for_each_term &= all(square.term is None for square in squares)
+        return other
 
     def prox_of(self, blocks: list[int]) -> "Formulation":
         """Return the formulation for the prox of `g` and of these blocks alone."""

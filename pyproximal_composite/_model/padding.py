@@ -9,7 +9,7 @@ import math
 
 from .._backends.arrays import Array, Constant, namespace
 from .functions.base import Function
-from .functions.calculus import Multiple, Shifted, Tilted
+from .functions.calculus import Multiple, Shifted, Stretched, Tilted
 from .functions.sets import Interval
 from .functions.stacked import Stacked
 from .linear.map import LinearMap
@@ -27,8 +27,9 @@ def _freed(f: Function, c: Array, rows: Array) -> Function:
         each = zip(f.functions, f.slices, strict=True)
         freed = [_freed(inner, c[s], rows[s]) for inner, s in each]
         return f if freed == f.functions else Stacked(freed, f.slices)
-    if isinstance(f, Multiple | Shifted | Tilted):
-        inside = _freed(f.f, f.scale * c + f.shift if isinstance(f, Shifted) else c, rows)
+    if isinstance(f, Multiple | Shifted | Stretched | Tilted):
+        c = f.scale * c + f.shift if isinstance(f, Shifted) else c
+        inside = _freed(f.f, f.scales * c if isinstance(f, Stretched) else c, rows)
         if inside is f.f:
             return f
         wrapper = copy.copy(f)

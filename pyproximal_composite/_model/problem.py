@@ -120,8 +120,18 @@ class Problem:
         return self.spread(self.y)
 
     def distance(self, x: Array, other: Array) -> float:
-        """Return how far `other` is from `x`, for a comparison with ``scale_of(x)``."""
-        return self.space.norm(self.known(x - other))
+        """Return how far `other` is from `x`, for a comparison with ``scale_of(x)``.
+
+        If columns were scaled, it is the worse of that in our units and that in the user's.
+        """
+        change = self.known(x - other)
+        distance = self.space.norm(change)
+        if (units := self.form.units) is None or not (
+            spread := self.spread(units * x[: units.size])
+        ):
+            return distance
+        relative = self.space.norm(units * change[: units.size]) / spread
+        return max(distance, relative * self.scale_of(x))
 
     def output_rounding(self, displacement: float) -> float:
         """Return the error of rounding an answer to the user's dtype, or of losing its square."""

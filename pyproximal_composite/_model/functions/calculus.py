@@ -123,6 +123,33 @@ class Shifted(Derived):
         return Shifted(multiple(self.f, factor), self.scale, self.shift, self._size)
 
 
+class Stretched(Derived):
+    """``f(scales * c)``, for a separable `f` and positive powers of two, which do not round."""
+
+    def __init__(self, f: Function, scales: Array) -> None:
+        super().__init__(f)
+        self.f = f
+        self.scales = scales
+        centres = (_length(part.centre, part.size) for part in self.parts(scales.size))
+        self.magnitude = math.hypot(*centres)
+
+    def parts(self, size: int) -> list[Part]:
+        return [part.stretched(self.scales) for part in self.f.parts(size)]
+
+    def prox(self, a: Array, t: Values) -> Array:
+        return self.f.prox(self.scales * a, self.scales**2 * t) / self.scales
+
+    def value(self, c: Array) -> float:
+        return self.f.value(self.scales * c)
+
+    def nearest(self, c: Array) -> Array:
+        return self.f.nearest(self.scales * c) / self.scales
+
+    def untilted(self, size: int) -> tuple[Function, Constant]:
+        f, slope = self.f.untilted(size)
+        return (self, 0.0) if f is self.f else (Stretched(f, self.scales), self.scales * slope)
+
+
 class Tilted(Derived):
     """``f(c) + Re <slope, c>``. Without `in_gradient`, `gradient` leaves the slope out."""
 

@@ -4,7 +4,7 @@ import math
 from enum import Enum
 from typing import NamedTuple, assert_never
 
-from ..._backends.arrays import Constant, Values
+from ..._backends.arrays import Array, Constant, Values
 
 
 class PenaltyKind(Enum):
@@ -92,6 +92,17 @@ class Part(NamedTuple):
             upper=upper / scale,
             centre=centre,
             slope=self.slope * scale,
+        )
+
+    def stretched(self, scales: Array) -> "Part":
+        """Return this part at ``scales * c``, for positive scales. It has no smoothing."""
+        own = scales[self.where]
+        return self._replace(
+            weight=self.weight * own ** _degree(self.kind),
+            lower=self.lower / own,
+            upper=self.upper / own,
+            centre=self.centre if is_zero(self.centre) else self.centre / own,
+            slope=self.slope if is_zero(self.slope) else self.slope * own,
         )
 
 

@@ -1,0 +1,204 @@
+"""Scaling the columns and the rows that are in other units than the rest.
+
+The factors are powers of two, so the scaled problem has the very same digits.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..._backends.arrays import Array, DType, complex_dtype, is_complex
+from ..._backends.space import SERIAL
+from ..arrangement import Summand
+from ..functions.calculus import Stretched
+from ..functions.parts import PenaltyKind
+from ..linear.algebra import compose
+from ..linear.diagonal import Diagonal
+from ..linear.nodes import Slice, Stored
+from ..linear.probing import Probes
+
+
+class _Tuning(NamedTuple):
+    """Set by the random problems of ``tests/known_answers.py``, and the suite whole."""
+
+    #: Nothing is scaled unless a norm is this far from the median. Then all beyond `near` are.
+    far: float = 30.0
+    near: float = 4.0
+    sweeps: int = 12
+    #: So many products suggest the norms of an operator, and so many confirm them.
+    first_probes: int = 4
+    probes: int = 12
+    #: An entry of a product is rounding noise if it is not linear to this part.
+    noise: float = 1e-8
+
+
+_TUNING = _Tuning()
+
+
+class _Lengths:
+    """The norms of the rows and of the columns of an operator, with weights on the other side."""
+
+    def __init__(self, summand: Summand, dtype: DType, probes: int) -> None:
+        self._node = node = summand.node
+        self._dtype = dtype
+        self._probes = probes
+        self._squares = None
+        if isinstance(node, Stored):
+            moduli = abs(node.matrix()).astype(float)  # type: ignore[arg-type]
+            self._squares = moduli.multiply(moduli) if sp.issparse(moduli) else moduli * moduli
+        self._range = complex_dtype(dtype) if summand.function.complex_parameters else dtype
+
+    def of_rows(self, weights: Array) -> Array:
+        if isinstance(self._node, Slice):
+            return weights[self._node.where]
+        if self._squares is not None:
+            return np.asarray(np.sqrt(self._squares @ weights**2))
+        return self._sampled(self._forward, weights, self._dtype)
+
+    def of_columns(self, weights: Array) -> Array:
+        if isinstance(self._node, Slice):
+            return self._node.adjoint(weights)
+        if self._squares is not None:
+            return np.asarray(np.sqrt(self._squares.T @ weights**2))
+        return self._sampled(self._adjoint, weights, self._range)
+
+    def _forward(self, x: Array) -> Array:
+        image = self._node.forward(x)
+        self._range = complex_dtype(self._range) if is_complex(image) else self._range
+        return image
+
+    def _adjoint(self, v: Array) -> Array:
+        back = self._node.adjoint(v)
+        return back if self._dtype.kind == "c" else back.real
+
+    def _sampled(self, product: Callable[[Array], Array], weights: Array, dtype: DType) -> Array:
+        """Return the root mean square of random products, or 0 where that is all rounding."""
+        probes = Probes(np)  # type: ignore[arg-type]
+        squares = inputs = outputs = np.zeros(1)
+        for _ in range(self._probes):
+            probe = weights * probes.draw(weights.size, dtype, SERIAL)
+            output = product(probe)
+            squares = squares + abs(output).astype(float) ** 2
+            inputs = inputs + probe
+            outputs = outputs + output
+        lengths = np.sqrt(squares / self._probes)
+        if self._probes == _TUNING.first_probes:
+            return lengths
+        # An FFT leaves noise where the operator is zero, and no factor must magnify that.
+        defect = abs(product(inputs) - outputs)
+        clean = defect <= _TUNING.noise * lengths
+        return np.where(clean | (lengths > _median(lengths[clean]) / _TUNING.far), lengths, 0)
+
+
+def _median(values: Array) -> float:
+    """Return the median of the positive values, or 1."""
+    positive = values[values > 0]
+    middle = positive.size // 2
+    return float(np.partition(positive, middle)[middle]) if positive.size else 1.0
+
+
+def _inverse(values: Array) -> Array:
+    return np.divide(1, values, out=np.zeros_like(values), where=values > 0)
+
+
+def _importance(summand: Summand, lengths: Array) -> Array:
+    """Return how strongly each row of these `lengths` acts on ``x``, beside the typical row."""
+    if not summand.function.finite:
+        # A constraint means the same at any length.
+        return (lengths > 0) * 1.0
+    weights = np.ones(summand.rows)
+    for part in summand.function.parts(summand.rows):
+        if part.is_entrywise:
+            weights[part.where] = part.weight ** (0.5 if part.kind is PenaltyKind.SQUARE else 1)
+    weighted = weights * lengths
+    return weighted / _median(weighted)
+
+
+def _column_lengths(summands: list[Summand], lengths: list[_Lengths], columns: Array) -> Array:
+    """Return the norm of each scaled column over all terms, beside that of the typical column."""
+    squares = {True: 0 * columns, False: 0 * columns}
+    for summand, own in zip(summands, lengths, strict=True):
+        if summand.function.finite or not isinstance(summand.node, Slice):
+            rows = own.of_rows(columns)
+            # A long row must not pass for long columns.
+            gains = np.minimum(_importance(summand, rows), 1) * _inverse(rows)
+            found = columns * own.of_columns(gains)
+            squares[summand.function.finite] += (found / _median(found)) ** 2
+    # A constraint may be idle, so it speaks only for the columns that no finite term has.
+    total = np.sqrt(np.where(squares[True] > 0, squares[True], squares[False]))
+    return np.where(total > 0, total / _median(total), 1.0)
+
+
+def _is_far(ratios: Array, factor: float) -> Array:
+    return (ratios > factor) | (ratios * factor < 1)
+
+
+def _factors(ratios: Array) -> Array | None:
+    """Return the nearest powers of two, or None if all `ratios` are near 1."""
+    if not _is_far(ratios, _TUNING.far).any():
+        return None
+    return np.where(_is_far(ratios, _TUNING.near), np.exp2(np.round(np.log2(ratios))), 1.0)
+
+
+def _can_stretch(summand: Summand) -> bool:
+    parts = summand.function.parts(summand.rows)
+    uniform = any(part.kind is PenaltyKind.HUBER for part in parts)
+    return summand.function.separable and not (uniform or summand.auxiliary)
+
+
+def _row_factors(summand: Summand, lengths: _Lengths, columns: Array) -> Array | None:
+    if isinstance(summand.node, Slice) or not _can_stretch(summand):
+        return None
+    rows = lengths.of_rows(columns)
+    typical = _median(rows)
+    # A short row that also acts weakly is short for a reason, as a ray through a corner is.
+    matters = (rows > typical) | (_importance(summand, rows) * _TUNING.near > 1)
+    return _factors(np.where(matters, typical * _inverse(rows), 1.0))
+
+
+class Units(NamedTuple):
+    """The scaled `summands` take ``x / columns``."""
+
+    summands: list[Summand]
+    columns: Array | None
+
+
+def _scaled(summand: Summand, rows: Array | None, columns: Array | None) -> Summand:
+    node = summand.node
+    if columns is not None and isinstance(node, Slice) and _can_stretch(summand):
+        # It stays a function of x itself.
+        rows = 1 / columns[node.where]
+    else:
+        node = node if columns is None else compose(node, Diagonal(columns))
+        node = node if rows is None else compose(Diagonal(rows), node)
+    if rows is None:
+        return summand._replace(node=node, norm=summand.norm if columns is None else None)
+    function = Stretched(summand.function, 1 / rows)
+    offset = None if summand.offset is None else rows * summand.offset
+    return summand._replace(function=function, node=node, offset=offset, norm=None, gain=rows)
+
+
+def _measured(summands: list[Summand], dtype: DType, probes: int, sweeps: int) -> Units | None:
+    lengths = [_Lengths(summand, dtype, probes) for summand in summands]
+    ratios = np.ones(summands[0].node.shape[1])
+    for _ in range(sweeps):
+        found = _column_lengths(summands, lengths, ratios)
+        ratios = ratios / found
+        if not _is_far(found, _TUNING.near).any():
+            break
+    columns = _factors(ratios / _median(ratios))
+    units = np.ones(ratios.size) if columns is None else columns
+    rows = [_row_factors(s, own, units) for s, own in zip(summands, lengths, strict=True)]
+    if columns is None and all(factors is None for factors in rows):
+        return None
+    return Units([_scaled(s, own, columns) for s, own in zip(summands, rows, strict=True)], columns)
+
+
+def in_like_units(summands: list[Summand], dtype: DType) -> Units | None:
+    """Return the summands with rows and columns of like norms, or None if they have those."""
+    with np.errstate(under="ignore"):
+        if not _measured(summands, dtype, _TUNING.first_probes, sweeps=1):
+            return None
+        return _measured(summands, dtype, _TUNING.probes, _TUNING.sweeps)
