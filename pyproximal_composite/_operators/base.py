@@ -257,14 +257,14 @@ class Composite(ProxOperator):  # type: ignore[misc]
             The method, what rules out each faster one, the methods that take over if it is slow,
             and whether there will be an error bound.
         """
+        remarks: tuple[str, ...] = ()
         if tau is None:
-            minimizer = self._minimizer(y, advance=False)
-            setup, problem = minimizer.setup, minimizer.problem
+            setup, problem, _, remarks = self._minimizer(y, advance=False).attempt
         elif y is None:
             raise TypeError("explain needs y if it is given tau")
         else:
             setup, problem, _ = self.__prepared(*self._opened(y, tau, advance=False))
-        return explain(setup, problem, self.__solver.plan(setup, problem))
+        return explain(setup, problem, self.__solver.plan(setup, problem), remarks)
 
     def prox(self, y: Numbers, tau: Numbers) -> UserArray:
         """Return the prox of `y` as a new array of the same shape and floating dtype.

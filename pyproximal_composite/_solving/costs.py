@@ -87,6 +87,10 @@ CHEAP_FACE = 4000
 #: this usual run, or takes no more than these nanoseconds. Suites: whole and whole-small.
 USUAL_RUN = 600
 SHORT_WAIT = 1.5e9
+#: Beside other data, a ridge makes a large minimisation a prox only if its step is within this
+#: factor of the problem's own. That prox gets so many iterations. Suite: whole-ridge.
+WEAKEST_RIDGE = 30
+RIDGE_ITERATIONS = 2000
 
 
 class Timing(NamedTuple):

@@ -128,20 +128,23 @@ class Driver:
         cut_short = outcome.status if outcome.status in _OUT_OF_ITERATIONS else "stalled"
         return self._close(replace(best, status=best.status or cut_short, niter=self._done))
 
-    def accept(self, method: type[Method], answer: ExactAnswer) -> Outcome:
+    def accept(self, method: type[Method], answer: ExactAnswer, done: int = 0) -> Outcome:
         """Judge and report the one step of an exact method."""
         progress = self._assess(answer.measurement(), lambda: answer.x)
         test = StoppingTest(self._problem, self._options, self._previous, 0, 1, may_estimate=False)
-        self._done = 1
+        self._listener.follow(None, done)
+        self._done = niter = done + 1
         status = test.status(progress, 1)
         try:
-            self._listener.after(1, lambda: answer.x)
+            self._listener.after(niter, lambda: answer.x)
         except BaseException:
-            self.interruption = Interruption(answer.x, 1, method)
+            self.interruption = Interruption(answer.x, niter, method)
             raise
         self._report(method.name, progress, test.criteria, status)
         iterate = Iterate(answer.duals)
-        return self._close(Outcome(answer.x, progress, iterate, method, status, 1, test.criteria))
+        return self._close(
+            Outcome(answer.x, progress, iterate, method, status, niter, test.criteria)
+        )
 
     def _assess(self, measured: Measurement, answer: Callable[[], Array]) -> Progress:
         problem = self._problem

@@ -70,7 +70,7 @@ def _passed_over(setup: Setup) -> list[str]:
     return [f"  {kind.name}{kind.variant} {reason}." for kind, reason in reasons.items()]
 
 
-def explain(setup: Setup, problem: Problem, plan: Iterable[Stage]) -> str:
+def explain(setup: Setup, problem: Problem, plan: Iterable[Stage], remarks: Iterable[str]) -> str:
     stages = list(plan)
     method = setup.method
     if stages and not problem.form.spec.has_quadratic:
@@ -79,7 +79,7 @@ def explain(setup: Setup, problem: Problem, plan: Iterable[Stage]) -> str:
     lines = [f"The method is {method.name}" + (", as you asked." if setup.forced else ".")]
     if problem.form.model.hidden and problem.form.spec.has_quadratic:
         lines.append("The problem has an auxiliary field, which counts as missing data.")
-    lines += method.remarks()
+    lines += [*remarks, *method.remarks()]
     lines += _passed_over(setup)
     if len(stages) > 1:
         lines.append("These run in turn, until one meets the tolerance:")

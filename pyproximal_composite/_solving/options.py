@@ -1,12 +1,15 @@
 """The settings of a solve."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import ClassVar, TypeAlias
 
-from .._backends.arrays import Array
+from .._backends.arrays import EPS, Array
 from .._backends.layout import Callback
 from .._model.problem import Problem
+from .evidence.finish import UNMOVED
+from .evidence.progress import ROUNDING
 
 #: A relaxation, or a function that gives one for each iteration.
 Alpha: TypeAlias = float | Callable[[int], float]
@@ -30,6 +33,9 @@ class Options:
     in_outer_solver: ClassVar[bool] = True
     #: Entries times iterations that a small problem may spend beyond the automatic tolerance.
     spare_work: ClassVar[int] = 10_000_000
+    #: The part of ``norm(y)`` that the automatic tolerance accepts once rounding stops a solve.
+    #: The root of a duality gap resolves no more in double precision.
+    resolution: ClassVar[float] = ROUNDING * math.sqrt(EPS)
 
     rtol: float | None = None
     atol: float = 0.0
@@ -71,6 +77,7 @@ class MinimizingOptions(Options):
     automatic_rtol = 1e-3
     in_outer_solver = False
     spare_work = 0
+    resolution = UNMOVED * EPS
 
     def scale(self, problem: Problem, displacement: float, point: Callable[[], Array]) -> float:
         return problem.scale_of(point())

@@ -2,8 +2,8 @@
 
 import math
 
+from .._model.arrangement import Summand
 from .._model.formulation import Block, Formulation
-from .._model.functions.parts import is_zero
 from .._model.memo import Memo
 from .._stencil.entrywise import fits_term
 from .._stencil.recognition import Scope
@@ -23,13 +23,9 @@ def _products(form: Formulation, options: Options, norm_is_given: bool) -> float
     )
 
 
-def _is_misfit(block: Block) -> bool:
-    return block.offset is not None or not all(is_zero(part.centre) for part in block.parts)
-
-
-def _is_candidate(block: Block, form: Formulation) -> bool:
+def _is_candidate(block: Block, summand: Summand, form: Formulation) -> bool:
     # Without a quadratic term, the operator of the data takes too few products for reading to pay.
-    wanted = form.spec.has_quadratic or not _is_misfit(block)
+    wanted = form.spec.has_quadratic or not summand.has_data
     return wanted and not block.map.node.traceable and all(map(fits_term, block.parts))
 
 
@@ -45,7 +41,7 @@ def tools_for(
     # One step solves a term whose rows are orthogonal, and reading it would cost more.
     alone = len(form.blocks) == 1 and form.untilted_g is None and form.spec.uniform_tau
     for block, summand in zip(form.blocks, form.in_blocks, strict=True):
-        if _is_candidate(block, form):
+        if _is_candidate(block, summand, form):
             products = _products(form, options, summand.norm is not None)
             block.map.read_sparse(math.inf if insists else products, alone and not insists)
     # Along one axis, Newton steps are faster than a kernel wherever they apply.

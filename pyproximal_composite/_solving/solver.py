@@ -81,7 +81,8 @@ class Solver:
     """Solves one model after another, and reuses all that the next has in common with the last."""
 
     def __init__(self) -> None:
-        self._maps = Memo()
+        #: What was found out about the operators.
+        self.maps = Memo()
         self._factors = Memo()
         self._forms: dict[InputSpec, Formulation] = {}
         self._setups: dict[tuple[DType, tuple[bool, ...]], Setup] = {}
@@ -108,10 +109,10 @@ class Solver:
 
     def formulate(self, model: Model, layout: Layout, *settings: bool) -> Formulation:
         """Arrange `model` for this input. `settings` are the remaining fields of `InputSpec`."""
-        spec = InputSpec(namespace(layout.flat), layout.flat.dtype, *settings)
+        spec = InputSpec.of(layout.flat, *settings)
         form = self._forms.get(spec)
         if form is None or form.model is not model or form.volatile:
-            form = self._forms[spec] = Formulation(model, spec, layout.space, self._maps)
+            form = self._forms[spec] = Formulation(model, spec, layout.space, self.maps)
         return form
 
     def value(self, model: Model, layout: Layout, check_adjoint: bool) -> bool | float:
@@ -175,14 +176,15 @@ class Solver:
         layout: Layout,
         first: Array | None = None,
         keep: Keep = None,
+        done: int = 0,
     ) -> Result:
-        """Solve a problem that is ready. `first` is the point to start from, if there is one."""
+        """Solve a problem that is ready, from the point `first` and after `done` iterations."""
         self.interrupted = None
         if not setup.options.show:
-            return self._solve(setup, problem, layout, SILENT, first, keep)
+            return self._solve(setup, problem, layout, SILENT, first, keep, done)
         report = Report(problem.space, shown=True)
         with report.opened():
-            return self._solve(setup, problem, layout, report, first, keep)
+            return self._solve(setup, problem, layout, report, first, keep, done)
 
     def solve_and_keep(
         self, setup: Setup, problem: Problem, layout: Layout
@@ -209,6 +211,7 @@ class Solver:
         report: Report,
         first: Array | None,
         keep: Keep,
+        done: int,
     ) -> Result:
         method = setup.method
         options = setup.options
@@ -223,14 +226,14 @@ class Solver:
         if answer and keep:
             keep(answer.x, Iterate(answer.duals), type(method))
         if answer is None:
-            outcome = self._iterate(setup, problem, layout, report, first)
+            outcome = self._iterate(setup, problem, layout, report, first, done)
             if keep:
                 keep(outcome.x, outcome.iterate, outcome.method)
-        elif result := self._plain_success(setup, problem, layout, answer):
+        elif result := self._plain_success(setup, problem, layout, answer, done):
             return result
         else:
             with self._driving(problem, options, FIRST_CALL, layout, report) as driver:
-                outcome = driver.accept(type(method), answer)
+                outcome = driver.accept(type(method), answer, done)
         x = outcome.x
         duals = term_duals(problem, outcome.iterate.duals, x)
         if (size := layout.flat.size) < x.size:
@@ -264,19 +267,20 @@ class Solver:
                 self.interrupted = _result_of(driver.interruption, problem, layout)
 
     def _plain_success(
-        self, setup: Setup, problem: Problem, layout: Layout, answer: ExactAnswer
+        self, setup: Setup, problem: Problem, layout: Layout, answer: ExactAnswer, done: int
     ) -> Result | None:
         """Return an exact answer that is clearly good. The driver could cost more than it did."""
         options = setup.options
         x, duals, displacement, error, residual, proved = answer
         error = float(error + problem.output_rounding(displacement))
-        if options.show or options.callback or not error <= options.tolerance(displacement):
+        tolerance = options.tolerance(options.scale(problem, displacement, lambda: x))
+        if options.show or options.callback or not error <= tolerance:
             return None
         self._accepted = (residual, problem.y_norm)
         dual = layout.join(term_duals(problem, duals, x))
         bound = error if proved else None
         name = setup.method.name
-        return Result(layout.restore(x), dual, True, "converged", 1, bound, residual, name)
+        return Result(layout.restore(x), dual, True, "converged", done + 1, bound, residual, name)
 
     def _take_start(
         self, problem: Problem, options: Options, first: Array | None
@@ -304,7 +308,13 @@ class Solver:
         return setup, pose(setup.method.form, wide.flat, tau, problem.output_precision)
 
     def _iterate(
-        self, setup: Setup, problem: Problem, layout: Layout, report: Report, first: Array | None
+        self,
+        setup: Setup,
+        problem: Problem,
+        layout: Layout,
+        report: Report,
+        first: Array | None,
+        done: int,
     ) -> Outcome:
         options = setup.options
         single = problem.can_be_widened
@@ -315,7 +325,7 @@ class Solver:
             setup, problem = self._widened(problem, layout, options)
         start, previous = self._take_start(problem, options, first)
         with self._driving(problem, options, previous, layout, report) as driver:
-            outcome = driver.run(setup.plan(problem, previous.method), start)
+            outcome = driver.run(setup.plan(problem, previous.method), start, done)
         lacks_digits = outcome.status in (None, "rounding_floor", "stalled")
         if single and lacks_digits and outcome.niter < options.cap:
             setup, problem = self._widened(problem, layout, options)

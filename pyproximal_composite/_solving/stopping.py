@@ -1,20 +1,15 @@
 """When to stop, and with which status. The criteria for success are in `evidence`."""
 
-import math
-
 from .._backends.arrays import EPS
 from .._model.problem import Problem
 from .effort import Effort
 from .evidence.criteria import Criteria
 from .evidence.finish import UNMOVED
 from .evidence.infeasibility import counts_on_empty_rows
-from .evidence.progress import ROUNDING, Progress
+from .evidence.progress import Progress
 from .iterate import PreviousCall
 from .options import Options
 from .result import Status
-
-#: The part of ``norm(y)`` that the root of a gap can resolve in double precision.
-_RESOLUTION = ROUNDING * math.sqrt(EPS)
 
 
 class StoppingTest:
@@ -72,9 +67,7 @@ class StoppingTest:
     def _is_as_good_as_rounding(self, progress: Progress) -> bool:
         """Judge a run that rounding has stopped. Its answer is good only on evidence."""
         problem = self._problem
-        # Without a quadratic term, no duality gap stands between x and the rounding of its data.
-        share = _RESOLUTION if problem.form.spec.has_quadratic else UNMOVED * EPS
-        resolution = (share + problem.output_precision / 2) * problem.y_norm
+        resolution = (self._options.resolution + problem.output_precision / 2) * problem.y_norm
         resolution += UNMOVED * EPS * (problem.data_norm - problem.y_norm)
         good = self._options.automatic_rtol * progress.scale
         good += resolution + problem.output_rounding(0.0)

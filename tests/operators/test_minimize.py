@@ -59,8 +59,10 @@ def least(build, size=N, is_complex=False):
 
 def assert_near(result, expected, rtol=1e-3):
     assert result.converged
-    assert result.error_bound is None
-    assert norm(result.x.ravel() - expected) <= rtol * norm(expected)
+    error = norm(result.x.ravel() - expected)
+    assert error <= rtol * (norm(expected - np.mean(expected)) or norm(expected))
+    # The references are good to about nine digits.
+    assert result.error_bound is None or error <= result.error_bound + 1e-9 * norm(expected)
 
 
 @pytest.mark.parametrize("name", MISFITS)
