@@ -71,15 +71,15 @@ class SparseGroupNorm(Function):
     symmetric = True
 
     def __init__(self, entry_weight: float, whole_weight: float, size: int) -> None:
-        self._entries = GroupNorm(entry_weight)
-        self._whole = GroupNorm(whole_weight, size)
+        self.norms = [GroupNorm(entry_weight), GroupNorm(whole_weight, size)]
 
     def prox(self, a: Array, t: Values) -> Array:
         # Scaling a vector keeps its l1 subgradients, so the two proxes compose.
-        return self._whole.prox(self._entries.prox(a, t), t)
+        entries, whole = self.norms
+        return whole.prox(entries.prox(a, t), t)
 
     def value(self, c: Array) -> float:
-        return self._entries.value(c) + self._whole.value(c)
+        return sum(norm.value(c) for norm in self.norms)
 
 
 class SquaredNorm(Function):

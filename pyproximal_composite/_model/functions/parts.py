@@ -2,9 +2,11 @@
 
 import math
 from enum import Enum
-from typing import NamedTuple, assert_never
+from typing import NamedTuple, TypeVar, assert_never
 
 from ..._backends.arrays import Array, Constant, Values
+
+T = TypeVar("T", Values, Constant)
 
 
 class PenaltyKind(Enum):
@@ -29,7 +31,8 @@ def is_zero(values: Constant) -> bool:
     return isinstance(values, int | float | complex) and values == 0
 
 
-def _cut(values: Constant, where: slice) -> Constant:
+def cut(values: T, where: slice) -> T:
+    """Return a parameter for these entries."""
     return values if isinstance(values, int | float | complex) else values[where]
 
 
@@ -75,11 +78,11 @@ class Part(NamedTuple):
         return self._replace(weight=factor * self.weight, slope=factor * self.slope)
 
     def tilted(self, slope: Constant) -> "Part":
-        return self._replace(slope=self.slope + _cut(slope, self.where))
+        return self._replace(slope=self.slope + cut(slope, self.where))
 
     def shifted(self, scale: float, shift: Constant) -> "Part":
         """Return this part at ``scale * c + shift``."""
-        centre = (self.centre - _cut(shift, self.where)) / scale
+        centre = (self.centre - cut(shift, self.where)) / scale
         if scale == 1:
             return self._replace(centre=centre)
         if self.kind is PenaltyKind.LOG and scale < 0:

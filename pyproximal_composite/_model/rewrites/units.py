@@ -48,7 +48,8 @@ class _Lengths:
         if isinstance(node, Stored):
             moduli = abs(node.matrix()).astype(float)  # type: ignore[arg-type]
             self._squares = moduli.multiply(moduli) if sp.issparse(moduli) else moduli * moduli
-        self._range = complex_dtype(dtype) if summand.function.complex_parameters else dtype
+        wide = summand.function.complex_parameters or is_complex(summand.offset)
+        self._range = complex_dtype(dtype) if wide else dtype
 
     def of_rows(self, weights: Array) -> Array:
         if isinstance(self._node, Slice):
@@ -103,27 +104,42 @@ def _inverse(values: Array) -> Array:
     return np.divide(1, values, out=np.zeros_like(values), where=values > 0)
 
 
-def _importance(summand: Summand, lengths: Array) -> Array:
-    """Return how strongly each row of these `lengths` acts on ``x``, beside the typical row."""
-    if not summand.function.finite:
-        # A constraint means the same at any length.
-        return (lengths > 0) * 1.0
+def _weights(summand: Summand) -> Array:
+    """Return the factor with which the function weighs each row."""
     weights = np.ones(summand.rows)
     for part in summand.function.parts(summand.rows):
-        if part.is_entrywise:
+        if part.is_entrywise and part.kind is not PenaltyKind.LOG:
             weights[part.where] = part.weight ** (0.5 if part.kind is PenaltyKind.SQUARE else 1)
-    weighted = weights * lengths
-    return weighted / _median(weighted)
+    return weights
 
 
-def _column_lengths(summands: list[Summand], lengths: list[_Lengths], columns: Array) -> Array:
-    """Return the norm of each scaled column over all terms, beside that of the typical column."""
+def _importance(summand: Summand, lengths: Array) -> Array:
+    """Return how strongly each row of these `lengths` acts on ``x``, beside the typical row."""
+    if summand.function.separable and not summand.function.finite:
+        # Such a constraint means the same at any length.
+        return (lengths > 0) * 1.0
+    weighted = _weights(summand) * lengths
+    return np.asarray(weighted / _median(weighted))
+
+
+def _speaks_of_units(summand: Summand) -> bool:
+    return summand.function.finite or not isinstance(summand.node, Slice)
+
+
+def _column_lengths(
+    summands: list[Summand], lengths: list[_Lengths], columns: Array, level_rows: bool
+) -> Array:
+    """Return the norm of each scaled column over all terms, beside that of the typical column.
+
+    With `level_rows`, a long row does not pass for long columns.
+    """
     squares = {True: 0 * columns, False: 0 * columns}
     for summand, own in zip(summands, lengths, strict=True):
-        if summand.function.finite or not isinstance(summand.node, Slice):
-            rows = own.of_rows(columns)
-            # A long row must not pass for long columns.
-            gains = np.minimum(_importance(summand, rows), 1) * _inverse(rows)
+        if _speaks_of_units(summand):
+            gains = _weights(summand)
+            if level_rows and summand.function.separable:
+                rows = own.of_rows(columns)
+                gains = np.minimum(_importance(summand, rows), 1) * _inverse(rows)
             found = columns * own.of_columns(gains)
             squares[summand.function.finite] += (found / _median(found)) ** 2
     # A constraint may be idle, so it speaks only for the columns that no finite term has.
@@ -180,25 +196,47 @@ def _scaled(summand: Summand, rows: Array | None, columns: Array | None) -> Summ
     return summand._replace(function=function, node=node, offset=offset, norm=None, gain=rows)
 
 
-def _measured(summands: list[Summand], dtype: DType, probes: int, sweeps: int) -> Units | None:
-    lengths = [_Lengths(summand, dtype, probes) for summand in summands]
-    ratios = np.ones(summands[0].node.shape[1])
-    for _ in range(sweeps):
-        found = _column_lengths(summands, lengths, ratios)
+def _has_level_rows(summand: Summand, lengths: _Lengths, columns: Array) -> bool:
+    rows = _weights(summand) * lengths.of_rows(columns)
+    return not _is_far(rows[rows > 0] / _median(rows), _TUNING.far**2).any()
+
+
+def _column_ratios(summands: list[Summand], lengths: list[_Lengths]) -> Array:
+    """Return the factors that make the columns alike."""
+    ones = np.ones(summands[0].node.shape[1])
+    # In a sparse matrix, long rows can also explain long columns. The rows tell which it is.
+    ratios = 1 / _column_lengths(summands, lengths, ones, level_rows=False)
+    each = zip(summands, lengths, strict=True)
+    if not all(_has_level_rows(s, own, ratios) for s, own in each if _speaks_of_units(s)):
+        ratios = ones
+    for _ in range(_TUNING.sweeps):
+        found = _column_lengths(summands, lengths, ratios, level_rows=True)
         ratios = ratios / found
         if not _is_far(found, _TUNING.near).any():
             break
-    columns = _factors(ratios / _median(ratios))
+    return ratios / _median(ratios)
+
+
+def _looks_uniform(summands: list[Summand], dtype: DType) -> bool:
+    """Test with a few products whether there is nothing to scale."""
+    lengths = [_Lengths(summand, dtype, _TUNING.first_probes) for summand in summands]
+    ones = np.ones(summands[0].node.shape[1])
+    if any(
+        _row_factors(s, own, ones) is not None for s, own in zip(summands, lengths, strict=True)
+    ):
+        return False
+    return _factors(_column_lengths(summands, lengths, ones, level_rows=False)) is None
+
+
+def in_like_units(summands: list[Summand], dtype: DType) -> Units | None:
+    """Return the summands with rows and columns of like norms, or None if they have those."""
+    if _looks_uniform(summands, dtype):
+        return None
+    lengths = [_Lengths(summand, dtype, _TUNING.probes) for summand in summands]
+    ratios = _column_ratios(summands, lengths)
+    columns = _factors(ratios)
     units = np.ones(ratios.size) if columns is None else columns
     rows = [_row_factors(s, own, units) for s, own in zip(summands, lengths, strict=True)]
     if columns is None and all(factors is None for factors in rows):
         return None
     return Units([_scaled(s, own, columns) for s, own in zip(summands, rows, strict=True)], columns)
-
-
-def in_like_units(summands: list[Summand], dtype: DType) -> Units | None:
-    """Return the summands with rows and columns of like norms, or None if they have those."""
-    with np.errstate(under="ignore"):
-        if not _measured(summands, dtype, _TUNING.first_probes, sweeps=1):
-            return None
-        return _measured(summands, dtype, _TUNING.probes, _TUNING.sweeps)

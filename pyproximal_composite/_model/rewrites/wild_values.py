@@ -22,19 +22,29 @@ from ..functions.stacked import Stacked
 
 #: A value is wild beyond this many times the typical spread of the data. Suite: whole-wild.
 _FIRST_LIMIT = 30.0
+_LAST_LIMIT = 1e150
+#: Around a constant, the spread is at most this many times that constant, or 1.
+_WIDEST = 1e4
 #: The location and the spread are taken from about so many values.
 _SAMPLES = 4096
 
 
+def _medians(values: Array) -> tuple[complex, float]:
+    """Return the value of median modulus, and the median distance of the others from it."""
+    middle = values[np.argsort(abs(values))[(values.size - 1) // 2]]
+    others = np.sort(abs(values[values != middle] - middle))
+    spread = float(others[(others.size - 1) // 2]) if others.size else math.inf
+    if 2 * others.size <= values.size:
+        # Most values are equal, so all the others may be wild.
+        spread = min(spread, _WIDEST * (abs(middle) or 1.0))
+    return middle, spread
+
+
 def _location_and_spread(values: Array) -> tuple[complex, float]:
-    """Return two medians. Equal values count once, so most of the data may be one fill value."""
-    distinct = np.unique(values[:: values.size // _SAMPLES + 1])
-    distinct = distinct if distinct.size > _SAMPLES // 4 else np.unique(values)
-    distinct = distinct[np.argsort(abs(distinct))]
-    middle = distinct[(distinct.size - 1) // 2]
-    others = abs(distinct[distinct != middle] - middle)
-    spread = np.sort(others)[(others.size - 1) // 2] if others.size > 1 else abs(middle) or 1.0
-    return middle, float(spread)
+    """Return the more modest of two estimates. Most of the data may be one fill value."""
+    distinct = np.unique(values)
+    samples = (own[:: own.size // _SAMPLES + 1] for own in (values, distinct))
+    return min(map(_medians, samples), key=lambda found: abs(found[0]) + found[1])
 
 
 class _Loss:
@@ -47,19 +57,42 @@ class _Loss:
         self.weights = np.broadcast_to(to_numpy(part.weight), part.size)
         # With its weight, a row is in the units of the loss, whatever its own are.
         counted = self.weights > 0
-        weighted = (self.weights * self.data)[counted]
-        location, spread = _location_and_spread(weighted) if counted.any() else (0.0, 1.0)
-        units = np.where(counted, self.weights, self.weights.max() or 1.0)
+        units = np.ones(part.size)
+        location: complex = 0.0
+        spread = 1.0
+        if counted.any():
+            units[counted] = self.weights[counted] / np.median(self.weights[counted])
+            location, spread = _location_and_spread((units * self.data)[counted])
         self.spreads = spread / units
         self.anchors = location / units + 0 * self.data
+        self.limit = _FIRST_LIMIT
 
-    def clipped(self, limit: float) -> tuple[Array, Array]:
+    def clipped(self) -> tuple[Array, Array]:
         """Mark the wild values, and return the data with those moved towards their anchors."""
-        reach = limit * self.spreads + self.part.smoothing
+        reach = self.limit * self.spreads + self.part.smoothing
         away = self.data - self.anchors
         wild = abs(away) > reach
         moved = self.anchors + reach * (away / np.where(wild, abs(away), 1))
         return wild, np.where(wild, moved, self.data)
+
+    def judge(self, fit: Array) -> "Verdict":
+        """Compare a fit with the values that were moved, and get ready to move them better."""
+        wild, data = self.clipped()
+        wild &= self.weights > 0
+        reach = self.limit * self.spreads
+        room = reach - abs(fit - self.anchors)
+        near = wild & (room < reach / 2)
+        turned = 0.0
+        if is_complex(fit) or is_complex(data):
+            turned = abs(np.angle((data - fit)[wild] * (self.data - fit)[wild].conj())).max(
+                initial=0
+            )
+            self.anchors = np.where(wild & ~near, fit, self.anchors)
+            self.limit = self.limit if near.any() else max(self.limit, _FIRST_LIMIT**2)
+        if near.any():
+            # A few such steps cover the whole range of numbers.
+            self.limit = min(self.limit**2, _LAST_LIMIT)
+        return Verdict(bool(near.any()), room[wild].min(initial=math.inf), turned)
 
     def function(self, data: Array, real_only: bool) -> Function:
         part = self.part
@@ -109,17 +142,17 @@ class Clipping:
         self._given = summands
         self._space = space
         self._losses = [dict(_losses(summand)) for summand in summands]
-        self._limit = _FIRST_LIMIT
-        self._clip()
+        self.clip()
 
-    def _clip(self) -> None:
+    def clip(self) -> None:
+        """Move the values as the last verdict has it."""
         self.summands = list(map(self._clipped, self._given, self._losses))
         each = zip(self.summands, self._given, strict=True)
         self._changed = [self._space.any(new is not old) for new, old in each]
         self.is_exact = not any(self._changed)
 
     def _clipped(self, summand: Summand, losses: dict[int, _Loss]) -> Summand:
-        found = {index: loss.clipped(self._limit) for index, loss in losses.items()}
+        found = {index: loss.clipped() for index, loss in losses.items()}
         if not self._space.any(any(wild.any() for wild, _ in found.values())):
             return summand
         # The offset goes into each function, since adding to a wild one would lose all digits.
@@ -137,27 +170,12 @@ class Clipping:
         return summand._replace(function=function, offset=None)
 
     def judge(self, x: Array) -> Verdict:
-        """Compare the fit of `x` with the values that were moved, and make it their anchor."""
-        reached = False
-        margin = math.inf
-        turned = 0.0
+        """Say whether an answer for the moved values is one for the user's."""
+        verdicts = [Verdict(False, math.inf, 0.0)]
         for summand, losses, changed in zip(self._given, self._losses, self._changed, strict=True):
-            fit = to_numpy(summand.node.forward(x)) if changed else None
-            for loss in losses.values() if fit is not None else ():
-                wild, data = loss.clipped(self._limit)
-                own = fit[loss.part.where]  # type: ignore[index]
-                wild &= loss.weights > 0
-                room = self._limit * loss.spreads - abs(own - loss.anchors)
-                near = room < self._limit / 2 * loss.spreads
-                margin = min(margin, room[wild].min(initial=math.inf))
-                reached |= bool((wild & near).any())
-                if is_complex(own) or is_complex(data):
-                    angles = np.angle((data - own)[wild] / (loss.data - own)[wild])
-                    turned = max(turned, abs(angles).max(initial=0))
-                    loss.anchors = np.where(wild & ~near, own, loss.anchors)
-        return Verdict(self._space.any(reached), self._space.min(margin), self._space.max(turned))
-
-    def relax(self) -> None:
-        """Move the values less far. A few such steps cover the whole range of numbers."""
-        self._limit = min(self._limit * self._limit, 1e150)
-        self._clip()
+            if changed:
+                fit = to_numpy(summand.node.forward(x))
+                verdicts += [loss.judge(fit[loss.part.where]) for loss in losses.values()]
+        reached, margins, angles = zip(*verdicts, strict=True)
+        space = self._space
+        return Verdict(space.any(any(reached)), space.min(min(margins)), space.max(max(angles)))
