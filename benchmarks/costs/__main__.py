@@ -4,7 +4,7 @@ import argparse
 from functools import partial
 from pathlib import Path
 
-from . import calls, forms, learning, polyhedra, stencils, volumes, weights, whole
+from . import calls, forms, learning, polyhedra, small, stencils, volumes, weights, whole
 
 
 def main() -> None:
@@ -25,6 +25,9 @@ def main() -> None:
         "cube": forms.cube,
         "colour-tgv": forms.colour_tgv,
         "gradients": learning.gradients,
+        "whole-small": small.run,
+        "whole-wild": small.wild,
+        "whole-ridge": small.ridge,
         "choose-tau": learning.weights,
         "choose-tau-series": learning.series_weights,
         "whole": whole.pictures,

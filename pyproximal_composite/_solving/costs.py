@@ -4,6 +4,7 @@ These figures decide only speed, never a status. Each names the case of ``benchm
 or the suite of ``benchmarks/costs``, that it was fitted to.
 """
 
+import math
 from typing import NamedTuple
 
 from .._model.formulation import Formulation
@@ -71,6 +72,8 @@ WORTH_WAITING = 6000
 FALLBACK_WORK = 10**8
 CONSTRAINED_FALLBACK_WORK = 10**7
 SHORTEST_FALLBACK = 100
+#: Without a quadratic term it finishes exactly soon or never. Suite: whole-small.
+LAST_RESORT = 800
 
 #: With fewer unknowns, a solve costs no more than reading an operator by combs. Suite: local.
 PROBED_SMALLEST = 1000
@@ -86,7 +89,11 @@ CHEAP_FACE = 4000
 #: Without a quadratic term, an exact finish is preferred to an estimate if it costs no more than
 #: this usual run, or takes no more than these nanoseconds. Suites: whole and whole-small.
 USUAL_RUN = 600
-SHORT_WAIT = 1.5e9
+SHORT_WAIT = 3e9
+#: The latter does not hold on a grid with several axes and more entries. Suite: whole-small.
+SMALL_GRID = 4096
+#: Newton steps on cones are not considered beyond so many entries. Suite: whole-small.
+CONES_LARGEST = 100_000
 #: Beside other data, a ridge makes a large minimisation a prox only if its step is within this
 #: factor of the problem's own. That prox gets so many iterations. Suite: whole-ridge.
 WEAKEST_RIDGE = 30
@@ -111,6 +118,9 @@ class Timing(NamedTuple):
 #: Cases: trend, graph and polyhedron.
 GENERAL_STEP = Timing(25e3, 2, 5)
 NEWTON_STEP = Timing(200e3, 14, 120, 1 / 30)
+#: A whole solve by Newton steps on cones, and the longest that is begun. Suite: whole-small.
+CONE_SOLVE = Timing(2e6, 1500, 20e3, 5)
+LONGEST_CONE_SOLVE = 30e9
 #: An entry of a dense matrix costs this part of a sparse one's. Case: few_rows.
 DENSE_ENTRY = 0.2
 #: An operator with no dense part counts as so many entries for each of its rows: if it is
@@ -130,8 +140,15 @@ def step_time(form: Formulation) -> float:
     return GENERAL_STEP.of(entries, form.size)
 
 
+def band_of_large_grid(form: Formulation) -> int:
+    """Return the bandwidth of the operators' grid, or 0 if that is small or has only one axis."""
+    grids = [dims for block in form.blocks for dims in block.map.node.grids()]
+    bands = [math.prod(dims) // max(dims) for dims in grids if sum(n > 1 for n in dims) > 1]
+    return min(bands) if bands and form.size > SMALL_GRID else 0
+
+
 def worth_waiting(form: Formulation) -> float:
     """Return the cost up to which an exact finish is waited for, though an estimate comes first."""
     if form.spec.has_quadratic:
         return WORTH_WAITING
-    return max(USUAL_RUN, SHORT_WAIT / step_time(form))
+    return USUAL_RUN if band_of_large_grid(form) else max(USUAL_RUN, SHORT_WAIT / step_time(form))

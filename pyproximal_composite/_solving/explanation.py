@@ -64,6 +64,8 @@ def _describe(stage: Stage, cap: int) -> str:
 def _passed_over(setup: Setup) -> list[str]:
     """Say what rules out each faster method."""
     faster = METHODS[: METHODS.index(type(setup.method))]
+    if setup.options.in_outer_solver:
+        faster = tuple(kind for kind in faster if not kind.variant)
     if not setup.tools.form.spec.has_quadratic:
         faster = tuple(kind for kind in faster if not kind.needs_quadratic)
     reasons = {kind: drawback(kind, setup.tools) or "would apply" for kind in faster}

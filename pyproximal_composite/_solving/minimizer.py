@@ -25,7 +25,7 @@ from .result import Result, Status, advice
 from .solver import Setup, Solver
 
 #: A moved complex value may pull at an angle of this part of the relative tolerance.
-_TURN = 1e-3
+_TURN = 1e-4
 
 
 class Attempt(NamedTuple):
@@ -165,7 +165,7 @@ class Minimizer:
             if self._done >= options.cap:
                 return self._cut_short(result)
             if not holds:
-                clipping.relax()
+                clipping.clip()
             self._begin(options if holds else self._options_until_confirmed())
 
     def _with_bound_if(self, margin: float, result: Result) -> Result:

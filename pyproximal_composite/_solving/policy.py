@@ -11,6 +11,7 @@ from .methods.accelerated import Accelerated
 from .methods.anderson import Anderson
 from .methods.base import Iterative, Method, NotApplicable, Toolbox
 from .methods.closed_form import ClosedForm
+from .methods.cones import ConeNewton
 from .methods.direct import Direct
 from .methods.fused import Fused
 from .methods.isotonic import Isotonic
@@ -30,6 +31,7 @@ METHODS: tuple[type[Method], ...] = (
     ClosedForm,
     PrimalDual,
     Newton,
+    ConeNewton,
     Accelerated,
     Linear,
     Anderson,
@@ -37,14 +39,14 @@ METHODS: tuple[type[Method], ...] = (
     Admm,
     Semismooth,
 )
-BY_NAME = {kind.name: kind for kind in METHODS}
+BY_NAME = {kind.name: kind for kind in METHODS if not kind.variant}
 AUTO = "auto"
 NAMES = [AUTO, *BY_NAME]
 
 #: The methods that may take over from each. Those with a finite `cost` do, the cheapest first.
 _SUCCESSORS: dict[type[Method], tuple[type[Iterative], ...]] = {
     Fused: (Admm, Newton),
-    PrimalDual: (Admm, Newton),
+    PrimalDual: (Admm, Newton, ConeNewton),
     Accelerated: (Semismooth, Admm),
     Anderson: (Semismooth,),
 }
@@ -71,11 +73,16 @@ def _with_data_on_a_series(tools: Toolbox) -> str | None:
     return _on_a_series(tools) if tools.form.spec.has_quadratic else None
 
 
+def _on_a_large_problem(tools: Toolbox) -> str | None:
+    return None if ConeNewton.is_quick(tools) else "is slower on so large a problem"
+
+
 #: Where a method applies, but a later one is faster.
 _DRAWBACKS: dict[type[Method], Callable[[Toolbox], str | None]] = {
     Fused: _without_stencil,
     ClosedForm: _on_a_few_constraints,
     PrimalDual: _with_data_on_a_series,
+    ConeNewton: _on_a_large_problem,
 }
 
 
@@ -83,6 +90,8 @@ def drawback(kind: type[Method], tools: Toolbox) -> str | None:
     """Say why ``method="auto"`` does not begin with this method."""
     if kind is PrimalDual and tools.form.spec.is_definite:
         return "serves only where some entries have no data"
+    if kind is ConeNewton and tools.in_outer_solver:
+        return "serves minimize only"
     if need := tools.need(kind):
         return f"needs {need}"
     return _DRAWBACKS[kind](tools) if kind in _DRAWBACKS else None
@@ -105,6 +114,8 @@ def for_minimum(options: Options) -> Options:
 
 
 def choose(tools: Toolbox, asked: type[Method] | None) -> Method:
+    if asked is Newton and not tools.in_outer_solver and tools.need(asked):
+        asked = ConeNewton if tools.get(ConeNewton) else asked
     if asked and (need := tools.need(asked)):
         raise NotApplicable(need).error(asked.name)
     kind = asked or next(kind for kind in METHODS if not drawback(kind, tools))
@@ -149,7 +160,9 @@ def _fallback(lead: Iterative) -> Stage:
     """Return the stage that may mend a stall of an exact method."""
     form = lead.form
     work = costs.FALLBACK_WORK if form.has_duality_gap else costs.CONSTRAINED_FALLBACK_WORK
-    return Stage(lead, max(work // form.size, costs.SHORTEST_FALLBACK), may_estimate=False)
+    budget = max(work // form.size, costs.SHORTEST_FALLBACK)
+    budget = budget if form.spec.has_quadratic else min(budget, costs.LAST_RESORT)
+    return Stage(lead, budget, may_estimate=False)
 
 
 def plan(first: Iterative, tools: Toolbox, problem: Problem, last: type | None) -> Iterator[Stage]:

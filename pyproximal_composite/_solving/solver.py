@@ -133,6 +133,7 @@ class Solver:
         spec = form.spec
         kind = spec.dtype, spec.uniform_tau, spec.has_missing, spec.has_quadratic
         tools = tools_for(form, self._factors.get(kind, None, Memo), options, asked)
+        tools.in_outer_solver = options.in_outer_solver
         setup = Setup(choose(tools, asked), tools, options, spec.xp.ndarray, revisions)
         if self._warm is not None:
             self._warm = self._warm._replace(same_model=False)

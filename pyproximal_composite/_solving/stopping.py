@@ -4,7 +4,7 @@ from .._backends.arrays import EPS
 from .._model.problem import Problem
 from .effort import Effort
 from .evidence.criteria import Criteria
-from .evidence.finish import UNMOVED
+from .evidence.finish import UNMOVED, data_size
 from .evidence.infeasibility import counts_on_empty_rows
 from .evidence.progress import Progress
 from .iterate import PreviousCall
@@ -67,7 +67,8 @@ class StoppingTest:
     def _is_as_good_as_rounding(self, progress: Progress) -> bool:
         """Judge a run that rounding has stopped. Its answer is good only on evidence."""
         problem = self._problem
-        resolution = (self._options.resolution + problem.output_precision / 2) * problem.y_norm
+        size = data_size(problem, progress.measured, problem.y_norm)
+        resolution = (self._options.resolution + problem.output_precision / 2) * size
         resolution += UNMOVED * EPS * (problem.data_norm - problem.y_norm)
         good = self._options.automatic_rtol * progress.scale
         good += resolution + problem.output_rounding(0.0)

@@ -5,7 +5,7 @@ import math
 from ..._model.problem import Problem
 from ..iterate import PreviousCall
 from .estimate import SHORTEST_TEST, Estimate
-from .finish import Finish
+from .finish import Finish, data_size
 from .progress import ROUNDING, Progress
 from .tail import Tail
 
@@ -32,7 +32,7 @@ class Criteria:
     """
 
     def __init__(self, problem: Problem, previous: PreviousCall, may_estimate: bool) -> None:
-        self._data_norm = problem.data_norm
+        self._problem = problem
         self._finish = Finish(problem, previous.own_output)
         kind = Estimate if problem.form.spec.has_quadratic else Tail
         self.estimate = kind(problem, previous) if may_estimate else None
@@ -66,17 +66,22 @@ class Criteria:
         self, progress: Progress, run: int, tolerance: float
     ) -> tuple[float | None, str | None]:
         bound = progress.bound
-        if bound is not None and (bound <= tolerance or self._finish_error is None):
+        estimate = progress.measured.estimate
+        alone = self._finish_error is None and estimate is None
+        if bound is not None and (bound <= tolerance or alone):
             return bound, "proof"
         if self._finish_error is not None:
             return self._finish_error, "exact finish"
+        if estimate is not None:
+            return estimate + progress.output_rounding, "estimate"
         error = self.estimate.error(progress, run, tolerance) if self.estimate else None
         return error, None if error is None else "estimate"
 
     def is_met(self, progress: Progress, run: int, tolerance: float) -> bool:
         error, self.name = self._strongest(progress, run, tolerance)
         # No tolerance relative to y - x can be met if the exact answer is y itself.
-        unmoved = progress.displacement <= ROUNDING * progress.precision * self._data_norm
+        size = data_size(self._problem, progress.measured, self._problem.data_norm)
+        unmoved = progress.displacement <= ROUNDING * progress.precision * size
         unmoved &= self._finish_error is not None
         prox_error = progress.measured.prox_error
         if prox_error and error is not None and (error <= tolerance or self.at_floor):

@@ -9,6 +9,7 @@ import math
 
 from ..._backends.arrays import EPS
 from ..._model.problem import Problem
+from .measurement import Measurement
 from .progress import Progress
 
 #: Arithmetic that is coarser than this does not count as double precision.
@@ -21,6 +22,13 @@ UNMOVED = 1e4
 PROBATION = 256
 #: If removing the residual would move ``x`` by this many rounding errors, the residual is real.
 _REAL_MOVE = 100
+
+
+def data_size(problem: Problem, measured: Measurement, norm: float) -> float:
+    """Return the size with which rounding grows. That is this `norm`, if ``y`` holds the data."""
+    # Otherwise y is only a guess, and a method that tests each row knows better.
+    knows = measured.solve_error is not None and not problem.form.spec.has_quadratic
+    return (measured.term_size or norm) if knows else norm
 
 
 class Finish:

@@ -94,6 +94,8 @@ class Measurement(NamedTuple):
     #: From a method that tests each row against its own rounding, in place of the sums above:
     #: how far rounding may have moved `x`, or infinity if a row fails.
     solve_error: float | None = None
+    #: From a method whose own steps estimate the error, though the conditions miss rounding.
+    estimate: float | None = None
     #: If a prox is opaque: estimates what its own error adds. That costs further calls to it.
     prox_error: Callable[[], float] | None = None
     #: Whether the method has reached its own end, with nothing left to improve.

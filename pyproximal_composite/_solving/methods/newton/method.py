@@ -2,13 +2,14 @@
 
 import math
 import weakref
+from functools import partial
 
 import numpy as np
 import scipy.sparse as sp
 
 from ...._backends.arrays import Matrix, is_complex
 from ...._backends.compilation import has_numba
-from ...._model.formulation import Block, Formulation
+from ...._model.formulation import Block
 from ...._model.problem import Problem
 from ... import costs
 from ...evidence.measurement import ExactAnswer
@@ -19,6 +20,7 @@ from .few_rows import FewRows, has_few_rows
 from .filling import FillingRun, regularised
 from .library import has_libraries
 from .program import Program
+from .proximal_point import RunWithoutData
 from .rows import has_rows
 from .run import NewtonRun
 from .systems import System
@@ -32,10 +34,10 @@ READABLE_ENTRIES = 2**23
 _LARGEST_GRID = 2**18
 
 
-def _require_real_matrix(block: Block, most_entries: int) -> None:
+def require_matrix(block: Block, most_entries: int) -> None:
+    """Require an operator that is a matrix, or that can be read column by column."""
     linear = block.map
     rows, columns = linear.node.shape
-    require(not (block.function.complex_parameters or is_complex(block.offset)), "real parameters")
     axes = {d.axis for d in linear.stencil.differences} if linear.stencil else set()
     require(len(axes) < 2 or rows <= _LARGEST_GRID, "a smaller grid, whose factor would fit")
     if linear.matrix is None:
@@ -43,6 +45,12 @@ def _require_real_matrix(block: Block, most_entries: int) -> None:
         require(tiny, "a C that is a matrix, built of derivatives and shifts, or tiny")
         block.examine()
         require(linear.precision < 1e-14, "a C that computes in double precision")
+
+
+def _require_real_matrix(block: Block, most_entries: int) -> None:
+    linear = block.map
+    require(not (block.function.complex_parameters or is_complex(block.offset)), "real parameters")
+    require_matrix(block, most_entries)
     require(linear.range_dtype.kind != "c" and not is_complex(linear.matrix), "a real C")
 
 
@@ -57,13 +65,6 @@ def _interior_time(entries: float, size: int, flops: float) -> float:
 def _interior_cost(system: System, flops: float) -> float:
     sizes = _weighed_entries(system.A), sum(system.A.shape)
     return _interior_time(*sizes, flops) / costs.GENERAL_STEP.of(*sizes)
-
-
-def grid_cost(form: Formulation) -> float:
-    """Return what factors on the grid of the operators cost, or 0 if it has only one axis."""
-    grids = [dims for block in form.blocks for dims in block.map.node.grids()]
-    bands = [math.prod(dims) // max(dims) for dims in grids if sum(n > 1 for n in dims) > 1]
-    return _cost_of_band(min(bands)) if bands else 0.0
 
 
 def _cost_of_band(width: int) -> float:
@@ -163,9 +164,9 @@ class Newton(Iterative):
         if not all(map(has_rows, form.parts)):
             return math.inf
         # On a large grid, even laying out the matrix would cost more than most solves.
-        if (least := grid_cost(form)) > costs.worth_waiting(form):
+        if band := costs.band_of_large_grid(form):
             explicit = all(block.map.node.explicit for block in form.blocks)
-            return least if explicit else math.inf
+            return _cost_of_band(band) if explicit else math.inf
         newton = tools.get(cls)
         return newton._time() / costs.step_time(form) if newton else math.inf
 
@@ -198,8 +199,11 @@ class Newton(Iterative):
 
     def start(self, problem: Problem, options: Options, start: Iterate) -> Run:
         self._template.matrices.refresh()
-        if not problem.form.spec.is_definite:
-            return FillingRun(problem, options, start, self._template, self._start_on)
+        if not self.form.spec.has_quadratic:
+            program = partial(Program, self._template)
+            return RunWithoutData(problem, options, start, self._start_on, program)
+        if problem.missing is not None:
+            return FillingRun(problem, options, start, self._start_on, self._template)
         return self._start_on(Program(self._template, problem), options, start)
 
     def _start_on(self, program: Program, options: Options, start: Iterate) -> NewtonRun:
