@@ -1,11 +1,9 @@
 """Random problems whose answer is known, because ``y`` is derived from ``x`` and a dual.
 
 Run this file with a range of seeds, as ``python known_answers.py 0 10000``, for a long hunt.
-Add the word ``minimize`` for whole problems.
 """
 
 import sys
-import warnings
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,7 +12,7 @@ import pyproximal as pp
 import scipy.sparse as sp
 from oracles import conditioned, dense, difference, gradient, norm, opaque
 
-from pyproximal_composite import CompositeProx, ConvergenceWarning, LinearMonotone, SumCompositeProx
+from pyproximal_composite import CompositeProx, LinearMonotone, SumCompositeProx
 
 
 class OwnNorm(pp.ProxOperator):
@@ -179,43 +177,8 @@ def faults(problem):
     return result, found
 
 
-def minimum(seed, largest=40, niter=2000):
-    """Return a whole problem and its one minimiser. Its data balance the prior's force there."""
-    rng = np.random.default_rng(seed)
-    C, matrix, group = operator(rng, largest)
-    n, scale = matrix.shape[1], 2.0 ** pick(rng, 0, 0, -20, 20)
-    x = np.round(pick(rng, 2, 64, 2**20) * signal(rng, n)) / pick(rng, 2, 64, 2**20)
-    x = scale * (x + pick(rng, 0, 0, 256))
-    gain = pick(rng, 1.0, 1.0, 1e-6, 1e6)
-    A = gain * conditioned(rng, n + rng.integers(n), n, pick(rng, 1, 10, 300, 1e4))
-    f, b, v = function(rng, matrix @ x, group, scale * gain**2 * pick(rng, 1e-6, 1e-3, 0.1, 10))
-    data = A @ x + np.linalg.pinv(A.T) @ (matrix.T @ v)
-    options = {"rtol": pick(rng, None, None, 1e-2, 1e-5), "niter": niter}
-    options["method"] = pick(rng, "auto", "primal_dual")
-    P = CompositeProx([f, pp.L2(b=data)], [C, pick(rng, A, opaque(A))], b=[b, None], **options)
-    doubt = 1e-12 * np.linalg.cond(A) ** 2 * norm(data) / gain + offset_doubt(matrix, x, 1.0, v)
-    return Case(P, pick(rng, None, None, scale * rng.standard_normal(n)), None, x, doubt)
-
-
-def faults_of_minimum(problem):
-    P = problem.P
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", ConvergenceWarning)
-        result = P.minimize(problem.y)
-    error, found = norm(result.x.ravel() - problem.x) - problem.doubt, []
-    tolerance = (P.rtol or 1e-3) * norm(problem.x)
-    if result.converged and error > tolerance:
-        found.append(f"converged with the error {error:.1e} above {tolerance:.1e}")
-    if result.status in ("infeasible", "diverged"):
-        found.append("the problem has a solution")
-    return result, found
-
-
 if __name__ == "__main__":
     for seed in range(*map(int, sys.argv[1:3])):
-        if "minimize" in sys.argv:
-            result, found = faults_of_minimum(minimum(seed))
-        else:
-            largest = pick(np.random.default_rng(seed), 60, 300, 2000)
-            result, found = faults(case(seed, largest=largest, niter=1500))
+        largest = pick(np.random.default_rng(seed), 60, 300, 2000)
+        result, found = faults(case(seed, largest=largest, niter=1500))
         print(seed, result.status, result.method, *found, flush=True)

@@ -12,9 +12,11 @@ from .functions.base import Function
 #: Beyond these norms, squares vanish or overflow.
 _SMALLEST_NORM = 1e-140
 _LARGEST_NORM = 1e140
-#: A point that varies by less than `_CONSTANT` of `y` counts as varying by `_FLAT` of it.
-_CONSTANT = 1e-4
-_FLAT = 0.1
+#: A point counts as constant if it varies by less than this part of `y`: if that holds data, and
+#: if it is only a guess, which may vary far more than the answer.
+_CONSTANT = {True: 1e-4, False: 1e-7}
+#: It then counts as varying this many times as much, so the default tolerance is that very part.
+_STAND_IN = 1e3
 _ALL_MISSING = "no entry of y has any weight: tau is not finite, or y is masked, everywhere"
 _NOT_FINITE = (
     "the input y is not finite: it holds NaN or inf. To have such entries filled in, set tau to "
@@ -111,9 +113,9 @@ class Problem:
     def scale_of(self, x: Array) -> float:
         """Return the spread of `x`, or a figure that can stand in for it if `x` is constant."""
         spread = self.spread(x)
-        if spread > _CONSTANT * self._y_spread:
-            return spread
-        return min(_FLAT * self._y_spread or math.inf, self.space.norm(self.known(x)))
+        size = min(self._y_spread or math.inf, self.space.norm(self.known(x)))
+        least = _CONSTANT[self.form.spec.has_quadratic] * size
+        return spread if spread > least else _STAND_IN * least
 
     @cached_property
     def _y_spread(self) -> float:

@@ -8,7 +8,7 @@ import pylops
 import pyproximal as pp
 import pytest
 import scipy.sparse as sp
-from known_answers import faults_of_minimum, minimum
+from known_minima import faults, minimum, picture_minimum
 from numpy.testing import assert_allclose
 from oracles import dense, difference, minimise, needs_numba, norm, opaque, photograph, slow_but
 from pylops.signalprocessing import FFT2D, Convolve2D
@@ -66,12 +66,13 @@ def assert_near(result, expected, rtol=1e-3):
 
 
 @pytest.mark.parametrize("name", MISFITS)
-@pytest.mark.parametrize("path", slow_but(["general", "kernel"], 0))
+@pytest.mark.parametrize("path", slow_but(["general", "kernel", "exact"], 0, 2))
 def test_deblurring(name, path, request):
     if path == "general":
         request.getfixturevalue("without_kernels")
     f, terms = MISFITS[name]
-    P = SumCompositeProx(TotalVariation(SHAPE, 0.1, lower=0), f, A, b=0.01)
+    method = "auto" if path == "exact" else "primal_dual"
+    P = SumCompositeProx(TotalVariation(SHAPE, 0.1, lower=0), f, A, b=0.01, method=method)
     result = P.minimize()
     assert result is P.result
     assert result.x.shape == SHAPE
@@ -79,9 +80,11 @@ def test_deblurring(name, path, request):
 
 
 @pytest.mark.slow
-def test_generalized_variation_as_the_prior():
+@pytest.mark.parametrize("method", ["auto", "primal_dual"])
+def test_generalized_variation_as_the_prior(method):
     f, terms = MISFITS["L2"]
-    result = SumCompositeProx(TotalGeneralizedVariation(SHAPE, 0.1, 0.2), f, A).minimize()
+    prior = TotalGeneralizedVariation(SHAPE, 0.1, 0.2)
+    result = SumCompositeProx(prior, f, A, method=method).minimize()
     assert_near(result, least(lambda x: [tgv(x, SHAPE, 0.1, 0.2), *terms(dense(A) @ x)]))
 
 
@@ -142,6 +145,47 @@ def test_options_are_obeyed(capsys):
     assert (result.status, result.niter, len(seen)) == ("max_iterations", 7, 7)
     assert_allclose(seen[-1], result.x)
     assert "max_iterations after 7" in capsys.readouterr().out
+
+
+def test_options_for_one_call(capsys, rng):
+    P = SumCompositeProx(pp.Box(0.0), pp.L2(b=DATA), A, method="primal_dual", warm=False, niter=900)
+    plain, seen = P.minimize(), []
+    assert P.minimize(rtol=1e-8, niter=5000).niter > plain.niter > P.minimize(atol=1.0).niter
+    assert P.minimize(rtol=0, niter=9, callback=seen.append, show=True).status == "fixed_budget"
+    assert (len(seen), "after 9 iterations" in capsys.readouterr().out) == (9, True)
+    for bad in ({"rtol": -1}, {"niter": 0.5}, {"callback": 3}, {"show": "yes"}):
+        with pytest.raises((TypeError, ValueError), match=next(iter(bad))):
+            P.minimize(**bad)
+    assert (P.result.niter, P.niter, P.rtol, P.callback) == (9, 900, None, None)
+    assert P.minimize().niter == plain.niter
+    assert not capsys.readouterr().out
+    assert_allclose(Poisson([1, 2]).minimize(rtol=1e-9).x, [1, 2])
+
+
+@pytest.mark.parametrize(
+    ("size", "method", "ending"),
+    [(20, "newton", "exact finish"), (3000, "primal_dual", "estimate")],
+)
+def test_explain_and_show_name_the_same_method_and_evidence(size, method, ending, capsys, rng):
+    P = SumCompositeProx(
+        pp.Box(0.0),
+        pp.L2(b=rng.random(size)),
+        opaque(difference(size) + 2.2 * pylops.Identity(size)),
+    )
+    first, *_, last = P.explain().splitlines()
+    assert P.minimize(show=True).method == method
+    assert first == f"The method is {method}."
+    assert f"end in an {ending}" in last
+    assert f"the criterion: {ending}" in capsys.readouterr().out
+
+
+def test_an_estimate_by_newton_steps_is_called_an_estimate(capsys, rng):
+    y = np.linspace(0, 1, 1000) ** 2 + 0.1 * rng.standard_normal(1000)
+    P = SumCompositeProx(TrendFilter(1000, 50.0), pp.L1(g=y))
+    assert "estimate by Newton steps" in P.explain()
+    assert "iterations" not in SumCompositeProx(P.g, P.f, niter=99).explain()
+    P.minimize(show=True)
+    assert "the criterion: estimate" in capsys.readouterr().out
 
 
 def test_complex_data(without_kernels):
@@ -252,9 +296,26 @@ def test_the_prepared_convolution_agrees_with_pylops(rng):
         assert_allclose(fast.adjoint(x + 1j), op.H @ x + 1j * (op.H @ np.ones(x.size)), atol=1e-12)
 
 
-@pytest.mark.parametrize("seed", slow_but([*range(16), 179, 331, 409, 577], *range(4)))
-def test_known_answers(seed, without_kernels):
-    assert not faults_of_minimum(minimum(seed))[1]
+@pytest.mark.parametrize("given_as", ["drawn", "matrices", "products"])
+@pytest.mark.parametrize("first", slow_but(range(0, 300, 15), 0))
+def test_known_answers(first, given_as, without_kernels):
+    for seed in range(first, first + 15):
+        assert not faults(minimum(seed), given_as)[1], f"seed {seed}"
+
+
+@pytest.mark.parametrize("first", slow_but(range(0, 100, 10), 0))
+def test_known_answers_by_primal_dual_steps(first, without_kernels):
+    for seed in range(first, first + 10):
+        assert not faults(minimum(seed), "products", "primal_dual")[1], f"seed {seed}"
+
+
+@needs_numba
+@pytest.mark.parametrize("given_as", ["matrices", "products"])
+@pytest.mark.parametrize("seed", slow_but(range(12), 0))
+def test_known_pictures_with_kernels(seed, given_as):
+    problem = picture_minimum(seed)
+    result, found = faults(problem, given_as, niter=20_000)
+    assert (result.status, result.method, found) == ("converged", "primal_dual", [])
 
 
 @pytest.mark.parametrize(("cost", "limit", "gain"), [(1e-6, 1, 1), (1, 1e6, 1), (1e-6, 1e4, 1e-6)])
@@ -278,12 +339,14 @@ def test_a_slow_drift_beneath_fast_convergence_is_seen(g, gain, rng):
     b = rng.standard_normal(3000)
     gains = np.where(np.arange(b.size) < 30, gain, 1.0)
     weak = pylops.FunctionOperator(gains.__mul__, gains.__mul__, b.size)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", ConvergenceWarning)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
         result = SumCompositeProx(g, pp.L2(b=gains * b), weak, niter=10_000).minimize()
-    error = norm(result.x - g.prox(b, 1 / gains**2))
-    assert error <= (1e-3 if result.converged else 0.5) * norm(b)
-    assert result.converged or gain < 3e-3
+    # The weak columns are scaled, unless a finite g weighs all entries alike.
+    if caught and isinstance(g, pp.L1) and gain < 3e-3:
+        assert result.status == "max_iterations"
+    else:
+        assert_near(result, g.prox(b, 1 / gains**2))
 
 
 def test_counts_on_a_row_of_zeros_are_infeasible():

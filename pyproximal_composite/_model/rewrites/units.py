@@ -30,7 +30,7 @@ class _Tuning(NamedTuple):
     #: So many products suggest the norms of an operator, and so many confirm them.
     first_probes: int = 4
     probes: int = 12
-    #: An entry of a product is rounding noise if it is not linear to this part.
+    #: An entry of a product is rounding noise if it does not scale with its input to this part.
     noise: float = 1e-8
 
 
@@ -77,19 +77,17 @@ class _Lengths:
     def _sampled(self, product: Callable[[Array], Array], weights: Array, dtype: DType) -> Array:
         """Return the root mean square of random products, or 0 where that is all rounding."""
         probes = Probes(np)  # type: ignore[arg-type]
-        squares = inputs = outputs = np.zeros(1)
+        is_thorough = self._probes > _TUNING.first_probes
+        squares = defects = np.zeros(1)
         for _ in range(self._probes):
             probe = weights * probes.draw(weights.size, dtype, SERIAL)
-            output = product(probe)
+            output = product(probe).copy()
             squares = squares + abs(output).astype(float) ** 2
-            inputs = inputs + probe
-            outputs = outputs + output
+            if is_thorough:
+                defects = defects + abs(product(0.7 * probe) / 0.7 - output).astype(float) ** 2
         lengths = np.sqrt(squares / self._probes)
-        if self._probes == _TUNING.first_probes:
-            return lengths
         # An FFT leaves noise where the operator is zero, and no factor must magnify that.
-        defect = abs(product(inputs) - outputs)
-        clean = defect <= _TUNING.noise * lengths
+        clean = defects <= _TUNING.noise**2 * squares
         return np.where(clean | (lengths > _median(lengths[clean]) / _TUNING.far), lengths, 0)
 
 

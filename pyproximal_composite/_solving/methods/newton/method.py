@@ -2,7 +2,6 @@
 
 import math
 import weakref
-from functools import partial
 
 import numpy as np
 import scipy.sparse as sp
@@ -200,8 +199,7 @@ class Newton(Iterative):
     def start(self, problem: Problem, options: Options, start: Iterate) -> Run:
         self._template.matrices.refresh()
         if not self.form.spec.has_quadratic:
-            program = partial(Program, self._template)
-            return RunWithoutData(problem, options, start, self._start_on, program)
+            return RunWithoutData(problem, options, start, self._start_on, self._template)
         if problem.missing is not None:
             return FillingRun(problem, options, start, self._start_on, self._template)
         return self._start_on(Program(self._template, problem), options, start)

@@ -10,8 +10,11 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import TypeAlias
 
+import scipy.sparse as sp
+
 from ...._backends.arrays import EPS, Array
 from ...._model.problem import Problem
+from ... import costs
 from ...evidence.measurement import Measurement
 from ...evidence.progress import ROUNDING, assess
 from ...evidence.unboundedness import has_run_off
@@ -20,6 +23,7 @@ from ...options import Options
 from ..base import Run
 from .program import Program
 from .run import NewtonRun
+from .template import Template
 
 Start: TypeAlias = Callable[[Program, Options, Iterate], NewtonRun]
 
@@ -111,14 +115,12 @@ class RunWithoutData(ProximalPointRun):
     """The rounds for a problem that has no quadratic term."""
 
     def __init__(
-        self,
-        problem: Problem,
-        options: Options,
-        iterate: Iterate,
-        start: Start,
-        program: Callable[[Problem], Program],
+        self, problem: Problem, options: Options, iterate: Iterate, start: Start, template: Template
     ) -> None:
-        self._pose = program
+        self._template = template
+        sparse = sp.issparse(template.matrices.entries().matrix)
+        #: Whether an exact finish would cost enough to settle for an estimate.
+        self._is_long = sparse and problem.form.size > costs.LARGEST_EXACT_SERIES
         self._may_shorten = True
         factor = _FIRST_FACTOR if options.tolerance(1.0) >= _ROUGH else STEP_FACTOR
         super().__init__(problem, options, iterate, start, factor)
@@ -127,7 +129,7 @@ class RunWithoutData(ProximalPointRun):
         problem = self._problem
         y = problem.y if x is None else x
         tau = self._step_factor * problem.largest_tau
-        return self._pose(replace(problem, y=y, tau=tau, missing=None))
+        return Program(self._template, replace(problem, y=y, tau=tau, missing=None))
 
     def _judge(self, measured: Measurement, error: float) -> Measurement:
         problem = self._problem
@@ -152,7 +154,7 @@ class RunWithoutData(ProximalPointRun):
                 return measured._replace(solve_error=error, finished=True)
             # The long step has cost digits, which another method may find.
             return measured._replace(estimate=error, failure="stalled")
-        if self._step_factor >= _FIRST_FACTOR:
+        if self._is_long and self._step_factor >= _FIRST_FACTOR:
             # On a face whose rows depend on each other, another round would start from scratch.
             estimate = error + _SAFETY * self._run.drift()
             if estimate <= options.tolerance(problem.spread(x)):
