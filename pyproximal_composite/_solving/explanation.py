@@ -15,9 +15,7 @@ from .stage import Stage
 def _ending_without_quadratic(stages: list[Stage]) -> str:
     if not any(stage.may_estimate for stage in stages):
         return "must end in an exact finish, or in an estimate by Newton steps"
-    if all(stage.method.may_estimate for stage in stages):
-        return "will end in an estimate"
-    return "will end in an estimate, or else in an exact finish"
+    return "will end in an estimate, unless it comes to an exact finish first"
 
 
 def _bound(method: Method, problem: Problem, stages: list[Stage]) -> str:

@@ -126,7 +126,8 @@ def _line_up(first: Iterative, tools: Toolbox, problem: Problem) -> tuple[Iterat
     """Return the method with cheap iterations that leads, and its successors with their costs."""
     if not first.may_estimate:
         # Even where an exact finish is the first choice, the problem may be easy.
-        lead = tools.get(Accelerated) if tools.form.spec.is_definite else tools.get(PrimalDual)
+        general = tools.get(Accelerated) or tools.get(Anderson)
+        lead = general if tools.form.spec.is_definite else tools.get(PrimalDual)
         assert lead is not None
         if (cost := first.cost(tools, problem)) < math.inf:
             return lead, [(cost, type(first))]
@@ -159,6 +160,9 @@ def _opening(
 def _fallback(lead: Iterative) -> Stage:
     """Return the stage that may mend a stall of an exact method."""
     form = lead.form
+    if form.has_opaque_prox:
+        # Such a prox may be too rough or too costly to differentiate.
+        return Stage(lead)
     work = costs.FALLBACK_WORK if form.has_duality_gap else costs.CONSTRAINED_FALLBACK_WORK
     budget = max(work // form.size, costs.SHORTEST_FALLBACK)
     budget = budget if form.spec.has_quadratic else min(budget, costs.LAST_RESORT)

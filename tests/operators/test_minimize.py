@@ -170,7 +170,7 @@ def test_explain_and_show_name_the_same_method_and_evidence(size, method, ending
     P = SumCompositeProx(
         pp.Box(0.0),
         pp.L2(b=rng.random(size)),
-        opaque(difference(size) + 2.2 * pylops.Identity(size)),
+        opaque(difference(size) + 2.01 * pylops.Identity(size)),
     )
     first, *_, last = P.explain().splitlines()
     assert P.minimize(show=True).method == method

@@ -3,16 +3,21 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import LinAlgError
 
-from ...._backends.arrays import Array, Values, inner, is_complex
+from ...._backends.arrays import EPS, Array, Values, inner, is_complex
 from ...._model.functions.base import Function
 from ...._model.functions.logarithm import NegativeLog
 from ...._model.functions.norms import GroupNorm, SquaredNorm
 from ...._model.functions.sets import Ball, CrossPolytope, HalfSpace, Interval, Simplices
 
-#: A finite difference steps by this part of the entries, and is good to about `_NOISE`.
-_NUDGE = 1e-6
-_NOISE = 1e-7
+#: A finite difference steps by this part of what the prox takes off, so that it crosses no kink,
+#: but by no less than `_LEAST_NUDGE` of the entries. It is good to so many of their roundings.
+_NUDGE = 1e-5
+_LEAST_NUDGE = 1e-12
+_ROUNDINGS = 100
+#: The user's own prox may be slow, so it is not called once for each of more entries.
+_LARGEST_OPAQUE = 100
 
 
 class Directions(NamedTuple):
@@ -28,12 +33,18 @@ class Directions(NamedTuple):
 
 
 class Derivative(NamedTuple):
-    """A symmetric matrix: the `diagonal`, changed along each set of `directions` in turn."""
+    """A symmetric matrix: the `diagonal`, changed along each set of `directions` in turn.
+
+    That of a monotone operator need not be symmetric, and is then a whole `matrix` instead.
+    """
 
     diagonal: Array
     directions: list[Directions]
+    matrix: Array | None = None
 
     def complement(self) -> "Derivative":
+        if self.matrix is not None:
+            return self._replace(matrix=np.eye(len(self.matrix)) - self.matrix)
         flipped = [d._replace(before=1 - d.before, after=1 - d.after) for d in self.directions]
         return Derivative(1 - self.diagonal, flipped)
 
@@ -104,10 +115,12 @@ def _onto_simplices(f: Simplices, z: Array) -> Derivative:
     return Derivative((z > 0) * 1.0, [_along(z, places, (z[places] > 0) * 1.0, 1.0, 0.0)])
 
 
-def _by_differences(f: Function, a: Array, t: Values) -> Derivative:
+def _by_differences(f: Function, a: Array, t: Values, z: Array) -> Derivative:
     """Differentiate any prox. Two probes show whether the derivative is diagonal."""
     size = real_view(a).size
-    step = _NUDGE * (float(np.abs(a).mean()) or 1.0)
+    largest = float(np.abs(a).max()) or 1.0
+    step = max(_NUDGE * (float(np.abs(a - z).mean()) or largest), _LEAST_NUDGE * largest)
+    noise = _ROUNDINGS * EPS * (1 + largest / step)
 
     def change(direction: Array) -> Array:
         nudge = (step * direction).view(a.dtype)
@@ -115,13 +128,17 @@ def _by_differences(f: Function, a: Array, t: Values) -> Derivative:
         return real_view(ahead - f.prox(a - nudge, t)) / (2 * step)
 
     def snapped(values: Array) -> Array:
-        return np.where(values < _NOISE, 0.0, np.where(values > 1 - _NOISE, 1.0, values))
+        return np.where(values < noise, 0.0, np.where(values > 1 - noise, 1.0, values))
 
     diagonal = change(np.ones(size))
     probe = 1.5 + np.cos(2.4 * np.arange(size))
-    if np.abs(change(probe) - diagonal * probe).max() < _NOISE:
+    if np.abs(change(probe) - diagonal * probe).max() < noise:
         return Derivative(snapped(diagonal), [])
-    matrix = np.array([change(unit) for unit in np.eye(size)])
+    if f.opaque and size > _LARGEST_OPAQUE:
+        raise LinAlgError
+    matrix = np.array([change(unit) for unit in np.eye(size)]).T
+    if not f.convex:
+        return Derivative(np.ones(size), [], matrix)
     values, vectors = np.linalg.eigh((matrix + matrix.T) / 2)
     places = np.tile(np.arange(size), (size, 1))
     return Derivative(
@@ -138,7 +155,7 @@ def has_formula(f: Function) -> bool:
 def derivative_of(f: Function, a: Array, t: Values, z: Array) -> Derivative:
     """Return the derivative of the prox of `f` at `a`, where it gives `z`."""
     if not has_formula(f):
-        return _by_differences(f, a, t)
+        return _by_differences(f, a, t, z.copy())
     if isinstance(f, GroupNorm):
         return _shrinking(a, f.group, f.lengths(a), t * f.weight, f.smoothing)
     if isinstance(f, SquaredNorm):

@@ -33,7 +33,6 @@ class ConeNewton(Iterative):
         super().__init__(tools)
         form = tools.form
         require(form.on_numpy and form.space.alone, "NumPy data that are not distributed")
-        require(all(f.convex and not f.opaque for f in form.functions), "functions that we know")
         require(form.size <= costs.CONES_LARGEST, f"at most {costs.CONES_LARGEST} entries")
         for block in form.blocks:
             require_matrix(block, READABLE_ENTRIES)

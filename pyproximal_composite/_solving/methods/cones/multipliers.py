@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator
 from ...._backends.arrays import EPS, Array, inner, matvec
 from .newton import Sizes, rms
 from .stacking import Stack
-from .systems import Jacobian
+from .systems import COMPLEMENT, Jacobian
 from .tuning import TUNING
 
 
@@ -60,7 +60,7 @@ class Multipliers:
             if self._is_solved(p, gradient, centre, w):
                 self._strength = min(TUNING.growth * self._strength, TUNING.largest_penalty)
                 break
-            solve = Jacobian(stack, w, penalty).factor(lambda e: 1 - e, tie / penalty)
+            solve = Jacobian(stack, w, penalty).factor(COMPLEMENT, tie / penalty)
             dx = solve(-gradient / penalty)
             dw = matvec(stack.K, dx)
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from ...._backends.arrays import EPS, Array, inner, matvec
 from .stacking import Stack
-from .systems import Jacobian
+from .systems import COMPLEMENT, Jacobian, Ratio
 from .tuning import TUNING
 
 
@@ -102,17 +102,15 @@ class _Step:
     def __init__(self, stack: Stack, x: Array, p: Array, penalty: float, ridge: float) -> None:
         self._stack = stack
         self._penalty = penalty
-        self._ridge = ridge
+        self._inverse = Ratio(1.0, 0.0, ridge, 1.0)
+        self._weight = Ratio(1.0, -1.0, ridge, 1.0)
         self._jacobian = Jacobian(stack, stack.values(x) + p / penalty, penalty)
         self._solve = self._jacobian.factor(self._weight, ridge)
-
-    def _weight(self, eigenvalues: Array) -> Array:
-        return np.asarray((1 - eigenvalues) / (eigenvalues + self._ridge))
 
     def correction(self, residual: Array, gradient: Array) -> tuple[Array, Array]:
         """Return the changes of ``x`` and of the dual that remove these two misses."""
         stack = self._stack
-        push = self._jacobian.apply(lambda e: 1 / (e + self._ridge), residual)
+        push = self._jacobian.apply(self._inverse, residual)
         dx = self._solve(-gradient / self._penalty - matvec(stack.transpose, push))
         dp = push + self._jacobian.apply(self._weight, matvec(stack.K, dx))
         return dx, self._penalty * dp
@@ -129,7 +127,7 @@ class _Step:
         # These signs have both smooth and rough parts, so they reach every kind of direction.
         signs = np.sin(np.arange(self._stack.offset.size) ** 2.0) + 0.5
         change = 2 * EPS * signs * _row_sizes(self._stack, x, sizes)
-        dx = self.correction(self._jacobian.apply(lambda e: 1 - e, change), 0 * x)[0]
+        dx = self.correction(self._jacobian.apply(COMPLEMENT, change), 0 * x)[0]
         return math.sqrt(inner(dx, dx)) + 4 * EPS * math.sqrt(inner(x, x))
 
 

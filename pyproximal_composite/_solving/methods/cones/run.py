@@ -3,19 +3,24 @@
 import math
 from collections.abc import Iterator
 from contextlib import suppress
+from functools import partial
 from typing import Literal
 
 import numpy as np
 from scipy.linalg import LinAlgError
 
 from ...._backends.arrays import EPS, Array
+from ...._model.duals import force_of_g
 from ...._model.problem import Problem
 from ...evidence import infeasibility
+from ...evidence.inexactness import prox_error
 from ...evidence.measurement import Measurement
+from ...evidence.proof import BlockState
 from ...evidence.unboundedness import has_run_off
 from ...iterate import Iterate
 from ...options import Options
-from ..accelerated import Accelerated
+from ...step import balanced_steps
+from ..anderson import MixedIteration
 from ..base import Run
 from .library import guess_by_clarabel
 from .linearised import real_view
@@ -145,16 +150,30 @@ class ConeRun(Run):
 
     def _with_proof(self, measured: Measurement) -> Measurement:
         """Add what the dual proves, by way of one step of the general method."""
-        run = Accelerated.iteration(self._problem, self._options, self.end().duals)
+        run = MixedIteration(self._problem, self._options, self.end().duals)
         run.advance(1)
         own = run.measure()
         distance = self._problem.space.norm(measured.x - own.x)
         gaps = [gap._replace(distance=gap.distance + distance) for gap in own.gaps]
         return measured._replace(gaps=gaps, term_size=own.term_size, dual_scale=own.dual_scale)
 
+    def _inexactness(self, x: Array) -> float:
+        """Estimate how far a prox of the user's, which may stop early, has moved `x`."""
+        problem = self._problem
+        tau = problem.largest_tau
+        duals = self.end().duals
+        for block in problem.blocks:
+            block.examine()
+        states = []
+        for block, v, mu in zip(problem.blocks, duals, balanced_steps(problem), strict=True):
+            c = block.argument(x).copy()
+            states.append(BlockState(c, c, v / mu, mu, 0.0, 0.0))
+        return prox_error(problem, states, x, tau * force_of_g(problem, duals, x), tau)
+
     def measure(self) -> Measurement:
         best = self._best
         x = self._stack.point(best.x)
+        opaque = self._problem.form.has_opaque_prox
         exact = best.is_exact and best.error < math.inf
         failure = self._failure or ("stalled" if self._ended and best.error == math.inf else None)
         measured = Measurement(
@@ -164,6 +183,7 @@ class ConeRun(Run):
             term_size=self._sizes.at(self._stack, best.x, best.p).x * math.sqrt(best.x.size),
             solve_error=best.error if exact else math.inf,
             estimate=None if exact or best.error == math.inf else best.error,
+            prox_error=partial(self._inexactness, x) if opaque else None,
             finished=self._ended,
             failure=failure,
         )

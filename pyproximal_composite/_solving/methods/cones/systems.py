@@ -1,10 +1,11 @@
 """The linear systems of the Newton steps, ``(ridge + K' W K) dx = right``.
 
-``W`` is a function of the derivative of the proxes. Neither factorisation forms that product,
-which would square the condition number.
+``W`` is a function of the derivative of the proxes. If it is symmetric, that product is not
+formed, since it would square the condition number.
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -16,7 +17,26 @@ from .linearised import Directions
 from .stacking import Stack, scaled_rows
 
 _LONG_ROW = 2.0**-40
-OfEigenvalues = Callable[[Array], Array]
+
+
+class Ratio(NamedTuple):
+    """The function ``(top + top_slope * J) / (bottom + bottom_slope * J)`` of a matrix ``J``."""
+
+    top: float
+    top_slope: float
+    bottom: float = 1.0
+    bottom_slope: float = 0.0
+
+    def of(self, eigenvalues: Array) -> Array:
+        top = self.top + self.top_slope * eigenvalues
+        return top / (self.bottom + self.bottom_slope * eigenvalues)
+
+    def times(self, matrix: Array, operand: Array) -> Array:
+        bottom = self.bottom * np.eye(len(matrix)) + self.bottom_slope * matrix
+        return np.linalg.solve(bottom, self.top * operand + self.top_slope * matrix @ operand)
+
+
+COMPLEMENT = Ratio(1.0, -1.0)
 
 
 class Jacobian:
@@ -26,8 +46,10 @@ class Jacobian:
         self._stack = stack
         self._diagonal = np.empty_like(w)
         sets: list[Directions] = []
+        self._unsymmetric: list[tuple[slice, Array]] = []
         for piece in stack.pieces:
-            self._diagonal[piece.rows], found = piece.derivative(w, 1 / penalty)
+            self._diagonal[piece.rows], found, matrix = piece.derivative(w, 1 / penalty)
+            self._unsymmetric += [] if matrix is None else [(piece.rows, matrix)]
             sets += [own._replace(places=own.places + piece.rows.start) for own in found]
         self._vectors: Matrix = None
         if any(own.before.size for own in sets):
@@ -42,25 +64,34 @@ class Jacobian:
             self._vectors = sp.csr_array((values, places, starts), (lengths.size, w.size))
             self._columns = self._vectors.T
 
-    def _changes(self, function: OfEigenvalues) -> Array:
-        return function(self._after) - function(self._before)
-
-    def apply(self, function: OfEigenvalues, operand: Array) -> Array:
-        """Return ``function(J)`` times a vector or a dense matrix."""
+    def _times(self, function: Callable[[Array], Array], operand: Array) -> Array:
+        """Return a function of the eigenvalues of the symmetric part, times `operand`."""
         product = (function(self._diagonal) * operand.T).T
         if self._vectors is not None:
-            product += self._columns @ (self._changes(function) * (self._vectors @ operand).T).T
+            changes = function(self._after) - function(self._before)
+            product += self._columns @ (changes * (self._vectors @ operand).T).T
         return product
 
-    def factor(self, weight: OfEigenvalues, ridge: float) -> VectorMap:
+    def apply(self, function: Ratio, operand: Array) -> Array:
+        """Return ``function(J)`` times a vector or a dense matrix."""
+        product = self._times(function.of, operand)
+        for rows, matrix in self._unsymmetric:
+            product[rows] = function.times(matrix, operand[rows])
+        return product
+
+    def factor(self, weight: Ratio, ridge: float) -> VectorMap:
         """Factor the system with ``W = weight(J)``. Raises `LinAlgError` if that fails."""
         K = self._stack.K
+        if self._unsymmetric:
+            K = K.toarray() if sp.issparse(K) else K
+            system = K.T @ self.apply(weight, K) + ridge * np.eye(K.shape[1])
+            return lambda right: np.linalg.solve(system, right)
         if not sp.issparse(K):
-            return _by_orthogonal_factor(self.apply(lambda e: np.sqrt(weight(e)), K), ridge)
-        weights = weight(self._diagonal)
+            return _by_orthogonal_factor(self._times(lambda e: np.sqrt(weight.of(e)), K), ridge)
+        weights = weight.of(self._diagonal)
         if self._vectors is not None:
             K = sp.vstack([K, self._vectors @ K], format="csr")
-            weights = np.append(weights, self._changes(weight))
+            weights = np.append(weights, weight.of(self._after) - weight.of(self._before))
         used = np.flatnonzero(weights)
         return _by_augmented_factor(K[used], weights[used], ridge)
 
