@@ -13,11 +13,11 @@ import numpy as np
 import pylops
 import pyproximal as pp
 import scipy.sparse as sp
-from known_answers import function, offset_doubt, operator, pick, signal
+from known_answers import OwnNorm, function, offset_doubt, operator, pick, signal
 from oracles import gradient, norm, opaque
 from scipy.sparse.linalg import spsolve
 
-from pyproximal_composite import CompositeProx, ConvergenceWarning, Quantile
+from pyproximal_composite import CompositeProx, ConvergenceWarning, LinearMonotone, Quantile
 
 ROBUST = ("L1", "Huber", "Quantile")
 
@@ -89,6 +89,8 @@ class Minimum:
     doubt: float
     #: How far the forces could move x.
     size: float
+    #: Whether finite differences stand in for a derivative, and lack the digits that it needs.
+    is_beyond_differences: bool
     label: str
 
 
@@ -137,8 +139,11 @@ def minimum(seed, largest=40):
     start = pick(rng, None, None, scale * rng.standard_normal(n).astype(x.dtype) / columns)
     label = f"{type(f).__name__} {kind} {condition:.0e} n={n}" + " complex" * is_complex
     label += " columns" * (columns != 1).any().item() + " rows" * (rows != 1).any().item()
+    is_beyond = isinstance(f, OwnNorm | LinearMonotone) and condition > 1e3
     rtol = pick(rng, None, None, 1e-2, 1e-5)
-    return Minimum([f, loss], operators, [b, offset], rtol, start, x, columns, doubt, reach, label)
+    return Minimum(
+        [f, loss], operators, [b, offset], rtol, start, x, columns, doubt, reach, is_beyond, label
+    )
 
 
 def picture_minimum(seed, side=48):
@@ -161,7 +166,9 @@ def picture_minimum(seed, side=48):
     operators = {"matrices": [D, A], "products": [D, opaque(pylops.MatrixMult(A))]}
     terms = [pp.L21(2, weight), pp.L2(b=data)]
     rtol, units = pick(rng, None, 1e-2, 1e-4), np.ones(x.size)
-    return Minimum(terms, operators, [None, None], rtol, None, x, units, 0.0, scale, "picture")
+    return Minimum(
+        terms, operators, [None, None], rtol, None, x, units, 0.0, scale, False, "picture"
+    )
 
 
 def faults(problem, given_as, method="auto", niter=2000):
@@ -179,7 +186,7 @@ def faults(problem, given_as, method="auto", niter=2000):
     tolerance = (problem.rtol or 1e-3) * scale or 1e-6 * problem.size
     # No tolerance relative to the spread of x can be shown if rounding hides that spread.
     well_posed = 10 * problem.doubt < (problem.rtol or 1e-3) * norm(x - x.mean())
-    must_converge = well_posed and method == "auto"
+    must_converge = well_posed and not problem.is_beyond_differences and method == "auto"
     if result.converged and error > tolerance:
         found.append(f"converged with the error {error:.1e} above {tolerance:.1e}")
     if result.status in ("infeasible", "diverged"):

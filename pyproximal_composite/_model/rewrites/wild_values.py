@@ -22,6 +22,8 @@ from ..functions.stacked import Stacked
 
 #: A value is wild beyond this many times the typical spread of the data. Suite: whole-wild.
 _FIRST_LIMIT = 30.0
+#: If the fit reaches such a value, the limit grows at least so much.
+_GROWTH = 1e3
 _LAST_LIMIT = 1e150
 #: Around a constant, the spread is at most this many times that constant, or 1.
 _WIDEST = 1e4
@@ -88,10 +90,10 @@ class _Loss:
                 initial=0
             )
             self.anchors = np.where(wild & ~near, fit, self.anchors)
-            self.limit = self.limit if near.any() else max(self.limit, _FIRST_LIMIT**2)
+            self.limit = self.limit if near.any() else max(self.limit, _GROWTH)
         if near.any():
             # A few such steps cover the whole range of numbers.
-            self.limit = min(self.limit**2, _LAST_LIMIT)
+            self.limit = min(max(_GROWTH * self.limit, self.limit**1.5), _LAST_LIMIT)
         return Verdict(bool(near.any()), room[wild].min(initial=math.inf), turned)
 
     def function(self, data: Array, real_only: bool) -> Function:

@@ -134,15 +134,18 @@ class _Step:
 class _Anchor:
     """A point that nearly meets the conditions. The steps that follow it estimate its error."""
 
-    def __init__(self, trial: Trial) -> None:
+    def __init__(self, trial: Trial, tau: float) -> None:
         self.trial = trial
+        # The ridge hides rows that are nearly dependent, but their large duals show what the
+        # residual is worth. A prox with the problem's own step would move so far for that.
+        self._hidden = math.sqrt(tau * inner(np.abs(trial.p), np.abs(trial.residual)))
         self.distances: list[float] = []
 
     def estimated(self) -> Trial | None:
         """Return it with its error, once enough steps have had the chance to leave it."""
         if len(self.distances) < TUNING.followers:
             return None
-        return self.trial._replace(error=TUNING.safety * max(self.distances))
+        return self.trial._replace(error=TUNING.safety * max(self.distances) + self._hidden)
 
 
 def newton_steps(stack: Stack, x: Array, p: Array, guess: Sizes) -> Iterator[Trial]:
@@ -159,7 +162,7 @@ def newton_steps(stack: Stack, x: Array, p: Array, guess: Sizes) -> Iterator[Tri
     for _ in range(TUNING.newton_steps):
         last = trial
         if last.miss <= min(TUNING.near, TUNING.slow * anchor.trial.miss if anchor else math.inf):
-            anchor = _Anchor(last)
+            anchor = _Anchor(last, stack.problem.largest_tau)
         sizes = guess.at(stack, x, p * (last.p != 0))
         step = _Step(stack, x, p, sizes.penalty, ridge)
         if not last.is_exact:

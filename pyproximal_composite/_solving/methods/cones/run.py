@@ -91,7 +91,7 @@ class ConeRun(Run):
                 yield
 
     def _polish(self, x: Array, p: Array) -> Iterator[None]:
-        with suppress(LinAlgError):
+        with suppress(LinAlgError, ArithmeticError):
             for trial in newton_steps(self._stack, x, p, self._sizes):
                 best = self._best
                 if trial.is_exact or (trial.error, trial.miss) < (best.error, best.miss):
@@ -140,7 +140,7 @@ class ConeRun(Run):
                 self.announce()
                 try:
                     next(self._steps)
-                except (StopIteration, LinAlgError):
+                except (StopIteration, LinAlgError, ArithmeticError):
                     self._ended = True
                 done += 1
         return max(done, 1)

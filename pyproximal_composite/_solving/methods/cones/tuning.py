@@ -20,7 +20,7 @@ class Tuning:
     setbacks: int = 3
     #: Below this relative residual, the error is estimated as `safety` times the distance that the
     #: following steps get from a point.
-    near: float = 1e-8
+    near: float = 1e-9
     followers: int = 3
     safety: float = 100.0
     #: An estimate within this part of the tolerance is not improved upon.

@@ -39,6 +39,8 @@ _FIRST_FACTOR = 1e7
 _ROUGH = 1e-5
 #: What the finite step still holds back is taken as this many times the move that shows it.
 _SAFETY = 100
+#: After an estimate, a round gets so many steps to finish on the same face.
+_FACE_STEPS = 2
 
 
 class ProximalPointRun(Run):
@@ -119,9 +121,11 @@ class RunWithoutData(ProximalPointRun):
     ) -> None:
         self._template = template
         sparse = sp.issparse(template.matrices.entries().matrix)
-        #: Whether an exact finish would cost enough to settle for an estimate.
+        #: Whether it is too costly even to try for an exact finish after an estimate.
         self._is_long = sparse and problem.form.size > costs.LARGEST_EXACT_SERIES
         self._may_shorten = True
+        #: A point whose estimate meets the tolerance, and the round that gave it.
+        self._estimated: tuple[Measurement, NewtonRun] | None = None
         factor = _FIRST_FACTOR if options.tolerance(1.0) >= _ROUGH else STEP_FACTOR
         super().__init__(problem, options, iterate, start, factor)
 
@@ -154,9 +158,22 @@ class RunWithoutData(ProximalPointRun):
                 return measured._replace(solve_error=error, finished=True)
             # The long step has cost digits, which another method may find.
             return measured._replace(estimate=error, failure="stalled")
-        if self._is_long and self._step_factor >= _FIRST_FACTOR:
-            # On a face whose rows depend on each other, another round would start from scratch.
+        if self._step_factor >= _FIRST_FACTOR:
             estimate = error + _SAFETY * self._run.drift()
             if estimate <= options.tolerance(problem.spread(x)):
-                return measured._replace(estimate=estimate, finished=True)
+                self._estimated = measured._replace(estimate=estimate, finished=True), self._run
+                if self._is_long:
+                    return self._estimated[0]
         return self._go_on(measured, move, error, math.inf)
+
+    def check_interval(self, asked: int) -> int:
+        return _FACE_STEPS if self._estimated else super().check_interval(asked)
+
+    def measure(self) -> Measurement:
+        earlier = self._estimated
+        measured = super().measure()
+        if earlier and (measured.failure or not (measured.finished or self._again)):
+            # On a face whose rows depend on each other, the round would start from scratch.
+            measured, self._run = earlier
+            self._x = measured.x
+        return measured
