@@ -9,6 +9,7 @@ A slowly changing ``x`` is no evidence, since it may have far to go. Two things 
 The error is then the sum of the further moves, if they keep shrinking so.
 """
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 from ..._backends.arrays import Array
@@ -16,30 +17,37 @@ from ..._model.problem import Problem
 from ..iterate import PreviousCall
 from .progress import Progress
 
-#: The residual must be this part of the largest force, or `_FALL` of the scale of ``x``.
-_IMBALANCE = 1e-2
-_FALL = 1e-9
-#: Earlier points are kept whenever the iterations have grown by this factor.
-_SPACING = 1.2
-_DOUBLING = 1.9
-_SHORTEST = 32
-#: If ``x`` hardly moves from the start, the step may be far too short, and needs longer to grow.
-_STILL = 1e-6
-_SHORTEST_IF_STILL = 256
-#: A doubling may move ``x`` at most this part as far as the last, and no less than `_LEAST_RATIO`
-#: is believed. From one kept point to the next, the speed of ``x`` must fall to `_SLOWING`.
-_MOST_RATIO = 0.8
-_LEAST_RATIO = 0.2
-_SLOWING = 0.85
-#: The residual must fall to this part over that time.
-_STILL_FALLING = 0.8
-#: Below this ratio, a few more iterations end the fast part, and show any drift beneath it.
-_FAST_RATIO = 0.01
-_SAFETY = 2
-#: The error is also taken as this many times the move since the last kept point, at least.
-_RECENT = 6
-#: A doubling that moves ``x`` by less than `_FALL` may be all noise. It counts this many times.
-_NOISE_SAFETY = 100
+
+@dataclass(frozen=True)
+class Thresholds:
+    """The fitted numbers of the estimate. A benchmark varies one by replacing `FITTED`.
+
+    The suite whole-counts shows what each costs, and ``tests/known_answers.py`` what it prevents.
+    """
+
+    #: The residual must be this part of the largest force, or `negligible` beside the scale of x.
+    imbalance: float = 1e-2
+    negligible: float = 1e-9
+    #: Points are kept whenever the iterations have grown by this factor. The other is a doubling.
+    spacing: float = 1.2
+    doubling: float = 1.9
+    #: The least iterations of a run.
+    shortest: int = 32
+    #: A doubling may move ``x`` at most this part as far as the last. No less than the least ratio
+    #: is believed.
+    most_ratio: float = 0.8
+    least_ratio: float = 0.2
+    #: From one kept point to the next, the speed of ``x`` and the residual fall to these parts.
+    slowing: float = 0.85
+    still_falling: float = 0.75
+    #: Below this ratio, a few more iterations end the fast part, and show any slower error.
+    fast_ratio: float = 0.01
+    #: The error is so many times the further moves, and at least so many times the last one.
+    safety: float = 2.0
+    recent: float = 6.0
+
+
+FITTED = Thresholds()
 
 
 class _Mark(NamedTuple):
@@ -73,10 +81,10 @@ class Tail:
         error = None
         if not marks:
             marks.append(_Mark(done, x, residual))
-        elif done >= _SPACING * marks[-1].done:
-            while len(marks) > 1 and _DOUBLING * marks[1].done <= done:
+        elif done >= FITTED.spacing * marks[-1].done:
+            while len(marks) > 1 and FITTED.doubling * marks[1].done <= done:
                 del marks[0]
-            move = self._distance(x, marks[0]) if _DOUBLING * marks[0].done <= done else None
+            move = self._distance(x, marks[0]) if FITTED.doubling * marks[0].done <= done else None
             mark = _Mark(
                 done, x, residual, move, self._distance(x, marks[-1]) / (done - marks[-1].done)
             )
@@ -94,28 +102,17 @@ class Tail:
         half = self._marks[0]
         last = self._marks[-1]
         residual = progress.measured.watched
-        negligible = _FALL * progress.scale
-        # While a dual drifts, x rests at a wrong point, and the residual keeps its size.
-        allowed = min(
-            _IMBALANCE * residual.cold, _MOST_RATIO * half.residual, _STILL_FALLING * last.residual
-        )
-        balanced = residual.norm <= max(allowed, negligible)
-        if not balanced or now.done < max(self.test_length, _SHORTEST):
+        # While a dual is far from converged, x can rest at a wrong point with a level residual.
+        allowed = min(FITTED.imbalance * residual.cold, FITTED.still_falling * last.residual)
+        balanced = residual.norm <= max(allowed, FITTED.negligible * progress.scale)
+        if not balanced or now.done < max(self.test_length, FITTED.shortest):
             return None
         if now.move is None or now.speed is None or half.move is None or last.speed is None:
             return None
-        if now.move < _STILL * progress.scale and now.done < _SHORTEST_IF_STILL:
+        shrinks = FITTED.fast_ratio * half.move <= now.move <= FITTED.most_ratio * half.move
+        if not (shrinks and now.speed < FITTED.slowing * last.speed and half.move):
             return None
-        if not now.speed < _SLOWING * last.speed:
-            # Noise goes back and forth, and a drift keeps its direction.
-            recent, earlier = (self._problem.known(v) for v in (now.x - last.x, last.x - half.x))
-            if now.move > negligible or self._problem.space.dot(recent, earlier) > 0:
-                return None
-            rest = _NOISE_SAFETY * now.move
-        elif _FAST_RATIO * half.move <= now.move <= _MOST_RATIO * half.move:
-            ratio = max(now.move / half.move, _LEAST_RATIO)
-            least = _RECENT * now.speed * (now.done - last.done)
-            rest = max(_SAFETY * now.move * ratio / (1 - ratio), least)
-        else:
-            return None
-        return max(rest, residual.norm) + progress.output_rounding
+        ratio = max(now.move / half.move, FITTED.least_ratio)
+        further = FITTED.safety * now.move * ratio / (1 - ratio)
+        recent = FITTED.recent * now.speed * (now.done - last.done)
+        return max(further, recent, residual.norm) + progress.output_rounding
