@@ -43,7 +43,7 @@ def uncompiled(monkeypatch):
 @pytest.fixture
 def without_kernels(monkeypatch):
     """Take the general path, where a kernel for each case would take minutes to compile."""
-    for module in ("fused", "primal_dual", "splitting"):
+    for module in ("fused", "primal_dual"):
         monkeypatch.setattr(
             f"pyproximal_composite._solving.methods.{module}.method.has_numba", bool
         )

@@ -12,13 +12,8 @@ class Balance(NamedTuple):
 
     scheme: Scheme
     dual_step_scale: float
-
-
-class StepSizes(NamedTuple):
-    """The primal step of a minimisation, and each block's share of the dual steps."""
-
-    tau: float
-    shares: tuple[float, ...]
+    #: Each block's share of it, unless they are equal.
+    shares: tuple[float, ...] = ()
 
 
 class Iterate(NamedTuple):
@@ -28,7 +23,6 @@ class Iterate(NamedTuple):
     #: The primal point, from the methods for which the duals do not determine it.
     x: Array | None = None
     balance: Balance | None = None
-    steps: StepSizes | None = None
 
     def after(self, earlier: "Iterate") -> "Iterate":
         """Return a start from these duals, with the `earlier` primal point if there is no later."""

@@ -1,4 +1,4 @@
-"""Relaxed primal-dual steps, with a diagonal metric for missing data or a spectral one."""
+"""Relaxed primal-dual steps. The primal step is diagonal, spectral, or the prox of a kernel."""
 
 from .method import Admm, PrimalDual
 

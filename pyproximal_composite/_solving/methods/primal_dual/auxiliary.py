@@ -20,7 +20,8 @@ from ...._stencil.locality import Local
 from ...._stencil.strips import Strip, strips
 from ...evidence.measurement import Gap, GapSizes, Measurement
 from ...evidence.progress import ROUNDING
-from .measuring import GENTLE, REPAIR_SHARE, Check
+from . import tuning
+from .measuring import Check
 
 #: With weights further apart than this, a repaired dual may prove nothing.
 _WEIGHT_RANGE = 100
@@ -208,7 +209,7 @@ class AuxiliaryCheck:
             v = self._duals(strip, duals, tau)
             channels = self._primal(strip, x)[0]
             c, (value, pairing, dual, residual) = self._on_rows(
-                strip, channels, v, tau, GENTLE * dual_step_scale
+                strip, channels, v, tau, tuning.FITTED.gentle * dual_step_scale
             )
             v *= taper[strip.held]
             leftover = self._repair(strip, v)
@@ -276,5 +277,5 @@ class AuxiliaryCheck:
             gaps=[repaired] * is_repaired,
             partial_gap=partial,
         )
-        primal_error = mismatch**2 + REPAIR_SHARE * max(value - partial.value, 0.0)
+        primal_error = mismatch**2 + tuning.FITTED.repair_share * max(value - partial.value, 0.0)
         return Check(measured, duals, [], abs(partial.value), primal_error)

@@ -1,40 +1,51 @@
-"""Balancing the primal and the dual step by the two errors."""
+"""Balancing the primal and the dual steps by the errors that a check finds.
+
+Each check comes later than the last, so the iteration keeps its convergence.
+"""
 
 import math
 
+from ...._model.problem import Problem
+from ...iterate import Balance
+from . import tuning
 from .measuring import Check
 from .metrics import Metric
 from .steps import Pace
 
-_MOMENTUM = 0.8
-#: The dual step follows the ratio of the two errors to this power, by at most this factor.
-#: Each check comes later than the last, so the iteration keeps its convergence.
-_GAIN = 0.25
-_MOST_CHANGE = 3.0
-_LEAST_SCALE = 1e-9
-_MOST_SCALE = 1e9
-#: The dual of ``g`` gets a longer step, by this factor, as its share of ``y - x`` grows.
-_G_STEP = 0.7
+#: The dual step stays within this factor of 1. Without data, 1 is no more than a guess.
+_RANGE = {True: 1e9, False: 1e100}
 
 
-class StepBalancer:
-    def __init__(self, metric: Metric, dual_step_scale: float) -> None:
+class Balancer:
+    def __init__(self, problem: Problem, metric: Metric, start: Balance) -> None:
+        self._has_data = problem.form.spec.has_quadratic
         self._metric = metric
-        self.dual_step_scale = dual_step_scale
+        self.dual_step_scale = start.dual_step_scale
+        self.shares = start.shares
         #: How many times heavier the primal metric is than it should need to be.
         self.safety_factor = 1.0
         self._g_step = 1.0
 
     def pace(self, slowdown: float = 1.0) -> Pace:
+        fitted = tuning.FITTED
         scale = self.dual_step_scale / slowdown
-        return Pace(scale, self.safety_factor * scale, _MOMENTUM, self._g_step)
+        momentum = fitted.momentum if self._has_data else fitted.momentum_without_data
+        return Pace(scale, self.safety_factor * scale, momentum, self._g_step, self.shares)
 
     def rebalance(self, found: Check, g_share: float | None) -> None:
         """`g_share` is the norm of the subgradient of ``g``, over that of ``y - x``."""
+        fitted = tuning.FITTED
         ratio = self._metric.error_ratio * found.dual_error / (found.primal_error or 1e-300)
-        change = min(max(ratio**_GAIN, 1 / _MOST_CHANGE), _MOST_CHANGE)
+        change = min(max(ratio**fitted.gain, 1 / fitted.most_change), fitted.most_change)
+        most = _RANGE[self._has_data]
         # For a smooth f both errors measure the error of x, and their ratio says nothing.
-        least = max(self._metric.natural_scale(found.duals) / _MOST_CHANGE, _LEAST_SCALE)
-        self.dual_step_scale = min(max(self.dual_step_scale * change, least), _MOST_SCALE)
+        least = max(fitted.least_spectral_share * self._metric.natural_scale(found.duals), 1 / most)
+        self.dual_step_scale = min(max(self.dual_step_scale * change, least), most)
         if g_share is not None:
-            self._g_step = 1 + _G_STEP * min(g_share, 1.0) * math.sqrt(self.dual_step_scale)
+            self._g_step = 1 + fitted.g_step * min(g_share, 1.0) * math.sqrt(self.dual_step_scale)
+        if total := sum(found.block_errors):
+            equal = 1 / len(found.block_errors)
+            shares = self.shares or [equal] * len(found.block_errors)
+            pairs = zip(shares, found.block_errors, strict=True)
+            mixed = [max(math.sqrt(s * e / total), fitted.least_share * equal) for s, e in pairs]
+            self.shares = tuple(share / sum(mixed) for share in mixed)

@@ -11,6 +11,7 @@ from ...._stencil.generator import Scheme
 from ...._stencil.locality import Local
 from ..base import Run
 from ..fused.sweeps import Sweeps, precisions
+from . import tuning
 from .metrics import SpectralMetric
 from .steps import Pace, State, Steps
 
@@ -19,8 +20,6 @@ if TYPE_CHECKING:
 
 #: Transforms are shared among threads from this many entries on.
 _THREADED = 2**15
-#: The accelerated steps that polish a dual. They cost about four of ADMM's.
-_POLISH = 64
 
 
 class _ByEngine(Steps):
@@ -108,7 +107,7 @@ class SpectralByEngine(_ByEngine):
         with self._local.engine(Scheme.MOMENTUM) as engine:
             sweeps = Sweeps(engine, self._problem, dict(enumerate(duals)))
             sweeps.wants_precision = self._refined
-            sweeps.advance(_POLISH)
+            sweeps.advance(tuning.FITTED.polish)
             engine.store(dict(enumerate(duals)))
         return duals
 

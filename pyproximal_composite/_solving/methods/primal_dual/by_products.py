@@ -1,82 +1,163 @@
 """The primal-dual steps through the products of each operator."""
 
-from abc import abstractmethod
+import math
 
 from ...._backends.arrays import Array, is_complex
+from ...._model.formulation import Block
+from ...._model.linear.map import NOT_FINITE
+from ...._model.placement import placed
 from ...._model.problem import Problem
-from ...step import balanced_steps
 from ..base import Run
-from .metrics import SpectralMetric
+from . import tuning
+from .primal_steps import PrimalStep
 from .steps import Pace, State, Steps
 
 
-class _ByProducts(Steps):
-    def __init__(self, problem: Problem) -> None:
+class DualStep:
+    """A block that takes a dual step. Its dual is ``mu * u``.
+
+    Attributes
+    ----------
+    z, residual, output : array
+        The point of the last step of a run, its ``C x + b - z``, and its ``u`` before relaxation.
+    force : float
+        The norm of ``C'u`` before that step.
+    """
+
+    def __init__(self, block: Block, dual: Array) -> None:
+        self.block = block
+        self.products = block.map.prepared()
+        self.u = self.output = self.z = self.residual = dual
+        self.mu = 1.0
+        self.force = 0.0
+        self._radial_gain = 0.0
+
+    def set_step(self, mu: float, radial: bool) -> None:
+        """Set the step, which may be `radial`: longer along the dual of a ball or a similar set.
+
+        The conjugate of a constraint is linear along ``u``, so only ``C'u`` corrects the length of
+        ``u``. That is slow where ``C'u`` is small, as for the residual of a fit to noisy data. The
+        metric ``mu (I + gain uu'/u'u)`` mends it, and is scaled to the norm that ``mu`` had.
+        """
+        linear = self.block.map
+        self._radial_gain = 0.0
+        f = self.block.function
+        if radial and f.indicator and not f.separable and self.force:
+            fitted = tuning.FITTED
+            seen = (self.force / max(linear.norm * linear.range.norm(self.u), self.force)) ** 2
+            gain = fitted.radial_share * (1 - seen)
+            self._radial_gain = gain / max(seen, gain / fitted.most_radial_gain)
+            mu /= 1 + self._radial_gain * seen
+        self.u = self.u * (self.mu / mu)
+        self.mu = mu
+
+    def take(self, x: Array, relaxation: float, last: bool) -> None:
+        block = self.block
+        c = self.products.forward(x)
+        c = c if block.offset is None else c + block.offset
+        a = self.u + c
+        z = block.function.prox(a, 1 / self.mu).astype(c.dtype, copy=False)
+        residual = c - z
+        if last:
+            self.z, self.residual, self.output = z.copy(), residual, a - z
+        space = block.map.range
+        if self._radial_gain and (square := space.dot(self.u, self.u)):
+            change = relaxation * self._radial_gain * space.dot(self.u, residual) / square
+            most = tuning.FITTED.most_radial_change
+            self.u *= 1 + min(max(change, -most), most)
+        self.u += relaxation * residual
+
+
+class ByProducts(Steps):
+    """The loop, around any primal step.
+
+    Attributes
+    ----------
+    dual_steps : dict
+        The blocks that the primal step does not take, by their index.
+    gradient, move, move_norm
+        What the last primal step was given and, without a quadratic term, how it moved ``x``.
+    """
+
+    def __init__(self, problem: Problem, primal: PrimalStep) -> None:
         self._problem = problem
-        self._s: Array | None = None
+        self._has_data = problem.form.spec.has_quadratic
+        self.primal = primal
+
+    def _first_dual(self, k: int, duals: list[Array] | None) -> Array:
+        form = self._problem.form
+        zeros = form.blocks[k].map.zeros()
+        # A cold dual makes up for the linear term that was taken out of its function.
+        v = duals[k] if duals else -placed(form.in_blocks[k].slope, form.spec.xp)
+        return (zeros + (v if is_complex(zeros) else v.real)).astype(zeros.dtype, copy=False)
 
     def begin(self, x: Array, duals: list[Array] | None) -> None:
-        self._duals = [block.map.zeros() for block in self._problem.blocks]
-        for k, v in enumerate(duals or []):
-            self._duals[k] += v if is_complex(self._duals[k]) else v.real
-        self._x = x
-        self._last = State(x, self._s, list(self._duals))
-
-    @abstractmethod
-    def _primal_step(self, gradient: Array, pace: Pace) -> Array:
-        """Return the next ``x``, given ``W (x - y) + tau C'v``."""
+        self.dual_steps = {
+            k: DualStep(block, self._first_dual(k, duals))
+            for k, block in enumerate(self._problem.blocks)
+            if k not in self.primal.blocks
+        }
+        self.primal.begin(x, [self._first_dual(k, duals) for k in self.primal.blocks])
+        self._x = x.copy()
+        self._output = x
+        self.move = 0 * x
+        self.move_norm = math.inf
 
     def run(self, count: int, pace: Pace, run: Run) -> None:
-        problem = self._problem
-        relaxation = 1 + pace.momentum
-        mus = balanced_steps(problem, pace.dual_step_scale)
-        duals = self._duals
-        for _ in range(count):
+        steps = self.dual_steps.values()
+        acting = max(sum(bool(step.block.map.norm) for step in steps), 1)
+        unit = pace.dual_step_scale / self._problem.largest_tau
+        for step, share in zip(steps, pace.shares or [1 / acting] * len(steps), strict=True):
+            mu = unit * share / (step.block.map.norm or 1.0) ** 2
+            step.set_step(mu, radial=not self._has_data)
+        for index in range(count):
             run.announce()
-            gradient = problem.weights * (self._x - problem.y)
-            for block, v in zip(problem.blocks, duals, strict=True):
-                gradient += problem.largest_tau * block.map.adjoint(v)
-            x = self._primal_step(gradient, pace)
-            move = x - self._x
-            ahead = x + move
-            self._x = self._x + relaxation * move
-            outputs = []
-            for k, (block, mu) in enumerate(zip(problem.blocks, mus, strict=True)):
-                a = duals[k] / mu + block.argument(ahead)
-                outputs.append(mu * (a - block.function.prox(a, 1 / mu)))
-                duals[k] = duals[k] + relaxation * (outputs[k] - duals[k])
-            self._last = State(x, self._s, outputs)
+            self._step(pace, last=index == count - 1)
+
+    def _gradient(self, last: bool) -> Array:
+        problem = self._problem
+        terms = [problem.weights * (self._x - problem.y)] if self._has_data or problem.tie else []
+        for step in self.dual_steps.values():
+            back = step.products.adjoint(step.u)
+            if last:
+                step.force = problem.space.norm(back)
+            terms.append(back * (problem.largest_tau * step.mu))
+        return sum(terms[1:], terms[0]) if terms else 0 * self._x
+
+    def _step(self, pace: Pace, last: bool) -> None:
+        space = self._problem.space
+        self.gradient = self._gradient(last)
+        x = self.primal.take(self._x, self.gradient, pace, self.move_norm)
+        move = x - self._x
+        relaxation = 1 + pace.momentum
+        if not self._has_data:
+            length = space.norm(move)
+            if not math.isfinite(length):
+                self.blame()
+            # Relaxation makes the parts that have converged oscillate. One plain step ends that.
+            if space.dot(move, self.move) < -tuning.FITTED.reversal * length * self.move_norm:
+                relaxation = 1.0
+            self.move, self.move_norm = move, length
+        self._output = x.copy() if last else x
+        ahead = x + move
+        self._x += relaxation * move
+        for step in self.dual_steps.values():
+            step.take(ahead, relaxation, last)
+
+    def blame(self) -> None:
+        """Raise an error that names the source of a NaN in the last step."""
+        for step in self.dual_steps.values():
+            finite = step.block.map.range.finite
+            if not finite(step.u):
+                raise step.block.not_finite(prox=finite(step.products.forward(self._x)))
+        if self._problem.space.finite(self.gradient):
+            raise ValueError(f"the prox of the function g {NOT_FINITE}")
+        raise next(iter(self.dual_steps.values())).block.not_finite(prox=False)
+
+    def point(self) -> Array:
+        return self._output
 
     def state(self) -> State:
-        return self._last
-
-
-class DiagonalByProducts(_ByProducts):
-    def _primal_step(self, gradient: Array, pace: Pace) -> Array:
-        problem = self._problem
-        steps = 1 / (problem.weights + pace.primal_metric_scale)
-        x = self._x - steps * gradient
-        if problem.g is None:
-            return x
-        return problem.g.prox(x, problem.largest_tau * steps).astype(x.dtype)
-
-
-class SpectralByProducts(_ByProducts):
-    def __init__(self, problem: Problem, metric: SpectralMetric) -> None:
-        super().__init__(problem)
-        self._metric = metric
-
-    def begin(self, x: Array, duals: list[Array] | None) -> None:
-        self._s = 0 * x if self._problem.g else None
-        super().begin(x, duals)
-
-    def _primal_step(self, gradient: Array, pace: Pace) -> Array:
-        g = self._problem.g
-        grid = self._metric.grid
-        planes = grid.planes_of(gradient if self._s is None else gradient + self._s)
-        change = grid.vector_of(self._metric.solve(planes, pace), gradient.dtype)
-        if g is not None and self._s is not None:
-            ahead = self._x - 2 * change
-            z = g.prox(ahead + self._s / pace.g_step, self._problem.largest_tau / pace.g_step)
-            self._s = self._s + (1 + pace.momentum) * pace.g_step * (ahead - z)
-        return self._x - change
+        duals = dict(zip(self.primal.blocks, self.primal.duals(), strict=True))
+        duals |= {k: step.mu * step.output for k, step in self.dual_steps.items()}
+        return State(self._output, self.primal.s, [duals[k] for k in range(len(duals))])

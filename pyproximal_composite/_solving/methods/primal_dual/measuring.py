@@ -13,14 +13,7 @@ from ...evidence.measurement import Gap, Measurement, Residual
 from ...evidence.progress import ROUNDING
 from ...step import adjoint_term_of, balanced_steps
 from ..residuals import residuals_of, scaled_residual_of
-
-#: Where there is a gap, the dual step that finds a subgradient pair is this much shorter than an
-#: iteration's, so that it hardly disturbs the dual.
-GENTLE = 1e-2
-#: What the missing entries add to the bound is a worst case, so only these parts of it count.
-_BOX_SHARE = 0.3
-REPAIR_SHARE = 0.03
-_SPREAD_SHARE = 0.2
+from . import tuning
 
 
 class Primal(NamedTuple):
@@ -38,6 +31,8 @@ class Check(NamedTuple):
     #: Squared errors. A larger dual step reduces the first, and a smaller one the second.
     dual_error: float = 1.0
     primal_error: float = 1.0
+    #: If the blocks with a dual step are to share it unequally: the error of each one's dual.
+    block_errors: tuple[float, ...] = ()
 
 
 def primal_of(problem: Problem, x: Array, s: Array | None, step: Values) -> Primal:
@@ -89,7 +84,9 @@ def check(
     displacement = space.norm(problem.known(moved))
     x_norm = space.norm(x)
     x_size = problem.data_norm + x_norm
-    mus = balanced_steps(problem, dual_step_scale * (GENTLE if has_duality_gap else 1))
+    mus = balanced_steps(
+        problem, dual_step_scale * (tuning.FITTED.gentle if has_duality_gap else 1)
+    )
     points, scaled_duals = _subgradient_pairs(problem, arguments, duals, mus)
     found = residuals_of(problem, x_size, arguments, points, scaled_duals, mus)
     duals = [mu * u for mu, u in zip(mus, scaled_duals, strict=True)]
@@ -150,17 +147,17 @@ def check(
     elif filling.box is not None:
         whole = filling.gap_in_box(gap, e, x, e_rounding)
         measured = measured._replace(gaps=[whole], partial_gap=gap)
-        primal_error += _BOX_SHARE * abs(whole.value - gap.value)
+        primal_error += tuning.FITTED.box_share * abs(whole.value - gap.value)
     elif filling.can_repair and (
         repaired := filling.gap_of_repaired(gap, found.states, duals, e, adjoint_term, e_rounding)
     ):
         measured = measured._replace(gaps=[repaired], partial_gap=gap)
-        primal_error += REPAIR_SHARE * max(repaired.value - gap.value, 0.0)
+        primal_error += tuning.FITTED.repair_share * max(repaired.value - gap.value, 0.0)
     else:
         # The gap answers for all but the missing entries, so only they are left to an estimate.
         loose = e - known
         parts = [*(r[:0].copy() for r in found.arrays), loose]
         watched = Residual(parts, space.norm(loose), measured.adjoint_norm)
         measured = measured._replace(partial_gap=gap, watched=watched)
-        primal_error += _SPREAD_SHARE * watched.norm * _spread(problem, x)
+        primal_error += tuning.FITTED.spread_share * watched.norm * _spread(problem, x)
     return Check(measured, duals, found.arrays, abs(gap.value), primal_error)

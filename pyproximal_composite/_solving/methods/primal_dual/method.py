@@ -2,10 +2,13 @@
 
 import math
 from collections.abc import Callable
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
+from itertools import compress
 
 from ...._backends.compilation import has_numba
+from ...._model.linear.coefficients import NotLocal
 from ...._model.problem import Problem
+from ...._stencil.generator import Scheme
 from ...._stencil.locality import Local
 from ... import costs
 from ...evidence.filling import Filling
@@ -13,12 +16,13 @@ from ...iterate import Iterate
 from ...options import Options
 from ...step import balanced_steps
 from ..base import Iterative, Run, Toolbox, require
-from ..splitting import Splitting
 from .auxiliary import AuxiliaryCheck
 from .by_engine import DiagonalByEngine, SpectralByEngine
-from .by_products import DiagonalByProducts, SpectralByProducts
+from .by_products import ByProducts
+from .inner_prox import KernelProx
 from .metrics import Metric, SpectralMetric
 from .preconditioner import FFTPreconditioner
+from .primal_steps import Diagonal, Spectral
 from .run import PrimalDualRun
 from .settling import AuxiliaryRun, SettlingRun
 from .steps import Steps
@@ -31,6 +35,22 @@ def _examine(problem: Problem, local: Local | None) -> None:
         block.examine()
 
 
+def _inner_terms(tools: Toolbox) -> tuple[Local | None, list[int]]:
+    """Return the terms whose prox a kernel can take together with ``g``, and their blocks."""
+    form = tools.form
+    # A convolution may be local too, but an FFT applies it sooner than a kernel compiles.
+    maps = [block.map for block in form.blocks]
+    known = [m.node.explicit or m.node.has_derivative or m.sparse is not None for m in maps]
+    blocks = list(compress(range(len(maps)), known))
+    with suppress(NotLocal):
+        while blocks and has_numba():
+            local = Local(form.prox_of(blocks), tools.memo, tools.scope)
+            if local.whole:
+                return local, blocks
+            blocks = [blocks[term.block] for term in local.found.terms]
+    return None, []
+
+
 def _run(
     problem: Problem,
     options: Options,
@@ -38,8 +58,9 @@ def _run(
     metric: Metric,
     make_steps: Callable[[ExitStack], Steps],
 ) -> Run:
-    filling = None if problem.missing is None else Filling(problem, problem.missing)
-    settles = filling is not None and problem.form.has_duality_gap and filling.can_repair
+    missing = problem.missing if problem.form.has_duality_gap else None
+    filling = None if missing is None else Filling(problem, missing)
+    settles = filling is not None and filling.can_repair
     kind = SettlingRun if settles else PrimalDualRun
     return kind(problem, options, start, metric, make_steps, filling)
 
@@ -54,8 +75,8 @@ class PrimalDual(Iterative):
 
     def __init__(self, tools: Toolbox) -> None:
         super().__init__(tools)
-        self._splitting = None if tools.form.spec.has_quadratic else Splitting(tools)
-        self._local = None if self._splitting else tools.local
+        self._tools = tools
+        self._local = tools.local if tools.form.spec.has_quadratic else None
         self._auxiliary = AuxiliaryCheck.of(self._local) if has_numba() else None
 
     def _only_auxiliary(self, problem: Problem) -> AuxiliaryCheck | None:
@@ -64,7 +85,13 @@ class PrimalDual(Iterative):
         return self._auxiliary if complete else None
 
     def remarks(self) -> list[str]:
-        return self._splitting.remarks() if self._splitting else []
+        if self.form.spec.has_quadratic:
+            return []
+        inner = len(_inner_terms(self._tools)[1])
+        return [
+            f"Each iteration takes one pair of products with {len(self.form.blocks) - inner} of "
+            f"the operators. A compiled loop takes the prox of the other {inner}."
+        ]
 
     def takes_single(self, problem: Problem, options: Options) -> bool:
         return self._only_auxiliary(problem) is not None
@@ -74,16 +101,18 @@ class PrimalDual(Iterative):
         return costs.KERNEL_STEP if self._local and has_numba() else 1.0
 
     def start(self, problem: Problem, options: Options, start: Iterate) -> Run:
-        if self._splitting:
-            return self._splitting.start(problem, start)
-        local = self._local
+        has_quadratic = self.form.spec.has_quadratic
+        local, inner = (self._local, []) if has_quadratic else _inner_terms(self._tools)
         _examine(problem, local)
         metric = Metric(problem)
 
         def make_steps(loans: ExitStack) -> Steps:
+            if local and inner:
+                engine = loans.enter_context(local.engine(Scheme.MOMENTUM))
+                return ByProducts(problem, KernelProx(problem, engine, local, inner))
             if local and local.whole and has_numba():
                 return DiagonalByEngine(problem, loans.enter_context(local.engine(metric.scheme)))
-            return DiagonalByProducts(problem)
+            return ByProducts(problem, Diagonal(problem))
 
         if check := self._only_auxiliary(problem):
             return AuxiliaryRun(problem, options, start, metric, make_steps, check)
@@ -131,7 +160,7 @@ class Admm(Iterative):
 
         def make_steps(loans: ExitStack) -> Steps:
             if not has_numba():
-                return SpectralByProducts(problem, metric)
+                return ByProducts(problem, Spectral(problem, metric))
             engine = loans.enter_context(local.engine(metric.scheme))
             return SpectralByEngine(problem, engine, local, metric)
 

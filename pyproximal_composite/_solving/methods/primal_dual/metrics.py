@@ -10,13 +10,9 @@ from ...._model.problem import Problem
 from ...._stencil.generator import Scheme
 from ...._stencil.grid import Grid
 from ...step import adjoint_term_of
+from . import tuning
 from .preconditioner import FFTPreconditioner
 from .steps import Pace
-
-#: A cold start has this dual step.
-FIRST_SCALE = 12.0
-#: A spectral metric wants one that is this many times the ratio of the dual to ``C y``.
-_SPECTRAL_SCALE = 40.0
 
 
 class Metric:
@@ -42,10 +38,10 @@ class Metric:
 class SpectralMetric(Metric):
     scheme = Scheme.SPECTRAL
     is_proved = False
-    error_ratio = 0.2
 
     def __init__(self, problem: Problem, grid: Grid, preconditioner: FFTPreconditioner) -> None:
         super().__init__(problem)
+        self.error_ratio = tuning.FITTED.spectral_error_ratio
         self.grid = grid
         self._preconditioner = preconditioner
         self._masses = np.ones(1)
@@ -72,8 +68,8 @@ class SpectralMetric(Metric):
 
     def natural_scale(self, duals: list[Array]) -> float:
         if not (duals and self._data_size):
-            return FIRST_SCALE
+            return tuning.FITTED.first_scale
         each = zip(self._problem.blocks, duals, strict=True)
         dual_scale = math.hypot(*(block.map.norm * block.map.range.norm(v) for block, v in each))
         ratio = self._problem.largest_tau * dual_scale / self._data_size
-        return max(_SPECTRAL_SCALE * ratio, FIRST_SCALE)
+        return max(tuning.FITTED.spectral_scale * ratio, tuning.FITTED.first_scale)

@@ -1,4 +1,4 @@
-"""One primal-dual solve: when it is checked, and the best point so far."""
+"""One primal-dual solve: when it is checked and rebalanced, and the best point so far."""
 
 import math
 from collections.abc import Callable
@@ -17,25 +17,13 @@ from ...options import Options
 from ...step import adjoint_term_of
 from ..base import Run
 from ..residuals import cold_residual_of
-from .balancer import StepBalancer
+from . import tuning
+from .balancer import Balancer
+from .by_products import ByProducts
 from .measuring import Check, Primal, check, primal_of
-from .metrics import FIRST_SCALE, Metric
+from .metrics import Metric
+from .moves import MoveCheck
 from .steps import Pace, State, Steps
-
-FIRST_CHECK = 16
-#: A residual that has grown this much, or has not fallen for so many checks, shows the metric to be
-#: too light. It is then made `_HEAVIER`.
-_GROWTH = 100.0
-_MOST_SETBACKS = 5
-_HEAVIER = 3.0
-#: Single precision serves until the partial bound is this part of ``norm(y - x)``, and while that
-#: is more than this part of ``norm(y)``.
-_SINGLE_LIMIT = 3e-3
-#: It also ends after so many iterations, or if a check leaves more than `_STUCK` of the bound
-#: within `_SINGLE_FLOOR` times the floor of double precision, which is a few times its own floor.
-_SINGLE_ITERATIONS = 2000
-_STUCK = 0.8
-_SINGLE_FLOOR = 1e5
 
 
 class PrimalDualRun(Run):
@@ -55,26 +43,38 @@ class PrimalDualRun(Run):
         self._metric = metric
         self._filling = filling
         self._searcher = Searcher(problem)
-        self._cold_residual = 0.0 if problem.form.has_duality_gap else cold_residual_of(problem)
-        self._steps = make_steps(self.borrowed)
-        balance = start.balance
-        self._resumed = balance is not None and balance.scheme is metric.scheme
-        if balance is not None and start.x is not None and self._resumed:
-            x = start.x
-            scale = balance.dual_step_scale
-        else:
-            x = metric.first_point(start.duals)
-            x = x if start.x is None else problem.known(x) + start.x - problem.known(start.x)
-            scale = max(metric.natural_scale(start.duals), FIRST_SCALE)
-        self._balancer = StepBalancer(metric, scale)
-        self._steps.begin(x.astype(problem.y.dtype, copy=False), start.duals)
+        has_data = problem.form.spec.has_quadratic
+        estimates = has_data and not problem.form.has_duality_gap
+        self._cold_residual = cold_residual_of(problem) if estimates else 0.0
+        self._steps = steps = make_steps(self.borrowed)
+        known = start.balance if start.balance and start.balance.scheme is metric.scheme else None
+        self._resumed = known is not None
+        x = start.x
+        if x is None:
+            known, x = None, metric.first_point(start.duals)
+        elif has_data and not known:
+            # Only the entries without data keep their last values.
+            x = problem.known(metric.first_point(start.duals)) + x - problem.known(x)
+        if known is None:
+            scale = max(metric.natural_scale(start.duals), tuning.FITTED.first_scale)
+            known = Balance(metric.scheme, scale)
+        steps.begin(x.astype(problem.y.dtype, copy=False), start.duals)
         if not options.allows_single:
-            self._steps.refine()
+            steps.refine()
+        self._moves: MoveCheck | None = None
+        #: The least iterations between two checks, and about how many a check costs.
+        self._spacing, self._check_cost = tuning.FITTED.spacing, steps.measurement
+        if isinstance(steps, ByProducts) and not has_data:
+            self._moves = MoveCheck(problem, steps)
+            self._spacing, self._check_cost = tuning.FITTED.spacing_by_moves, 0
+            if len(known.shares) != len(steps.dual_steps):
+                known = known._replace(shares=())
+        self._balancer = Balancer(problem, metric, known)
         self._done = 0
         self._setbacks = 0
         #: When the iteration last began afresh. Its checks are spaced from there.
         self._began = 0
-        self._next_check = FIRST_CHECK * (1 + (self._steps.measurement > FIRST_CHECK))
+        self._next_check = self._spacing * (1 + (self._check_cost > self._spacing))
         self._best: tuple[Check, Progress] | None = None
         #: Whether the driver can foresee when the bound will be met.
         self._foreseeable = False
@@ -83,11 +83,11 @@ class PrimalDualRun(Run):
     def check_interval(self, asked: int) -> int:
         if not self._options.adapts:
             return self._options.cap
-        if self._resumed and not self._done:
+        if self._resumed and not (self._done or self._moves):
             return 2
         spacing = max(self._next_check - self._done, 1)
         if self._foreseeable:
-            return min(spacing, max(asked, self._steps.measurement // 2))
+            return min(spacing, max(asked, self._check_cost // 2))
         return spacing
 
     def _pace(self) -> Pace:
@@ -95,17 +95,17 @@ class PrimalDualRun(Run):
 
     def advance(self, count: int) -> int:
         pace = self._pace()
-        # The first steps remove a rough start at once, which relaxation would make ring.
-        plain = 0 if self._resumed else min(max(2 - self._done, 0), count)
+        plain = 0 if self._resumed else min(max(tuning.FITTED.plain_steps - self._done, 0), count)
         with np.errstate(over="ignore", invalid="ignore"):
-            self._steps.run(plain, pace._replace(momentum=0.0), self)
+            if plain:
+                self._steps.run(plain, pace._replace(momentum=0.0), self)
             if count > plain:
                 self._steps.run(count - plain, pace, self)
         self._done += count
         return count
 
     def current(self) -> Array:
-        return self._steps.state().x
+        return self._steps.point()
 
     def _primal(self, state: State) -> Primal:
         problem = self._problem
@@ -117,8 +117,11 @@ class PrimalDualRun(Run):
         return primal_of(problem, x, s, 1 / (problem.weights + scale))
 
     def _check(self) -> tuple[Primal, Check]:
-        state = self._steps.state()
         scale = self._balancer.dual_step_scale
+        if self._moves:
+            found = self._moves(scale)
+            return Primal(found.measured.x, None, []), found
+        state = self._steps.state()
         with np.errstate(over="ignore", invalid="ignore"):
             primal = self._primal(state)
             duals = self._steps.polished(state.duals)
@@ -129,8 +132,9 @@ class PrimalDualRun(Run):
         """Say whether the metric has proved too light, given the size of the primal error."""
         if progress.measured.failure:
             return True
-        grew = size > _GROWTH * max(self._least_residual, progress.displacement)
-        idle = self._setbacks > _MOST_SETBACKS and size > _GROWTH * progress.floor
+        growth = tuning.FITTED.unstable_growth
+        grew = size > growth * max(self._least_residual, progress.displacement)
+        idle = self._setbacks > tuning.FITTED.most_setbacks and size > growth * progress.floor
         return grew or (idle and not self._metric.is_proved)
 
     def _is_best(self, progress: Progress) -> bool:
@@ -147,11 +151,13 @@ class PrimalDualRun(Run):
         progress = assess(found.measured)
         size = math.sqrt(found.primal_error)
         self._setbacks += self._done >= self._next_check
-        may_recover = self._balancer.safety_factor < _GROWTH
+        # Without data there is no point that is known to be a safe start.
+        may_recover = self._problem.form.spec.has_quadratic
+        may_recover &= self._balancer.safety_factor < tuning.FITTED.unstable_growth
         if self._best is not None and may_recover and self._is_unstable(progress, size):
             self._begin_again(*self._best)
             return self._best[0].measured
-        if found.measured.failure:
+        if found.measured.failure and not self._moves:
             # This names the source of a NaN, if it is the user's.
             cold_residual_of(self._problem)
         self._least_residual = min(self._least_residual, size)
@@ -166,7 +172,7 @@ class PrimalDualRun(Run):
                 measured = measured._replace(failure="infeasible")
             self._settle_precision(progress)
             age = self._done - self._began
-            spacing = max(FIRST_CHECK, age // 4, min(age, 3 * self._steps.measurement))
+            spacing = max(self._spacing, age // 4, min(age, 3 * self._check_cost))
             self._next_check = self._done + spacing
             self._steer(primal, found, progress)
         # They are as large as the dual.
@@ -183,13 +189,13 @@ class PrimalDualRun(Run):
 
     def _begin_again(self, best: Check, progress: Progress) -> None:
         """Go on with a heavier metric, from the best point if it is proved better than ``y``."""
-        self._balancer.safety_factor *= _HEAVIER
+        self._balancer.safety_factor *= tuning.FITTED.heavier
         self._setbacks = 0
         self._began = self._done
         if (progress.bound or 0) < progress.displacement / 2:
             self._steps.begin(best.measured.x, best.duals)
         else:
-            self._balancer.dual_step_scale = FIRST_SCALE
+            self._balancer.dual_step_scale = tuning.FITTED.first_scale
             self._steps.begin(self._problem.y, None)
 
     def _steer(self, primal: Primal, found: Check, progress: Progress) -> None:
@@ -202,18 +208,21 @@ class PrimalDualRun(Run):
 
     def _settle_precision(self, progress: Progress) -> None:
         partial = progress.partial_bound or progress.bound or math.inf
-        stuck = _STUCK * self._partial_bound < partial < _SINGLE_FLOOR * progress.floor
+        fitted = tuning.FITTED
+        near_floor = partial < fitted.single_floor * progress.floor
+        stuck = near_floor and partial > fitted.single_stuck * self._partial_bound
         self._partial_bound = partial
         if (
             stuck
-            or not _SINGLE_LIMIT * progress.displacement < partial < math.inf
-            or progress.displacement < _SINGLE_LIMIT * self._problem.y_norm
-            or self._done > _SINGLE_ITERATIONS
+            or not fitted.single_limit * progress.displacement < partial < math.inf
+            or progress.displacement < fitted.single_limit * self._problem.y_norm
+            or self._done > fitted.single_iterations
         ):
             self._steps.refine()
 
     def end(self) -> Iterate:
         assert self._best is not None
         best = self._best[0]
-        balance = Balance(self._metric.scheme, self._balancer.dual_step_scale)
+        balancer = self._balancer
+        balance = Balance(self._metric.scheme, balancer.dual_step_scale, balancer.shares)
         return Iterate(best.duals, best.measured.x.copy(), balance)

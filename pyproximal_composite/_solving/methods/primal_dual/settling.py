@@ -16,22 +16,12 @@ from ...evidence.measurement import Measurement
 from ...evidence.progress import Progress
 from ...iterate import Iterate
 from ...options import Options
+from . import tuning
 from .auxiliary import AuxiliaryCheck
 from .measuring import Check, Primal
 from .metrics import Metric
-from .run import FIRST_CHECK, PrimalDualRun
+from .run import PrimalDualRun
 from .steps import Pace, State, Steps
-
-#: ``x`` is held once the partial bound is within this part of the aim.
-_READY = 0.75
-_GENTLER = 20.0
-#: It is held for as long as each check shrinks the bound to this part.
-_STILL_SETTLING = 0.8
-#: The iterations that a bound needs grow like its inverse to about this power.
-_GROWTH_POWER = 0.7
-#: Single precision serves for a tolerance of this many times its floor, and for so many iterations.
-_NEAR_FLOOR = 1.5
-_SINGLE_ITERATIONS = 6000
 
 
 class SettlingRun(PrimalDualRun):
@@ -46,7 +36,7 @@ class SettlingRun(PrimalDualRun):
         return super().check_interval(asked)
 
     def _pace(self) -> Pace:
-        return self._balancer.pace(_GENTLER if self._held else 1.0)
+        return self._balancer.pace(tuning.FITTED.slowdown if self._held else 1.0)
 
     def _primal(self, state: State) -> Primal:
         return self._held or super()._primal(state)
@@ -74,18 +64,19 @@ class SettlingRun(PrimalDualRun):
         aim = min(self._aim, max(tolerance, 2 * progress.floor))
         bound = progress.bound
         if self._held:
-            if bound <= aim or bound > _STILL_SETTLING * self._last_bound:
+            if bound <= aim or bound > tuning.FITTED.still_settling * self._last_bound:
                 self._aim = progress.partial_bound
                 self._held = None
-            self._next_check = done + max(FIRST_CHECK, done // 6)
-        elif progress.partial_bound <= _READY * aim:
+            self._next_check = done + max(self._spacing, done // 6)
+        elif progress.partial_bound <= tuning.FITTED.ready * aim:
             self._held = primal
-            self._next_check = done + max(FIRST_CHECK, done // 3)
+            self._next_check = done + max(self._spacing, done // 3)
         else:
             super()._steer(primal, found, progress)
             if aim > 0:
-                ready_at = done * (progress.partial_bound / (_READY * aim)) ** _GROWTH_POWER
-                self._next_check = int(min(self._next_check, ready_at + FIRST_CHECK))
+                excess = progress.partial_bound / (tuning.FITTED.ready * aim)
+                ready_at = done * excess**tuning.FITTED.growth_power
+                self._next_check = int(min(self._next_check, ready_at + self._spacing))
         self._last_bound = bound
 
 
@@ -117,9 +108,9 @@ class AuxiliaryRun(SettlingRun):
         problem = self._problem
         # The floor grows with the root of the precision.
         floor = progress.floor * math.sqrt(epsilon(np.dtype(np.float32)) / progress.precision)
-        near = progress.partial_bound < _NEAR_FLOOR * floor
-        tolerance = self._tolerance(progress)
-        if (near and tolerance < _NEAR_FLOOR * floor) or self._done > _SINGLE_ITERATIONS:
+        needed = max(progress.partial_bound, self._tolerance(progress))
+        near = needed < tuning.FITTED.auxiliary_floor * floor
+        if near or self._done > tuning.FITTED.auxiliary_single_iterations:
             self._lacks_digits = problem.can_be_widened
             if not self._lacks_digits:
                 self._steps.refine()

@@ -1,6 +1,6 @@
 """The relaxed primal-dual iteration of Chambolle and Pock.
 
-With the weights ``W`` of the data and a metric ``M``, one iteration is::
+With the weights ``W`` of the data, which may be 0, and a metric ``M``, one iteration is::
 
     x+ = x - inv(M) (W (x - y) + tau C'v),    v+ = prox(v + mu (C (2 x+ - x) + b)),
 
@@ -23,6 +23,8 @@ class Pace(NamedTuple):
     momentum: float
     #: The step of the dual of ``g``.
     g_step: float
+    #: The part of the dual step for each block that takes one. Without any, they share equally.
+    shares: tuple[float, ...]
 
 
 class State(NamedTuple):
@@ -33,7 +35,7 @@ class State(NamedTuple):
 
 
 class Steps(ABC):
-    #: About how many iterations a measurement costs.
+    #: About how many iterations a measurement by products costs.
     measurement = 3
 
     @abstractmethod
@@ -45,7 +47,11 @@ class Steps(ABC):
 
     @abstractmethod
     def state(self) -> State:
-        """Return copies of the last outputs, before their relaxation."""
+        """Return the last outputs, before their relaxation. No later step changes them."""
+
+    def point(self) -> Array:
+        """Return the ``x`` of `state`. The next step may overwrite it."""
+        return self.state().x
 
     def polished(self, duals: list[Array]) -> list[Array]:
         """Return duals with a smaller gap, if such are cheap to get."""
