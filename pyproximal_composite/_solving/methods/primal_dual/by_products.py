@@ -51,6 +51,15 @@ class DualStep:
         self.u = self.u * (self.mu / mu)
         self.mu = mu
 
+    def length(self, change: Array) -> float:
+        """Return the norm of a change of the dual. A part that has a longer step counts less."""
+        space = self.block.map.range
+        square = space.dot(change, change)
+        if self._radial_gain and (size := space.norm(self.u)):
+            along = space.dot(self.u, change) / size
+            square -= along**2 * self._radial_gain / (1 + self._radial_gain)
+        return math.sqrt(square)
+
     def take(self, x: Array, relaxation: float, last: bool) -> None:
         block = self.block
         c = self.products.forward(x)

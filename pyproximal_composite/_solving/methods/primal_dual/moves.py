@@ -109,8 +109,10 @@ class MoveCheck:
         outer = self._steps.dual_steps
         mark, self._mark = self._mark, state
         growth = [v - old for v, old in zip(state.duals, mark.duals, strict=True)]
-        each = list(zip(blocks, growth, strict=True))
-        moves = [block.map.norm * block.map.range.norm(change) for block, change in each]
+        lengths = [
+            outer[k].length if k in outer else b.map.range.norm for k, b in enumerate(blocks)
+        ]
+        moves = [b.map.norm * lengths[k](growth[k]) for k, b in enumerate(blocks)]
         # Where no point is feasible, the duals grow along the certificate.
         length = measured.watched.norm * len(blocks) / (sum(moves) or 1.0)
         for k, block in enumerate(blocks):
