@@ -39,7 +39,9 @@ class Effort:
         if chain is None or self._options.rtol is not None:
             return 0.0
         late = at_floor or done >= max(_CHAIN_FACTOR * chain.niter, _CHAIN_ITERATIONS)
-        if not late or progress.displacement > self._previous.displacement:
+        # The exact steps of that method never grow, but a computed one may, by its own error.
+        error = progress.bound or (progress.rounding_error if progress.at_rounding else 0.0)
+        if not late or progress.displacement > self._previous.displacement + error:
             return 0.0
         return float(chain.tolerance / (chain.length + 1) ** _SUMMABLE)
 
