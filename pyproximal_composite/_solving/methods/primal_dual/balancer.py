@@ -42,7 +42,9 @@ class Balancer:
         least = max(fitted.least_spectral_share * self._metric.natural_scale(found.duals), 1 / most)
         self.dual_step_scale = min(max(self.dual_step_scale * change, least), most)
         if g_share is not None:
-            self._g_step = 1 + fitted.g_step * min(g_share, 1.0) * math.sqrt(self.dual_step_scale)
+            root = math.sqrt(self.dual_step_scale)
+            most_share = max(fitted.most_g_share * root, 1.0)
+            self._g_step = 1 + fitted.g_step * min(g_share, most_share) * root
         if total := sum(found.block_errors):
             equal = 1 / len(found.block_errors)
             shares = self.shares or [equal] * len(found.block_errors)

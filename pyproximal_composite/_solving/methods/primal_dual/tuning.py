@@ -78,6 +78,9 @@ class Tuning:
     least_spectral_share: float = 1 / 3
     #: The dual of ``g`` gets a longer step, by this factor, as its share of ``y - x`` grows.
     g_step: float = 0.7
+    #: That share exceeds 1 where ``g`` holds entries against the other terms. It counts up to this
+    #: many times the root of the dual step. Suite: pinned.
+    most_g_share: float = 0.1
     #: The accelerated steps that polish a dual. They cost about four of ADMM's.
     polish: int = 64
     #: A residual that has grown this much, or has not fallen for so many checks, shows a metric to
