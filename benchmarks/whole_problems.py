@@ -134,6 +134,20 @@ def known_noise(side: int) -> Reconstruction:
     return Reconstruction(A, tight, (1.0, 1.0), heavy_misfit=loose)
 
 
+def noise_ball(side: int, blur: str, picture: str, noise: float, radius: float) -> Reconstruction:
+    """Deblur within `radius` times the expected norm of the noise."""
+    A = BLURS[blur](side)
+    data = A @ photograph(picture, side, 0).ravel() + noise * _noise(side**2)
+    return Reconstruction(A, pp.EuclideanBall(data, radius * noise * side), (1.0, 1.0))
+
+
+BLURS: dict[str, Callable[[int], Any]] = {
+    "narrow": lambda side: _gaussian(side, 1.0),
+    "Gaussian": _gaussian,
+    "wide": lambda side: _gaussian(side, 3.0),
+    "box": lambda side: _convolution(side, np.ones((5, 5))),
+    "motion": lambda side: motion_blur(side).A,
+}
 PROBLEMS: dict[str, Callable[[int], Reconstruction]] = {
     build.__name__: build
     for build in (

@@ -12,6 +12,7 @@ def main() -> None:
         "stencils": stencils.run,
         "weights": weights.sweep,
         "gaps": weights.gaps,
+        "pinned": weights.pinned,
         "photographs": weights.photographs,
         "series": calls.series,
         "lure": calls.lure_steps,
@@ -31,6 +32,8 @@ def main() -> None:
         "choose-tau": learning.weights,
         "choose-tau-series": learning.series_weights,
         "whole": whole.pictures,
+        "whole-counts": whole.counts,
+        "noise-balls": whole.noise_balls,
         "whole-large": whole.large,
         "whole-series": whole.series,
     }

@@ -9,7 +9,12 @@ import pylops
 import pyproximal as pp
 from skimage.restoration import denoise_tv_chambolle
 
-from pyproximal_composite import CompositeProx, TotalGeneralizedVariation, TotalVariation
+from pyproximal_composite import (
+    CompositeProx,
+    SumCompositeProx,
+    TotalGeneralizedVariation,
+    TotalVariation,
+)
 
 from ..measure import ratio
 from ..problems import photograph, volume
@@ -56,6 +61,22 @@ def gaps() -> Iterator[str]:
             _call(TotalVariation, y, weight),
         )
         yield f"TGV, 256², weight {weight}, time over that of TV: {cost:.1f}"
+
+
+def pinned() -> Iterator[str]:
+    y = photograph(size=48).ravel()
+    gradient = pylops.Gradient((48, 48), kind="forward")
+    for share in (0.01, 0.1, 0.4):
+        fixed = np.random.default_rng(0).random(y.size) < share
+        box = pp.Box(np.where(fixed, y, -np.inf), np.where(fixed, y, np.inf))
+        P = SumCompositeProx(box, pp.L21(2), gradient)
+        results = [P.solve(y, 5.0)]
+        results += [P.solve(P.result.x, 5.0) for _ in range(39)]
+        counts = [result.niter for result in results]
+        yield (
+            f"{share:.0%} of 48² fixed, 40 proximal point steps: {sum(counts)} iterations, at most "
+            f"{max(counts)} in one, {sum(result.converged for result in results)} converged"
+        )
 
 
 def photographs() -> Iterator[str]:

@@ -1,5 +1,6 @@
 """`minimize` on whole problems, beside a tuned `PrimalDual` and beside Clarabel."""
 
+import time
 import tracemalloc
 from collections.abc import Iterator
 from functools import partial
@@ -22,7 +23,7 @@ from pyproximal_composite import (
 
 from ..measure import clock, duration, in_turns
 from ..peers import Entry, Tuned
-from ..whole_problems import PROBLEMS, Reconstruction
+from ..whole_problems import PROBLEMS, Reconstruction, noise_ball
 
 #: The peer is not asked for a smaller error, since the reference is not much better.
 _FLOOR = 3e-5
@@ -30,6 +31,17 @@ _FLOOR = 3e-5
 _LONGER = 6
 #: The shares of the dual step that the peer may give to the gradient.
 _SHARES = (0.5, 0.15)
+#: A blur, a picture, the noise, and the radius of the ball over the norm of that noise.
+_NOISE_BALLS = (
+    ("Gaussian", "camera", 0.01, 1.0),
+    ("Gaussian", "camera", 0.01, 0.97),
+    ("narrow", "astronaut", 0.02, 1.0),
+    ("wide", "coins", 0.03, 1.0),
+    ("motion", "astronaut", 0.01, 1.0),
+    ("box", "camera", 0.005, 1.0),
+    ("box", "chelsea", 0.05, 1.02),
+    ("Gaussian", "coffee", 0.002, 1.1),
+)
 
 
 class _Free(pp.ProxOperator):
@@ -119,17 +131,47 @@ def _race(title: str, problem: Reconstruction, weight: float) -> tuple[float, st
     return ratio, f"| {' | '.join(cells)} |"
 
 
-def pictures(side: int = 128, names: tuple[str, ...] = tuple(PROBLEMS)) -> Iterator[str]:
-    yield "| Problem | Times faster | Our time | Iterations: ours, the peer's | Our error |"
-    ratios = []
+def _cases(side: int, names: tuple[str, ...]) -> Iterator[tuple[str, Reconstruction, float]]:
     for name in names:
         problem = PROBLEMS[name](side)
         heavy = problem._replace(misfit=problem.heavy_misfit or problem.misfit)
         cases = zip(("light", "heavy"), (problem, heavy), problem.weights, strict=True)
         for label, case, weight in cases:
-            ratio, line = _race(f"{name.replace('_', ' ')}, {label}", case, weight)
-            ratios.append(ratio)
-            yield line
+            yield f"{name.replace('_', ' ')}, {label}", case, weight
+
+
+def _count(title: str, problem: Reconstruction, weight: float) -> str:
+    """Describe the default call. Its error is relative to what the tolerance is relative to."""
+    _statement(problem, weight, rtol=0, niter=8).minimize()
+    began = time.process_time()
+    result = _statement(problem, weight).minimize()
+    seconds = time.process_time() - began
+    reference = _statement(problem, weight, rtol=0, niter=_LONGER * result.niter).minimize().x
+    error = np.linalg.norm(result.x - reference) / np.linalg.norm(reference - reference.mean())
+    return (
+        f"{title}: {result.niter} iterations, {duration(seconds)}, error {error:.0e}, "
+        f"{result.status}"
+    )
+
+
+def counts(side: int = 128, names: tuple[str, ...] = tuple(PROBLEMS)) -> Iterator[str]:
+    for case in _cases(side, names):
+        yield _count(*case)
+
+
+def noise_balls(side: int = 128) -> Iterator[str]:
+    for case in _NOISE_BALLS:
+        title = "{} blur of {}, noise {}, radius {}".format(*case)
+        yield _count(title, noise_ball(side, *case), 1.0)
+
+
+def pictures(side: int = 128, names: tuple[str, ...] = tuple(PROBLEMS)) -> Iterator[str]:
+    yield "| Problem | Times faster | Our time | Iterations: ours, the peer's | Our error |"
+    ratios = []
+    for case in _cases(side, names):
+        ratio, line = _race(*case)
+        ratios.append(ratio)
+        yield line
     yield f"median {np.median(ratios):.1f}, from {min(ratios):.1f} to {max(ratios):.1f}"
 
 
