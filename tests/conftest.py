@@ -2,6 +2,7 @@ import atexit
 import gc
 import os
 import shutil
+import sys
 import tempfile
 from importlib.util import find_spec
 
@@ -43,10 +44,12 @@ def uncompiled(monkeypatch):
 @pytest.fixture
 def without_kernels(monkeypatch):
     """Take the general path, where a kernel for each case would take minutes to compile."""
-    for module in ("fused", "primal_dual"):
-        monkeypatch.setattr(
-            f"pyproximal_composite._solving.methods.{module}.method.has_numba", bool
-        )
+    import pyproximal_composite as package
+
+    # These modules choose whether local terms go to a generated kernel.
+    for name, module in list(sys.modules.items()):
+        if name.startswith(package.__name__) and {"has_numba", "Local"} <= vars(module).keys():
+            monkeypatch.setattr(module, "has_numba", bool)
 
 
 @pytest.fixture(params=["uncompiled", pytest.param("compiled", marks=pytest.mark.slow)])

@@ -11,6 +11,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from oracles import cvx_prox, minimise, needs_numba, norm, photograph, slow_but
 from pyproximal.optimization.primal import ADMM, ProximalGradient
+from written_out import tgv
 
 from pyproximal_composite import (
     CompositeProx,
@@ -397,6 +398,25 @@ def test_the_bound_of_tgv_holds_when_measured_by_strips(dtype, bounds, uneven, m
         assert result.converged
         assert result.x.dtype == y.dtype
         assert norm(result.x - expected.x) <= result.error_bound + expected.error_bound
+
+
+@needs_numba
+@pytest.mark.slow
+@pytest.mark.parametrize("bounds", [{}, {"lower": 0.3, "upper": 0.7}])
+def test_the_bound_by_strips_holds_against_cvxpy(bounds, monkeypatch):
+    y = colour_picture(32)[8:20, 8:18]
+
+    def terms(x):
+        limits = [x >= 0.3, x <= 0.7] if bounds else []
+        return [tgv(x, y.shape[:2], 0.1, 0.2, channels=3), *limits]
+
+    expected = cvx_prox(terms, y.ravel())
+    monkeypatch.setattr(auxiliary, "_SMALLEST", 0)
+    for rtol in (0.3, 0.03, 1e-3):
+        options = {"channel_axis": -1, "rtol": rtol, "method": "primal_dual", **bounds}
+        result = TotalGeneralizedVariation(y.shape, 0.1, 0.2, **options).solve(y, 1.0)
+        assert result.converged
+        assert norm(result.x.ravel() - expected) <= result.error_bound
 
 
 @needs_numba

@@ -25,19 +25,27 @@ def right_or_reported(result, y, expected, rtol=1e-2):
     assert result.status != "infeasible"
 
 
-# The other problems ask for more than rounding or 300 iterations allow.
-@pytest.mark.parametrize(
-    ("first", "successes"),
-    slow_but(zip(range(0, 160, 20), (11, 11, 13, 12, 14, 11, 11, 9), strict=True), 2, 3),
-)
-def test_random_problems_with_known_answers(first, successes):
-    converged = 0
+# These problems ask for more than rounding allows, and those for more than 300 iterations.
+BEYOND_ROUNDING = {
+    *(0, 8, 10, 27, 29, 67, 76, 79, 93, 94, 99, 101, 105, 107, 112),
+    *(114, 121, 123, 127, 133, 135, 140, 144, 147, 159),
+}
+TOO_SLOW = {
+    *(1, 9, 12, 15, 18, 19, 21, 24, 30, 33, 34, 35, 36, 39, 40),
+    *(42, 47, 51, 54, 55, 59, 62, 63, 68, 70, 78, 81, 82, 88, 104),
+    *(108, 116, 118, 128, 131, 132, 138, 141, 148, 151, 152, 153, 155, 158),
+}
+
+
+@pytest.mark.parametrize("first", slow_but(range(0, 160, 20), 2, 3))
+def test_random_problems_with_known_answers(first):
     for seed in range(first, first + 20):
-        result, faults = known_answers.faults(known_answers.case(seed, largest=120, niter=300))
+        excused = seed in BEYOND_ROUNDING | TOO_SLOW
+        # The others get room, since counts differ with another BLAS, or without Numba.
+        problem = known_answers.case(seed, largest=120, niter=300 if excused else 600)
+        result, faults = known_answers.faults(problem)
         assert not faults, f"seed {seed}"
-        converged += result.converged
-    # One problem near the cap may go either way with another BLAS, or without Numba.
-    assert converged >= successes - 1
+        assert result.converged or excused, f"seed {seed}"
 
 
 def test_without_a_bound_the_cap_does_not_discard_a_later_stage():

@@ -145,7 +145,19 @@ def test_a_picture_with_holes(weight, dtype):
     P = CompositeProx(pp.L21(2, weight), gradient(y.shape), niter=4000)
     result = P.solve(np.ma.masked_array(y, free), 1.0)
     assert (result.status, result.x.dtype) == ("converged", y.dtype)
-    assert result.niter < 600 or norm((result.x - y[~free].mean())[~free]) <= result.error_bound
+    # Any dual within its bounds that vanishes on the holes would give a lower bound on the value.
+    # This one nearly does, and some minimiser lies in the range of the data.
+    C, known, x = gradient(y.shape), ~free.ravel(), result.x.real.ravel().astype(float)
+    data = y.real.ravel().astype(float)
+    pairs = result.dual.real.reshape(2, -1).astype(float)
+    back = C.rmatvec((pairs / np.maximum(norm(pairs, axis=0) / weight, 1)).ravel())
+    on_holes = np.minimum(back * data[known].min(), back * data[known].max())
+    least = np.where(known, back * data - back**2 / 2, on_holes).sum()
+    value = norm((x - data)[known]) ** 2 / 2 + weight * norm((C @ x).reshape(2, -1), axis=0).sum()
+    assert np.sqrt(2 * (value - least)) <= 2e-2 * norm((x - data)[known])
+    assert result.error_bound <= 1e-2 * norm((x - data)[known])
+    if weight == 100:
+        assert norm((x - data[known].mean())[known]) <= result.error_bound
     assert P.solve(np.ma.masked_array(y, free), 1.0).niter < result.niter
 
 

@@ -74,10 +74,14 @@ def test_other_forms_of_the_same_projection(form):
 @needs_piqp
 @pytest.mark.parametrize("g", [pp.L1(30.0), pp.Huber(2.0), pp.L2(sigma=0.5), pp.Box(lower=0.0)])
 def test_piqp_takes_penalties_too(g, monkeypatch, rng):
+    import piqp
+
     A, lower, upper, y, _ = polyhedron(1, n=40)
     tau, f = rng.uniform(0.5, 2, 40), pp.Box(lower, upper)
-    monkeypatch.setattr(run, "Interior", None)
+    solved, solve = [], piqp.SparseSolver.solve
+    monkeypatch.setattr(piqp.SparseSolver, "solve", lambda s: solved.append(solve(s)) or solved[-1])
     result = SumCompositeProx(g, f, A).solve(y, tau)
+    assert solved[-1] == piqp.PIQP_SOLVED
     c, v, free = A @ result.x, result.dual, y - tau * (A.T @ result.dual)
     entries = [g.prox(free[k : k + 1], float(tau[k]))[0] for k in range(40)]
     if isinstance(g, pp.Huber):
