@@ -115,6 +115,7 @@ class Driver:
         for stage in plan:
             if best and stage.method.needs_double and self._problem.can_be_widened:
                 return replace(best, status=None, niter=self._done)
+            start = Iterate([]) if stage.is_cold else start
             outcome = self._run_stage(stage, start, is_warm=self._done - done < _WARM_TRIAL)
             best = outcome if best is None or _replaces(outcome, best) else best
             if outcome.criteria.prox_is_too_rough and outcome.status == "stalled":

@@ -161,8 +161,9 @@ def _fallback(lead: Iterative) -> Stage:
     """Return the stage that may mend a stall of an exact method."""
     form = lead.form
     if form.has_opaque_prox:
-        # Such a prox may be too rough or too costly to differentiate.
-        return Stage(lead)
+        # Such a prox may be too rough or too costly to differentiate. Only an estimate is left
+        # then, which a start that is nearly at rest would mislead.
+        return Stage(lead, is_cold=True)
     work = costs.FALLBACK_WORK if form.has_duality_gap else costs.CONSTRAINED_FALLBACK_WORK
     budget = max(work // form.size, costs.SHORTEST_FALLBACK)
     budget = budget if form.spec.has_quadratic else min(budget, costs.LAST_RESORT)

@@ -14,6 +14,8 @@ class Stage(NamedTuple):
     patience: int | None = None
     #: Whether an estimate may end the solve. It may not where another stage can finish exactly.
     may_estimate: bool = True
+    #: Whether it ignores the point of the stage before.
+    is_cold: bool = False
 
     def iterations_left(self, done: int) -> float:
         """Return the forecast beyond which to hand over. It shrinks to a third of `patience`."""

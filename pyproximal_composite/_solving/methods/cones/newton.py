@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...._backends.arrays import EPS, Array, inner, matvec
+from .linearised import has_formula
 from .stacking import Stack
 from .systems import COMPLEMENT, Jacobian, Ratio
 from .tuning import TUNING
@@ -99,11 +100,13 @@ def tested(stack: Stack, x: Array, p: Array, guess: Sizes) -> Trial:
 class _Step:
     """The linearised conditions at one point."""
 
-    def __init__(self, stack: Stack, x: Array, p: Array, penalty: float, ridge: float) -> None:
+    def __init__(
+        self, stack: Stack, x: Array, p: Array, penalty: float, ridge: float, dual_ridge: float
+    ) -> None:
         self._stack = stack
         self._penalty = penalty
-        self._inverse = Ratio(1.0, 0.0, ridge, 1.0)
-        self._weight = Ratio(1.0, -1.0, ridge, 1.0)
+        self._inverse = Ratio(1.0, 0.0, dual_ridge, 1.0)
+        self._weight = Ratio(1.0, -1.0, dual_ridge, 1.0)
         self._jacobian = Jacobian(stack, stack.values(x) + p / penalty, penalty)
         self._solve = self._jacobian.factor(self._weight, ridge)
 
@@ -134,37 +137,36 @@ class _Step:
 class _Anchor:
     """A point that nearly meets the conditions. The steps that follow it estimate its error."""
 
-    def __init__(self, trial: Trial, tau: float) -> None:
+    def __init__(self, trial: Trial) -> None:
         self.trial = trial
-        # The ridge hides rows that are nearly dependent, but their large duals show what the
-        # residual is worth. A prox with the problem's own step would move so far for that.
-        self._hidden = math.sqrt(tau * inner(np.abs(trial.p), np.abs(trial.residual)))
         self.distances: list[float] = []
 
-    def estimated(self) -> Trial | None:
+    def estimated(self, stack: Stack, guess: Sizes) -> Trial | None:
         """Return it with its error, once enough steps have had the chance to leave it."""
         if len(self.distances) < TUNING.followers:
             return None
-        return self.trial._replace(error=TUNING.safety * max(self.distances) + self._hidden)
+        # The ridge hides what the residual does to rows that are nearly dependent. One step
+        # with far less of it shows that, though its dual may be all noise.
+        x, p, residual, *_ = self.trial
+        step = _Step(stack, x, p, guess.at(stack, x, p).penalty, TUNING.ridge, TUNING.least_ridge)
+        hidden = stack.distance(x, x + step.correction(residual, 0 * x)[0])
+        return self.trial._replace(error=TUNING.safety * max(*self.distances, hidden))
 
 
 def newton_steps(stack: Stack, x: Array, p: Array, guess: Sizes) -> Iterator[Trial]:
     """Yield a point after each step, for as long as they improve. They need a good start."""
-
-    def distance(x: Array, other: Array) -> float:
-        dtype = stack.problem.y.dtype
-        return stack.problem.distance(x.view(dtype), other.view(dtype))
-
     ridge = TUNING.ridge
     trial = tested(stack, x, p, guess)
+    # A finite difference across a kink gives steps that say nothing of the error.
+    near = TUNING.near * all(has_formula(piece.core) for piece in stack.pieces)
     anchor = None
     setbacks = 0
     for _ in range(TUNING.newton_steps):
         last = trial
-        if last.miss <= min(TUNING.near, TUNING.slow * anchor.trial.miss if anchor else math.inf):
-            anchor = _Anchor(last, stack.problem.largest_tau)
+        if last.miss <= min(near, TUNING.slow * anchor.trial.miss if anchor else math.inf):
+            anchor = _Anchor(last)
         sizes = guess.at(stack, x, p * (last.p != 0))
-        step = _Step(stack, x, p, sizes.penalty, ridge)
+        step = _Step(stack, x, p, sizes.penalty, ridge, ridge)
         if not last.is_exact:
             x, p = step.taken(x, p)
             trial = tested(stack, x, p, guess)
@@ -172,8 +174,8 @@ def newton_steps(stack: Stack, x: Array, p: Array, guess: Sizes) -> Iterator[Tri
             yield trial._replace(error=step.sensitivity(x, sizes))
             return
         if anchor:
-            anchor.distances.append(distance(anchor.trial.x, x))
-        if anchor and (estimated := anchor.estimated()):
+            anchor.distances.append(stack.distance(anchor.trial.x, x))
+        if anchor and (estimated := anchor.estimated(stack, guess)):
             anchor = None
             yield estimated
         else:

@@ -192,6 +192,10 @@ class Stack:
         g = self.problem.g
         return (own if g is None else g.nearest(own)).copy()
 
+    def distance(self, x: Array, other: Array) -> float:
+        dtype = self.problem.y.dtype
+        return self.problem.distance(x.view(dtype), other.view(dtype))
+
     def in_blocks(self, values: Array) -> list[Array]:
         ranges = self._ranges[: len(self.problem.blocks)]
         return [values[rows].view(complex) if wide else values[rows] for rows, wide in ranges]

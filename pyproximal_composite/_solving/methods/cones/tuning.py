@@ -19,10 +19,11 @@ class Tuning:
     newton_steps: int = 14
     setbacks: int = 3
     #: Below this relative residual, the error is estimated as `safety` times the distance that the
-    #: following steps get from a point.
+    #: following steps get from a point, or that one step gets with the `least_ridge` on the dual.
     near: float = 1e-9
     followers: int = 3
     safety: float = 100.0
+    least_ridge: float = 1e-16
     #: An estimate within this part of the tolerance is not improved upon.
     ample: float = 0.1
 

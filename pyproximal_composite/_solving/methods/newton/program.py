@@ -151,10 +151,11 @@ class Program:
         return pushed, length(e[pushed]) / math.sqrt(max(pushed.sum(), 1)) or 1.0
 
     def from_duals(self, duals: list[Array]) -> Array:
+        """Take the duals of the blocks. That of ``g`` may follow, or is derived from them."""
         problem = self.problem
         duals = [v.real.astype(float) for v in duals]
         form = problem.form
-        if (g := form.untilted_g) is not None:
+        if (g := form.untilted_g) is not None and len(duals) == len(problem.blocks):
             adjoint_terms = (
                 b.map.node.adjoint(v) + 0 for b, v in zip(problem.blocks, duals, strict=True)
             )
@@ -166,8 +167,9 @@ class Program:
         return p.clip(self.low, self.high)
 
     def to_duals(self, p: Array) -> list[Array]:
+        """Return the duals of the blocks, and then that of ``g`` if there is one."""
         v = np.bincount(self.entry, p / self._to_dual, self._slices[-1].stop)
-        return [v[where] for where in self._slices[: len(self.problem.blocks)]]
+        return [v[where] for where in self._slices]
 
     def c_rounding(self, d: Array) -> Array:
         """Return the rounding error of each row's value."""

@@ -78,7 +78,7 @@ class ProximalPointRun(Run):
 
     def advance(self, count: int) -> int:
         if self._again:
-            self._begin(self._x, self._run.end().duals)
+            self._begin(self._x, self._run.all_duals())
         self._run.listener = self.listener
         return self._run.advance(count)
 
@@ -124,6 +124,7 @@ class RunWithoutData(ProximalPointRun):
         #: Whether it is too costly even to try for an exact finish after an estimate.
         self._is_long = sparse and problem.form.size > costs.LARGEST_EXACT_SERIES
         self._may_shorten = True
+        self._may_confirm = True
         #: A point whose estimate meets the tolerance, and the round that gave it.
         self._estimated: tuple[Measurement, NewtonRun] | None = None
         factor = _FIRST_FACTOR if options.tolerance(1.0) >= _ROUGH else STEP_FACTOR
@@ -152,7 +153,11 @@ class RunWithoutData(ProximalPointRun):
         if error == math.inf:
             return measured._replace(failure="stalled")
         move = problem.space.norm(x - self._centre.y)
-        if self._has_stopped(move, error):
+        has_stopped = self._has_stopped(move, error)
+        if has_stopped and self._may_confirm and 2 * _SAFETY * move > tolerance:
+            # This move was the error of the round before. The next shows what is left.
+            self._may_confirm = False
+        elif has_stopped:
             error += _SAFETY * move + ROUNDING * EPS * problem.y_norm
             if error <= max(tolerance, options.resolution * problem.y_norm):
                 return measured._replace(solve_error=error, finished=True)

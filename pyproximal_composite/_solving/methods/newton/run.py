@@ -280,5 +280,8 @@ class NewtonRun(Run):
             return measured._replace(failure="stalled")
         return measured._replace(finished=self._ended)
 
+    def all_duals(self) -> list[Array]:
+        return self._program.to_duals(self._point.p)
+
     def end(self) -> Iterate:
-        return Iterate(self._program.to_duals(self._point.p))
+        return Iterate(self.all_duals()[: len(self._program.problem.blocks)])
