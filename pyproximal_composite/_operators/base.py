@@ -219,6 +219,8 @@ class Composite(ProxOperator):  # type: ignore[misc]
         """Find a minimiser of the function, or a zero if it holds monotone operators.
 
         The tolerance is ``atol + rtol * norm(x - mean(x))``, and `rtol` is ``1e-3`` by default.
+        A prox in disguise has an error bound, a small problem ends exactly, and a large one ends
+        on an estimate. `explain` tells which it will be.
 
         Parameters
         ----------

@@ -49,14 +49,14 @@ class CompositeProx(Composite):
         Refuse a `C` whose adjoint fails the dot test. Switch it off for a pair that is
         unmatched on purpose; there is then no certificate.
     callback : callable, optional
-        ``callback(x)`` is called after every iteration.
+        ``callback(x)`` is called after every iteration. Like `show`, it does not change the solve.
     show : bool, optional
         Print the progress towards the tolerance.
 
     Attributes
     ----------
     result : Result or None
-        Outcome of the last call.
+        Outcome of the last call, or its last iterate if it was interrupted.
 
     See Also
     --------

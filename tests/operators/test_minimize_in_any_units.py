@@ -2,6 +2,7 @@
 
 import warnings
 
+import cvxpy as cp
 import numpy as np
 import pylops
 import pyproximal as pp
@@ -174,6 +175,25 @@ def test_the_size_of_a_wild_value_changes_neither_the_answer_nor_the_effort(side
         result = solved(wild)
         assert norm(result.x - tame.x) < 2e-3 * norm(tame.x - tame.x.mean())
         assert result.niter <= 2 * tame.niter + 10
+
+
+@pytest.mark.slow
+def test_nearly_dependent_rows_give_the_right_answer_or_a_warning():
+    rng = np.random.default_rng(0)
+    t = 100 * np.sort(rng.random(3000))
+    y = np.sin(t / 5) + 0.1 * rng.standard_t(2, t.size)
+    # With each divided difference as a further unknown, the problem is well conditioned.
+    x, slopes, bends = (cp.Variable(t.size - k) for k in range(3))
+    ties = [cp.diff(x) == cp.multiply(np.diff(t), slopes)]
+    ties += [cp.diff(slopes) == cp.multiply((t[2:] - t[:-2]) / 2, bends)]
+    value = 5 * cp.norm1(cp.diff(bends)) + cp.sum(cp.huber(x - y, 0.3)) / 0.6
+    cp.Problem(cp.Minimize(value), ties).solve(cp.CLARABEL, tol_gap_rel=1e-11, tol_feas=1e-11)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        P = SumCompositeProx(TrendFilter(t, 5.0, order=3), pp.Huber(0.3).precomposition(1.0, -y))
+        result = P.minimize()
+    assert bool(caught) != result.converged
+    assert caught or norm(result.x - x.value) < 1e-3 * norm(x.value - x.value.mean())
 
 
 def test_most_of_the_data_may_be_a_fill_value():

@@ -2,5 +2,5 @@
 
 A run reports a `measurement`, and `progress` turns it into bounds. A solve succeeds by one of three
 criteria, `proof`, `finish` and `estimate`, which `criteria` weighs. `infeasibility` is the fourth.
-For a minimiser, `tail` makes the estimate, and `unboundedness` shows that there is none.
+Without a quadratic term, `tail` makes the estimate, and `unboundedness` shows that there is none.
 """
