@@ -98,7 +98,7 @@ LARGEST_EXACT_SERIES = 1500
 CONES_LARGEST = 100_000
 #: Beside other data, a ridge makes a large minimisation a prox only if its step is within this
 #: factor of the problem's own. That prox gets so many iterations. Suite: whole-ridge.
-WEAKEST_RIDGE = 30
+WEAKEST_RIDGE = 8
 RIDGE_ITERATIONS = 2000
 
 

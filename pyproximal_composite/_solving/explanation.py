@@ -7,7 +7,7 @@ from .evidence import proof
 from .evidence.filling import Filling
 from .methods.base import Exact, Iterative, Method
 from .methods.primal_dual import Admm, PrimalDual
-from .policy import METHODS, drawback
+from .policy import candidates, drawback
 from .solver import Setup
 from .stage import Stage
 
@@ -61,11 +61,8 @@ def _describe(stage: Stage, cap: int) -> str:
 
 def _passed_over(setup: Setup) -> list[str]:
     """Say what rules out each faster method."""
-    faster = METHODS[: METHODS.index(type(setup.method))]
-    if setup.options.in_outer_solver:
-        faster = tuple(kind for kind in faster if not kind.variant)
-    if not setup.tools.form.spec.has_quadratic:
-        faster = tuple(kind for kind in faster if not kind.needs_quadratic)
+    kinds = candidates(setup.tools, setup.options)
+    faster = kinds[: kinds.index(type(setup.method))]
     reasons = {kind: drawback(kind, setup.tools) or "would apply" for kind in faster}
     return [f"  {kind.name}{kind.variant} {reason}." for kind, reason in reasons.items()]
 

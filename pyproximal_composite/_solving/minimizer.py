@@ -134,6 +134,7 @@ class Minimizer:
 
         first = self._x if self._x is None or units is None else self._x / units
         first = None if problem.form.spec.has_quadratic else first
+        self._solver.forget_input()
         result = self._solver.solve(setup, problem, layout, first, keep, self._done)
         self._done = result.niter
         return result

@@ -29,8 +29,8 @@ class Options:
     adapts: ClassVar[bool] = True
     #: Whether a kernel may begin in single precision.
     allows_single: ClassVar[bool] = True
-    #: Whether an outer solver may call again with a nearby input, and refine the answer.
-    in_outer_solver: ClassVar[bool] = True
+    #: What warnings call the solve.
+    subject: ClassVar[str] = "the prox"
     #: Entries times iterations that a small problem may spend beyond the automatic tolerance.
     spare_work: ClassVar[int] = 10_000_000
     #: The part of ``norm(y)`` that the automatic tolerance accepts once rounding stops a solve.
@@ -75,7 +75,7 @@ class MinimizingOptions(Options):
     """The same, for a minimiser. No outer solver will refine it."""
 
     automatic_rtol = 1e-3
-    in_outer_solver = False
+    subject = "minimize"
     spare_work = 0
     resolution = UNMOVED * EPS
 

@@ -90,8 +90,6 @@ def drawback(kind: type[Method], tools: Toolbox) -> str | None:
     """Say why ``method="auto"`` does not begin with this method."""
     if kind is PrimalDual and tools.form.spec.is_definite:
         return "serves only where some entries have no data"
-    if kind is ConeNewton and tools.in_outer_solver:
-        return "serves minimize only"
     if need := tools.need(kind):
         return f"needs {need}"
     return _DRAWBACKS[kind](tools) if kind in _DRAWBACKS else None
@@ -113,13 +111,23 @@ def for_minimum(options: Options) -> Options:
     return replace(own, method=AUTO, mu=None, alpha=None)
 
 
-def choose(tools: Toolbox, asked: type[Method] | None) -> Method:
-    if asked is Newton and not tools.in_outer_solver and tools.need(asked):
-        asked = ConeNewton if tools.get(ConeNewton) else asked
-    if asked and (need := tools.need(asked)):
-        raise NotApplicable(need).error(asked.name)
-    kind = asked or next(kind for kind in METHODS if not drawback(kind, tools))
-    return cast(Method, tools.get(kind))
+def candidates(tools: Toolbox, options: Options) -> list[type[Method]]:
+    """Return the methods that may begin a solve, the fastest first."""
+    if not isinstance(options, MinimizingOptions):
+        # Inside an outer solver, cheap steps from a warm start beat an exact finish on cones.
+        return [kind for kind in METHODS if kind is not ConeNewton]
+    return [kind for kind in METHODS if tools.form.spec.has_quadratic or not kind.needs_quadratic]
+
+
+def choose(tools: Toolbox, options: Options) -> Method:
+    kinds = candidates(tools, options)
+    if options.method == AUTO:
+        return cast(Method, tools.get(next(kind for kind in kinds if not drawback(kind, tools))))
+    named = [kind for kind in kinds if kind.name == options.method]
+    for kind in named:
+        if method := tools.get(kind):
+            return method
+    raise NotApplicable(tools.need(named[-1])).error(options.method)
 
 
 def _line_up(first: Iterative, tools: Toolbox, problem: Problem) -> tuple[Iterative, Costed]:

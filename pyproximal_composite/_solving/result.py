@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from typing import Literal
 
 from .._backends.layout import UserArray
-from .options import MinimizingOptions, Options
+from .options import Options
 
 Status = Literal[
     "converged",
@@ -109,12 +109,15 @@ _UNBOUNDED = (
 
 
 def advice(
-    status: Status, options: Options | None = None, single_precision: bool = False
+    status: Status,
+    options: Options | None = None,
+    single_precision: bool = False,
+    has_quadratic: bool = True,
 ) -> str | None:
     """Return the warning for this status, or None if it needs none."""
-    text = _ADVICE.get(status)
-    if text and isinstance(options, MinimizingOptions):
-        text = _UNBOUNDED if status == "diverged" else text.replace("the prox", "minimize")
+    text = _ADVICE.get(status) if has_quadratic or status != "diverged" else _UNBOUNDED
+    if text and options:
+        text = text.replace(Options.subject, options.subject)
     if options and options.mu is not None and status in ("max_iterations", "diverged"):
         return f"{text} Leave mu unset, or keep tau * mu * norm(C)**2 near 1 and below 2."
     if single_precision and status in ("rounding_floor", "stalled"):

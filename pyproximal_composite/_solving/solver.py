@@ -99,6 +99,10 @@ class Solver:
         #: The auxiliary unknowns of the last solve.
         self._auxiliary: Array | None = None
 
+    def forget_input(self) -> None:
+        """Keep the warm start, but let nothing follow from how near the next input is."""
+        self._warm = self._warm and self._warm.without_input()
+
     def light_copy(self) -> "Solver":
         """Return a solver with the same warm start, but no factors or workspace."""
         other = Solver()
@@ -133,8 +137,7 @@ class Solver:
         spec = form.spec
         kind = spec.dtype, spec.uniform_tau, spec.has_missing, spec.has_quadratic
         tools = tools_for(form, self._factors.get(kind, None, Memo), options, asked)
-        tools.in_outer_solver = options.in_outer_solver
-        setup = Setup(choose(tools, asked), tools, options, spec.xp.ndarray, revisions)
+        setup = Setup(choose(tools, options), tools, options, spec.xp.ndarray, revisions)
         if self._warm is not None:
             self._warm = self._warm._replace(same_model=False)
         return setup
@@ -247,7 +250,7 @@ class Solver:
             self.advice = ROUGH_PROX
         else:
             coarse = max(outcome.progress.precision, problem.output_precision) > COARSEST
-            self.advice = advice(result.status, options, coarse)
+            self.advice = advice(result.status, options, coarse, problem.form.spec.has_quadratic)
         return result
 
     @contextmanager
@@ -292,7 +295,7 @@ class Solver:
         previous = FIRST_CALL
         if options.warm and warm is not None and warm.suits(problem):
             start = warm.start(problem)
-            previous = warm.previous_call(problem, options)
+            previous = warm.previous_call(problem)
         if first is not None:
             auxiliary = (problem.y if start.x is None else start.x)[first.size :]
             start = start._replace(x=namespace(first).concatenate([first, auxiliary]))

@@ -67,12 +67,19 @@ class WarmStart(NamedTuple):
     trace: Trace | None = None
     #: Whether the functions and operators are still the same.
     same_model: bool = True
+    #: What is left of the trace without it. See `PreviousCall`.
+    test_length: int = 0
 
     @classmethod
     def after(
         cls, problem: Problem, iterate: Iterate, method: type[Method], trace: Trace | None = None
     ) -> "WarmStart":
         return cls(iterate, method, _kind_of(problem), problem.y_norm, problem.largest_tau, trace)
+
+    def without_input(self) -> "WarmStart":
+        if self.trace is None:
+            return self
+        return self._replace(trace=None, test_length=self.trace.facts.test_length)
 
     def suits(self, problem: Problem) -> bool:
         duals = self.iterate.duals
@@ -94,12 +101,10 @@ class WarmStart(NamedTuple):
             return self.iterate._replace(duals=duals)
         return Iterate(duals)
 
-    def previous_call(self, problem: Problem, options: Options) -> PreviousCall:
+    def previous_call(self, problem: Problem) -> PreviousCall:
         if self.trace is None:
-            return PreviousCall(self.method)
+            return PreviousCall(self.method, test_length=self.test_length)
         stride, last_y, last_x, facts, estimate = self.trace
-        if not options.in_outer_solver:
-            return PreviousCall(self.method, test_length=facts.test_length)
         space = problem.space
 
         def distance(whole: Array, sample: Array) -> float:

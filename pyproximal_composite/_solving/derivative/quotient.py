@@ -17,7 +17,7 @@ from ..driver import Driver
 from ..iterate import FIRST_CALL, Iterate
 from ..methods.base import Exact, Iterative, Method, without_slope
 from ..methods.closed_form import ClosedForm
-from ..options import FineLockstepOptions, LockstepOptions
+from ..options import FineLockstepOptions, LockstepOptions, Options
 from ..policy import choose
 from ..result import ConvergenceWarning
 from ..solver import Solution
@@ -57,7 +57,7 @@ class Quotient:
     def __init__(self, solution: Solution, error: float, accuracy: float) -> None:
         self._solution = solution
         tools = solution.tools
-        self._method: Method = tools.get(solution.method) or choose(tools, None)
+        self._method: Method = tools.get(solution.method) or choose(tools, Options())
         problem = solution.problem
         self._norm = problem.space.norm
         displacement = self._norm(problem.known(problem.y - solution.x))

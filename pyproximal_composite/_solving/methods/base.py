@@ -127,8 +127,6 @@ class Toolbox:
     """The methods for one formulation, each made ready when it is first asked for."""
 
     def __init__(self, form: Formulation, memo: Memo, scope: Scope | None = None) -> None:
-        #: Whether an outer solver may call again, so that cheap steps from a warm start pay.
-        self.in_outer_solver = True
         self.scope = scope or Scope()
         self.form = form
         self.memo = memo

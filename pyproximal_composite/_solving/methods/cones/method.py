@@ -46,7 +46,7 @@ class ConeNewton(Iterative):
     @classmethod
     def cost(cls, tools: Toolbox, problem: Problem) -> float:
         form = tools.form
-        if tools.in_outer_solver or costs.band_of_large_grid(form):
+        if costs.band_of_large_grid(form):
             return math.inf
         if not form.spec.has_quadratic and (first := Newton.cost(tools, problem)) < math.inf:
             # It only follows if that stalls, so its own time can wait for `is_affordable`.
