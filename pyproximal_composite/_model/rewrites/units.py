@@ -34,7 +34,7 @@ class _Tuning(NamedTuple):
     noise: float = 1e-8
 
 
-_TUNING = _Tuning()
+_FITTED = _Tuning()
 
 
 class _Lengths:
@@ -77,7 +77,7 @@ class _Lengths:
     def _sampled(self, product: Callable[[Array], Array], weights: Array, dtype: DType) -> Array:
         """Return the root mean square of random products, or 0 where that is all rounding."""
         probes = Probes(np)  # type: ignore[arg-type]
-        is_thorough = self._probes > _TUNING.first_probes
+        is_thorough = self._probes > _FITTED.first_probes
         squares = defects = np.zeros(1)
         for _ in range(self._probes):
             probe = weights * probes.draw(weights.size, dtype, SERIAL)
@@ -87,8 +87,8 @@ class _Lengths:
                 defects = defects + abs(product(0.7 * probe) / 0.7 - output).astype(float) ** 2
         lengths = np.sqrt(squares / self._probes)
         # An FFT leaves noise where the operator is zero, and no factor must magnify that.
-        clean = defects <= _TUNING.noise**2 * squares
-        return np.where(clean | (lengths > _median(lengths[clean]) / _TUNING.far), lengths, 0)
+        clean = defects <= _FITTED.noise**2 * squares
+        return np.where(clean | (lengths > _median(lengths[clean]) / _FITTED.far), lengths, 0)
 
 
 def _median(values: Array) -> float:
@@ -151,9 +151,9 @@ def _is_far(ratios: Array, factor: float) -> Array:
 
 def _factors(ratios: Array) -> Array | None:
     """Return the nearest powers of two, or None if all `ratios` are near 1."""
-    if not _is_far(ratios, _TUNING.far).any():
+    if not _is_far(ratios, _FITTED.far).any():
         return None
-    return np.where(_is_far(ratios, _TUNING.near), np.exp2(np.round(np.log2(ratios))), 1.0)
+    return np.where(_is_far(ratios, _FITTED.near), np.exp2(np.round(np.log2(ratios))), 1.0)
 
 
 def _can_stretch(summand: Summand) -> bool:
@@ -168,7 +168,7 @@ def _row_factors(summand: Summand, lengths: _Lengths, columns: Array) -> Array |
     rows = lengths.of_rows(columns)
     typical = _median(rows)
     # A short row that also acts weakly is short for a reason, as a ray through a corner is.
-    matters = (rows > typical) | (_importance(summand, rows) * _TUNING.near > 1)
+    matters = (rows > typical) | (_importance(summand, rows) * _FITTED.near > 1)
     return _factors(np.where(matters, typical * _inverse(rows), 1.0))
 
 
@@ -196,7 +196,7 @@ def _scaled(summand: Summand, rows: Array | None, columns: Array | None) -> Summ
 
 def _has_level_rows(summand: Summand, lengths: _Lengths, columns: Array) -> bool:
     rows = _weights(summand) * lengths.of_rows(columns)
-    return not _is_far(rows[rows > 0] / _median(rows), _TUNING.far**2).any()
+    return not _is_far(rows[rows > 0] / _median(rows), _FITTED.far**2).any()
 
 
 def _column_ratios(summands: list[Summand], lengths: list[_Lengths]) -> Array:
@@ -207,17 +207,17 @@ def _column_ratios(summands: list[Summand], lengths: list[_Lengths]) -> Array:
     each = zip(summands, lengths, strict=True)
     if not all(_has_level_rows(s, own, ratios) for s, own in each if _speaks_of_units(s)):
         ratios = ones
-    for _ in range(_TUNING.sweeps):
+    for _ in range(_FITTED.sweeps):
         found = _column_lengths(summands, lengths, ratios, level_rows=True)
         ratios = ratios / found
-        if not _is_far(found, _TUNING.near).any():
+        if not _is_far(found, _FITTED.near).any():
             break
     return ratios / _median(ratios)
 
 
 def _looks_uniform(summands: list[Summand], dtype: DType) -> bool:
     """Test with a few products whether there is nothing to scale."""
-    lengths = [_Lengths(summand, dtype, _TUNING.first_probes) for summand in summands]
+    lengths = [_Lengths(summand, dtype, _FITTED.first_probes) for summand in summands]
     ones = np.ones(summands[0].node.shape[1])
     if any(
         _row_factors(s, own, ones) is not None for s, own in zip(summands, lengths, strict=True)
@@ -230,7 +230,7 @@ def in_like_units(summands: list[Summand], dtype: DType) -> Units | None:
     """Return the summands with rows and columns of like norms, or None if they have those."""
     if _looks_uniform(summands, dtype):
         return None
-    lengths = [_Lengths(summand, dtype, _TUNING.probes) for summand in summands]
+    lengths = [_Lengths(summand, dtype, _FITTED.probes) for summand in summands]
     ratios = _column_ratios(summands, lengths)
     columns = _factors(ratios)
     units = np.ones(ratios.size) if columns is None else columns

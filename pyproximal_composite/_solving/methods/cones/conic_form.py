@@ -13,7 +13,7 @@ from ...._model.functions.logarithm import NegativeLog
 from ...._model.functions.norms import GroupNorm, SparseGroupNorm, Spectral, SquaredNorm
 from ...._model.functions.opaque import QuadraticForm
 from ...._model.functions.sets import Ball, CrossPolytope, HalfSpace, Interval, Simplices
-from .tuning import TUNING
+from .tuning import FITTED
 
 
 class Cone(Enum):
@@ -118,7 +118,7 @@ def _lengths(form: ConicForm, groups: Array, less: Array | None = None) -> Array
 
 
 def _at_most(form: ConicForm, variables: Array, coefficients: Values, limit: float) -> None:
-    if limit < TUNING.far:
+    if limit < FITTED.far:
         form.A.add(form.rows(Cone.NON_NEGATIVE, np.array([limit])), variables, -coefficients)
 
 
@@ -141,7 +141,7 @@ def _interval(form: ConicForm, f: Interval, argument: Argument) -> None:
     constants = -lower[equal, None] + np.zeros(variables.shape[1])
     form.A.add(form.rows(Cone.ZERO, constants), variables[equal], 1.0)
     for sign, limits in ((1.0, -lower), (-1.0, upper)):
-        kept = ~equal & (limits < TUNING.far)
+        kept = ~equal & (limits < FITTED.far)
         form.A.add(form.rows(Cone.NON_NEGATIVE, limits[kept]), variables[kept, 0], sign)
 
 

@@ -11,7 +11,7 @@ from ...._backends.arrays import Array
 from .conic_form import Argument, Cone, ConicForm, NoConicForm, add_conjugate, add_function
 from .newton import Sizes
 from .stacking import Stack
-from .tuning import TUNING
+from .tuning import FITTED
 
 
 @cache
@@ -68,7 +68,7 @@ def guess_by_clarabel(stack: Stack, centre: Array, sizes: Sizes) -> Guess | None
         cones += [kind() if cone is Cone.EXPONENTIAL else kind(order)] * count
     settings = clarabel.DefaultSettings()
     settings.verbose = False
-    settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = TUNING.clarabel
+    settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = FITTED.clarabel
     P = form.P.matrix((form.size, form.size))
     A = -form.A.matrix((form.height, form.size))
     solution = clarabel.DefaultSolver(P, form.q, A, form.constants, cones, settings).solve()

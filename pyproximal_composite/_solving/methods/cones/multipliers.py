@@ -10,23 +10,23 @@ from ...._backends.arrays import EPS, Array, inner, matvec
 from .newton import Sizes, rms
 from .stacking import Stack
 from .systems import COMPLEMENT, Jacobian
-from .tuning import TUNING
+from .tuning import FITTED
 
 
 def _line_search(slope_at: Callable[[float], float], first: float) -> float:
     """Return a length up to 1 at which a rising slope, which begins as `first`, is about zero."""
     low = 0.0, first
     high = 1.0, slope_at(1.0)
-    if high[1] <= -TUNING.flattened * first:
+    if high[1] <= -FITTED.flattened * first:
         return 1.0
-    for trial in range(TUNING.trials):
+    for trial in range(FITTED.trials):
         share = low[1] / (low[1] - high[1])
         # A kink defeats the secant, so every other trial halves the interval in the logarithm.
         length = low[0] + share * (high[0] - low[0])
         if trial % 2:
             length = math.sqrt(high[0] * (low[0] or EPS * high[0]))
         slope = slope_at(length)
-        if abs(slope) <= -TUNING.flattened * first:
+        if abs(slope) <= -FITTED.flattened * first:
             return length
         if slope < 0:
             low = length, slope
@@ -54,11 +54,11 @@ class Multipliers:
         tie = self._natural / self._strength
         centre = self.x
         w = stack.values(centre) + self.p / penalty
-        for _ in range(TUNING.inner_steps):
+        for _ in range(FITTED.inner_steps):
             p = stack.split(w, penalty)[1]
             gradient = stack.gradient(p) + tie * (self.x - centre)
             if self._is_solved(p, gradient, centre, w):
-                self._strength = min(TUNING.growth * self._strength, TUNING.largest_penalty)
+                self._strength = min(FITTED.growth * self._strength, FITTED.largest_penalty)
                 break
             solve = Jacobian(stack, w, penalty).factor(COMPLEMENT, tie / penalty)
             dx = solve(-gradient / penalty)
@@ -78,9 +78,9 @@ class Multipliers:
         self.p = stack.split(w, penalty)[1]
         # The scale of the forces shows only now. It is followed slowly, since it may be zero.
         wanted = self._guess.at(stack, self.x, self.p).penalty
-        self._natural = min(max(wanted, self._natural / TUNING.growth), 100 * self._natural)
+        self._natural = min(max(wanted, self._natural / FITTED.growth), 100 * self._natural)
 
     def _is_solved(self, p: Array, gradient: Array, centre: Array, w: Array) -> bool:
         change = rms(p - self.p) + self._natural * rms(self.x - centre)
         rounding = EPS * (rms(p) + self._strength * self._natural * rms(w * (p != 0)))
-        return rms(gradient) <= TUNING.inner_share * change / self._strength + 4 * rounding
+        return rms(gradient) <= FITTED.inner_share * change / self._strength + 4 * rounding

@@ -14,7 +14,7 @@ from ...._backends.arrays import EPS, Array, inner, matvec
 from .linearised import has_formula
 from .stacking import Stack
 from .systems import COMPLEMENT, Jacobian, Ratio
-from .tuning import TUNING
+from .tuning import FITTED
 
 
 def rms(a: Array) -> float:
@@ -76,7 +76,7 @@ class Trial(NamedTuple):
 
     @property
     def is_exact(self) -> bool:
-        return self.miss <= TUNING.roundings * EPS
+        return self.miss <= FITTED.roundings * EPS
 
 
 def _row_sizes(stack: Stack, x: Array, sizes: Sizes) -> Array:
@@ -143,27 +143,27 @@ class _Anchor:
 
     def estimated(self, stack: Stack, guess: Sizes) -> Trial | None:
         """Return it with its error, once enough steps have had the chance to leave it."""
-        if len(self.distances) < TUNING.followers:
+        if len(self.distances) < FITTED.followers:
             return None
         # The ridge hides what the residual does to rows that are nearly dependent. One step
         # with far less of it shows that, though its dual may be all noise.
         x, p, residual, *_ = self.trial
-        step = _Step(stack, x, p, guess.at(stack, x, p).penalty, TUNING.ridge, TUNING.least_ridge)
+        step = _Step(stack, x, p, guess.at(stack, x, p).penalty, FITTED.ridge, FITTED.least_ridge)
         hidden = stack.distance(x, x + step.correction(residual, 0 * x)[0])
-        return self.trial._replace(error=TUNING.safety * max(*self.distances, hidden))
+        return self.trial._replace(error=FITTED.safety * max(*self.distances, hidden))
 
 
 def newton_steps(stack: Stack, x: Array, p: Array, guess: Sizes) -> Iterator[Trial]:
     """Yield a point after each step, for as long as they improve. They need a good start."""
-    ridge = TUNING.ridge
+    ridge = FITTED.ridge
     trial = tested(stack, x, p, guess)
     # A finite difference across a kink gives steps that say nothing of the error.
-    near = TUNING.near * all(has_formula(piece.core) for piece in stack.pieces)
+    near = FITTED.near * all(has_formula(piece.core) for piece in stack.pieces)
     anchor = None
     setbacks = 0
-    for _ in range(TUNING.newton_steps):
+    for _ in range(FITTED.newton_steps):
         last = trial
-        if last.miss <= min(near, TUNING.slow * anchor.trial.miss if anchor else math.inf):
+        if last.miss <= min(near, FITTED.slow * anchor.trial.miss if anchor else math.inf):
             anchor = _Anchor(last)
         sizes = guess.at(stack, x, p * (last.p != 0))
         step = _Step(stack, x, p, sizes.penalty, ridge, ridge)
@@ -180,10 +180,10 @@ def newton_steps(stack: Stack, x: Array, p: Array, guess: Sizes) -> Iterator[Tri
             yield estimated
         else:
             yield trial
-        if not trial.miss <= TUNING.slow * last.miss:
+        if not trial.miss <= FITTED.slow * last.miss:
             setbacks += 1
             # If x creeps on, the ridge holds it back. If x rests, only the dual is ambiguous.
-            creeps = trial.miss <= 2 * last.miss and rms(x - last.x) > TUNING.rest * sizes.x
-            ridge *= TUNING.ridge_factor if creeps else 1.0
-        if trial.miss == math.inf or (setbacks >= TUNING.setbacks and not anchor):
+            creeps = trial.miss <= 2 * last.miss and rms(x - last.x) > FITTED.rest * sizes.x
+            ridge *= FITTED.ridge_factor if creeps else 1.0
+        if trial.miss == math.inf or (setbacks >= FITTED.setbacks and not anchor):
             return

@@ -27,7 +27,7 @@ from .linearised import real_view
 from .multipliers import Multipliers
 from .newton import first_sizes, newton_steps, rms, tested
 from .stacking import Stack
-from .tuning import TUNING
+from .tuning import FITTED
 
 
 class ConeRun(Run):
@@ -64,7 +64,7 @@ class ConeRun(Run):
                 # An interior point leaves a small dual on each constraint that is idle.
                 penalty = max(self._sizes.at(stack, x, guess.p).penalty, self._sizes.penalty)
                 p = stack.split(stack.values(x) + guess.p / penalty, penalty)[1]
-                strength = TUNING.warm_penalty
+                strength = FITTED.warm_penalty
             yield
             if not guess.suspicion:
                 yield from self._polish(x, p)
@@ -73,7 +73,7 @@ class ConeRun(Run):
     def _rounds(self, method: Multipliers) -> Iterator[None]:
         stack = self._stack
         searched = False
-        for _ in range(TUNING.rounds):
+        for _ in range(FITTED.rounds):
             before = method.p
             for _ in method.round():
                 self._x = method.x
@@ -83,9 +83,9 @@ class ConeRun(Run):
                 self._best = trial
             if has_run_off(self._problem, stack.point(method.x)):
                 self._fail("diverged")
-            elif rms(method.p) > 2 * rms(before) > TUNING.runaway * self._sizes.force:
+            elif rms(method.p) > 2 * rms(before) > FITTED.runaway * self._sizes.force:
                 searched = searched or self._test_feasibility(method.p - before)
-            if trial.miss <= TUNING.promising and not self._ended:
+            if trial.miss <= FITTED.promising and not self._ended:
                 yield from self._polish(method.x, method.p)
             if self._ended:
                 yield
@@ -98,7 +98,7 @@ class ConeRun(Run):
                     self._best = trial
                     self._x = trial.x
                 estimated = trial.error < math.inf
-                ample = estimated and trial.error <= TUNING.ample * self._tolerance(trial.x)
+                ample = estimated and trial.error <= FITTED.ample * self._tolerance(trial.x)
                 self._ended = trial.is_exact or ample
                 yield
 
@@ -121,7 +121,7 @@ class ConeRun(Run):
         residuals = [block.map.norm**2 * normal for block, normal in each]
         restricted = any(infeasibility.restricts(block.function) for block in problem.blocks)
         x = stack.point(self._x)
-        if restricted and infeasibility.search(problem, x, residuals, TUNING.certificate_steps):
+        if restricted and infeasibility.search(problem, x, residuals, FITTED.certificate_steps):
             self._fail("infeasible")
         return True
 

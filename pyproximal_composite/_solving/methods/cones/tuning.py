@@ -52,4 +52,4 @@ class Tuning:
     certificate_steps: int = 1000
 
 
-TUNING = Tuning()
+FITTED = Tuning()

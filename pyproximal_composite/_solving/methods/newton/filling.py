@@ -14,16 +14,14 @@ from ...evidence.progress import ROUNDING
 from ...iterate import Iterate
 from ...options import Options
 from .program import Program, length
-from .proximal_point import STEP_FACTOR, ProximalPointRun, Start
+from .proximal_point import ProximalPointRun, Start
 from .template import Template
-
-#: With a larger step factor, the normal equations would lose all their digits.
-_LARGEST_FACTOR = 1e10
-#: Once the moves shrink fast and are this part of the tolerance, further rounds gain nothing.
-_AMPLE = 1e-4
+from .tuning import FITTED
 
 
-def regularised(problem: Problem, x: Array | None = None, factor: float = STEP_FACTOR) -> Problem:
+def regularised(
+    problem: Problem, x: Array | None = None, factor: float = FITTED.step_factor
+) -> Problem:
     """Return the prox whose missing entries are those of `x`, or of the first guess."""
     missing = problem.missing
     assert missing is not None
@@ -81,7 +79,7 @@ class FillingRun(ProximalPointRun):
         assert problem.missing is not None
         self._template = template
         self._ends = SingletonColumns(template, problem.missing)
-        super().__init__(problem, options, iterate, start, STEP_FACTOR)
+        super().__init__(problem, options, iterate, start, FITTED.step_factor)
 
     def _program(self, x: Array | None) -> Program:
         posed = regularised(self._problem, x, self._step_factor)
@@ -93,9 +91,9 @@ class FillingRun(ProximalPointRun):
         problem = self._problem
         change = measured.x - self._centre.y
         move = length(change - problem.known(change))
-        ample = _AMPLE * self._options.tolerance(measured.displacement)
+        ample = FITTED.ample * self._options.tolerance(measured.displacement)
         if not self._has_stopped(move, max(error, ample)):
-            return self._go_on(measured, move, error, _LARGEST_FACTOR)
+            return self._go_on(measured, move, error, FITTED.largest_factor)
         # The round's error is in a norm that weighs the known entries up by this much.
         norm_scale = math.sqrt(self._step_factor)
         error = (error + move) / norm_scale + ROUNDING * EPS * problem.y_norm

@@ -16,11 +16,7 @@ from ...._backends.arrays import Array, Matrix
 from ... import costs
 from . import piqp_call
 from .program import Point, Program
-
-#: PIQP does not see bounds that are this many units away, since they would ruin its start. If one
-#: matters after all, the active-set steps or the next attempt bring it back.
-_FAR = 1e6
-_WEIGHTS = (1.0, 1e3, 1e6, 1e-3)
+from .tuning import FITTED
 
 
 @cache
@@ -60,7 +56,7 @@ def solve_by_piqp(program: Program, scale: float, tolerance: float) -> Point:
     high = program.high
     one_sided = program.hard & ((low == 0) | (high == 0))
     equal = np.flatnonzero(~one_sided)
-    unequal = np.flatnonzero(one_sided & (np.abs(e) < _FAR))
+    unequal = np.flatnonzero(one_sided & (np.abs(e) < FITTED.far))
     # The two bounds of an entry share one of PIQP's rows.
     _, first, shared = np.unique(program.entry[unequal], return_index=True, return_inverse=True)
     is_upper = low[unequal] == 0
@@ -105,7 +101,7 @@ def guesses(program: Program, point: Point) -> Iterator[Array]:
     """
     c = program.e + program.forward(point.d) - program.curvature * point.p
     last = None
-    for weight in _WEIGHTS:
+    for weight in FITTED.weights:
         pushed = point.p + weight * c
         sides = (pushed >= program.high) * 1 - (pushed <= program.low)
         if last is None or not np.array_equal(sides, last):

@@ -24,23 +24,9 @@ from ..base import Run
 from .program import Program
 from .run import NewtonRun
 from .template import Template
+from .tuning import FITTED
 
 Start: TypeAlias = Callable[[Program, Options, Iterate], NewtonRun]
-
-#: The long step is this many times the problem's own. Suites: gaps and whole-series.
-STEP_FACTOR = 1e4
-#: It grows by this factor after a round that moves ``x`` by more than `_SLOW` of the last move.
-_GROWTH = 100.0
-_SLOW = 1e-2
-_MOST_ROUNDS = 40
-#: Without any data and at a tolerance of at least `_ROUGH`, the factor starts here. The optimality
-#: conditions then hold to seven digits after one round. Suite: whole-series.
-_FIRST_FACTOR = 1e7
-_ROUGH = 1e-5
-#: What the finite step still holds back is taken as this many times the move that shows it.
-_SAFETY = 100
-#: After an estimate, a round gets so many steps to finish on the same face.
-_FACE_STEPS = 2
 
 
 class ProximalPointRun(Run):
@@ -97,14 +83,14 @@ class ProximalPointRun(Run):
 
     def _has_stopped(self, move: float, enough: float) -> bool:
         rounding = ROUNDING * EPS * self._centre.y_norm
-        return move <= max(rounding, min(enough, _SLOW * self._last_move))
+        return move <= max(rounding, min(enough, FITTED.slow * self._last_move))
 
     def _go_on(self, measured: Measurement, move: float, error: float, most: float) -> Measurement:
         """Ask for another round, whose step factor is at `most` this."""
-        if self._rounds >= _MOST_ROUNDS:
+        if self._rounds >= FITTED.most_rounds:
             return measured._replace(failure="stalled")
-        if move > max(_SLOW * self._last_move, error):
-            self._step_factor = min(_GROWTH * self._step_factor, most)
+        if move > max(FITTED.slow * self._last_move, error):
+            self._step_factor = min(FITTED.growth * self._step_factor, most)
         self._last_move = move if move > error else math.inf
         self._again = True
         return measured
@@ -127,7 +113,9 @@ class RunWithoutData(ProximalPointRun):
         self._may_confirm = True
         #: A point whose estimate meets the tolerance, and the round that gave it.
         self._estimated: tuple[Measurement, NewtonRun] | None = None
-        factor = _FIRST_FACTOR if options.tolerance(1.0) >= _ROUGH else STEP_FACTOR
+        factor = (
+            FITTED.first_factor if options.tolerance(1.0) >= FITTED.rough else FITTED.step_factor
+        )
         super().__init__(problem, options, iterate, start, factor)
 
     def _program(self, x: Array | None) -> Program:
@@ -146,7 +134,7 @@ class RunWithoutData(ProximalPointRun):
         if self._may_shorten and not error <= tolerance:
             # The rounding errors grow with the step.
             self._may_shorten = False
-            self._step_factor /= STEP_FACTOR
+            self._step_factor /= FITTED.step_factor
             self._last_move = math.inf
             self._again = True
             return measured
@@ -154,17 +142,17 @@ class RunWithoutData(ProximalPointRun):
             return measured._replace(failure="stalled")
         move = problem.space.norm(x - self._centre.y)
         has_stopped = self._has_stopped(move, error)
-        if has_stopped and self._may_confirm and 2 * _SAFETY * move > tolerance:
+        if has_stopped and self._may_confirm and 2 * FITTED.safety * move > tolerance:
             # This move was the error of the round before. The next shows what is left.
             self._may_confirm = False
         elif has_stopped:
-            error += _SAFETY * move + ROUNDING * EPS * problem.y_norm
+            error += FITTED.safety * move + ROUNDING * EPS * problem.y_norm
             if error <= max(tolerance, options.resolution * problem.y_norm):
                 return measured._replace(solve_error=error, finished=True)
             # The long step has cost digits, which another method may find.
             return measured._replace(estimate=error, failure="stalled")
-        if self._step_factor >= _FIRST_FACTOR:
-            estimate = error + _SAFETY * self._run.drift()
+        if self._step_factor >= FITTED.first_factor:
+            estimate = error + FITTED.safety * self._run.drift()
             if estimate <= options.tolerance(problem.spread(x)):
                 self._estimated = measured._replace(estimate=estimate, finished=True), self._run
                 if self._is_long:
@@ -172,7 +160,7 @@ class RunWithoutData(ProximalPointRun):
         return self._go_on(measured, move, error, math.inf)
 
     def check_interval(self, asked: int) -> int:
-        return _FACE_STEPS if self._estimated else super().check_interval(asked)
+        return FITTED.face_steps if self._estimated else super().check_interval(asked)
 
     def measure(self) -> Measurement:
         earlier = self._estimated

@@ -21,29 +21,14 @@ from .interior import Interior
 from .library import guesses, solve_by_piqp
 from .program import Point, Program, length
 from .systems import Factoring
-
-_INTERIOR_STEPS = 200
-#: A path is given up after this many steps that have halved neither its gap nor its error.
-_PATIENCE = 50
-_HEADROOMS = (1.0, 1e5, 1e9, 1e13)
-#: At this gap, relative to the squared move, the interior point shows the active rows.
-_FACE_GAP = 1e-10
-_WARM_STEPS = 20
-_FINISH_STEPS = 6
-#: A bound within this many times its floor cannot be improved.
-_NEAR_FLOOR = 3
-#: PIQP's tolerance in each attempt. A tight one shows the active rows best, but on a set with no
-#: interior it can drive the duals to infinity.
-_TOLERANCES = (1e-10, 1e-13, 1e-7)
-#: The violation of an elastic row is its dual times one of these.
-_SOFTNESSES = (1e-6, 1e-10)
-#: Duals that are this many times their effect on ``x`` are searched for a certificate.
-_RUNAWAY = 1e7
+from .tuning import FITTED
 
 
 def _is_final(progress: Progress) -> bool:
     bound = progress.bound
-    return progress.at_rounding or (bound is not None and bound <= _NEAR_FLOOR * progress.floor)
+    return progress.at_rounding or (
+        bound is not None and bound <= FITTED.near_floor * progress.floor
+    )
 
 
 def _merit(progress: Progress) -> float:
@@ -138,7 +123,7 @@ class NewtonRun(Run):
         if start:
             p = program.from_duals(start)
             sides = self._sides_of(p)
-            limit = _FINISH_STEPS if self._library_first else _WARM_STEPS
+            limit = FITTED.finish_steps if self._library_first else FITTED.warm_steps
             yield from self._try_faces(
                 Point(-program.adjoint_term(p), p), sides, limit, self._faces_by
             )
@@ -153,21 +138,21 @@ class NewtonRun(Run):
     def _library_steps(self) -> Iterator[None]:
         self._interior = None
         size = self._program.first_step[1]
-        for tolerance in _TOLERANCES:
+        for tolerance in FITTED.tolerances:
             point = solve_by_piqp(self._program, size, tolerance)
             yield
             for sides in guesses(self._program, point):
-                yield from self._try_faces(point, sides, _FINISH_STEPS, "quasidefinite")
+                yield from self._try_faces(point, sides, FITTED.finish_steps, "quasidefinite")
             self._offer(point)
             self._test_feasibility(point, "quasidefinite")
-            if tolerance == _TOLERANCES[0] and self._progress.bound is None:
+            if tolerance == FITTED.tolerances[0] and self._progress.bound is None:
                 yield from self._elastic_steps(size)
             if min(self._program.A.shape) > costs.PIVOTING_LARGEST:
                 self._settle_for_perturbation()
                 yield
             # Pivoting is slower, but resolves rows that are nearly dependent.
             sides = next(guesses(self._program, point))
-            yield from self._try_faces(point, sides, _FINISH_STEPS, "unreduced")
+            yield from self._try_faces(point, sides, FITTED.finish_steps, "unreduced")
             size = length(point.d) / math.sqrt(point.d.size) or size
 
     def _settle_for_perturbation(self) -> None:
@@ -182,11 +167,13 @@ class NewtonRun(Run):
 
     def _elastic_steps(self, size: float) -> Iterator[None]:
         """Replace the constraints by stiff penalties, whose dual nearly proves an empty set."""
-        for softness in _SOFTNESSES:
+        for softness in FITTED.softnesses:
             elastic = copy.copy(self._program)
             elastic.curvature = np.where(elastic.hard, softness, elastic.curvature)
             elastic.hard = np.zeros_like(elastic.hard)
-            self._test_feasibility(solve_by_piqp(elastic, size, _TOLERANCES[0]), "quasidefinite")
+            self._test_feasibility(
+                solve_by_piqp(elastic, size, FITTED.tolerances[0]), "quasidefinite"
+            )
             yield
 
     def _own_steps(self) -> Iterator[None]:
@@ -197,14 +184,14 @@ class NewtonRun(Run):
 
     def _follow_path(self, unreduced: bool) -> Iterator[None]:
         program = self._program
-        headrooms = list(_HEADROOMS)
+        headrooms = list(FITTED.headrooms)
         interior = self._interior = Interior(program, unreduced, headrooms.pop(0))
         tried_at = np.inf
         idle = 0
         # The step at which the gap or the error was last halved, and the gap then.
         halved = 0, np.inf
-        runaway = _RUNAWAY
-        for done in range(_INTERIOR_STEPS):
+        runaway = FITTED.runaway
+        for done in range(FITTED.interior_steps):
             if headrooms and interior.outgrown:
                 interior = self._interior = Interior(program, interior.unreduced, headrooms.pop(0))
                 halved = done, np.inf
@@ -215,31 +202,33 @@ class NewtonRun(Run):
             gap = interior.complementarity
             scale = inner(interior.d, interior.d)
             if not program.certified and inner(interior.p, program.e) > runaway * scale:
-                runaway *= _RUNAWAY**0.5
+                runaway *= FITTED.runaway**0.5
                 self._test_feasibility(interior.point, by)
             # The error is about the root of the gap, so early points are not worth assessing.
             floor = self._progress.floor
             late = gap <= max(1e-6 * scale, 1e4 * floor**2)
             # Nor are those that are still improving fast, until their face is tried.
-            late &= gap > 0.7 * before or gap < max(_FACE_GAP * scale, 1e4 * floor**2)
+            late &= gap > 0.7 * before or gap < max(FITTED.face_gap * scale, 1e4 * floor**2)
             final = late and self._offer(interior.point)
             yield
             improving = _merit(self._progress) < 0.5 * merit
             exhausted = late and gap <= max(1e-2 * floor**2, 1e-16 * scale)
             exhausted &= final or not improving
             idle = 0 if improving or gap < 0.99 * before else idle + 1
-            if exhausted or gap < min(_FACE_GAP * scale, 1e-4 * tried_at):
+            if exhausted or gap < min(FITTED.face_gap * scale, 1e-4 * tried_at):
                 tried_at = gap
-                yield from self._try_faces(interior.point, interior.sides(), _FINISH_STEPS, by)
+                yield from self._try_faces(
+                    interior.point, interior.sides(), FITTED.finish_steps, by
+                )
             if gap < 0.5 * halved[1] or improving:
                 halved = done, gap
-            if exhausted or idle >= (5 if late else 20) or done > halved[0] + _PATIENCE:
+            if exhausted or idle >= (5 if late else 20) or done > halved[0] + FITTED.patience:
                 break
         if not _is_final(self._progress):
             self._test_feasibility(interior.point, by)
 
     def check_interval(self, asked: int) -> int:
-        return _INTERIOR_STEPS
+        return FITTED.interior_steps
 
     def _worth_measuring(self) -> bool:
         interior = self._interior
