@@ -101,6 +101,8 @@ class Driver:
         self._previous = previous
         self._listener = Listener(observe, report)
         self.interruption: Interruption | None = None
+        #: The same, while no run is under way.
+        self._last_stage: Interruption | None = None
         self._done = 0
         self._shown = report
 
@@ -111,6 +113,14 @@ class Driver:
         next stage needs the problem in double precision.
         """
         self._done = done
+        try:
+            return self._run_plan(plan, start)
+        except KeyboardInterrupt:
+            self.interruption = self.interruption or self._last_stage
+            raise
+
+    def _run_plan(self, plan: Iterable[Stage], start: Iterate) -> Outcome:
+        done = self._done
         best: Outcome | None = None
         for stage in plan:
             if best and stage.method.needs_double and self._problem.can_be_widened:
@@ -118,6 +128,7 @@ class Driver:
             start = Iterate([]) if stage.is_cold else start
             outcome = self._run_stage(stage, start, is_warm=self._done - done < _WARM_TRIAL)
             best = outcome if best is None or _replaces(outcome, best) else best
+            self._last_stage = Interruption(best.x, self._done, best.method)
             if outcome.criteria.prox_is_too_rough and outcome.status == "stalled":
                 best = outcome
                 break

@@ -58,6 +58,7 @@ class Minimizer:
         self._options = options
         self._x = layout.flat if given else None
         self._done = 0
+        self._last: Result | None = None
         self._spec = InputSpec.of(layout.flat, options.check_adjoint, True, True)
         self._clipping = Clipping(summands_of(model, self._spec.xp), layout.space)
         self._begin(self._options_until_confirmed())
@@ -137,6 +138,7 @@ class Minimizer:
         self._solver.forget_input()
         result = self._solver.solve(setup, problem, layout, first, keep, self._done)
         self._done = result.niter
+        self._last = result
         return result
 
     def _run_all(self) -> Result:
@@ -150,6 +152,16 @@ class Minimizer:
             self.attempt = following
 
     def solve(self) -> Result:
+        try:
+            return self._solve()
+        except KeyboardInterrupt:
+            if self._last and not self._solver.interrupted:
+                # It came between two solves.
+                unproved = replace(self._last, converged=False, error_bound=None)
+                self._solver.interrupted = replace(unproved, status="interrupted")
+            raise
+
+    def _solve(self) -> Result:
         options = self._options
         clipping = self._clipping
         while True:

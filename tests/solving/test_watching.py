@@ -123,3 +123,18 @@ def test_ctrl_c_inside_a_product_leaves_the_last_iterate(call):
     assert P.result.status == "interrupted"
     assert 100 < P.result.niter < 200
     assert norm(P.result.x - LINE) < 0.2 * norm(LINE)
+
+
+def test_ctrl_c_between_two_methods_leaves_the_last_iterate():
+    def forward(x):
+        # Only the reading of the columns, after the first method, takes a unit vector.
+        if np.count_nonzero(x) == 1:
+            raise KeyboardInterrupt
+        return D @ x
+
+    D, y = np.diff(np.eye(100), 2, axis=0), np.cumsum(np.cos(np.arange(100.0) ** 2))
+    P = CompositeProx(pp.L1(10.0), pylops.FunctionOperator(forward, D.T.dot, *D.shape))
+    with pytest.raises(KeyboardInterrupt):
+        P.prox(y, 1.0)
+    assert (P.result.status, P.result.method) == ("interrupted", "accelerated")
+    assert norm(D @ P.result.x, 1) < 0.5 * norm(D @ y, 1)
