@@ -17,6 +17,7 @@ _LARGEST_NORM = 1e140
 _CONSTANT = {True: 1e-4, False: 1e-7}
 #: It then counts as varying this many times as much, so the default tolerance is that very part.
 _STAND_IN = 1e3
+_ROUNDED_SPREAD = 1e3 * EPS
 _ALL_MISSING = "no entry of y has any weight: tau is not finite, or y is masked, everywhere"
 _NOT_FINITE = (
     "the input y is not finite: it holds NaN or inf. To have such entries filled in, set tau to "
@@ -113,13 +114,15 @@ class Problem:
     def scale_of(self, x: Array) -> float:
         """Return the spread of `x`, or a figure that can stand in for it if `x` is constant."""
         spread = self.spread(x)
-        size = min(self._y_spread or math.inf, self.space.norm(self.known(x)))
+        size = min(self._y_spread, self.space.norm(self.known(x)))
         least = _CONSTANT[self.form.spec.has_quadratic] * size
         return spread if spread > least else _STAND_IN * least
 
     @cached_property
     def _y_spread(self) -> float:
-        return self.spread(self.y)
+        """The spread of `y`, or infinity if that is all rounding."""
+        spread = self.spread(self.y)
+        return spread if spread > _ROUNDED_SPREAD * self.y_norm else math.inf
 
     def distance(self, x: Array, other: Array) -> float:
         """Return how far `other` is from `x`, for a comparison with ``scale_of(x)``.

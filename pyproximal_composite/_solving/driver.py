@@ -129,7 +129,7 @@ class Driver:
             outcome = self._run_stage(stage, start, is_warm=self._done - done < _WARM_TRIAL)
             best = outcome if best is None or _replaces(outcome, best) else best
             self._last_stage = Interruption(best.x, self._done, best.method)
-            if outcome.criteria.prox_is_too_rough and outcome.status == "stalled":
+            if outcome.status == "stalled" and self._is_hopeless(outcome):
                 best = outcome
                 break
             if outcome.status not in (None, "stalled") or self._done >= self._options.cap:
@@ -139,6 +139,13 @@ class Driver:
         # A stage without a status of its own was cut short, by the cap or by its budget.
         cut_short = outcome.status if outcome.status in _OUT_OF_ITERATIONS else "stalled"
         return self._close(replace(best, status=best.status or cut_short, niter=self._done))
+
+    def _is_hopeless(self, outcome: Outcome) -> bool:
+        """Say whether the problem itself, and not the method, has stopped a stage."""
+        # A later stage knows less of the conditioning, and could pass the same point as exact.
+        is_exact = outcome.progress.at_rounding and outcome.progress.measured.finished
+        is_ill_posed = is_exact and not self._problem.form.spec.has_quadratic
+        return is_ill_posed or outcome.criteria.prox_is_too_rough
 
     def accept(self, method: type[Method], answer: ExactAnswer, done: int = 0) -> Outcome:
         """Judge and report the one step of an exact method."""
@@ -183,7 +190,7 @@ class Driver:
         """Run one method. Return None if a start that is `on_trial` proves worse than none."""
         run = stage.method.start(self._problem, self._options, start)
         start.duals.clear()
-        self._listener.follow(run.current, self._done)
+        self._listener.follow(run.current, self._done, stage.method.name)
         run.listener = self._listener
         with run.borrowed:
             try:

@@ -22,6 +22,7 @@ class Listener:
         self._observe = observe
         self._report = report
         self._current: Callable[[], Array] | None = None
+        self._method = ""
         self._passed = 0
         self.done = 0
         self.refused: Array | None = None
@@ -31,15 +32,16 @@ class Listener:
         """Whether a run must take its iterations one at a time."""
         return self._observe is not None
 
-    def follow(self, current: Callable[[], Array] | None, done: int) -> None:
+    def follow(self, current: Callable[[], Array] | None, done: int, method: str = "") -> None:
         """Turn to a run that begins after `done` iterations, and gives its points by `current`."""
         self._current = current
+        self._method = method
         self._passed = self.done = done
 
     def before(self, count: int) -> None:
         """Hear that `count` iterations begin."""
         if self._current and self.done > self._passed:
-            self._report.tick(self.done)
+            self._report.tick(self.done, self._method)
             self.after(self.done, self._current)
         self.done += count
 

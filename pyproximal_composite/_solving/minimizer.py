@@ -1,9 +1,10 @@
 """One call of ``minimize``: the problems that it poses to the solver, one after another.
 
 Usually there is one. A prox in disguise that stalls is posed again without its quadratic term, and
-wild values that the fit has reached are moved less far.
+wild values are moved anew if the fit shows that they must be.
 """
 
+import math
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
@@ -167,12 +168,11 @@ class Minimizer:
         while True:
             result = self._run_all()
             # Finite data do not decide whether there is a minimiser.
-            is_final = clipping.is_exact and self.attempt.setup.options.rtol == options.rtol
-            if is_final or result.status in ("infeasible", "diverged"):
+            if result.status in ("infeasible", "diverged"):
                 return result
             assert self._x is not None
-            reached, margin, turned = clipping.judge(self._x)
-            holds = not reached and turned <= _TURN * (options.rtol or options.automatic_rtol)
+            fails, margin, turned = clipping.judge(self._x)
+            holds = not fails and turned <= _TURN * (options.rtol or options.automatic_rtol)
             if holds and self.attempt.setup.options.rtol == options.rtol:
                 return self._with_bound_if(0.0 if turned else margin, result)
             if self._done >= options.cap:
@@ -183,7 +183,7 @@ class Minimizer:
 
     def _with_bound_if(self, margin: float, result: Result) -> Result:
         """Keep the bound if it shows that the exact fit is within `margin` of this one."""
-        if result.error_bound is None:
+        if result.error_bound is None or margin == math.inf:
             return result
         blocks = self.attempt.problem.blocks
         for block in blocks:

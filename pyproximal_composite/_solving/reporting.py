@@ -37,26 +37,26 @@ class Report:
         with on_compiling(self._say_compiling):
             yield
 
-    def _line(self, done: int, rest: str) -> None:
+    def _line(self, done: int, method: str, figures: tuple[float | None, ...]) -> None:
+        columns = "".join(f"{'unknown' if v is None else f'{v:.3e}':>12}" for v in figures)
         self._printed = time.perf_counter()
         self._compiling = False
-        self._print(f"{done:9d}{self._printed - self._began:9.2f}{rest}")
+        self._print(f"{done:9d}{self._printed - self._began:9.2f}  {method:<12}{columns}")
 
     def _is_due(self) -> bool:
         return time.perf_counter() - self._printed >= _PACE
 
-    def tick(self, done: int) -> None:
-        """Show the count alone, if the next check would keep the reader waiting."""
+    def tick(self, done: int, method: str) -> None:
+        """Show the count without figures, if the next check would keep the reader waiting."""
         if self._prints and self._is_due():
-            self._line(done, "")
+            self._line(done, method, (None, None, None))
             self._ticked = True
 
     def check(self, done: int, method: str, figures: tuple[float | None, ...], last: bool) -> None:
         if self._prints and (last or self._ticked or method != self._method or self._is_due()):
             self._method = method
             self._ticked = False
-            columns = "".join(f"{'unknown' if v is None else f'{v:.3e}':>12}" for v in figures)
-            self._line(done, f"  {method:<12}{columns}")
+            self._line(done, method, figures)
 
     def close(self, status: str | None, niter: int, criterion: str | None) -> None:
         reason = f"; the criterion: {criterion}" if status == "converged" else ""

@@ -272,6 +272,12 @@ def test_a_prior_alone_has_the_least_value_zero(make, rng, without_kernels):
     assert P(P.minimize(rng.standard_normal(6)).x) < 1e-4
 
 
+def test_a_constant_that_a_bound_allows(without_kernels):
+    x = TotalVariation((16, 16), 0.1, lower=0.3).minimize().x
+    assert np.ptp(x) < 1e-9
+    assert x.min() >= 0.3
+
+
 def test_without_an_operator_the_input_gives_the_shape():
     P = SumCompositeProx(pp.Box(0.0), [pp.L1(0.5), pp.L2(sigma=1.0)])
     assert_allclose(P.prox([2.5, -1.0], 1.0), [1, 0], atol=1e-9)

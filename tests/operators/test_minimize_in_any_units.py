@@ -1,6 +1,7 @@
 """Neither units nor wild values change what `minimize` finds, or whether it says so."""
 
 import warnings
+from functools import partial
 
 import cvxpy as cp
 import numpy as np
@@ -194,6 +195,74 @@ def test_nearly_dependent_rows_give_the_right_answer_or_a_warning():
         result = P.minimize()
     assert bool(caught) != result.converged
     assert caught or norm(result.x - x.value) < 1e-3 * norm(x.value - x.value.mean())
+
+
+@pytest.mark.parametrize("wild", [1e12, 1e20, 9.97e36])
+def test_a_term_whose_data_are_all_one_fill_value(wild, rng):
+    frames = [*rng.random((4, 20)), np.full(20, wild)]
+    result = CompositeProx([pp.L1(g=frame) for frame in frames], [np.eye(20)] * 5).minimize()
+    assert_allclose(result.x, np.median(frames, axis=0), atol=1e-8)
+
+
+@pytest.mark.parametrize("gains", ["equal", "distinct"])
+@pytest.mark.parametrize("wild", [1e12, 1e20, 9.97e36])
+def test_a_majority_of_wild_values_with_unequal_weights(wild, gains, rng):
+    weights = 1 + rng.random(50)
+    y = np.r_[wild * (1 + rng.random(30) * (gains == "distinct")), B[30:]]
+    costs = np.r_[np.zeros(5), 0.1 * weights, 0.9 * weights]
+    bounds = [(None, None)] * 5 + [(0, None)] * 100
+    equations = {"A_eq": np.c_[G, np.eye(50), -np.eye(50)], "b_eq": np.minimum(y, 1e3)}
+    expected = linprog(costs, **equations, bounds=bounds).x[:5]
+    assert_allclose(CompositeProx(Quantile(y, 0.1, weights), G).minimize().x, expected, atol=1e-7)
+
+
+def test_a_fit_of_zero_is_no_reason_to_go_on_for_ever():
+    result = SumCompositeProx(pp.Euclidean(1e3), pp.L1(g=B), G).minimize()
+    assert_allclose(result.x, 0, atol=1e-12)
+    assert result.niter < 200
+
+
+def in_single_precision(forward, adjoint, *shape):
+    products = (lambda x, f=f: f(x.astype("f4")).astype("f4") for f in (forward, adjoint))
+    return pylops.FunctionOperator(*products, *shape, dtype="f4")
+
+
+@pytest.mark.parametrize("unit", [1e-3, 1e-5, 1e-10])
+@pytest.mark.parametrize("size", [5, 4000])
+def test_a_weak_column_of_an_operator_in_single_precision(size, unit, rng):
+    truth, units = rng.standard_normal(size), np.where(np.arange(size) == 1, unit, 1).astype("f4")
+    A = in_single_precision(
+        lambda x: dct(units * x, norm="ortho"), lambda v: units * idct(v, norm="ortho"), size
+    )
+    result = CompositeProx(pp.L2(b=dct(truth, norm="ortho")), A).minimize()
+    assert norm(result.x - truth / units) < 1e-3 * norm(truth / units)
+
+
+def test_a_gap_that_single_precision_cannot_resolve_is_reported(rng):
+    gains = np.r_[np.geomspace(1, 0.05, 90), np.full(10, 1e-6)].astype("f4")
+    A = in_single_precision(
+        lambda x: gains * dct(x, norm="ortho"), lambda v: idct(gains * v, norm="ortho"), 100
+    )
+    mixed = in_single_precision(partial(dct, norm="ortho"), partial(idct, norm="ortho"), 100) @ A
+    with pytest.warns(ConvergenceWarning):
+        CompositeProx(pp.L2(b=(mixed @ rng.random(100)).astype(float)), mixed).minimize()
+
+
+def test_ctrl_c_between_two_solves_leaves_the_last_iterate():
+    seen = []
+    A = np.c_[G, np.eye(50)[:, 3]]
+
+    def forward(x):
+        if seen:
+            raise KeyboardInterrupt
+        return A @ x
+
+    misfit = pp.L1(g=np.where(np.arange(50) == 3, 1e8, B))
+    P = CompositeProx(misfit, pylops.FunctionOperator(forward, A.T.dot, *A.shape))
+    with pytest.raises(KeyboardInterrupt):
+        P.minimize(callback=seen.append)
+    assert (P.result.status, P.result.converged) == ("interrupted", False)
+    assert_array_equal(P.result.x, seen[-1])
 
 
 def test_most_of_the_data_may_be_a_fill_value():

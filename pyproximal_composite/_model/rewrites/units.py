@@ -30,8 +30,10 @@ class _Tuning(NamedTuple):
     #: So many products suggest the norms of an operator, and so many confirm them.
     first_probes: int = 4
     probes: int = 12
-    #: An entry of a product is rounding noise if it does not scale with its input to this part.
-    noise: float = 1e-8
+    #: An entry of a product is rounding noise if it fails to scale with its input by
+    #: `noise_range` times the usual part. The two limits suit double and single precision.
+    noise: tuple[float, float] = (1e-8, 1e-4)
+    noise_range: float = 100.0
 
 
 _FITTED = _Tuning()
@@ -87,7 +89,9 @@ class _Lengths:
                 defects = defects + abs(product(0.7 * probe) / 0.7 - output).astype(float) ** 2
         lengths = np.sqrt(squares / self._probes)
         # An FFT leaves noise where the operator is zero, and no factor must magnify that.
-        clean = defects <= _FITTED.noise**2 * squares
+        shares = np.sqrt(defects * _inverse(squares))
+        usual = np.quantile(shares[lengths > 0], 0.25) if is_thorough and lengths.any() else 0.0
+        clean = shares <= np.clip(_FITTED.noise_range * usual, *_FITTED.noise)
         return np.where(clean | (lengths > _median(lengths[clean]) / _FITTED.far), lengths, 0)
 
 

@@ -25,6 +25,10 @@ _FIRST_LIMIT = 30.0
 #: If the fit reaches such a value, the limit grows at least so much.
 _GROWTH = 1e3
 _LAST_LIMIT = 1e150
+#: A value so many times beyond another loss's data, or beyond the fit, is wild whatever its own
+#: loss suggests. Its rounding would hide the fit. Each solve gains a dozen digits on it.
+_REMOTE = 1e6
+_MOST_CORRECTIONS = 3
 #: Around a constant, the spread is at most this many times that constant, or 1.
 _WIDEST = 1e4
 #: The location and the spread are taken from about so many values.
@@ -62,12 +66,41 @@ class _Loss:
         units = np.ones(part.size)
         location: complex = 0.0
         spread = 1.0
+        self._weight = 0.0
         if counted.any():
-            units[counted] = self.weights[counted] / np.median(self.weights[counted])
+            self._weight = float(np.median(self.weights[counted]))
+            units[counted] = self.weights[counted] / self._weight
             location, spread = _location_and_spread((units * self.data)[counted])
+            # Unequal weights would make many values of one fill value.
+            plain = _location_and_spread(self.data[counted])
+            if _REMOTE * (abs(plain[0]) + plain[1]) < abs(location) + spread:
+                location, spread = plain
+                units[:] = 1
         self.spreads = spread / units
         self.anchors = location / units + 0 * self.data
         self.limit = _FIRST_LIMIT
+        #: The size of the typical datum, in the units of the loss.
+        self.size = self._weight * (abs(location) + spread)
+        self.least_datum = float(abs(self.data[self.data != 0]).min(initial=math.inf))
+        self._corrections = 0
+
+    def compare_with(self, size: float) -> None:
+        """Take over the `size` of another loss's data, if all of these are far beyond that."""
+        if self.size > _REMOTE * size:
+            self.anchors = 0 * self.anchors
+            self.spreads = self.spreads * 0 + size / self._weight
+
+    def _finds_remote(self, fit: Array, data: Array) -> bool:
+        """Say whether a solve for these `data` lacked digits, and move them nearer if so."""
+        # A fit far below all data is zero for a good reason.
+        size = max(abs(fit).max(), self.least_datum)
+        remote = (abs(data) > _REMOTE * size + self.part.smoothing) & (self.weights > 0)
+        if not remote.any() or self._corrections == _MOST_CORRECTIONS:
+            return False
+        self._corrections += 1
+        self.anchors = np.where(remote, fit, self.anchors)
+        self.spreads = np.where(remote, size * _FIRST_LIMIT / self.limit, self.spreads)
+        return True
 
     def clipped(self) -> tuple[Array, Array]:
         """Mark the wild values, and return the data with those moved towards their anchors."""
@@ -80,6 +113,8 @@ class _Loss:
     def judge(self, fit: Array) -> "Verdict":
         """Compare a fit with the values that were moved, and get ready to move them better."""
         wild, data = self.clipped()
+        if self._finds_remote(fit, data):
+            return Verdict(True, 0.0, 0.0)
         wild &= self.weights > 0
         reach = self.limit * self.spreads
         room = reach - abs(fit - self.anchors)
@@ -122,8 +157,8 @@ def _losses(summand: Summand) -> Iterator[tuple[int, _Loss]]:
 
 
 class Verdict(NamedTuple):
-    #: Whether the fit has come near a value that was moved.
-    reached: bool
+    #: Whether the fit has come near a value that was moved, or shows that others must be moved.
+    fails: bool
     #: How far the fit may be off before it could reach one.
     margin: float
     #: The largest angle by which a move has turned the pull of a complex value.
@@ -144,14 +179,19 @@ class Clipping:
         self._given = summands
         self._space = space
         self._losses = [dict(_losses(summand)) for summand in summands]
+        losses = [loss for own in self._losses for loss in own.values()]
+        least = min((loss.size for loss in losses if loss.size), default=math.inf)
+        least_datum = min((loss.least_datum for loss in losses), default=math.inf)
+        for loss in losses:
+            loss.compare_with(least)
+            loss.least_datum = least_datum
         self.clip()
 
     def clip(self) -> None:
         """Move the values as the last verdict has it."""
         self.summands = list(map(self._clipped, self._given, self._losses))
         each = zip(self.summands, self._given, strict=True)
-        self._changed = [self._space.any(new is not old) for new, old in each]
-        self.is_exact = not any(self._changed)
+        self.is_exact = all(new is old for new, old in each)
 
     def _clipped(self, summand: Summand, losses: dict[int, _Loss]) -> Summand:
         found = {index: loss.clipped() for index, loss in losses.items()}
@@ -174,10 +214,10 @@ class Clipping:
     def judge(self, x: Array) -> Verdict:
         """Say whether an answer for the moved values is one for the user's."""
         verdicts = [Verdict(False, math.inf, 0.0)]
-        for summand, losses, changed in zip(self._given, self._losses, self._changed, strict=True):
-            if changed:
+        for summand, losses in zip(self._given, self._losses, strict=True):
+            if self._space.any(losses):
                 fit = to_numpy(summand.node.forward(x))
                 verdicts += [loss.judge(fit[loss.part.where]) for loss in losses.values()]
-        reached, margins, angles = zip(*verdicts, strict=True)
+        fails, margins, angles = zip(*verdicts, strict=True)
         space = self._space
-        return Verdict(space.any(any(reached)), space.min(min(margins)), space.max(max(angles)))
+        return Verdict(space.any(any(fails)), space.min(min(margins)), space.max(max(angles)))

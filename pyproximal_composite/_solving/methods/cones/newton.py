@@ -129,7 +129,7 @@ class _Step:
         """Return how far the rounding of the rows can move ``x``."""
         # These signs have both smooth and rough parts, so they reach every kind of direction.
         signs = np.sin(np.arange(self._stack.offset.size) ** 2.0) + 0.5
-        change = 2 * EPS * signs * _row_sizes(self._stack, x, sizes)
+        change = (EPS + self._stack.precision) * signs * _row_sizes(self._stack, x, sizes)
         dx = self.correction(self._jacobian.apply(COMPLEMENT, change), 0 * x)[0]
         return math.sqrt(inner(dx, dx)) + 4 * EPS * math.sqrt(inner(x, x))
 
@@ -148,9 +148,11 @@ class _Anchor:
         # The ridge hides what the residual does to rows that are nearly dependent. One step
         # with far less of it shows that, though its dual may be all noise.
         x, p, residual, *_ = self.trial
-        step = _Step(stack, x, p, guess.at(stack, x, p).penalty, FITTED.ridge, FITTED.least_ridge)
+        sizes = guess.at(stack, x, p)
+        step = _Step(stack, x, p, sizes.penalty, FITTED.ridge, FITTED.least_ridge)
         hidden = stack.distance(x, x + step.correction(residual, 0 * x)[0])
-        return self.trial._replace(error=FITTED.safety * max(*self.distances, hidden))
+        error = FITTED.safety * max(*self.distances, hidden) + step.sensitivity(x, sizes)
+        return self.trial._replace(error=error)
 
 
 def newton_steps(stack: Stack, x: Array, p: Array, guess: Sizes) -> Iterator[Trial]:

@@ -180,6 +180,7 @@ class ConeRun(Run):
             x,
             self._problem.displacement(x),
             self._stack.residual_norm(best.residual),
+            self._stack.precision,
             term_size=self._sizes.at(self._stack, best.x, best.p).x * math.sqrt(best.x.size),
             solve_error=best.error if exact else math.inf,
             estimate=None if exact or best.error == math.inf else best.error,

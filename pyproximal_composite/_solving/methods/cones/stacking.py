@@ -14,6 +14,7 @@ from ...._model.functions.calculus import Shifted
 from ...._model.functions.norms import SquaredNorm
 from ...._model.linear.map import LinearMap
 from ...._model.problem import Problem
+from ...evidence.finish import COARSEST
 from ...evidence.progress import ROUNDING
 from .atoms import Atom, atoms_of
 from .linearised import Derivative, derivative_of, move_of, real_view
@@ -69,7 +70,7 @@ def _real_matrix(linear: LinearMap) -> Matrix:
         matrix = np.array([real_view(linear.forward(unit)).copy() for unit in units]).T
         # An FFT leaves noise where the operator is zero, and that would make every factor dense.
         lengths = np.minimum(norm(matrix, axis=0), norm(matrix, axis=1, keepdims=True))
-        matrix[np.abs(matrix) < ROUNDING * EPS * lengths] = 0
+        matrix[np.abs(matrix) < ROUNDING * linear.precision * lengths] = 0
     elif linear.range_dtype.kind == "c":
         kron = sp.kron if sp.issparse(matrix) else np.kron
         columns = slice(1 + complex_x)
@@ -129,6 +130,9 @@ class Stack:
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
         terms = _terms(problem)
+        read = [block.map for block in problem.blocks if block.map.matrix is None]
+        #: The rounding unit of the entries, which an operator in single precision makes coarse.
+        self.precision = max([EPS, *(m.precision for m in read if m.precision > COARSEST)])
         columns = real_view(problem.y).size
         matrix = _joined([term.matrix for term in terms], columns)
         rows = matrix.shape[0]

@@ -43,13 +43,14 @@ def require_matrix(block: Block, most_entries: int) -> None:
         tiny = max(rows, columns) * columns <= most_entries and linear.check_adjoint
         require(tiny, "a C that is a matrix, built of derivatives and shifts, or tiny")
         block.examine()
-        require(linear.precision < 1e-14, "a C that computes in double precision")
 
 
 def _require_real_matrix(block: Block, most_entries: int) -> None:
     linear = block.map
     require(not (block.function.complex_parameters or is_complex(block.offset)), "real parameters")
     require_matrix(block, most_entries)
+    fine = linear.matrix is not None or linear.precision < 1e-14
+    require(fine, "a C that computes in double precision")
     require(linear.range_dtype.kind != "c" and not is_complex(linear.matrix), "a real C")
 
 
