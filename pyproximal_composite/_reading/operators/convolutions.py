@@ -1,5 +1,6 @@
 """PyLops' convolutions. Their taps are read from their response to impulses."""
 
+import copy
 from itertools import product
 
 import numpy as np
@@ -11,7 +12,7 @@ from ..._model.linear.convolution import FFTConvolution
 from ..._model.linear.nodes import Node
 from ..._model.linear.taps import Shifts
 from .confirmation import has_shifts
-from .leaves import LocalLeaf
+from .leaves import Leaf, LocalLeaf
 
 CONVOLUTIONS = (
     signalprocessing.Convolve1D,
@@ -30,6 +31,20 @@ _AGREEMENT = 1e-13
 _SMALLEST_FFT = 1024
 
 
+def _with_double_filter(op: LinearOperator) -> LinearOperator:
+    """Return a copy that holds the same filter in double precision.
+
+    SciPy transforms a filter in its own precision, and that rounding would hide the taps.
+    """
+    wide = copy.copy(op)
+    for name, value in vars(op).items():
+        if name in ("h", "hstar") and isinstance(value, np.ndarray):
+            setattr(wide, name, value.astype(np.result_type(value, float)))
+        elif name == "Op" and isinstance(value, LinearOperator):
+            wide.Op = _with_double_filter(value)
+    return wide
+
+
 class Convolution(LocalLeaf):
     operator: LinearOperator
 
@@ -43,10 +58,11 @@ class Convolution(LocalLeaf):
         """PyLops transforms the filter again at every product, so we read it from an impulse."""
         if self.shape[0] != self.shape[1] or self.shape[0] < _SMALLEST_FFT:
             return self
+        exact = Leaf(_with_double_filter(self.operator))
         impulse = np.zeros(self.dims)
         middle = np.array(self.dims) // 2
         impulse[*middle] = 1
-        response = self.forward(impulse.ravel()).reshape(self.dims)
+        response = exact.forward(impulse.ravel()).reshape(self.dims)
         moduli = np.abs(response)
         seen = np.argwhere(moduli > _NOISE * EPS * moduli.max())
         if np.iscomplexobj(response) or not seen.size:
@@ -56,12 +72,12 @@ class Convolution(LocalLeaf):
         taps = response[*map(slice, first, last + 1)].astype(float)
         fast = FFTConvolution(self.dims, taps, tuple((middle - first).tolist()))
         probe = np.random.default_rng(0).standard_normal(self.shape[1])
-        image = self.forward(probe)
+        image = exact.forward(probe)
         agrees = np.abs(fast.forward(probe) - image).max() <= _AGREEMENT * np.abs(image).max()
         return fast if agrees else self
 
     def find_shifts(self) -> Shifts | None:
-        op = self.operator
+        op = _with_double_filter(self.operator)
         dims = self.dims
         if op.shape[0] != op.shape[1]:
             return None
