@@ -4,7 +4,7 @@ import argparse
 from functools import partial
 from pathlib import Path
 
-from . import calls, forms, learning, polyhedra, small, stencils, volumes, weights, whole
+from . import calls, forms, learning, linear, polyhedra, small, stencils, volumes, weights, whole
 
 
 def main() -> None:
@@ -29,6 +29,7 @@ def main() -> None:
         "whole-small": small.run,
         "whole-wild": small.wild,
         "whole-ridge": small.ridge,
+        "whole-linear": linear.run,
         "choose-tau": learning.weights,
         "choose-tau-series": learning.series_weights,
         "whole": whole.pictures,

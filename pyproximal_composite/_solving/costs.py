@@ -101,6 +101,16 @@ CONES_LARGEST = 100_000
 WEAKEST_RIDGE = 8
 RIDGE_ITERATIONS = 2000
 
+#: Up to so many entries, Newton steps solve squares alone in milliseconds. Suite: whole-linear.
+FEW_SQUARES = 500
+#: Conjugate gradients without a preconditioner take at least so many steps, so a factor that costs
+#: no more is made at once. Suite: whole-linear.
+FEWEST_PLAIN_STEPS = 60
+#: The nanoseconds that forming and ordering ``C'C`` take for each product. Suite: whole-linear.
+GRAM_ENTRY = 30
+#: After so many steps of conjugate gradients, Newton steps get a turn. Suite: whole-linear.
+LEAST_SQUARES_TURN = 1000
+
 
 class Timing(NamedTuple):
     """The nanoseconds of one iteration: fixed, and for each unit of work."""

@@ -6,6 +6,7 @@ from .._model.problem import Problem
 from .evidence import proof
 from .evidence.filling import Filling
 from .methods.base import Exact, Iterative, Method
+from .methods.least_squares import LeastSquares
 from .methods.primal_dual import Admm, PrimalDual
 from .policy import candidates, drawback
 from .solver import Setup
@@ -13,6 +14,8 @@ from .stage import Stage
 
 
 def _ending_without_quadratic(stages: list[Stage]) -> str:
+    if isinstance(stages[0].method, LeastSquares):
+        return "must go on to rounding, unless an exact basis shows the error sooner"
     if not any(stage.may_estimate for stage in stages):
         return "must end in an exact finish, or in an estimate by Newton steps"
     return "will end in an estimate, unless it comes to an exact finish first"
@@ -20,6 +23,8 @@ def _ending_without_quadratic(stages: list[Stage]) -> str:
 
 def _bound(method: Method, problem: Problem, stages: list[Stage]) -> str:
     form = problem.form
+    if isinstance(method, LeastSquares) and method.has_bound(problem):
+        return "There will be an error bound."
     if not form.spec.has_quadratic:
         cause = "no quadratic term is known to weigh every entry"
         ending = _ending_without_quadratic(stages)

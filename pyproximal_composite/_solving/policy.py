@@ -16,6 +16,7 @@ from .methods.direct import Direct
 from .methods.fused import Fused
 from .methods.isotonic import Isotonic
 from .methods.km import KrasnoselskiiMann
+from .methods.least_squares import LeastSquares
 from .methods.linear import Linear
 from .methods.newton import LiftedNewton, Newton
 from .methods.primal_dual import Admm, PrimalDual
@@ -27,6 +28,7 @@ from .stage import Stage
 METHODS: tuple[type[Method], ...] = (
     Direct,
     Isotonic,
+    LeastSquares,
     Fused,
     ClosedForm,
     PrimalDual,
@@ -77,8 +79,20 @@ def _on_a_large_problem(tools: Toolbox) -> str | None:
     return None if ConeNewton.is_quick(tools) else "is slower on so large a problem"
 
 
+def _on_few_or_sparse_squares(tools: Toolbox) -> str | None:
+    form = tools.form
+    nodes = [block.map.node for block in form.blocks]
+    if form.spec.has_quadratic and all(n.explicit and not n.has_dense_part for n in nodes):
+        return "is slower than the methods of a prox on sparse terms"
+    has_exact_basis = form.spectra and all(form.spectra.exact)
+    if form.size <= costs.FEW_SQUARES and not has_exact_basis and tools.get(ConeNewton):
+        return "is less exact than newton on so small a problem"
+    return None
+
+
 #: Where a method applies, but a later one is faster.
 _DRAWBACKS: dict[type[Method], Callable[[Toolbox], str | None]] = {
+    LeastSquares: _on_few_or_sparse_squares,
     Fused: _without_stencil,
     ClosedForm: _on_a_few_constraints,
     PrimalDual: _with_data_on_a_series,
@@ -115,7 +129,7 @@ def candidates(tools: Toolbox, options: Options) -> list[type[Method]]:
     """Return the methods that may begin a solve, the fastest first."""
     if not isinstance(options, MinimizingOptions):
         # Inside an outer solver, cheap steps from a warm start beat an exact finish on cones.
-        return [kind for kind in METHODS if kind is not ConeNewton]
+        return [kind for kind in METHODS if kind not in (ConeNewton, LeastSquares)]
     return [kind for kind in METHODS if tools.form.spec.has_quadratic or not kind.needs_quadratic]
 
 
@@ -178,12 +192,27 @@ def _fallback(lead: Iterative) -> Stage:
     return Stage(lead, budget, may_estimate=False)
 
 
+def _for_squares(first: LeastSquares, tools: Toolbox, problem: Problem) -> Iterator[Stage]:
+    """Yield the stages for squares alone. Newton steps keep more digits, if those are lacking."""
+    yield Stage(first, costs.LEAST_SQUARES_TURN, may_estimate=False)
+    for kind in (Newton, ConeNewton):
+        near = kind.cost(tools, problem) <= costs.worth_waiting(problem.form)
+        if near and (method := tools.get(kind)) and method.is_affordable(problem):
+            # From a start that is nearly at rest, they could take an ill-posed point for exact.
+            yield Stage(method, may_estimate=False, is_cold=True)
+            break
+    yield Stage(first, may_estimate=False)
+
+
 def plan(first: Iterative, tools: Toolbox, problem: Problem, last: type | None) -> Iterator[Stage]:
     """Yield the stages of an automatic solve. The `last` solve ended in that method.
 
     A method with cheap iterations leads. If it is slow, each successor gets a turn, and then the
     lead runs to the end. A successor is made ready only when its turn comes.
     """
+    if isinstance(first, LeastSquares):
+        yield from _for_squares(first, tools, problem)
+        return
     lead, successors = _line_up(first, tools, problem)
     if not successors:
         yield Stage(lead, may_estimate=lead.may_estimate)

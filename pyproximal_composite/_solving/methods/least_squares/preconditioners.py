@@ -1,0 +1,182 @@
+"""Matrices ``M`` that are easy to invert, and no smaller than the Hessian ``H``."""
+
+import math
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+
+from ...._backends.arrays import Array, Matrix, Values, VectorMap, columns_of, is_complex
+from ...._model.linear.map import LinearMap
+from ...._model.spectra import Spectra
+from ... import costs
+from ..newton.factor import FILL_LIMIT, Ordering, dense_cholesky
+from ..newton.method import READABLE_ENTRIES
+from .squares import Square
+
+#: A factor may meet a singular matrix, so its diagonal is raised by these parts of the norm:
+#: for the rows that are factored, and for the dense rows beside them. Suite: whole-linear.
+_RIDGE = 1e-12
+_RIDGE_OF_DENSE_ROWS = 1e-13
+#: Eigenvalues stand in for an operator if their error is below this part of the least of ``M``.
+_FAITHFUL = 1e-3
+
+
+@dataclass
+class Preconditioner:
+    solve: VectorMap
+    #: Lower bounds on the eigenvalues of ``H`` and of ``M^-1 H``. They are 0 if unknown.
+    least: float
+    accuracy: float = 0.0
+    #: The squares whose Hessian `product` applies, without their operators.
+    replaced: list[int] = field(default_factory=list)
+    product: VectorMap = np.zeros_like
+    #: Whether a factor could still do better.
+    is_provisional: bool = False
+    #: The trace of the inverse of a Lanczos matrix, at its largest in any solve so far. It is at
+    #: least 1 over the least Ritz value of ``M^-1 H``.
+    slowness: float = 1.0
+
+
+def _least_weight(squares: list[Square]) -> float:
+    return sum(float(np.min(square.weight)) for square in squares)
+
+
+def by_scaling(squares: list[Square], blocks: int) -> Preconditioner:
+    largest = sum(square.curvature for square in squares) or 1.0
+    return Preconditioner(
+        lambda g: g / largest, _least_weight(squares[blocks:]), is_provisional=True
+    )
+
+
+def by_basis(squares: list[Square], spectra: Spectra) -> Preconditioner:
+    basis = spectra.basis
+    on_x = squares[len(spectra.exact) :]
+    upper: Values = sum(float(np.max(square.weight)) for square in on_x)
+    lower: Values = _least_weight(on_x)
+    known: dict[int, tuple[Values, float]] = {}
+    for k, eigenvalues in enumerate(spectra.eigenvalues):
+        lightest = float(np.min(squares[k].weight))
+        heaviest = float(np.max(squares[k].weight))
+        upper = upper + heaviest * (eigenvalues + spectra.errors[k])
+        if spectra.exact[k]:
+            lower = lower + lightest * np.maximum(eigenvalues - spectra.errors[k], 0)
+        if spectra.exact[k] and lightest == heaviest:
+            known[k] = heaviest * eigenvalues, heaviest * spectra.errors[k]
+    upper = np.where(upper > 0, upper, np.max(upper) or 1.0)
+    is_exact = len(known) == len(spectra.exact) and all(np.ptp(s.weight) == 0 for s in on_x)
+    faithful = [k for k, (_, error) in known.items() if error <= _FAITHFUL * upper.min()]
+    # An exact basis takes so few steps that they may as well use the true products.
+    replaced = [] if is_exact else faithful
+    diagonal = sum(known[k][0] for k in replaced)
+    return Preconditioner(
+        lambda g: basis.inverse(basis.forward(g) / upper),
+        float(np.min(lower)),
+        float(np.min(lower / upper)) if is_exact else 0.0,
+        replaced,
+        (lambda p: basis.inverse(basis.forward(p) * diagonal)) if replaced else np.zeros_like,
+        is_provisional=not (is_exact or replaced),
+    )
+
+
+def _is_long(lengths: Array, columns: int) -> Array:
+    """Mark the rows that would fill a sparse factor."""
+    return lengths > 4 * math.sqrt(columns)
+
+
+def _real_matrix(linear: LinearMap) -> Matrix:
+    """Return the matrix that takes the real view of ``x`` to that of its image."""
+    domain, image = linear.dtype, linear.range_dtype
+    width, height = (dtype.itemsize // 8 for dtype in (domain, image))
+    rows, columns = linear.node.shape
+    if linear.matrix is None and rows < columns:
+        return columns_of(lambda v: _real(linear.adjoint(v.view(image))), height * rows).T
+    if linear.matrix is None:
+        return columns_of(lambda x: _real(linear.forward(x.view(domain))), width * columns)
+    matrix = linear.matrix
+    if height == 1:
+        return matrix.real
+    kron = sp.kron if sp.issparse(matrix) else np.kron
+    real = kron(matrix.real, np.eye(2)[:, :width])
+    turn = np.array([[0.0, -1.0], [1.0, 0.0]])[:, :width]
+    return real + kron(matrix.imag, turn) if is_complex(matrix) else real
+
+
+def _real(x: Array) -> Array:
+    return np.ascontiguousarray(x).view(float)
+
+
+class Rows:
+    """The weighted rows ``R``, with ``H = R'R``. The long ones are `dense`, the rest `sparse`."""
+
+    def __init__(self, squares: list[Square]) -> None:
+        self._dtype = squares[0].map.dtype
+        sparse, dense = [], []
+        for square in squares:
+            matrix = _real_matrix(square.map)
+            count = square.map.node.shape[0]
+            roots = np.broadcast_to(np.sqrt(square.weight), count).repeat(matrix.shape[0] // count)
+            matrix = sp.diags_array(roots) @ matrix
+            self._size = matrix.shape[1]
+            is_long = _is_long(np.ravel((matrix != 0).sum(axis=1)), self._size)
+            sparse.append(sp.csr_array(matrix[~is_long]))
+            dense.append(matrix[is_long].toarray() if sp.issparse(matrix) else matrix[is_long])
+        self._sparse = sp.vstack(sparse, format="csr")
+        self._dense = np.vstack(dense)
+        self._gram = self._sparse.T @ self._sparse
+
+    @staticmethod
+    def time(squares: list[Square], step_time: float) -> float:
+        """Return the nanoseconds that the constructor and `flops` take."""
+        products = entries = dense = 0.0
+        for linear in (square.map for square in squares):
+            rows, columns = linear.node.shape
+            if sp.issparse(linear.matrix):
+                lengths = np.diff(sp.csr_array(linear.matrix).indptr).astype(float)
+                entries += np.where(_is_long(lengths, columns), columns, lengths**2).sum()
+            else:
+                dense += rows * columns
+                products += min(rows, columns) if linear.matrix is None else 0
+        if entries + dense > (READABLE_ENTRIES if products else FILL_LIMIT):
+            return math.inf
+        return products * step_time / 2 + costs.GRAM_ENTRY * (entries + costs.DENSE_ENTRY * dense)
+
+    @cached_property
+    def _ordering(self) -> Ordering | None:
+        """That of the sparse part, or None if all of ``H`` is factored as a dense matrix."""
+        return Ordering(self._size, self._gram) if 2 * len(self._dense) < self._size else None
+
+    @property
+    def flops(self) -> float:
+        size = float(self._size)
+        count = len(self._dense)
+        if self._ordering is None:
+            return size**2 * (count + size / 3) if size**2 <= FILL_LIMIT else math.inf
+        each_row = 4 * math.sqrt(size * self._ordering.flops) + 2 * size * count
+        return self._ordering.flops + count * each_row
+
+    def factored(self, least: float) -> Preconditioner:
+        """Raises `LinAlgError` if that fails."""
+        dense = self._dense
+        moduli = abs(dense)
+        own = _RIDGE if self._ordering is None else _RIDGE_OF_DENSE_ROWS
+        sums = _RIDGE * abs(self._gram).sum(axis=1) + own * (moduli.sum(axis=1) @ moduli)
+        # A ridge for each column would magnify the columns that hold only rounding noise.
+        ridge = float(sums.max()) or 1.0
+        if self._ordering is None:
+            solve = dense_cholesky(
+                dense.T @ dense + self._gram.toarray() + ridge * np.eye(self._size)
+            )
+        else:
+            solve = self._ordering.factor(self._ordering.pack(self._gram, True), ridge, True)
+            solve = _with_dense_rows(solve, dense) if len(dense) else solve
+        dtype = self._dtype
+        return Preconditioner(lambda g: solve(_real(g)).view(dtype), least)
+
+
+def _with_dense_rows(solve: VectorMap, rows: Array) -> VectorMap:
+    """Add ``rows' rows`` to the matrix that `solve` inverts, by Woodbury's formula."""
+    responses = np.array([solve(row) for row in rows])
+    small = dense_cholesky(np.eye(len(rows)) + responses @ rows.T)
+    return lambda g: solve(g) - small(responses @ g) @ responses

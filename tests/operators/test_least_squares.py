@@ -1,0 +1,218 @@
+"""A minimisation of squares alone is solved as a linear system."""
+
+import warnings
+
+import numpy as np
+import pylops
+import pyproximal as pp
+import pytest
+import scipy.sparse as sp
+from numpy.testing import assert_allclose, assert_array_equal
+from oracles import norm, slow_but
+from scipy import fft
+from scipy.sparse.linalg import lsqr
+
+from pyproximal_composite import CompositeProx, ConvergenceWarning, SumCompositeProx
+from pyproximal_composite._solving import costs
+
+
+def free(A):
+    return pylops.FunctionOperator(A.dot, lambda v: A.conj().T @ v, *A.shape, dtype=A.dtype)
+
+
+def error_of(x, expected):
+    return norm(x.ravel() - expected) / norm(expected - expected.mean())
+
+
+@pytest.fixture
+def at_any_size(monkeypatch):
+    """Give this method the small problems too, and let no other help it."""
+    monkeypatch.setattr(costs, "FEW_SQUARES", 0)
+    monkeypatch.setattr(costs, "worth_waiting", lambda form: -1.0)
+
+
+def random_problem(seed):
+    """Return a problem, its minimiser, and the projection that removes its null space."""
+    r = np.random.default_rng(seed)
+    field = r.choice(["real", "real", "complex", "real x"])
+
+    def draw(*shape, real=field == "real"):
+        return r.standard_normal(shape) + (0 if real else 1j * r.standard_normal(shape))
+
+    n = int(r.integers(20, 90))
+    m = int(r.choice([n // 3, n, 3 * n]))
+    rank = min(m, n) - int(r.choice([0, 0, 3]))
+    s = np.geomspace(1, 10.0 ** -r.choice([0.3, 1, 3, 6]), rank)
+    s[rank - int(r.choice([0, 1, 5])) :] *= 10.0 ** -r.uniform(1, 7)
+    s = np.maximum(s, 1e-9)
+    U = np.linalg.qr(draw(m, rank))[0]
+    V = np.linalg.qr(draw(n, rank, real=field != "complex"))[0]
+    unit = 10.0 ** r.uniform(-8, 8)
+    columns = np.ones(n)
+    if rank == n and r.random() < 0.3:
+        columns[r.integers(n, size=2)] = 10.0 ** r.uniform(-8, 8, 2)
+    weights = 10.0 ** r.uniform(-1, 1, m) if r.random() < 0.3 else np.ones(m)
+    roots = np.sqrt(weights)
+    A = unit * (U * s) @ V.conj().T * columns / roots[:, None]
+    truth = 10.0 ** r.uniform(-8, 8) * draw(n, real=field != "complex")
+    clean = (U * s) @ (V.conj().T @ truth)
+    data = clean + r.choice([0, 1e-6, 1e-1]) * norm(clean) / m**0.5 * draw(m)
+    ridge = 10.0 ** r.uniform(-14, 0) if r.random() < 0.4 and (columns == 1).all() else 0.0
+    shares = U.conj().T @ data
+    shares = shares if field == "complex" else shares.real
+    # A linear term within the row space keeps the problem bounded.
+    pull = r.choice([0, 0, 1]) * s**2 * (V.conj().T @ truth) * (field == "real" and s[-1] > 1e-6)
+    expected = V @ ((s * shares + pull) / (s**2 + ridge)) / columns
+    kind = r.choice(["dense", "sparse", "free", "free"])
+    C = {"dense": np.array, "sparse": sp.csr_array, "free": free}[kind](A)
+    sigma = weights if np.ptp(weights) else 1.0
+    slope = -(unit**2) * columns * (V @ pull).real if pull.any() else None
+    g = pp.L2(sigma=ridge * unit**2) + slope if pull.any() else pp.L2(sigma=ridge * unit**2)
+    misfit = pp.L2(b=unit * data / roots, sigma=sigma)
+    P = SumCompositeProx(g, misfit, C) if ridge or pull.any() else CompositeProx(misfit, C)
+    start = np.zeros(n, expected.dtype)
+    visible = (lambda x: x) if ridge or rank == n else (lambda x: V @ (V.conj().T @ x))
+    return P, start, expected, visible, (field, m, n, rank, s[-1], ridge, kind, pull.any())
+
+
+@pytest.mark.parametrize("factors", [True, False])
+@pytest.mark.parametrize("first", slow_but(range(0, 600, 40), 0))
+def test_no_success_is_false(first, factors, at_any_size, monkeypatch):
+    if not factors:
+        monkeypatch.setattr(costs, "GRAM_ENTRY", np.inf)
+        monkeypatch.setattr(costs, "FEWEST_PLAIN_STEPS", 0)
+    successes = 0
+    for seed in range(first, first + 40):
+        P, start, expected, visible, facts = random_problem(seed)
+        rtol = [1e-3, 1e-3, 1e-1, 1e-7][seed % 4]
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", ConvergenceWarning)
+            result = P.minimize(start, rtol=rtol, niter=1000)
+        error = norm(visible(result.x) - expected)
+        assert not result.converged or error <= rtol * norm(result.x - result.x.mean()), facts
+        assert result.error_bound is None or error <= result.error_bound, facts
+        successes += result.converged
+    assert successes >= 28
+
+
+@pytest.mark.parametrize("gap", [1e-4, 1e-7, 1e-10])
+def test_a_gap_in_the_spectrum_hides_no_error(gap, rng):
+    d = np.r_[np.geomspace(1, 0.05, 3975), np.full(25, gap)]
+    A = pylops.FunctionOperator(
+        lambda x: fft.idct(d * fft.dst(x, norm="ortho"), norm="ortho"),
+        lambda v: fft.idst(d * fft.dct(v, norm="ortho"), norm="ortho"),
+        d.size,
+    )
+    truth = rng.standard_normal(d.size)
+    result = CompositeProx(pp.L2(b=A @ truth), A).minimize()
+    assert result.converged
+    assert error_of(result.x, truth) <= 1e-3
+
+
+def gravity(rng, across=30, down=15):
+    """Return a few dense rows, their data, and a weighted gradient, which is singular."""
+    x, z = (grid.ravel() + 0.5 for grid in np.meshgrid(np.arange(across), np.arange(down)))
+    G = z / ((x - np.linspace(0, across, 12)[:, None]) ** 2 + z**2)
+    D = pylops.Gradient((down, across), kind="forward").tosparse()
+    data = G @ np.exp(-((x - 12) ** 2 + (z - 6) ** 2) / 20) + 0.01 * rng.standard_normal(12)
+    return G, data, sp.csr_array(sp.diags_array(1 / np.tile(z, 2)) @ D)
+
+
+def by_lstsq(A, data, D, weight):
+    stacked = np.vstack([A, weight**0.5 * D.toarray()])
+    return np.linalg.lstsq(stacked, np.pad(data, (0, D.shape[0])), rcond=None)[0]
+
+
+@pytest.mark.parametrize("wrap", [np.array, free])
+@pytest.mark.parametrize("weight", [1e6, 1.0, 1e-5])
+def test_a_few_dense_rows_beside_a_singular_sparse_part(weight, wrap, rng):
+    G, data, D = gravity(rng)
+    P = SumCompositeProx(CompositeProx(pp.L2(sigma=weight), D), pp.L2(b=data), wrap(G))
+    result = P.minimize()
+    assert (result.method, result.status) == ("linear", "converged")
+    assert result.niter <= 40
+    assert error_of(result.x, by_lstsq(G, data, D, weight)) <= 1e-6
+    assert_allclose(result.dual, G @ result.x - data, atol=1e-12)
+
+
+@pytest.mark.parametrize("wrap", [np.array, sp.csr_array, free])
+@pytest.mark.parametrize("columns", [200, 4])
+def test_a_linear_term_in_the_null_space_has_no_minimiser(wrap, columns, rng, at_any_size):
+    A = rng.standard_normal((300, columns))
+    A -= A.mean(axis=1, keepdims=True)
+    for size in (1.0, 1e-7):
+        g = pp.L2(sigma=0.0) + np.full(columns, size)
+        with pytest.warns(ConvergenceWarning):
+            result = SumCompositeProx(g, pp.L2(b=rng.standard_normal(300)), wrap(A)).minimize()
+        assert result.status in ("diverged", "stalled")
+        assert result.niter < 1000
+
+
+def test_without_data_zero_is_a_minimiser(rng):
+    result = CompositeProx(pp.L2(), rng.standard_normal((600, 50))).minimize(np.arange(50.0))
+    assert result.converged
+    assert not result.x.any()
+
+
+def large_problem(rng, ridge=0.0):
+    A = sp.random_array((9000, 3000), density=3e-3, rng=rng, format="csr")
+    data = rng.standard_normal(9000)
+    expected = lsqr(A, data, ridge**0.5, 1e-15, 1e-15)[0]
+    return SumCompositeProx(pp.L2(sigma=ridge), pp.L2(b=data), A), expected
+
+
+@pytest.mark.parametrize("ridge", [0.0, 1e-3, 1.0])
+def test_watching_changes_nothing_and_explain_is_right(ridge, rng, capsys):
+    P, expected = large_problem(rng, ridge)
+    said = P.explain()
+    plain = P.minimize()
+    assert error_of(plain.x, expected) <= 1e-3
+    assert said.startswith("The method is linear")
+    assert (
+        ("There will be an error bound" in said) == (plain.error_bound is not None) == (ridge > 0)
+    )
+    assert not ridge or norm(plain.x - expected) <= plain.error_bound
+    assert P.minimize().niter <= plain.niter // 4
+    P.reset()
+    seen = []
+    watched = P.minimize(callback=seen.append, show=True)
+    assert len(seen) == watched.niter == plain.niter
+    assert_array_equal(seen[-1], plain.x)
+    assert "linear" in capsys.readouterr().out
+
+
+def test_a_cap_and_an_interruption_keep_the_work(rng):
+    P, expected = large_problem(rng, 1.0)
+    with pytest.warns(ConvergenceWarning):
+        capped = P.minimize(niter=5)
+    assert (capped.status, capped.niter) == ("max_iterations", 5)
+    assert norm(capped.x - expected) <= capped.error_bound
+    seen = []
+
+    def stop(x):
+        seen.append(x)
+        if len(seen) == 3:
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        P.minimize(callback=stop)
+    assert (P.result.status, P.result.niter) == ("interrupted", 3)
+    assert_array_equal(P.result.x, seen[-1])
+    assert error_of(P.minimize().x, expected) <= 1e-3
+
+
+def test_a_start_at_the_minimiser_saves_the_steps(rng):
+    P, expected = large_problem(rng)
+    assert P.minimize(expected).niter <= 15
+
+
+@pytest.mark.parametrize("wrap", [np.asarray, free])
+def test_a_kept_factor_follows_changes(wrap, rng):
+    A, data = rng.standard_normal((600, 40)), rng.standard_normal(600)
+    ridge = pp.L2(sigma=1.0)
+    P = SumCompositeProx(ridge, pp.L2(b=data), wrap(A))
+    for ridge.sigma in (1.0, 500.0, 1e-3):
+        A[:300] *= 2
+        expected = np.linalg.solve(A.T @ A + ridge.sigma * np.eye(40), A.T @ data)
+        result = P.minimize()
+        assert norm(result.x - expected) <= result.error_bound <= 1e-3 * norm(expected)
