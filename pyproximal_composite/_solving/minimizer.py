@@ -21,6 +21,7 @@ from .._model.rewrites.units import in_like_units
 from .._model.rewrites.wild_values import Clipping
 from . import costs
 from .effort import SMALL_SIZE
+from .methods.least_squares import LeastSquares
 from .options import Options
 from .result import Result, Status, advice
 from .solver import Setup, Solver
@@ -83,7 +84,8 @@ class Minimizer:
             yield self._as_prox(term, options)
             term = None
         general = self._without_quadratic(summands, options)
-        if term and _is_firm(term, general.problem):
+        is_linear = isinstance(general.setup.method, LeastSquares)
+        if term and not is_linear and _is_firm(term, general.problem):
             limit = min(options.cap, self._done + costs.RIDGE_ITERATIONS)
             yield self._as_prox(
                 term, options if options.rtol == 0 else replace(options, niter=limit)
