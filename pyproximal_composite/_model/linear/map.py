@@ -8,10 +8,21 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from ..._backends.arrays import Array, DType, Matrix, Namespace, complex_dtype, epsilon, is_complex
+from ..._backends.arrays import (
+    Array,
+    DType,
+    Matrix,
+    Namespace,
+    Shape,
+    complex_dtype,
+    epsilon,
+    is_complex,
+)
 from ..._backends.space import Space
+from .basis import Basis
 from .coefficients import SHORT, NotLocal
 from .combs import FEWEST_PRODUCTS, read_by_combs
+from .gram import Gram, GramReader
 from .nodes import Node, Stored
 from .probing import DEFECT_LIMIT, Probes, estimate_spectrum
 from .saved_product import SavedProduct
@@ -54,6 +65,8 @@ class LinearMap:
         Whether ``C C'`` is a positive multiple of the identity.
     sparse : sparse matrix or None
         What `read_sparse` has found. It has neither stored zeros nor duplicates.
+    gram : Gram or None
+        What `read_gram` has found.
     revision : int
         How often these facts were found to be out of date.
     """
@@ -77,6 +90,8 @@ class LinearMap:
         self.sparse: Matrix = None
         #: The most products that `read_sparse` has been allowed so far.
         self._allowed = 0.0
+        self.gram: Gram | None = None
+        self._sought_gram = False
         self.stencil = node.stencil()
         self.name = name
         self.domain = space
@@ -123,6 +138,40 @@ class LinearMap:
                 self._pending = None
         if self.sparse is not None and is_complex(self.sparse) and self.sparse.data.imag.any():
             self.range_dtype = complex_dtype(self.dtype)
+
+    def read_gram(self, shapes: list[Shape], most_columns: int, basis: Basis | None) -> None:
+        """Look for a basis that diagonalises ``C'C``, or try the given one. For NumPy alone.
+
+        What it finds spares `examine`, as far as a least-squares term needs that.
+        """
+        if self._sought_gram:
+            return
+        self._sought_gram = True
+        probes = Probes(self.xp)
+        rows, columns = self.node.shape
+        x = probes.draw(columns, self.dtype, self.domain)
+        image = self._products.forward(x).copy()
+        if is_complex(image) and image.imag.any():
+            self.range_dtype = complex_dtype(self.dtype)
+        conformed = self._conform(image, self.range_dtype)
+        try:
+            output = self.adjoint(conformed).copy()
+        except (NotImplementedError, AttributeError):
+            # `examine` names the cause.
+            return
+        if not (self.domain.finite(output) and output.any()):
+            return
+        reader = GramReader(lambda z: self.adjoint(self.forward(z)), x, output)
+        gram = reader.in_basis(basis) if basis else reader.read(shapes, most_columns)
+        if gram is None:
+            return
+        v = probes.draw(rows, self.range_dtype, self.range)
+        self.precision = max(epsilon(self.dtype), self._adjoint_defect(x, conformed, v))
+        self.norm = math.sqrt(float(gram.eigenvalues.max()) + gram.error)
+        if not self._products.explicit:
+            self._saved = SavedProduct(self.node.forward, x, image, self.range)
+        self.gram = gram
+        self._examined = True
 
     def _use(self, products: Node) -> None:
         self._products = products
@@ -290,6 +339,8 @@ class LinearMap:
         self._taps = {}
         self.sparse = None
         self._allowed = 0.0
+        self.gram = None
+        self._sought_gram = False
         self._use(self.node)
         self._norm_of_taps = None
         self.node.forget()
