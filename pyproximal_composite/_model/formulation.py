@@ -232,7 +232,8 @@ class Formulation:
         auxiliary = summand.auxiliary.operator if summand.auxiliary else None
         node = lifted(self.unknowns, summand.node, auxiliary, start)
         complex_range = summand.function.complex_parameters or is_complex(summand.offset)
-        place = (summand.name, len(self.blocks), xp.ndarray, dtype)
+        # A minimisation may learn less of an operator than a prox needs.
+        place = (summand.name, len(self.blocks), xp.ndarray, dtype, self.spec.has_quadratic)
         settings = (complex_range, summand.norm, check_adjoint)
         make = partial(LinearMap, node, xp, dtype, self.space, summand.name, *settings)
         linear = self._memo.get(place, (node, settings), make)

@@ -81,6 +81,11 @@ PROBED_SMALLEST = 1000
 PROBING_PRODUCTS = 90
 NORM_PRODUCTS = 48
 
+#: The most columns of Kronecker factors that are read, by a pair of products each. Beside a
+#: derivative, only so few channels are. Suite: whole-linear.
+MOST_FACTOR_COLUMNS = 256
+MOST_CHANNELS = 16
+
 #: A derivative has Newton steps find the active set on a grid of up to so many. Suite: gradients.
 LARGEST_EXACT_GRID = 4096
 #: Up to this many, factoring an exact method's active set is cheap. Suite: choose-tau.

@@ -153,6 +153,11 @@ def _is_far(ratios: Array, factor: float) -> Array:
     return (ratios > factor) | (ratios * factor < 1)
 
 
+def are_alike(lengths: Array) -> bool:
+    """Say whether columns of these lengths need no scaling."""
+    return not _is_far(lengths / _median(lengths), _FITTED.far).any()
+
+
 def _factors(ratios: Array) -> Array | None:
     """Return the nearest powers of two, or None if all `ratios` are near 1."""
     if not _is_far(ratios, _FITTED.far).any():

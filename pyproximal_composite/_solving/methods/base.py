@@ -3,9 +3,10 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from dataclasses import replace
 from functools import cached_property
+from itertools import compress
 from typing import ClassVar, TypeVar, cast
 
 from ..._backends.arrays import Array
@@ -19,6 +20,7 @@ from ..evidence.measurement import ExactAnswer, Measurement
 from ..iterate import Iterate
 from ..listener import Listener
 from ..options import Options
+from ..spectra import Spectra
 
 T = TypeVar("T")
 
@@ -148,6 +150,27 @@ class Toolbox:
     def on_several_axes(self) -> bool:
         """Whether local terms couple the entries along more than one axis of their grid."""
         return self.local is not None and self.local.axes > 1
+
+    @cached_property
+    def local_priors(self) -> tuple[Local | None, list[int]]:
+        """In a minimisation: the terms that make a local prox with ``g``, and their blocks."""
+        # A convolution may be local too, but an FFT applies it sooner than a kernel compiles.
+        maps = [block.map for block in self.form.blocks]
+        known = [m.node.explicit or m.node.has_derivative or m.sparse is not None for m in maps]
+        blocks = [k for k in compress(range(len(maps)), known) if maps[k].gram is None]
+        with suppress(NotLocal):
+            while blocks:
+                local = Local(self.form.prox_of(blocks), self.memo, self.scope)
+                if local.whole:
+                    return local, blocks
+                blocks = [blocks[term.block] for term in local.found.terms]
+        return None, []
+
+    @cached_property
+    def spectra(self) -> Spectra | None:
+        """In a minimisation: a basis that diagonalises a sum of squares, if there is one."""
+        has_basis = any(block.map.gram for block in self.form.blocks)
+        return Spectra.of(self.form, *self.local_priors) if has_basis else None
 
     def require_local(self) -> Local:
         if isinstance(self._local, str):

@@ -2,11 +2,9 @@
 
 import math
 from collections.abc import Callable
-from contextlib import ExitStack, suppress
-from itertools import compress
+from contextlib import ExitStack
 
 from ...._backends.compilation import has_numba
-from ...._model.linear.coefficients import NotLocal
 from ...._model.problem import Problem
 from ...._stencil.generator import Scheme
 from ...._stencil.locality import Local
@@ -37,18 +35,7 @@ def _examine(problem: Problem, local: Local | None) -> None:
 
 def _inner_terms(tools: Toolbox) -> tuple[Local | None, list[int]]:
     """Return the terms whose prox a kernel can take together with ``g``, and their blocks."""
-    form = tools.form
-    # A convolution may be local too, but an FFT applies it sooner than a kernel compiles.
-    maps = [block.map for block in form.blocks]
-    known = [m.node.explicit or m.node.has_derivative or m.sparse is not None for m in maps]
-    blocks = list(compress(range(len(maps)), known))
-    with suppress(NotLocal):
-        while blocks and has_numba():
-            local = Local(form.prox_of(blocks), tools.memo, tools.scope)
-            if local.whole:
-                return local, blocks
-            blocks = [blocks[term.block] for term in local.found.terms]
-    return None, []
+    return tools.local_priors if has_numba() else (None, [])
 
 
 def _run(

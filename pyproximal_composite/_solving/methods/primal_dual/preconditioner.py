@@ -6,7 +6,7 @@ makes it ``C'C`` itself, or a little more.
 
 import math
 from functools import reduce
-from itertools import combinations, combinations_with_replacement
+from itertools import combinations
 
 import numpy as np
 from scipy import fft
@@ -16,35 +16,12 @@ from ...._model.linear import coefficients
 from ...._model.linear.taps import Field
 from ...._stencil.grid import wrapping
 from ...._stencil.locality import Local
+from ...._stencil.symbols import correlations
 
 #: Keeps the preconditioner invertible on a channel that has no data.
 _LEAST = 1e-9
 #: A border is clamped if its rows sum to this part of a tap more than the inner ones do.
 _CLAMPED = 0.05
-
-
-def _mean(values: Array, dims: Shape) -> float:
-    """Return the mean over the grid, without the rules of its borders."""
-    inner = (
-        n // 2 if n < length else slice(None) for n, length in zip(values.shape, dims, strict=True)
-    )
-    return float(np.mean(values[*inner].real))
-
-
-def _correlations(field: Field, dims: Shape) -> dict[tuple[int, Shape], float]:
-    """Return the mean product of two taps of a row, for each channel and each distance."""
-    if not field:
-        return {}
-    energy = reduce(coefficients.add, (np.abs(values) ** 2 for values in field.values()))
-    # A row that joins several channels is at most the sum of its parts, times their number.
-    gain = len({channel for channel, _ in field}) * float(energy.max()) / (_mean(energy, dims) or 1)
-    found: dict[tuple[int, Shape], float] = {}
-    for ((channel, one), a), ((same, other), b) in combinations_with_replacement(field.items(), 2):
-        if channel == same:
-            key = channel, tuple(np.subtract(one, other).tolist())
-            mean = _mean(coefficients.multiply(a, b.conj()), dims)
-            found[key] = found.get(key, 0.0) + gain * mean * (1 if one == other else 2)
-    return found
 
 
 def _periods(fields: list[Field], axes: list[int]) -> list[int]:
@@ -101,7 +78,7 @@ class FFTPreconditioner:
 
         totals: list[dict[Shape, float]] = [{} for _ in local.found.x.fields]
         for block, field in fields:
-            for (channel, distance), mean in _correlations(field, dims).items():
+            for (channel, distance), mean in correlations(field, dims).items():
                 totals[channel][distance] = totals[channel].get(distance, 0) + shares[block] * mean
         totals = totals[:1] if totals.count(totals[0]) == len(totals) else totals
         shape = np.broadcast_shapes((1,) * 2 * len(dims), *(a.shape for a in angles.values()))
