@@ -84,8 +84,7 @@ def _on_few_or_sparse_squares(tools: Toolbox) -> str | None:
     nodes = [block.map.node for block in form.blocks]
     if form.spec.has_quadratic and all(n.explicit and not n.has_dense_part for n in nodes):
         return "is slower than the methods of a prox on sparse terms"
-    has_exact_basis = form.spectra and all(form.spectra.exact)
-    if form.size <= costs.FEW_SQUARES and not has_exact_basis and tools.get(ConeNewton):
+    if form.size <= costs.FEW_SQUARES and tools.get(ConeNewton):
         return "is less exact than newton on so small a problem"
     return None
 
@@ -194,6 +193,9 @@ def _fallback(lead: Iterative) -> Stage:
 
 def _for_squares(first: LeastSquares, tools: Toolbox, problem: Problem) -> Iterator[Stage]:
     """Yield the stages for squares alone. Newton steps keep more digits, if those are lacking."""
+    if costs.band_of_large_grid(problem.form):
+        yield Stage(first, may_estimate=False)
+        return
     yield Stage(first, costs.LEAST_SQUARES_TURN, may_estimate=False)
     for kind in (Newton, ConeNewton):
         near = kind.cost(tools, problem) <= costs.worth_waiting(problem.form)

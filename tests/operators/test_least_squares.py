@@ -10,6 +10,7 @@ import scipy.sparse as sp
 from numpy.testing import assert_allclose, assert_array_equal
 from oracles import norm, slow_but
 from scipy import fft
+from scipy.linalg import lstsq
 from scipy.sparse.linalg import lsqr
 
 from pyproximal_composite import CompositeProx, ConvergenceWarning, SumCompositeProx
@@ -120,7 +121,7 @@ def gravity(rng, across=30, down=15):
 
 def by_lstsq(A, data, D, weight):
     stacked = np.vstack([A, weight**0.5 * D.toarray()])
-    return np.linalg.lstsq(stacked, np.pad(data, (0, D.shape[0])), rcond=None)[0]
+    return lstsq(stacked, np.pad(data, (0, D.shape[0])), lapack_driver="gelsy")[0]
 
 
 @pytest.mark.parametrize("wrap", [np.array, free])
@@ -216,3 +217,113 @@ def test_a_kept_factor_follows_changes(wrap, rng):
         expected = np.linalg.solve(A.T @ A + ridge.sigma * np.eye(40), A.T @ data)
         result = P.minimize()
         assert norm(result.x - expected) <= result.error_bound <= 1e-3 * norm(expected)
+
+
+class Periodic(pylops.LinearOperator):
+    """A convolution with this `spectrum`, which counts its products."""
+
+    def __init__(self, spectrum):
+        self.spectrum = spectrum
+        self.products = [0]
+        super().__init__(dtype=float, shape=(spectrum.size,) * 2)
+
+    def _filter(self, x, spectrum):
+        self.products[0] += 1
+        return fft.ifftn(spectrum * fft.fftn(x.reshape(spectrum.shape))).real.ravel()
+
+    def _matvec(self, x):
+        return self._filter(x, self.spectrum)
+
+    def _rmatvec(self, v):
+        return self._filter(v, self.spectrum.conj())
+
+
+SHAPE = (32, 36)
+ANGLES = np.meshgrid(*(2 * np.pi * fft.fftfreq(n) for n in SHAPE), indexing="ij")
+BLURS = {
+    "Gaussian": np.exp(-(ANGLES[0] ** 2 + ANGLES[1] ** 2)),
+    "motion, with zeros": sum(np.exp(1j * k * ANGLES[1]) for k in range(4)) / 4,
+}
+PERIODIC_PRIORS = {"ridge": np.ones(SHAPE), "Laplacian": 4 - 2 * np.cos(ANGLES).sum(axis=0)}
+
+
+def deblurring(blur, R, weight, noise, rng):
+    A = Periodic(BLURS[blur])
+    data = A @ rng.random(SHAPE).ravel() + noise * rng.standard_normal(A.shape[0])
+    A.products[0] = 0
+    P = SumCompositeProx(CompositeProx(pp.L2(sigma=weight), R), pp.L2(b=data), A)
+    return P, A, data
+
+
+@pytest.mark.parametrize("prior", PERIODIC_PRIORS)
+@pytest.mark.parametrize("blur", BLURS)
+@pytest.mark.parametrize("noise", [0.0, 0.01])
+def test_a_periodic_blur_is_one_division(prior, blur, noise, rng):
+    symbol = PERIODIC_PRIORS[prior]
+    R = pylops.Identity(symbol.size) if prior == "ridge" else Periodic(symbol)
+    for weight in 10.0 ** np.arange(-24, 13, 4):
+        P, A, data = deblurring(blur, R, weight, noise, rng)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", ConvergenceWarning)
+            result = P.minimize(niter=300)
+        h = np.where(abs(A.spectrum) > 1e-14, A.spectrum, 0)
+        gains = h.conj() / (abs(h) ** 2 + weight * symbol**2)
+        expected = fft.ifftn(gains * fft.fftn(data.reshape(SHAPE))).real.ravel()
+        error = norm(result.x.ravel() - expected)
+        assert result.error_bound is None or error <= result.error_bound
+        if weight >= 1e-12:
+            assert result.converged
+            assert A.products[0] <= 30
+        if weight >= 1e-12 or (result.converged and blur == "Gaussian"):
+            assert error <= 1e-3 * norm(expected - expected.mean()) + 1e-7 * norm(expected)
+
+
+@pytest.mark.parametrize("weight", slow_but([1e-12, 1e-8, 1e-3, 1.0, 1e4, 1e8], 1))
+@pytest.mark.parametrize("blur", BLURS)
+@pytest.mark.parametrize("prior", ["gradient", "Laplacian"])
+def test_a_prior_with_borders_takes_no_more_products_with_the_blur(prior, blur, weight, rng):
+    R = pylops.Gradient(SHAPE, kind="forward") if prior == "gradient" else pylops.Laplacian(SHAPE)
+    P, A, data = deblurring(blur, R, weight, 0.01, rng)
+    result = P.minimize()
+    assert result.converged
+    assert A.products[0] <= 30
+    matrix = A.todense()
+    expected = by_lstsq(matrix, data, R.tosparse(), weight)
+    assert error_of(result.x, expected) <= 1e-3
+    assert_allclose(result.dual, matrix @ result.x.ravel() - data, atol=1e-9)
+
+
+def test_a_linear_term_that_the_blur_does_not_see_has_no_minimiser(rng):
+    A = Periodic(BLURS["motion, with zeros"])
+    g = pp.L2(sigma=0.0) + 1e-3 * np.cos(np.pi * np.arange(A.shape[1]))
+    with pytest.warns(ConvergenceWarning):
+        result = SumCompositeProx(g, pp.L2(b=rng.random(A.shape[0])), A).minimize()
+    assert result.status in ("diverged", "stalled")
+
+
+@pytest.mark.parametrize("dtype", [float, complex])
+@pytest.mark.parametrize("ridge", [0.0, 1e-6])
+def test_samples_of_a_fourier_transform(dtype, ridge, rng):
+    size = 1200
+    kept = np.sort(rng.choice(size, 400, replace=False))
+    F = pylops.Restriction(size, kept, dtype=complex) @ pylops.signalprocessing.FFT(size)
+    data = rng.standard_normal(400) + 1j * rng.standard_normal(400)
+    result = SumCompositeProx(pp.L2(sigma=ridge), pp.L2(b=data), F).minimize(np.zeros(size, dtype))
+    assert (result.method, result.status) == ("linear", "converged")
+    gradient = F.H @ (F @ result.x - data) + ridge * result.x
+    assert norm(gradient if dtype is complex else gradient.real) <= 1e-9
+    assert norm(result.x) <= 2 * norm(data)
+
+
+@pytest.mark.parametrize("ridge", [1e-2, 1e-9])
+def test_a_kronecker_product_of_two_laplace_transforms(ridge, rng):
+    K, L = (np.exp(-np.outer(np.linspace(0, 5, 40), np.geomspace(0.1, 10, n))) for n in (30, 36))
+    A = pylops.Kronecker(pylops.MatrixMult(K), pylops.MatrixMult(L))
+    data = A @ rng.random(30 * 36) + 1e-3 * rng.standard_normal(1600)
+    result = SumCompositeProx(pp.L2(sigma=ridge), pp.L2(b=data), A).minimize()
+    (U, s, V), (W, t, Z) = (np.linalg.svd(M, full_matrices=False) for M in (K, L))
+    gains = np.outer(s, t) / (np.outer(s, t) ** 2 + ridge)
+    expected = V.T @ (gains * (U.T @ data.reshape(40, 40) @ W)) @ Z
+    assert result.converged
+    assert result.niter <= 5
+    assert error_of(result.x, expected.ravel()) <= 1e-3

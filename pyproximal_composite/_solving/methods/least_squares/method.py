@@ -12,6 +12,7 @@ from ...._model.problem import Problem
 from ... import costs
 from ...iterate import Iterate
 from ...options import Options
+from ...spectra import Spectra
 from ..base import Iterative, Run, Toolbox, require
 from ..linear import Linear
 from .preconditioners import Preconditioner, Rows, by_basis, by_scaling
@@ -22,10 +23,9 @@ from .squares import Square, squares_of
 class _Choice:
     """Begins with a basis or with nothing, and factors once the steps have cost as much."""
 
-    def __init__(self, form: Formulation, squares: list[Square]) -> None:
+    def __init__(self, form: Formulation, squares: list[Square], spectra: Spectra | None) -> None:
         self._squares = squares
         self._step_time = costs.step_time(form)
-        spectra = form.spectra
         self.best = by_basis(squares, spectra) if spectra else by_scaling(squares, len(form.blocks))
         # Plain steps stay out of a null space, where a factor leaves noise. So they get a chance.
         rows = sum(square.map.node.shape[0] for square in squares if np.any(square.weight))
@@ -69,16 +69,17 @@ class LeastSquares(Iterative):
         require(form.model.plain, "PyProximal's own classes, not subclasses")
         require(form.spec.check_adjoint, "an adjoint that is checked")
         self._memo = tools.memo
+        self._spectra = tools.spectra
 
     def remarks(self) -> list[str]:
         aid = "a factor, if that costs less than the steps that it saves"
-        aid = "a division in a basis that suits the operators" if self.form.spectra else aid
+        aid = "a division in a basis that suits the operators" if self._spectra else aid
         return [f"All terms are squares, so it takes conjugate gradients, with {aid}."]
 
     def _choice(self, squares: list[Square]) -> _Choice:
         weights = [np.asarray(square.weight).tobytes() for square in squares]
         key = [block.map.state for block in self.form.blocks], weights
-        return self._memo.get(LeastSquares, key, lambda: _Choice(self.form, squares))
+        return self._memo.get(LeastSquares, key, lambda: _Choice(self.form, squares, self._spectra))
 
     def has_bound(self, problem: Problem) -> bool:
         return self.form.units is None and self._choice(squares_of(problem)).best.least > 0

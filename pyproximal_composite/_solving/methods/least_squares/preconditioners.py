@@ -7,10 +7,10 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from ...._backends.arrays import Array, Matrix, Values, VectorMap, columns_of, is_complex
+from ...._backends.arrays import EPS, Array, Matrix, Values, VectorMap, columns_of, is_complex
 from ...._model.linear.map import LinearMap
-from ...._model.spectra import Spectra
 from ... import costs
+from ...spectra import Spectra, Spectrum
 from ..newton.factor import FILL_LIMIT, Ordering, dense_cholesky
 from ..newton.method import READABLE_ENTRIES
 from .squares import Square
@@ -19,8 +19,10 @@ from .squares import Square
 #: for the rows that are factored, and for the dense rows beside them. Suite: whole-linear.
 _RIDGE = 1e-12
 _RIDGE_OF_DENSE_ROWS = 1e-13
+#: The worst eigenvalue of a basis is off by so many times their usual error. Suite: whole-linear.
+_ERRORS = 4
 #: Eigenvalues stand in for an operator if their error is below this part of the least of ``M``.
-_FAITHFUL = 1e-3
+_FAITHFUL = 1e-2
 
 
 @dataclass
@@ -52,21 +54,23 @@ def by_scaling(squares: list[Square], blocks: int) -> Preconditioner:
 
 def by_basis(squares: list[Square], spectra: Spectra) -> Preconditioner:
     basis = spectra.basis
-    on_x = squares[len(spectra.exact) :]
-    upper: Values = sum(float(np.max(square.weight)) for square in on_x)
+    on_x = squares[len(spectra.blocks) :]
+    upper: Values = sum(square.curvature for square in on_x)
     lower: Values = _least_weight(on_x)
     known: dict[int, tuple[Values, float]] = {}
-    for k, eigenvalues in enumerate(spectra.eigenvalues):
+    for k, spectrum in enumerate(spectra.blocks):
+        spectrum = spectrum or Spectrum(squares[k].map.norm ** 2, is_exact=False)
+        eigenvalues = spectrum.eigenvalues
+        error = _ERRORS * max(spectrum.error, EPS * float(np.max(eigenvalues)))
         lightest = float(np.min(squares[k].weight))
         heaviest = float(np.max(squares[k].weight))
-        upper = upper + heaviest * (eigenvalues + spectra.errors[k])
-        if spectra.exact[k]:
-            lower = lower + lightest * np.maximum(eigenvalues - spectra.errors[k], 0)
-        if spectra.exact[k] and lightest == heaviest:
-            known[k] = heaviest * eigenvalues, heaviest * spectra.errors[k]
-    upper = np.where(upper > 0, upper, np.max(upper) or 1.0)
-    is_exact = len(known) == len(spectra.exact) and all(np.ptp(s.weight) == 0 for s in on_x)
-    faithful = [k for k, (_, error) in known.items() if error <= _FAITHFUL * upper.min()]
+        upper = upper + heaviest * (eigenvalues + error)
+        if spectrum.is_exact:
+            lower = lower + lightest * np.maximum(eigenvalues - error, 0)
+        if spectrum.is_exact and lightest == heaviest:
+            known[k] = heaviest * eigenvalues, heaviest * error
+    is_exact = len(known) == len(spectra.blocks) and all(np.ptp(s.weight) == 0 for s in on_x)
+    faithful = [k for k, (_, error) in known.items() if error <= _FAITHFUL * np.min(upper)]
     # An exact basis takes so few steps that they may as well use the true products.
     replaced = [] if is_exact else faithful
     diagonal = sum(known[k][0] for k in replaced)
@@ -76,7 +80,7 @@ def by_basis(squares: list[Square], spectra: Spectra) -> Preconditioner:
         float(np.min(lower / upper)) if is_exact else 0.0,
         replaced,
         (lambda p: basis.inverse(basis.forward(p) * diagonal)) if replaced else np.zeros_like,
-        is_provisional=not (is_exact or replaced),
+        is_provisional=not is_exact,
     )
 
 

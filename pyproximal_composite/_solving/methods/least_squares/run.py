@@ -6,7 +6,7 @@ above rounding. So a round then goes on to rounding, where its Ritz values have 
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 import numpy as np
 
@@ -82,11 +82,14 @@ class ConjugateGradients(Run):
         self._trace = 0.0
         self._at_rounding = not self._energy > 0
 
-    def _force(self, indices: list[int]) -> Array:
+    def _sum(self, duals: Iterable[tuple[Square, Array]]) -> Array:
         total = np.zeros_like(self._x)
-        for k in indices:
-            total += self._squares[k].map.adjoint(self._duals[k])
+        for square, v in duals:
+            total += square.map.adjoint(v)
         return total
+
+    def _force(self, indices: list[int]) -> Array:
+        return self._sum((self._squares[k], self._duals[k]) for k in indices)
 
     def _take_gradient(self) -> None:
         self._gradient = self._replaced_force + self._force(self._live)
@@ -179,17 +182,19 @@ class ConjugateGradients(Run):
         if M.slowness <= _INVERTED:
             # A move within the null space is no error, and the Hessian removes it.
             live = (self._squares[k] for k in self._live)
-            back = sum(s.map.adjoint(s.weight * s.map.forward(z)).copy() for s in live)
+            back = self._sum((s, s.weight * s.map.forward(z)) for s in live)
             z = M.solve(back + M.product(z))
         return M.slowness * _norm(z)
 
     def _error_at_rounding(self, move: float, last: Array, noise: float) -> float:
         """Estimate the error after a round: by its `move`, its `last` gradient and that `noise`."""
-        left = min(self._response(self._gradient), move + self._response(last))
         gain = self._response(self._probe)
-        # The rounding of the arguments is magnified only by the root of the condition number.
+        # The true gradient holds the rounding of the arguments, but the response may overrate that.
+        # It is magnified only by the root of the condition number.
         of_arguments = self._precision * math.sqrt(self._curvature * gain) * _norm(self._x)
-        return self._in_units(_SAFETY * (left + gain * noise) + of_arguments)
+        by_move = _SAFETY * (move + self._response(last)) + of_arguments
+        by_gradient = _SAFETY * self._response(self._gradient)
+        return self._in_units(min(by_move, by_gradient) + _SAFETY * gain * noise)
 
     def _measurement(self, gradient: Array | None = None) -> Measurement:
         """Return the sums, with a proof if the true `gradient` gives one."""
@@ -216,7 +221,7 @@ class ConjugateGradients(Run):
         if self._at_rounding or self._known_error() <= tolerance / 2:
             return self._end_round(tolerance)
         if self._M.least > 0 and not self._M.replaced:
-            return self._measurement(sum(s.map.adjoint(s.dual(x)).copy() for s in self._squares))
+            return self._measurement(self._sum((s, s.dual(x)) for s in self._squares))
         return self._measurement()
 
     def _end_round(self, tolerance: float) -> Measurement:
