@@ -202,7 +202,6 @@ def _for_squares(first: LeastSquares, tools: Toolbox, problem: Problem) -> Itera
         if near and (method := tools.get(kind)) and method.is_affordable(problem):
             # From a start that is nearly at rest, they could take an ill-posed point for exact.
             yield Stage(method, may_estimate=False, is_cold=True)
-            break
     yield Stage(first, may_estimate=False)
 
 
