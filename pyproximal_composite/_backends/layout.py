@@ -69,7 +69,9 @@ class Layout:
         return other
 
     def in_double_precision(self) -> Self:
-        return self.holding(self.flat.astype(np.result_type(self.flat, "d")), self.dtype)
+        return self.holding(
+            self.flat.astype(np.result_type(self.flat, "d"), copy=False), self.dtype
+        )
 
     def join(self, duals: list[Array]) -> UserArray:
         """Put the duals of the terms into the one flat array that a `Result` shows."""

@@ -1,7 +1,8 @@
 """One call of ``minimize``: the problems that it poses to the solver, one after another.
 
 Usually there is one. A prox in disguise that stalls is posed again without its quadratic term, and
-wild values are moved anew if the fit shows that they must be.
+a problem in single precision again in double. Wild values are moved anew if the fit shows that they
+must be.
 """
 
 import math
@@ -11,8 +12,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._backends.arrays import Array, epsilon
+from .._backends.arrays import EPS, Array, epsilon, namespace
 from .._backends.layout import Embedded, Layout
+from .._backends.transforms import threaded_transforms
 from .._model.arrangement import Summand, summands_of
 from .._model.first_guess import pose_minimum
 from .._model.formulation import Formulation, InputSpec
@@ -30,6 +32,8 @@ from .spectra import read_grams
 
 #: A moved complex value may pull at an angle of this part of the relative tolerance.
 _TURN = 1e-4
+#: How else a solve ends when single precision gives out.
+_SHORT_OF_DIGITS = ("rounding_floor", "fixed_budget")
 
 
 class Attempt(NamedTuple):
@@ -57,14 +61,12 @@ class Minimizer:
     ) -> None:
         self._solver = solver
         self._model = model
-        # The evidence for a minimiser needs more digits than single precision has.
-        self._layout = layout = layout.in_double_precision() if layout.on_numpy else layout
+        self._layout = layout
         self._options = options
         self._x = layout.flat if given else None
         self._done = 0
         self._last: Result | None = None
-        self._spec = InputSpec.of(layout.flat, options.check_adjoint, True, True)
-        self._clipping = Clipping(summands_of(model, self._spec.xp), layout.space)
+        self._clipping = Clipping(summands_of(model, namespace(layout.flat)), layout.space)
         self._begin(self._options_until_confirmed())
 
     def _options_until_confirmed(self) -> Options:
@@ -75,31 +77,53 @@ class Minimizer:
 
     def _begin(self, options: Options) -> None:
         self._attempts = self._statements(self._clipping.summands, options)
-        self.attempt = next(self._attempts)
+        with threaded_transforms(self._layout.flat.size):
+            self.attempt = next(self._attempts)
+
+    def _in_double_precision(self) -> Layout:
+        layout = self._layout
+        return layout.in_double_precision() if layout.on_numpy else layout
+
+    def _spec_of(self, layout: Layout) -> InputSpec:
+        return InputSpec.of(layout.flat, self._options.check_adjoint, True, True)
 
     def _statements(self, summands: list[Summand], options: Options) -> Iterator[Attempt]:
         """Yield the ways to pose the problem, the best first."""
-        like = self._layout.flat
-        term = quadratic_term(summands, like, self._layout.space)
+        term = quadratic_term(summands, self._in_double_precision().flat, self._layout.space)
         has_the_data = term and self._layout.space.any(term.y.any())
         if term and has_the_data and not any(summand.has_data for summand in term.rest):
             yield self._as_prox(term, options)
             term = None
-        general = self._without_quadratic(summands, options)
-        if term and _is_firm(term, general.problem):
+        general = self._in_single_precision(summands, options)
+        general = general or self._without_quadratic(summands, options, self._in_double_precision())
+        if term and _is_firm(term, general.problem) and not general.setup.tools.spectra:
             limit = min(options.cap, self._done + costs.RIDGE_ITERATIONS)
             yield self._as_prox(
                 term, options if options.rtol == 0 else replace(options, niter=limit)
             )
         yield general
+        if general.problem.can_be_widened:
+            del general
+            yield self._without_quadratic(summands, options, self._in_double_precision())
+
+    def _in_single_precision(self, summands: list[Summand], options: Options) -> Attempt | None:
+        """Return the problem in the precision of the input, if that is single and can serve."""
+        layout = self._layout
+        if not layout.on_numpy or epsilon(layout.flat.dtype) <= EPS:
+            return None
+        attempt = self._without_quadratic(summands, options, layout)
+        setup, problem, _, remarks = attempt
+        first = next(iter(setup.plan(problem))).method
+        # Terms in unlike units need all the digits.
+        return attempt if first.takes_single(problem, options) and not remarks else None
 
     def _formulated(self, spec: InputSpec, summands: list[Summand]) -> Formulation:
         return Formulation(self._model, spec, self._layout.space, self._solver.maps, summands)
 
     def _as_prox(self, term: QuadraticTerm, options: Options) -> Attempt:
-        layout = self._layout
+        layout = self._in_double_precision()
         uniform, missing, where_known = spec_of_step(term.tau, layout.space, self._model.hidden)
-        spec = self._spec._replace(
+        spec = self._spec_of(layout)._replace(
             uniform_tau=uniform, has_missing=missing, uniform_where_known=where_known
         )
         form = self._formulated(spec, term.rest).with_squares(term.squares)
@@ -108,9 +132,10 @@ class Minimizer:
         remark = "Its squares weigh every entry of x, so the problem is solved as a prox."
         return Attempt(setup, problem, layout, (remark,))
 
-    def _without_quadratic(self, summands: list[Summand], options: Options) -> Attempt:
-        layout = self._layout
-        spec = self._spec._replace(has_quadratic=False)
+    def _without_quadratic(
+        self, summands: list[Summand], options: Options, layout: Layout
+    ) -> Attempt:
+        spec = self._spec_of(layout)._replace(has_quadratic=False)
         form = self._formulated(spec, summands)
         for block in form.blocks:
             block.map.recheck()
@@ -153,6 +178,7 @@ class Minimizer:
         while True:
             result = self._run()
             gave_up = result.status in ("stalled", "max_iterations")
+            gave_up |= self.attempt.problem.can_be_widened and result.status in _SHORT_OF_DIGITS
             following = gave_up and self._done < self._options.cap and next(self._attempts, None)
             if not following:
                 return result
@@ -160,7 +186,8 @@ class Minimizer:
 
     def solve(self) -> Result:
         try:
-            return self._solve()
+            with threaded_transforms(self._layout.flat.size):
+                return self._solve()
         except KeyboardInterrupt:
             if self._last and not self._solver.interrupted:
                 # It came between two solves.

@@ -321,7 +321,8 @@ class Solver:
         done: int,
     ) -> Outcome:
         options = setup.options
-        single = problem.can_be_widened
+        # A minimisation is posed again by its caller.
+        single = problem.can_be_widened and problem.form.spec.has_quadratic
         last = self._warm.method if self._warm else type(setup.method)
         was_double = last is not type(setup.method) and last.needs_double
         if single and (was_double or not setup.method.takes_single(problem, options)):
@@ -335,6 +336,7 @@ class Solver:
             setup, problem = self._widened(problem, layout, options)
             with self._driving(problem, options, previous, layout, report) as driver:
                 outcome = driver.run(setup.plan(problem), outcome.iterate, outcome.niter)
+        outcome.status = outcome.status or "stalled"
         if options.warm and outcome.status not in ("infeasible", "diverged"):
             trace = trace_of(problem, outcome, layout.dtype, options, previous)
             self._warm = WarmStart.after(problem, outcome.iterate, outcome.method, trace)

@@ -89,6 +89,8 @@ class SpectralStep(NamedTuple):
     momentum: float
     #: The step of the dual of ``g``.
     g_step: float
+    #: 1 if there is a quadratic term, and else 0.
+    has_data: float
 
 
 class GapRequest(NamedTuple):

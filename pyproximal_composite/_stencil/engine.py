@@ -145,13 +145,16 @@ class Engine:
             held = np.add(slab.held, self._slabs.below)
             slab.state[index][len(self._rows) :] = planes.take(held, axis=1, mode="wrap")
 
-    def primal(self, index: int) -> Array:
-        """Return a copy of those rows."""
+    def primal(self, index: int, plus: Array | None = None) -> Array:
+        """Return a copy of those rows, with these channels added."""
         owned = [
             slab.planes(slab.state[index][len(self._rows) :], slab.owned.start, slab.owned.stop)
             for slab in self._slabs.slabs
         ]
-        return self.grid.vector_of(np.concatenate(owned, axis=1), self._like.dtype)
+        planes = np.concatenate(owned, axis=1)
+        if plus is not None:
+            planes += plus
+        return self.grid.vector_of(planes, self._like.dtype)
 
     def replace_input(self, y: Array) -> None:
         self._y = self._channels(y)

@@ -146,7 +146,8 @@ def spectral_source(spec: KernelSpec) -> str:
         *g_step(spec, "z", "g_metric"),
         *for_parts(spec, "dual[own{c} + j] += relaxed_step * (x{c} - z{c})"),
     ]
-    residual = for_parts(spec, f"out[iy{{c}} + j] = {_RESIDUAL}" + " + dual[own{c} + j]" * has_g)
+    total = f"has_data * {_RESIDUAL}" + " + dual[own{c} + j]" * has_g
+    residual = for_parts(spec, f"out[iy{{c}} + j] = {total}")
     front = block(
         "for front in range(lines + lag):",
         "line = front",

@@ -43,7 +43,7 @@ class Basis:
         """The shape of the coefficients."""
         return tuple(n // 2 + 1 if k == self._halved else n for k, n in enumerate(self.dims))
 
-    def forward(self, x: Array, workers: int = 1) -> Array:
+    def forward(self, x: Array) -> Array:
         """Return the coefficients of `x` as a new array."""
         values = x.reshape(self.dims)
         for axis, vectors in self.rotations.items():
@@ -51,12 +51,12 @@ class Basis:
         if not self.periodic:
             return values if self.rotations else values.copy()
         transform = fft.rfftn if self.is_real else fft.fftn
-        return np.asarray(transform(values, axes=self.periodic, norm="ortho", workers=workers))
+        return np.asarray(transform(values, axes=self.periodic, norm="ortho"))
 
-    def inverse(self, coefficients: Array, workers: int = 1) -> Array:
+    def inverse(self, coefficients: Array) -> Array:
         """Return the flat vector with these `coefficients`, which it may overwrite."""
         values = coefficients
-        options = {"norm": "ortho", "workers": workers, "overwrite_x": True}
+        options = {"norm": "ortho", "overwrite_x": True}
         whole = [axis for axis in self.periodic if axis != self._halved]
         if whole:
             values = fft.ifftn(values, axes=whole, **options)

@@ -15,8 +15,9 @@ import numpy as np
 from ..._backends.arrays import EPS, Array, Shape, VectorMap, is_complex
 from .basis import Basis
 
-#: A structure that fails a cheap test by more than this part is not read any further.
-_SCREEN = 1e-4
+#: A structure that fails a cheap test by more than this part is not read any further. The
+#: rounding of single precision passes.
+_SCREEN = 3e-6
 #: A reading may miss by so many roundings of double precision, or so many times the noise that
 #: the operator's own products show.
 _ROUNDINGS = 256

@@ -83,6 +83,9 @@ class Criteria:
         size = data_size(self._problem, progress.measured, self._problem.data_norm)
         unmoved = progress.displacement <= ROUNDING * progress.precision * size
         unmoved &= self._finish_error is not None
+        hidden_error = progress.measured.hidden_error
+        if hidden_error and error is not None and (error <= tolerance or self.at_floor):
+            error = max(error, hidden_error())
         prox_error = progress.measured.prox_error
         if prox_error and error is not None and (error <= tolerance or self.at_floor):
             own = prox_error()

@@ -98,6 +98,8 @@ class Measurement(NamedTuple):
     estimate: float | None = None
     #: If a prox is opaque: estimates what its own error adds. That costs further calls to it.
     prox_error: Callable[[], float] | None = None
+    #: An error that no move of `x` shows, by what else is known. That may cost further products.
+    hidden_error: Callable[[], float] | None = None
     #: Whether the method has reached its own end, with nothing left to improve.
     finished: bool = False
     #: Why it cannot go on, if it has not. A stalled run's point may still be good enough.

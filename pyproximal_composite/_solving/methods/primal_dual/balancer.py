@@ -30,7 +30,9 @@ class Balancer:
         fitted = tuning.FITTED
         scale = self.dual_step_scale / slowdown
         momentum = fitted.momentum if self._has_data else fitted.momentum_without_data
-        return Pace(scale, self.safety_factor * scale, momentum, self._g_step, self.shares)
+        # Without a quadratic term, a dual of g takes the last share.
+        g_step = scale * self.shares[-1] if self.shares else self._g_step
+        return Pace(scale, self.safety_factor * scale, momentum, g_step, self.shares)
 
     def rebalance(self, found: Check, g_share: float | None) -> None:
         """`g_share` is the norm of the subgradient of ``g``, over that of ``y - x``."""

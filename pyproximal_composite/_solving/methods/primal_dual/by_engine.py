@@ -1,10 +1,12 @@
 """The primal-dual steps in a generated kernel."""
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ...._backends.arrays import Array, DType
+from ...._backends.arrays import Array, DType, complex_dtype, is_complex
+from ...._backends.transforms import threaded_transforms
 from ...._model.problem import Problem
 from ...._stencil.arguments import DiagonalStep, SpectralStep
 from ...._stencil.generator import Scheme
@@ -13,13 +15,10 @@ from ..base import Run
 from ..fused.sweeps import Sweeps, precisions
 from . import tuning
 from .metrics import SpectralMetric
-from .steps import Pace, State, Steps
+from .steps import LastStep, Pace, SpectralMove, State, Steps
 
 if TYPE_CHECKING:
     from ...._stencil.engine import Engine
-
-#: Transforms are shared among threads from this many entries on.
-_THREADED = 2**15
 
 
 class _ByEngine(Steps):
@@ -27,19 +26,33 @@ class _ByEngine(Steps):
         self._problem = problem
         self._engine = engine
         self._dtype = dtype
+        #: The blocks that the engine holds.
+        self._blocks: Sequence[int] = range(len(problem.blocks))
 
     def begin(self, x: Array, duals: list[Array] | None) -> None:
         problem = self._problem
         # The engine keeps its own copy.
         weights = problem.new_weights()
         metric = None if isinstance(weights, float) else weights
-        start = dict(enumerate(duals or []))
-        self._engine.begin(problem.y, problem.largest_tau, metric, self._dtype, start)
+        start = {own: duals[k] for own, k in enumerate(self._blocks)} if duals else {}
+        self._engine.begin(
+            self._in_precision(problem.y), problem.largest_tau, metric, self._dtype, start
+        )
         self._engine.set_primal(1, x)
 
+    def _in_precision(self, values: Array) -> Array:
+        """Return `values` as the checks take them. Those of a minimisation add no digits."""
+        if self._problem.form.spec.has_quadratic:
+            return values
+        return values.astype(complex_dtype(self._dtype) if is_complex(values) else self._dtype)
+
     def _duals(self) -> list[Array]:
-        duals = [np.empty(b.map.node.shape[0], b.map.range_dtype) for b in self._problem.blocks]
-        self._engine.store(dict(enumerate(duals)))
+        duals = [np.empty(0)] * len(self._problem.blocks)
+        for k in self._blocks:
+            linear = self._problem.blocks[k].map
+            dtype = self._in_precision(np.empty(0, linear.range_dtype)).dtype
+            duals[k] = np.empty(linear.node.shape[0], dtype)
+        self._engine.store({own: duals[k] for own, k in enumerate(self._blocks)})
         return duals
 
 
@@ -66,39 +79,67 @@ class DiagonalByEngine(_ByEngine):
 
 
 class SpectralByEngine(_ByEngine):
+    """`local` holds these `blocks`, and the `metric` takes the others."""
+
     measurement = 12
 
     def __init__(
-        self, problem: Problem, engine: "Engine", local: Local, metric: SpectralMetric
+        self,
+        problem: Problem,
+        engine: "Engine",
+        local: Local,
+        blocks: Sequence[int],
+        metric: SpectralMetric,
     ) -> None:
-        # A heavy weight multiplies the rounding of x, so x stays in double precision.
-        super().__init__(problem, engine, np.dtype(float))
+        self._has_data = problem.form.spec.has_quadratic
+        self._transformed = precisions(engine.grid, problem)[0]
+        # In a prox, a heavy weight multiplies the rounding of x, so x stays in double precision.
+        super().__init__(problem, engine, np.dtype(float) if self._has_data else self._transformed)
+        self._blocks = blocks
+        self.groups = [blocks]
         self._local = local
         self._metric = metric
         self._refined = False
-        self._transformed = precisions(engine.grid, problem)[0]
-        self._workers = engine.threads if problem.y.size >= _THREADED else 1
 
     def begin(self, x: Array, duals: list[Array] | None) -> None:
         super().begin(x, duals)
-        grid = self._engine.grid
+        engine = self._engine
+        grid = engine.grid
+        gradient = self._metric.begin(x, self._transformed)
         self._change = np.zeros((len(grid.channels), *grid.dims), self._transformed)
-        self._residual = self._engine.spectral_step(self._change, SpectralStep(0, -1, 1))
         self._overshoot = 0.0
+        at_rest = SpectralStep(0, -1, 1, self._has_data)
+        self._residual = engine.spectral_step(self._change, at_rest)
+        if duals and self._problem.g and gradient is not None:
+            # No dual of g is kept between calls, but it balanced the other forces.
+            engine.set_primal(0, -(gradient + grid.vector_of(self._residual, gradient.dtype)))
+            self._residual = engine.spectral_step(self._change, at_rest)
 
     def run(self, count: int, pace: Pace, run: Run) -> None:
-        step = SpectralStep(pace.dual_step_scale, pace.momentum, pace.g_step)
-        for _ in range(count):
-            run.announce()
-            self._change = self._metric.solve(self._residual, pace, self._workers)
-            self._residual = self._engine.spectral_step(self._change, step)
-            self._overshoot = pace.momentum
+        scale = pace.dual_step_scale * (pace.shares[0] if pace.shares else 1)
+        step = SpectralStep(scale, pace.momentum, pace.g_step, self._has_data)
+        with threaded_transforms(self._change.size):
+            for _ in range(count):
+                run.announce()
+                self._change = self._metric.solve(self._residual, pace)
+                self._metric.relax(1 + pace.momentum)
+                self._residual = self._engine.spectral_step(self._change, step)
+                self._overshoot = pace.momentum
+
+    def point(self) -> Array:
+        return self._engine.primal(1, self._overshoot * self._change)
 
     def state(self) -> State:
-        engine = self._engine
-        x = engine.primal(1)
-        x += self._overshoot * engine.grid.vector_of(self._change, x.dtype)
-        return State(x, engine.primal(0) if self._problem.g else None, self._duals())
+        s = self._engine.primal(0) if self._problem.g else None
+        return State(self.point(), s, self._duals())
+
+    def last_step(self, scale: float) -> LastStep:
+        norm = self._problem.space.norm
+        return LastStep(norm(self._change.ravel()), 0.0, norm(self._residual.ravel()) / scale)
+
+    def spectral_move(self) -> SpectralMove:
+        end = self.point()
+        return SpectralMove(-self._engine.grid.vector_of(self._change, end.dtype), end)
 
     def polished(self, duals: list[Array]) -> list[Array]:
         # ADMM leaves ripples in the dual, which are just what the plain step removes fast.
@@ -113,3 +154,7 @@ class SpectralByEngine(_ByEngine):
 
     def refine(self) -> None:
         self._refined = True
+        if self._dtype != (full := self._problem.y.real.dtype) and not self._has_data:
+            x, _, duals = self.state()
+            self._dtype = self._transformed = full
+            self.begin(x.astype(self._problem.y.dtype), duals)

@@ -10,7 +10,7 @@ from ..base import Run
 from . import tuning
 from .dual_steps import DualStep
 from .primal_steps import PrimalStep
-from .steps import Pace, State, Steps
+from .steps import LastStep, Pace, SpectralMove, State, Steps
 
 
 class ByProducts(Steps):
@@ -18,8 +18,6 @@ class ByProducts(Steps):
 
     Attributes
     ----------
-    dual_steps : dict
-        The blocks that the primal step does not take, by their index.
     gradient, move, move_norm
         What the last primal step was given and, without a quadratic term, how it moved ``x``.
     """
@@ -42,6 +40,7 @@ class ByProducts(Steps):
             for k, block in enumerate(self._problem.blocks)
             if k not in self.primal.blocks
         }
+        self.groups = [[k] for k in self.dual_steps]
         self.primal.begin(x, [self._first_dual(k, duals) for k in self.primal.blocks])
         self._x = x.copy()
         self._output = x
@@ -52,7 +51,8 @@ class ByProducts(Steps):
         steps = self.dual_steps.values()
         acting = max(sum(bool(step.block.map.norm) for step in steps), 1)
         unit = pace.dual_step_scale / self._problem.largest_tau
-        for step, share in zip(steps, pace.shares or [1 / acting] * len(steps), strict=True):
+        # A further share is that of g.
+        for step, share in zip(steps, pace.shares or [1 / acting] * len(steps), strict=False):
             mu = unit * share / (step.block.map.norm or 1.0) ** 2
             step.set_step(mu, radial=not self._has_data)
         for index in range(count):
@@ -83,21 +83,36 @@ class ByProducts(Steps):
             if space.dot(move, self.move) < -tuning.FITTED.reversal * length * self.move_norm:
                 relaxation = 1.0
             self.move, self.move_norm = move, length
+        self.primal.relax(relaxation)
         self._output = x.copy() if last else x
         ahead = x + move
         self._x += relaxation * move
         for step in self.dual_steps.values():
             step.take(ahead, relaxation, last)
 
+    def last_step(self, scale: float) -> LastStep:
+        problem = self._problem
+        space = problem.space
+        s = self.primal.s
+        own = -(self.gradient / scale + self.move) if s is None else s / scale
+        tau = problem.largest_tau / scale
+        forces = [tau * step.mu * step.force for step in self.dual_steps.values()]
+        if not forces:
+            each = zip(self.primal.blocks, self.primal.duals(), strict=True)
+            forces = [tau * space.norm(problem.blocks[k].map.adjoint(v)) for k, v in each if v.size]
+        return LastStep(self.move_norm, self.primal.residual, max([space.norm(own), *forces]), own)
+
+    def spectral_move(self) -> SpectralMove:
+        return SpectralMove(self.move, self._output)
+
     def blame(self) -> None:
-        """Raise an error that names the source of a NaN in the last step."""
         for step in self.dual_steps.values():
             finite = step.block.map.range.finite
             if not finite(step.u):
                 raise step.block.not_finite(prox=finite(step.products.forward(self._x)))
         if self._problem.space.finite(self.gradient):
             raise ValueError(f"the prox of the function g {NOT_FINITE}")
-        raise next(iter(self.dual_steps.values())).block.not_finite(prox=False)
+        raise self._problem.blocks[next(iter(self.dual_steps), 0)].not_finite(prox=False)
 
     def point(self) -> Array:
         return self._output

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from contextlib import ExitStack
+from functools import cached_property
 
 from ...._backends.compilation import has_numba
 from ...._model.problem import Problem
@@ -17,8 +18,9 @@ from ..base import Iterative, Run, Toolbox, require
 from .auxiliary import AuxiliaryCheck
 from .by_engine import DiagonalByEngine, SpectralByEngine
 from .by_products import ByProducts
+from .gram_metric import GramMetric, squares_in
 from .inner_prox import KernelProx
-from .metrics import Metric, SpectralMetric
+from .metrics import Metric, TapsMetric
 from .preconditioner import FFTPreconditioner
 from .primal_steps import Diagonal, Spectral
 from .run import PrimalDualRun
@@ -36,6 +38,12 @@ def _examine(problem: Problem, local: Local | None) -> None:
 def _inner_terms(tools: Toolbox) -> tuple[Local | None, list[int]]:
     """Return the terms whose prox a kernel can take together with ``g``, and their blocks."""
     return tools.local_priors if has_numba() else (None, [])
+
+
+def _kernel_shares(local: Local) -> list[float]:
+    """Return the ``tau * mu`` that a kernel gives to each term."""
+    terms = local.found.terms
+    return [1 / (len(terms) * (term.squared_norm or 1.0)) for term in terms]
 
 
 def _run(
@@ -71,9 +79,51 @@ class PrimalDual(Iterative):
         complete = problem.missing is not None and not problem.missing[: self.form.model.size].any()
         return self._auxiliary if complete else None
 
+    @cached_property
+    def _squares(self) -> list[int]:
+        """The blocks that a spectral primal step takes. There are none if it would not pay."""
+        spectra = None if self.form.spec.has_quadratic else self._tools.spectra
+        if spectra is None:
+            return []
+        local, inner = _inner_terms(self._tools)
+        squares = squares_in(spectra, self.form.blocks)
+        if local is None or not local.axes:
+            # Without any further term, no step would be left to balance.
+            return squares if self.form.g or len(squares) < len(self.form.blocks) else []
+        # A kernel's prox beats a spectral step that does not know all of the local terms.
+        squares = [k for k in squares if k not in inner]
+        are_known = all((own := spectra.blocks[k]) and own.is_bound for k in inner)
+        are_all = len(squares) + len(inner) == len(self.form.blocks)
+        return squares if are_known and are_all and spectra.planar_order(local) else []
+
+    def _spectral_run(self, problem: Problem, options: Options, start: Iterate) -> Run:
+        spectra = self._tools.spectra
+        assert spectra is not None
+        local, inner = _inner_terms(self._tools)
+        _examine(problem, self._tools.local_priors[0])
+        if local is None or not local.axes:
+            others = [k for k in range(len(problem.blocks)) if k not in self._squares]
+            groups = [{k: 1 / (problem.blocks[k].map.norm or 1.0) ** 2} for k in others]
+            metric = GramMetric(problem, spectra, self._squares, groups)
+            steps = ByProducts(problem, Spectral(problem, metric))
+            return _run(problem, options, start, metric, lambda _: steps)
+        group = dict(zip(inner, _kernel_shares(local), strict=True))
+        metric = GramMetric(problem, spectra, self._squares, [group], spectra.planar_order(local))
+
+        def make_steps(loans: ExitStack) -> Steps:
+            engine = loans.enter_context(local.engine(metric.scheme))
+            return SpectralByEngine(problem, engine, local, inner, metric)
+
+        return _run(problem, options, start, metric, make_steps)
+
     def remarks(self) -> list[str]:
         if self.form.spec.has_quadratic:
             return []
+        if self._squares:
+            return [
+                f"A basis diagonalises {len(self._squares)} of the terms, so they join a spectral "
+                "primal step. No iteration takes a product with their operators."
+            ]
         inner = len(_inner_terms(self._tools)[1])
         return [
             f"Each iteration takes one pair of products with {len(self.form.blocks) - inner} of "
@@ -81,13 +131,15 @@ class PrimalDual(Iterative):
         ]
 
     def takes_single(self, problem: Problem, options: Options) -> bool:
-        return self._only_auxiliary(problem) is not None
+        return not self.form.spec.has_quadratic or self._only_auxiliary(problem) is not None
 
     @property
     def iteration_cost(self) -> float:
         return costs.KERNEL_STEP if self._local and has_numba() else 1.0
 
     def start(self, problem: Problem, options: Options, start: Iterate) -> Run:
+        if self._squares:
+            return self._spectral_run(problem, options, start)
         has_quadratic = self.form.spec.has_quadratic
         local, inner = (self._local, []) if has_quadratic else _inner_terms(self._tools)
         _examine(problem, local)
@@ -135,20 +187,19 @@ class Admm(Iterative):
         """Return ``tau * mu`` for each block, by the norms that the steps will use."""
         if not has_numba():
             return [problem.largest_tau * mu for mu in balanced_steps(problem)]
-        terms = self._local.found.terms
-        return [1 / (len(terms) * (term.squared_norm or 1.0)) for term in terms]
+        return _kernel_shares(self._local)
 
     def start(self, problem: Problem, options: Options, start: Iterate) -> Run:
         local = self._local
         _examine(problem, local)
         if self._preconditioner is None:
             self._preconditioner = FFTPreconditioner(local, self._shares(problem))
-        metric = SpectralMetric(problem, local.grid, self._preconditioner)
+        metric = TapsMetric(problem, local.grid, self._preconditioner)
 
         def make_steps(loans: ExitStack) -> Steps:
             if not has_numba():
                 return ByProducts(problem, Spectral(problem, metric))
             engine = loans.enter_context(local.engine(metric.scheme))
-            return SpectralByEngine(problem, engine, local, metric)
+            return SpectralByEngine(problem, engine, local, range(len(problem.blocks)), metric)
 
         return _run(problem, options, start, metric, make_steps)

@@ -7,6 +7,7 @@ whose ratio is the best step (Applegate et al., 2021).
 
 import math
 from functools import partial
+from typing import NamedTuple
 
 from ...._backends.arrays import EPS, Array, epsilon
 from ...._model.problem import Problem
@@ -15,9 +16,8 @@ from ...evidence.measurement import LEVEL, Measurement, Residual
 from ...evidence.proof import BlockState
 from ...evidence.unboundedness import has_run_off
 from . import tuning
-from .by_products import ByProducts
 from .measuring import Check
-from .steps import State
+from .steps import Pace, State, Steps
 
 #: A step is too short if it lets the largest force move ``x`` by fewer roundings than this.
 _VISIBLE = 1e4
@@ -25,59 +25,102 @@ _VISIBLE = 1e4
 _GROWTH = 3
 
 
+class _Moves(NamedTuple):
+    """How far ``x`` and the duals have moved since the last check."""
+
+    primal: float
+    #: The move of each block's dual, and that times the norm of its operator.
+    growth: list[Array]
+    of_blocks: list[float]
+    #: The sum of the latter for each part of the dual step. A dual of ``g`` comes last.
+    of_shares: list[float]
+
+
 class MoveCheck:
     """It is made after `steps` have begun, and before they run."""
 
-    def __init__(self, problem: Problem, steps: ByProducts) -> None:
+    def __init__(self, problem: Problem, steps: Steps) -> None:
         self._problem = problem
         self._steps = steps
-        #: The state at the last check, and the points of the dual steps.
+        #: The state at the last check, its iteration, and the points of the dual steps.
         self._mark = steps.state()
+        self._marked_at = 0
         self._points: dict[int, Array] = {}
         self._checks = 0
         self._primal_path = self._dual_path = self._first_move = 0.0
         self._least_residual = self._last_residual = math.inf
 
-    def __call__(self, dual_step_scale: float) -> Check:
+    @property
+    def shares(self) -> int:
+        """Into how many parts the dual step falls."""
+        return len(self._steps.groups) + (self._mark.s is not None)
+
+    def __call__(self, pace: Pace, done: int) -> Check:
+        problem = self._problem
         state = self._steps.state()
-        measured, too_short = self._measure(state, dual_step_scale)
+        moves = self._moves_to(state)
+        tau = problem.largest_tau / pace.dual_step_scale
+        x = state.x
+        if problem.g and state.s is not None:
+            pushed = x + state.s / pace.g_step
+            x = problem.g.prox(pushed, problem.largest_tau / pace.g_step).astype(
+                x.dtype, copy=False
+            )
+        # Where no residual of a dual step is at hand, the mean speed of its dual stands in.
+        seen = len(self._steps.dual_steps)
+        each = zip(moves.of_shares[seen:], pace.shares[seen:], strict=True)
+        unseen = [move / share for move, share in each]
+        missed = tau * sum(unseen) / max(done - self._marked_at, 1)
+        self._marked_at = done
+        measured, too_short = self._measure(x, state.duals, pace.dual_step_scale, missed)
         self._correct_norms(measured.watched.norm)
-        found = self._with_moves(measured, state, self._problem.largest_tau / dual_step_scale)
+        found = self._with_errors(measured, state.duals, moves, tau)
         return found._replace(dual_error=0.0, primal_error=1.0) if too_short else found
 
-    def _measure(self, state: State, scale: float) -> tuple[Measurement, bool]:
+    def _moves_to(self, state: State) -> _Moves:
+        problem = self._problem
+        outer = self._steps.dual_steps
+        mark, self._mark = self._mark, state
+        growth = [v - old for v, old in zip(state.duals, mark.duals, strict=True)]
+        of_blocks = []
+        for k, (block, change) in enumerate(zip(problem.blocks, growth, strict=True)):
+            length = outer[k].length(change) if k in outer else block.map.range.norm(change)
+            of_blocks.append(block.map.norm * length)
+        of_shares = [sum(of_blocks[k] for k in group) for group in self._steps.groups]
+        if state.s is not None and mark.s is not None:
+            of_shares.append(problem.space.norm(state.s - mark.s) / problem.largest_tau)
+        return _Moves(problem.space.norm(state.x - mark.x), growth, of_blocks, of_shares)
+
+    def _measure(
+        self, x: Array, duals: list[Array], scale: float, missed: float
+    ) -> tuple[Measurement, bool]:
         """Return the sums of the last step, and whether it is too short to show a residual."""
         problem = self._problem
         space = problem.space
         steps = self._steps
-        x, _, duals = state
         tau = problem.largest_tau / scale
-        # The step times the subgradient that the primal step found.
-        own = -(steps.gradient / scale + steps.move)
+        last = steps.last_step(scale)
+        missed += last.residual
         residual = dual_scale = 0.0
-        scaled = steps.move_norm + steps.primal.residual
-        forces = space.norm(own)
+        scaled = last.move + missed
         for k, block in enumerate(problem.blocks):
             linear = block.map
             dual_scale += tau * linear.norm * linear.range.norm(duals[k])
             if step := steps.dual_steps.get(k):
                 length = linear.range.norm(step.residual)
-                residual += length + linear.norm * steps.move_norm
+                residual += length + linear.norm * last.move
                 scaled += length / (linear.norm or 1.0)
-                forces = max(forces, tau * step.mu * step.force)
             else:
-                residual += linear.norm * steps.primal.residual
-                if not steps.dual_steps:
-                    forces = max(forces, tau * space.norm(linear.adjoint(duals[k])))
+                residual += linear.norm * (missed if duals[k].size else last.move)
         if not math.isfinite(scaled):
             steps.blame()
         constants = sum(b.function.magnitude / (b.map.norm or 1.0) for b in problem.blocks)
         slope = problem.form.slope
         pull = 0.0 if slope is None else tau * space.norm(slope)
         term_size = problem.y_norm + space.norm(x) + math.sqrt(space.sum(constants**2)) + pull
-        precision = max(epsilon(x.dtype), *(block.map.precision for block in problem.blocks))
-        too_short = 0 < max(forces, pull) < _VISIBLE * min(precision, EPS) * term_size
-        self._first_move = self._first_move or steps.move_norm
+        precision = max(epsilon(problem.y.dtype), *(b.map.precision for b in problem.blocks))
+        too_short = 0 < max(last.force, pull) < _VISIBLE * min(precision, EPS) * term_size
+        self._first_move = self._first_move or last.move
         measured = Measurement(
             x,
             problem.displacement(x),
@@ -87,11 +130,12 @@ class MoveCheck:
             levelled=scaled > (1 - LEVEL) * self._last_residual,
             term_size=term_size,
             dual_scale=dual_scale,
-            adjoint_norm=forces,
-            watched=Residual((), scaled, forces),
-            prox_error=self._inexactness(x, own, tau) if problem.form.has_opaque_prox else None,
+            adjoint_norm=last.force,
+            watched=Residual((), scaled, last.force),
             failure="diverged" if has_run_off(problem, x, self._first_move) else None,
         )
+        if problem.form.has_opaque_prox:
+            measured = measured._replace(prox_error=self._inexactness(x, last.subgradient, tau))
         self._last_residual = scaled
         return measured, too_short
 
@@ -102,23 +146,21 @@ class MoveCheck:
                 step.block.map.back_off(step.residual)
         self._least_residual = min(self._least_residual, residual)
 
-    def _with_moves(self, measured: Measurement, state: State, tau: float) -> Check:
-        """Add the moves since the last check, as the errors and as the residuals."""
+    def _with_errors(
+        self, measured: Measurement, duals: list[Array], moves: _Moves, tau: float
+    ) -> Check:
+        """Take the moves as the errors, and as the residuals."""
         fitted = tuning.FITTED
         blocks = self._problem.blocks
-        outer = self._steps.dual_steps
-        mark, self._mark = self._mark, state
-        growth = [v - old for v, old in zip(state.duals, mark.duals, strict=True)]
-        lengths = [
-            outer[k].length if k in outer else b.map.range.norm for k, b in enumerate(blocks)
-        ]
-        moves = [b.map.norm * lengths[k](growth[k]) for k, b in enumerate(blocks)]
+        primal, growth, of_blocks, of_shares = moves
         # Where no point is feasible, the duals grow along the certificate.
-        length = measured.watched.norm * len(blocks) / (sum(moves) or 1.0)
+        length = measured.watched.norm * len(blocks) / (sum(of_blocks) or 1.0)
         for k, block in enumerate(blocks):
-            growth[k] *= length * block.map.norm**2
-        primal = self._problem.space.norm(state.x - mark.x)
-        dual = sum(m if k in outer else m / fitted.inner_discount for k, m in enumerate(moves))
+            if not block.function.finite:
+                growth[k] *= length * block.map.norm**2
+        shared = {k for group in self._steps.groups for k in group}
+        inner = sum(move for k, move in enumerate(of_blocks) if k not in shared)
+        dual = sum(of_shares) + inner / fitted.inner_discount
         self._primal_path += primal
         self._dual_path += dual
         if dual:
@@ -127,8 +169,7 @@ class MoveCheck:
         dual_error = (tau * dual) ** 2
         if self._has_lagging_dual():
             dual_error = max(dual_error, primal**2 / fitted.lagging_growth ** (1 / fitted.gain))
-        of_blocks = tuple(moves[k] for k in outer)
-        return Check(measured, state.duals, growth, dual_error, primal**2, of_blocks)
+        return Check(measured, duals, growth, dual_error, primal**2, tuple(of_shares))
 
     def _has_lagging_dual(self) -> bool:
         """Say whether a residual exceeds the move of its point since the last check.
@@ -143,7 +184,7 @@ class MoveCheck:
             for k, step in steps.items()
         )
 
-    def _inexactness(self, x: Array, own: Array, tau: float) -> "partial[float]":
+    def _inexactness(self, x: Array, own: Array | None, tau: float) -> "partial[float]":
         states = [BlockState(x, x, x, 1.0, 0.0, 0.0)] * len(self._problem.blocks)
         for k, step in self._steps.dual_steps.items():
             states[k] = BlockState(step.z, step.z, step.output, step.mu, 0.0, 0.0)

@@ -97,9 +97,7 @@ class FFTPreconditioner:
         self._padded = tuple(map(math.prod, split))
         self._inverse: tuple[object, Array] | None = None
 
-    def solve(
-        self, planes: Array, masses: Array, primal_metric_scale: float, workers: int
-    ) -> Array:
+    def solve(self, planes: Array, masses: Array, primal_metric_scale: float) -> Array:
         """Return the solution for these channels, which it overwrites. Each has its own mass."""
         key = primal_metric_scale, *masses, planes.dtype
         if self._inverse is None or self._inverse[0] != key:
@@ -118,7 +116,7 @@ class FFTPreconditioner:
             values, given = np.zeros((len(values), *self._padded), planes.dtype), values
             values[own] = given
         values = values.reshape(-1, *self._split)
-        options = {"workers": workers, "overwrite_x": True}
+        options = {"overwrite_x": True}
         if self._mirrored:
             values = fft.dctn(values, axes=self._mirrored, **options)
         if self._clamped:

@@ -3,6 +3,8 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 
+import numpy as np
+
 from ...._backends.arrays import Array
 from ...._model.problem import Problem
 from .metrics import SpectralMetric
@@ -31,7 +33,11 @@ class PrimalStep(ABC):
         Its error must be well within the `last_move` of ``x``.
         """
 
+    def relax(self, relaxation: float) -> None:  # noqa: B027
+        """Take in that ``x`` goes so many times as far as the last step said."""
+
     def duals(self) -> list[Array]:
+        """Return one for each of `blocks`. It is empty if it would take a product."""
         return []
 
 
@@ -49,17 +55,31 @@ class Spectral(PrimalStep):
     def __init__(self, problem: Problem, metric: SpectralMetric) -> None:
         super().__init__(problem)
         self._metric = metric
+        self.blocks = metric.squares
 
     def begin(self, x: Array, duals: list[Array]) -> None:
         self.s = 0 * x if self._problem.g else None
+        self._first_gradient = self._metric.begin(x, x.dtype)
+        self._is_warm = any(v.any() for v in duals)
 
     def take(self, x: Array, gradient: Array, pace: Pace, last_move: float) -> Array:
         g = self._problem.g
-        grid = self._metric.grid
-        planes = grid.planes_of(gradient if self.s is None else gradient + self.s)
-        change = grid.vector_of(self._metric.solve(planes, pace), gradient.dtype)
-        if g is not None and self.s is not None:
-            ahead = x - 2 * change
-            z = g.prox(ahead + self.s / pace.g_step, self._problem.largest_tau / pace.g_step)
-            self.s = self.s + (1 + pace.momentum) * pace.g_step * (ahead - z)
+        if g is None or self.s is None:
+            return x - self._metric.solve_vector(gradient, pace)
+        if self._is_warm and self._first_gradient is not None:
+            # No dual of g is kept between calls, but it balanced the other forces.
+            self.s = -(gradient + self._first_gradient)
+        self._first_gradient = None
+        change = self._metric.solve_vector(gradient + self.s, pace)
+        ahead = x - 2 * change
+        z = g.prox(ahead + self.s / pace.g_step, self._problem.largest_tau / pace.g_step)
+        self._dual_move = pace.g_step * (ahead - z)
         return x - change
+
+    def relax(self, relaxation: float) -> None:
+        self._metric.relax(relaxation)
+        if self.s is not None:
+            self.s = self.s + relaxation * self._dual_move
+
+    def duals(self) -> list[Array]:
+        return [np.empty(0)] * len(self.blocks)

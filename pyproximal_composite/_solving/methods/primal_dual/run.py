@@ -3,10 +3,11 @@
 import math
 from collections.abc import Callable
 from contextlib import ExitStack
+from functools import partial
 
 import numpy as np
 
-from ...._backends.arrays import Array
+from ...._backends.arrays import EPS, Array, epsilon
 from ...._model.problem import Problem
 from ...evidence.filling import Filling
 from ...evidence.infeasibility import Searcher
@@ -19,7 +20,6 @@ from ..base import Run
 from ..residuals import cold_residual_of
 from . import tuning
 from .balancer import Balancer
-from .by_products import ByProducts
 from .measuring import Check, Primal, check, primal_of
 from .metrics import Metric
 from .moves import MoveCheck
@@ -64,11 +64,11 @@ class PrimalDualRun(Run):
         self._moves: MoveCheck | None = None
         #: The least iterations between two checks, and about how many a check costs.
         self._spacing, self._check_cost = tuning.FITTED.spacing, steps.measurement
-        if isinstance(steps, ByProducts) and not has_data:
+        if not has_data:
             self._moves = MoveCheck(problem, steps)
             self._spacing, self._check_cost = tuning.FITTED.spacing_by_moves, 0
-            if len(known.shares) != len(steps.dual_steps):
-                known = known._replace(shares=())
+            if len(known.shares) != self._moves.shares:
+                known = known._replace(shares=metric.first_shares())
         self._balancer = Balancer(problem, metric, known)
         self._done = 0
         self._setbacks = 0
@@ -119,8 +119,11 @@ class PrimalDualRun(Run):
     def _check(self) -> tuple[Primal, Check]:
         scale = self._balancer.dual_step_scale
         if self._moves:
-            found = self._moves(scale)
-            return Primal(found.measured.x, None, []), found
+            found = self._moves(self._pace(), self._done)
+            x = found.measured.x
+            hidden = partial(self._metric.hidden_error, x, self._steps, self._done)
+            measured = found.measured._replace(hidden_error=hidden)
+            return Primal(x, None, []), found._replace(measured=measured)
         state = self._steps.state()
         with np.errstate(over="ignore", invalid="ignore"):
             primal = self._primal(state)
@@ -170,7 +173,8 @@ class PrimalDualRun(Run):
         if self._is_due() and self._options.adapts:
             if self._proves_infeasibility(found, progress):
                 measured = measured._replace(failure="infeasible")
-            self._settle_precision(progress)
+            if not self._keeps_enough_digits(progress):
+                measured = measured._replace(failure=measured.failure or "stalled")
             age = self._done - self._began
             spacing = max(self._spacing, age // 4, min(age, 3 * self._check_cost))
             self._next_check = self._done + spacing
@@ -206,23 +210,53 @@ class PrimalDualRun(Run):
             g_share = self._problem.space.norm(primal.s) / progress.displacement
         self._balancer.rebalance(found, g_share)
 
-    def _settle_precision(self, progress: Progress) -> None:
-        partial = progress.partial_bound or progress.bound or math.inf
+    def _tolerance(self, progress: Progress) -> float:
+        x = progress.measured.x
+        scale = self._options.scale(self._problem, progress.displacement, lambda: x)
+        return self._options.tolerance(scale)
+
+    def _keeps_enough_digits(self, progress: Progress) -> bool:
+        """Leave single precision when it is time. Say whether this run can go on."""
+        if self._moves is None:
+            if self._is_near_single_floor(progress):
+                self._steps.refine()
+            return True
+        problem = self._problem
+        x = progress.measured.x
+        is_single = epsilon(x.dtype) > EPS and problem.form.on_numpy
+        if not (is_single or self._metric.misreading):
+            return True
         fitted = tuning.FITTED
-        near_floor = partial < fitted.single_floor * progress.floor
-        stuck = near_floor and partial > fitted.single_stuck * self._partial_bound
-        self._partial_bound = partial
-        if (
+        tolerance = math.inf if self._options.fixed_budget else self._tolerance(progress)
+        is_misread = self._metric.misreading > tolerance / 2
+        if not is_single:
+            return not is_misread
+        rounding = epsilon(x.dtype) * progress.displacement
+        is_coarse = tolerance < fitted.tolerance_roundings * rounding
+        is_coarse |= progress.measured.watched.norm < fitted.move_roundings * rounding
+        if is_misread or is_coarse or self._done > fitted.single_iterations:
+            self._steps.refine()
+            return not problem.can_be_widened
+        return True
+
+    def _is_near_single_floor(self, progress: Progress) -> bool:
+        bound = progress.partial_bound or progress.bound or math.inf
+        fitted = tuning.FITTED
+        near_floor = bound < fitted.single_floor * progress.floor
+        stuck = near_floor and bound > fitted.single_stuck * self._partial_bound
+        self._partial_bound = bound
+        return (
             stuck
-            or not fitted.single_limit * progress.displacement < partial < math.inf
+            or not fitted.single_limit * progress.displacement < bound < math.inf
             or progress.displacement < fitted.single_limit * self._problem.y_norm
             or self._done > fitted.single_iterations
-        ):
-            self._steps.refine()
+        )
 
     def end(self) -> Iterate:
         assert self._best is not None
         best = self._best[0]
         balancer = self._balancer
         balance = Balance(self._metric.scheme, balancer.dual_step_scale, balancer.shares)
-        return Iterate(best.duals, best.measured.x.copy(), balance)
+        x = best.measured.x
+        found = self._metric.duals_at(x)
+        return Iterate([found.get(k, v) for k, v in enumerate(best.duals)], x.copy(), balance)

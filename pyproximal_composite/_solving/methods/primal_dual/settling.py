@@ -12,7 +12,6 @@ import numpy as np
 
 from ...._backends.arrays import epsilon
 from ...._model.problem import Problem
-from ...evidence.measurement import Measurement
 from ...evidence.progress import Progress
 from ...iterate import Iterate
 from ...options import Options
@@ -40,11 +39,6 @@ class SettlingRun(PrimalDualRun):
 
     def _primal(self, state: State) -> Primal:
         return self._held or super()._primal(state)
-
-    def _tolerance(self, progress: Progress) -> float:
-        x = progress.measured.x
-        scale = self._options.scale(self._problem, progress.displacement, lambda: x)
-        return self._options.tolerance(scale)
 
     def _is_due(self) -> bool:
         return self._held is not None or super()._is_due()
@@ -94,7 +88,6 @@ class AuxiliaryRun(SettlingRun):
     ) -> None:
         super().__init__(problem, options, start, metric, make_steps, None)
         self._measure = check
-        self._lacks_digits = False
 
     def _check(self) -> tuple[Primal, Check]:
         x, _, duals = self._steps.state()
@@ -104,17 +97,14 @@ class AuxiliaryRun(SettlingRun):
             scale = self._balancer.dual_step_scale
             return primal, self._measure(self._problem, primal.x, duals, scale)
 
-    def _settle_precision(self, progress: Progress) -> None:
+    def _keeps_enough_digits(self, progress: Progress) -> bool:
         problem = self._problem
         # The floor grows with the root of the precision.
         floor = progress.floor * math.sqrt(epsilon(np.dtype(np.float32)) / progress.precision)
         needed = max(progress.partial_bound, self._tolerance(progress))
         near = needed < tuning.FITTED.auxiliary_floor * floor
         if near or self._done > tuning.FITTED.auxiliary_single_iterations:
-            self._lacks_digits = problem.can_be_widened
-            if not self._lacks_digits:
-                self._steps.refine()
-
-    def measure(self) -> Measurement:
-        measured = super().measure()
-        return measured._replace(failure="stalled") if self._lacks_digits else measured
+            if problem.can_be_widened:
+                return False
+            self._steps.refine()
+        return True

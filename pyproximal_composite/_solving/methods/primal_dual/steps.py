@@ -10,10 +10,13 @@ takes the prox of ``g`` along. A spectral one gives ``g`` a dual of its own, whi
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from types import MappingProxyType
 from typing import NamedTuple
 
 from ...._backends.arrays import Array
 from ..base import Run
+from .dual_steps import DualStep
 
 
 class Pace(NamedTuple):
@@ -34,9 +37,40 @@ class State(NamedTuple):
     duals: list[Array]
 
 
+class LastStep(NamedTuple):
+    """The norms that tell how far a minimisation is from rest, in the units of ``x``."""
+
+    move: float
+    #: How far the primal step missed its own conditions.
+    residual: float
+    #: The largest force on ``x`` that is known, times the primal step.
+    force: float
+    #: That step times the subgradient of ``g``, if it is at hand.
+    subgradient: Array | None = None
+
+
+class SpectralMove(NamedTuple):
+    """The last move of ``x`` and where it ended, before its relaxation and the prox of ``g``."""
+
+    move: Array
+    end: Array
+
+
 class Steps(ABC):
+    """The iterations of one run.
+
+    Attributes
+    ----------
+    dual_steps : mapping
+        The blocks whose dual steps go through their products, by their index.
+    groups : list of list of int
+        The blocks that take each part of the dual step.
+    """
+
     #: About how many iterations a measurement by products costs.
     measurement = 3
+    dual_steps: Mapping[int, DualStep] = MappingProxyType({})
+    groups: Sequence[Sequence[int]] = ()
 
     @abstractmethod
     def begin(self, x: Array, duals: list[Array] | None) -> None: ...
@@ -52,6 +86,18 @@ class Steps(ABC):
     def point(self) -> Array:
         """Return the ``x`` of `state`. The next step may overwrite it."""
         return self.state().x
+
+    def last_step(self, scale: float) -> LastStep:
+        """Describe it, given the `dual_step_scale`. Only the steps of a minimisation can."""
+        raise NotImplementedError
+
+    def spectral_move(self) -> SpectralMove:
+        """Return it, if the metric is spectral."""
+        raise NotImplementedError
+
+    def blame(self) -> None:
+        """Raise an error that names the source of a NaN in the last step."""
+        raise ValueError("the iteration has overflowed. Rescale the problem")
 
     def polished(self, duals: list[Array]) -> list[Array]:
         """Return duals with a smaller gap, if such are cheap to get."""

@@ -89,6 +89,12 @@ class Tuning:
     most_setbacks: int = 5
     heavier: float = 3.0
 
+    # The same without a quadratic term. Suite: whole-spectral.
+    #: Rates of convergence are apart if they differ by more than this factor. A rate counts as at
+    #: least the second figure, so that double precision can show its error.
+    rate_gap: float = 32.0
+    slowest_rate: float = 1e-6
+
     # Single precision. Suite: gaps.
     #: It serves until the partial bound is this part of ``norm(y - x)``, and while that is more
     #: than this part of ``norm(y)``, for at most so many iterations.
@@ -98,6 +104,10 @@ class Tuning:
     #: double precision. That is a few times its own floor.
     single_stuck: float = 0.8
     single_floor: float = 1e5
+    #: Without a quadratic term, the tolerance and the last move must be so many roundings of ``x``.
+    #: Suite: whole-spectral.
+    tolerance_roundings: float = 300.0
+    move_roundings: float = 4.0
 
     # Holding ``x`` while a repaired dual settles. Suites: gaps and colour-tgv.
     #: It is held once the partial bound is this part of the aim, with steps so many times shorter.
