@@ -4,6 +4,7 @@ import os
 import platform
 import re
 import time
+import tracemalloc
 from collections.abc import Callable
 from importlib import metadata
 from pathlib import Path
@@ -38,6 +39,15 @@ def clock(action: Action) -> tuple[Any, float]:
     began = time.perf_counter()
     output = action()
     return output, output.seconds if isinstance(output, Timed) else time.perf_counter() - began
+
+
+def peak_memory(action: Action) -> tuple[Any, int]:
+    """Return the output, and the most bytes that the call held at once."""
+    tracemalloc.start()
+    try:
+        return action(), tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
 
 
 def in_turns(actions: list[Action], budget: float = 2.0, least: int = 3) -> np.ndarray:

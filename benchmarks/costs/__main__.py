@@ -4,7 +4,7 @@ import argparse
 from functools import partial
 from pathlib import Path
 
-from . import calls, forms, learning, polyhedra, small, stencils, volumes, weights, whole
+from . import calls, forms, learning, polyhedra, small, spectral, stencils, volumes, weights, whole
 
 
 def main() -> None:
@@ -36,10 +36,15 @@ def main() -> None:
         "noise-balls": whole.noise_balls,
         "whole-large": whole.large,
         "whole-series": whole.series,
+        "whole-spectral": lambda: spectral.run(arguments.rows),
+        "whole-spectral-large": lambda: spectral.large(arguments.rows),
     }
     parser = argparse.ArgumentParser(prog="python -m benchmarks.costs", description=__doc__)
     parser.add_argument("suites", nargs="+", choices=suites)
     parser.add_argument("--sets", type=Path, help="a folder of .mat files with A, l and u")
+    parser.add_argument(
+        "--rows", nargs="+", default=(), help="run only the rows whose title holds one of these"
+    )
     arguments = parser.parse_args()
     suites["polyhedra"] = partial(polyhedra.run, arguments.sets)
     for name in arguments.suites:

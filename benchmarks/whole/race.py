@@ -1,0 +1,74 @@
+"""Our default call beside a tuned peer, as a row of a table."""
+
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+
+from ..measure import duration, in_turns
+from .oracle import PROMISE, Peer
+from .problem import Problem
+from .reference import Reference
+
+T = TypeVar("T")
+
+
+def chosen(rows: Mapping[str, T], words: Sequence[str]) -> Iterator[tuple[str, T]]:
+    """Yield the rows whose title holds one of the `words`, or all if there are none."""
+    for title, row in rows.items():
+        if not words or any(word.lower() in title.lower() for word in words):
+            yield title, row
+
+
+class Race(NamedTuple):
+    #: Our time over the peer's.
+    ratio: float
+    seconds: float
+    niter: int
+    error: float
+    status: str
+    peer_niter: int
+    peer_reached: bool
+
+
+def race(problem: Problem, peer: Peer, truth: Reference, key: str, rounds: int = 3) -> Race:
+    """Time both in turns, after a call of each that compiles. Ours reads the problem each time."""
+
+    def ours():
+        return problem.statement().minimize()
+
+    theirs, outcome = peer.tuned(key, truth)
+    result = ours()
+    times = in_turns([ours, theirs], budget=1.0, least=rounds)
+    return Race(
+        float(np.median(times[:, 0] / times[:, 1])),
+        float(np.median(times[:, 0])),
+        result.niter,
+        truth.error(result.x),
+        result.status,
+        outcome.niter,
+        outcome.error <= PROMISE,
+    )
+
+
+def spread(values: Sequence[float], form: str) -> str:
+    return f"median {np.median(values):{form}}, from {min(values):{form}} to {max(values):{form}}"
+
+
+def table(races: Iterable[tuple[str, Race]], faster: bool) -> Iterator[str]:
+    """Yield the rows and a summary. A ratio is the peer's time over ours if `faster`."""
+    label = "Times faster" if faster else "Times the peer's time"
+    yield f"| Problem | {label} | Our time | Iterations: ours, the peer's | Our error |"
+    ratios, errors = [], []
+    for title, row in races:
+        ratios.append(1 / row.ratio if faster else row.ratio)
+        errors.append(row.error)
+        bound = "" if row.peer_reached else "over " if faster else "under "
+        status = "" if row.status == "converged" else f" ({row.status})"
+        yield (
+            f"| {title} | {bound}{ratios[-1]:.2f} | {duration(row.seconds)} "
+            f"| {row.niter}, {row.peer_niter} | {row.error:.1e}{status} |"
+        )
+    if ratios:
+        yield f"{label.lower()}: {spread(ratios, '.2f')}"
+        yield f"our error: {spread(errors, '.1e')}"
