@@ -1,10 +1,21 @@
 """Print what one kind of problem costs beside another."""
 
 import argparse
-from functools import partial
 from pathlib import Path
 
-from . import calls, forms, learning, polyhedra, small, spectral, stencils, volumes, weights, whole
+from . import (
+    calls,
+    forms,
+    learning,
+    polyhedra,
+    series_fits,
+    small,
+    spectral,
+    stencils,
+    volumes,
+    weights,
+    whole,
+)
 
 
 def main() -> None:
@@ -18,7 +29,7 @@ def main() -> None:
         "lure": calls.lure_steps,
         "choice": calls.choice,
         "first-call": calls.first_call,
-        "polyhedra": polyhedra.run,
+        "polyhedra": lambda: polyhedra.run(arguments.sets),
         "volumes": volumes.one_machine,
         "mpi": volumes.ranks,
         "local": forms.local,
@@ -31,11 +42,11 @@ def main() -> None:
         "whole-ridge": small.ridge,
         "choose-tau": learning.weights,
         "choose-tau-series": learning.series_weights,
-        "whole": whole.pictures,
-        "whole-counts": whole.counts,
-        "noise-balls": whole.noise_balls,
+        "whole": lambda: whole.pictures(arguments.rows),
+        "whole-counts": lambda: whole.counts(arguments.rows),
+        "noise-balls": lambda: whole.noise_balls(arguments.rows),
         "whole-large": whole.large,
-        "whole-series": whole.series,
+        "whole-series": series_fits.run,
         "whole-spectral": lambda: spectral.run(arguments.rows),
         "whole-spectral-large": lambda: spectral.large(arguments.rows),
     }
@@ -46,7 +57,6 @@ def main() -> None:
         "--rows", nargs="+", default=(), help="run only the rows whose title holds one of these"
     )
     arguments = parser.parse_args()
-    suites["polyhedra"] = partial(polyhedra.run, arguments.sets)
     for name in arguments.suites:
         for line in suites[name]():
             print(f"{name}: {line}", flush=True)

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 
 from ..measure import peak_memory
 from ..whole.periodic import PERIODIC
-from ..whole.race import Race, chosen, race, table
+from ..whole.race import Race, chosen, header, race, row, table
 from ..whole.reference import reference
 
 _LARGE = "colour, Gaussian, light"
@@ -28,11 +28,11 @@ def run(words: Sequence[str] = (), side: int = 256) -> Iterator[str]:
 def large(words: Sequence[str] = (), side: int = 1024) -> Iterator[str]:
     exact = PERIODIC[_LARGE](side, False)[0]
     truth = reference(exact, doubt=2e-4)
+    yield header(faster=False)
     for precision, single in chosen({"double": False, "single": True}, words):
         problem, peer = PERIODIC[_LARGE](side, single)
         title = f"{_LARGE}, {precision}, {side}²"
-        row = race(problem, peer, truth, exact.key, rounds=1)
-        yield list(table([(title, row)], faster=False))[1]
+        yield row(title, race(problem, peer, truth, exact.key, rounds=1), faster=False)
         ours = peak_memory(lambda problem=problem: problem.statement().minimize())[1]
         # The peer's memory does not grow with its iterations.
         theirs = peak_memory(lambda peer=peer: peer.run(peer.first, 2, None))[1]

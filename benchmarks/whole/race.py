@@ -31,7 +31,7 @@ class Race(NamedTuple):
     peer_reached: bool
 
 
-def race(problem: Problem, peer: Peer, truth: Reference, key: str, rounds: int = 3) -> Race:
+def race(problem: Problem, peer: Peer, truth: Reference, key: str, rounds: int = 2) -> Race:
     """Time both in turns, after a call of each that compiles. Ours reads the problem each time."""
 
     def ours():
@@ -55,20 +55,28 @@ def spread(values: Sequence[float], form: str) -> str:
     return f"median {np.median(values):{form}}, from {min(values):{form}} to {max(values):{form}}"
 
 
-def table(races: Iterable[tuple[str, Race]], faster: bool) -> Iterator[str]:
-    """Yield the rows and a summary. A ratio is the peer's time over ours if `faster`."""
+def row(title: str, race: Race, faster: bool) -> str:
+    """Describe a race. Its ratio is the peer's time over ours if `faster`."""
+    bound = "" if race.peer_reached else "over " if faster else "under "
+    status = "" if race.status == "converged" else f" ({race.status})"
+    return (
+        f"| {title} | {bound}{1 / race.ratio if faster else race.ratio:.2f} "
+        f"| {duration(race.seconds)} | {race.niter}, {race.peer_niter} | {race.error:.1e}{status} |"
+    )
+
+
+def header(faster: bool) -> str:
     label = "Times faster" if faster else "Times the peer's time"
-    yield f"| Problem | {label} | Our time | Iterations: ours, the peer's | Our error |"
-    ratios, errors = [], []
-    for title, row in races:
-        ratios.append(1 / row.ratio if faster else row.ratio)
-        errors.append(row.error)
-        bound = "" if row.peer_reached else "over " if faster else "under "
-        status = "" if row.status == "converged" else f" ({row.status})"
-        yield (
-            f"| {title} | {bound}{ratios[-1]:.2f} | {duration(row.seconds)} "
-            f"| {row.niter}, {row.peer_niter} | {row.error:.1e}{status} |"
-        )
-    if ratios:
-        yield f"{label.lower()}: {spread(ratios, '.2f')}"
-        yield f"our error: {spread(errors, '.1e')}"
+    return f"| Problem | {label} | Our time | Iterations: ours, the peer's | Our error |"
+
+
+def table(races: Iterable[tuple[str, Race]], faster: bool) -> Iterator[str]:
+    """Yield the rows as they are run, and then a summary."""
+    yield header(faster)
+    done = []
+    for title, each in races:
+        done.append(each)
+        yield row(title, each, faster)
+    if done:
+        yield f"ratio: {spread([1 / r.ratio if faster else r.ratio for r in done], '.2f')}"
+        yield f"our error: {spread([r.error for r in done], '.1e')}"
