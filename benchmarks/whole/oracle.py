@@ -4,6 +4,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
+from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -50,19 +51,21 @@ class Peer:
         return Outcome(most, np.nan_to_num(errors[-1], nan=np.inf))
 
     def search(self, truth: Reference) -> tuple[float, ...]:
-        """Walk along each step while the iterations fall: by factors of 2, and then of 1.4."""
+        """Walk while the iterations fall: each step by factors of 2, and then all by 1.4."""
 
         def steps(place: tuple[float, ...]) -> tuple[float, ...]:
             return tuple(first * 2**power for first, power in zip(self.first, place, strict=True))
 
         best = (0.0,) * len(self.first)
         seen = {best: self.follow(self.first, truth, self.most)}
-        for stride in (1.0, 0.5):
+        around = [way for way in product((1, 0, -1), repeat=len(best)) if any(way)]
+        along = [way for way in around if np.count_nonzero(way) == 1]
+        for moves in (np.array(along), np.array(around) / 2):
             began = None
             while best != began:
                 began = best
-                for direction in np.vstack([np.eye(len(best)), -np.eye(len(best))]):
-                    while (place := tuple((best + stride * direction).tolist())) not in seen:
+                for move in moves:
+                    while (place := tuple((best + move).tolist())) not in seen:
                         seen[place] = self.follow(steps(place), truth, seen[best].niter)
                         best = min(best, place, key=seen.get)
         return steps(best)
