@@ -3,14 +3,18 @@
 import argparse
 from pathlib import Path
 
+from ..whole import cache
 from . import (
     calls,
     forms,
     learning,
+    linear,
     polyhedra,
+    real,
     series_fits,
     small,
     spectral,
+    stack,
     stencils,
     volumes,
     weights,
@@ -49,12 +53,24 @@ def main() -> None:
         "whole-series": series_fits.run,
         "whole-spectral": lambda: spectral.run(arguments.rows),
         "whole-spectral-large": lambda: spectral.large(arguments.rows),
+        "whole-linear": lambda: linear.run(arguments.rows),
+        "whole-stack": lambda: stack.run(arguments.stack),
+        "whole-real": lambda: real.run(arguments.data, arguments.rows),
     }
-    parser = argparse.ArgumentParser(prog="python -m benchmarks.costs", description=__doc__)
+    parser = argparse.ArgumentParser(
+        prog="python -m benchmarks.costs",
+        description=__doc__,
+        epilog=f"References and tuned steps are kept in {cache.folder()}. "
+        f"To move them, set {cache.VARIABLE}.",
+    )
     parser.add_argument("suites", nargs="+", choices=suites)
     parser.add_argument("--sets", type=Path, help="a folder of .mat files with A, l and u")
     parser.add_argument(
         "--rows", nargs="+", default=(), help="run only the rows whose title holds one of these"
+    )
+    parser.add_argument("--data", type=Path, help="a folder of real scans, in ct/ and mri/")
+    parser.add_argument(
+        "--stack", type=int, nargs=3, default=stack.DIMS, metavar="N", help="the stack's shape"
     )
     arguments = parser.parse_args()
     for name in arguments.suites:

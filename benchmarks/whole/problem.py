@@ -25,23 +25,29 @@ class Problem:
     radius: float | None = None
     lower: float | None = None
     isotropic: bool = True
+    periodic: bool = False
+    #: The pixels on which errors are measured, if not all.
+    seen: np.ndarray | None = None
 
-    def statement(self, **options: Any) -> SumCompositeProx:
-        """Return a new operator, which has yet to read the problem."""
-        prior = TotalVariation(
+    def prior(self) -> TotalVariation:
+        return TotalVariation(
             self.dims,
             self.weight,
             channel_axis=2 if len(self.dims) == 3 else None,
             isotropic=self.isotropic,
+            periodic=self.periodic,
             lower=self.lower,
         )
+
+    def statement(self, **options: Any) -> SumCompositeProx:
+        """Return a new operator, which has yet to read the problem."""
         misfit = {
             "squares": lambda: pp.L2(b=self.data),
             "absolute": lambda: pp.L1(g=self.data),
             "Poisson": lambda: Poisson(self.data),
             "ball": lambda: pp.EuclideanBall(self.data, self.radius),
         }[self.misfit]()
-        return SumCompositeProx(prior, misfit, self.A, **options)
+        return SumCompositeProx(self.prior(), misfit, self.A, **options)
 
     def dual_step(self, v: np.ndarray, step: float) -> np.ndarray:
         """Return the prox of the misfit's conjugate, with no help from the package."""
@@ -68,4 +74,5 @@ class Problem:
         """A name that changes with the problem. One product stands for the operator."""
         probe = self.A @ np.random.default_rng(0).standard_normal(self.A.shape[1])
         settings = self.dims, self.weight, self.misfit, self.radius, self.lower, self.isotropic
-        return digest([probe, self.data, settings])
+        rare = [self.periodic, self.seen] if self.periodic or self.seen is not None else []
+        return digest([probe, self.data, settings, *rare])

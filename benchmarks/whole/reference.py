@@ -6,6 +6,8 @@ operator is periodic.
 """
 
 from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 from numpy.linalg import norm
@@ -25,33 +27,43 @@ class Reference:
     x: np.ndarray
     #: The error of the run at half its length. That of `x` is some three times smaller.
     doubt: float = 0.0
+    #: The pixels on which errors are measured, if not all.
+    seen: np.ndarray | None = None
 
-    def __post_init__(self) -> None:
-        object.__setattr__(self, "_size", norm(self.x - self.x.mean()))
+    def _part(self, x: np.ndarray) -> np.ndarray:
+        return x if self.seen is None else x[self.seen]
+
+    @cached_property
+    def _size(self) -> float:
+        return norm(self._part(self.x) - self._part(self.x).mean())
 
     def error(self, x: np.ndarray) -> float:
         """Return the distance, relative to ``norm(x - mean(x))`` as the tolerance is."""
-        return float(norm(np.reshape(x, self.x.shape) - self.x) / self._size)
+        return float(norm(self._part(np.reshape(x, self.x.shape) - self.x)) / self._size)
 
 
 def reference(problem: Problem, doubt: float = 2e-5) -> Reference:
     """Return the minimiser. It is computed only once."""
     stored = remembered(f"reference-{problem.key}-{doubt:g}", lambda: _solve(problem, doubt))
-    return Reference(stored["x"], float(stored["doubt"]))
+    return Reference(stored["x"], float(stored["doubt"]), problem.seen)
 
 
-def gradient(x: np.ndarray) -> np.ndarray:
-    """Return forward differences along the first two axes, with none across the border."""
+def _gradient(x: np.ndarray, periodic: bool) -> np.ndarray:
     field = np.zeros((2, *x.shape), x.dtype)
     np.subtract(x[1:], x[:-1], out=field[0, :-1])
     np.subtract(x[:, 1:], x[:, :-1], out=field[1, :, :-1])
+    if periodic:
+        field[0, -1], field[1, :, -1] = x[0] - x[-1], x[:, 0] - x[:, -1]
     return field
 
 
 def _gradient_adjoint(field: np.ndarray) -> np.ndarray:
+    """Without periodic differences, those across the border must be zero."""
     x = -field[0] - field[1]
     x[1:] += field[0, :-1]
     x[:, 1:] += field[1, :, :-1]
+    x[0] += field[0, -1]
+    x[:, 0] += field[1, :, -1]
     return x
 
 
@@ -73,7 +85,7 @@ class _Metric:
         inverse = fft.ifft2 if self.is_complex else fft.irfft2
         return inverse(self._transform(x) * spectrum, self.dims[:2], axes=(0, 1))
 
-    def _above(self, A) -> np.ndarray:
+    def _above(self, A: Any) -> np.ndarray:
         """Scale the spectrum of an impulse's response, or a flat one if that is lower overall."""
 
         def normal(x: np.ndarray) -> np.ndarray:
@@ -99,9 +111,10 @@ class _Metric:
         return abs(np.vdot(x, self.filter(x, spectrum))) ** 0.5
 
 
-def _solve(problem: Problem, wanted: float) -> dict:
+def _solve(problem: Problem, wanted: float) -> dict[str, Any]:
     A, metric, bounded = problem.A, _Metric(problem), problem.lower is not None
     x = np.zeros(problem.dims, np.result_type(problem.data, float))
+    gradient = partial(_gradient, periodic=problem.periodic)
     u, field, push = np.zeros(A.shape[0], x.dtype), gradient(x), np.zeros_like(x)
     scale = norm(problem.data) / norm(A @ np.ones(x.size))
     edges = 10 * problem.weight / scale
@@ -128,5 +141,5 @@ def _solve(problem: Problem, wanted: float) -> dict:
                 steps[k] *= np.clip(balanced / steps[k], 0.1, 10) ** 0.5
         history = [*history[-3:], x]
         if niter > 200:
-            doubt = Reference(x).error(history[0])
+            doubt = Reference(x, seen=problem.seen).error(history[0])
     return {"x": x, "doubt": doubt, "niter": niter}
