@@ -89,6 +89,7 @@ class MoveCheck:
             dual_scale=dual_scale,
             adjoint_norm=forces,
             watched=Residual((), scaled, forces),
+            primal_step=tau,
             prox_error=self._inexactness(x, own, tau) if problem.form.has_opaque_prox else None,
             failure="diverged" if has_run_off(problem, x, self._first_move) else None,
         )
