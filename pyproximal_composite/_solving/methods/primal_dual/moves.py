@@ -41,9 +41,15 @@ class MoveCheck:
     def __call__(self, dual_step_scale: float) -> Check:
         state = self._steps.state()
         measured, too_short = self._measure(state, dual_step_scale)
+        self._last_residual = measured.scaled_residual
         self._correct_norms(measured.watched.norm)
         found = self._with_moves(measured, state, self._problem.largest_tau / dual_step_scale)
         return found._replace(dual_error=0.0, primal_error=1.0) if too_short else found
+
+    def look(self, dual_step_scale: float) -> Check:
+        """Measure between two checks, and leave the moves since the last one to the next."""
+        state = self._steps.state()
+        return Check(self._measure(state, dual_step_scale)[0], state.duals, [], 0.0, 0.0)
 
     def _measure(self, state: State, scale: float) -> tuple[Measurement, bool]:
         """Return the sums of the last step, and whether it is too short to show a residual."""
@@ -93,7 +99,6 @@ class MoveCheck:
             prox_error=self._inexactness(x, own, tau) if problem.form.has_opaque_prox else None,
             failure="diverged" if has_run_off(problem, x, self._first_move) else None,
         )
-        self._last_residual = scaled
         return measured, too_short
 
     def _correct_norms(self, residual: float) -> None:

@@ -88,7 +88,9 @@ class PrimalDualRun(Run):
         spacing = max(self._next_check - self._done, 1)
         if self._foreseeable:
             return min(spacing, max(asked, self._check_cost // 2))
-        return spacing
+        # A look halfway costs no product, and lets the estimate end the run sooner.
+        is_long = self._moves and spacing >= max(2 * self._spacing, self._done // 6)
+        return spacing // 2 if is_long else spacing
 
     def _pace(self) -> Pace:
         return self._balancer.pace()
@@ -119,7 +121,7 @@ class PrimalDualRun(Run):
     def _check(self) -> tuple[Primal, Check]:
         scale = self._balancer.dual_step_scale
         if self._moves:
-            found = self._moves(scale)
+            found = self._moves(scale) if self._is_due() else self._moves.look(scale)
             return Primal(found.measured.x, None, []), found
         state = self._steps.state()
         with np.errstate(over="ignore", invalid="ignore"):
