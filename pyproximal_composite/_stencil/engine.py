@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
 
 from .._backends import generated, threads
-from .._backends.arrays import Array, DType
+from .._backends.arrays import Array, DType, inner
 from .._backends.cache import Compiled
 from .._backends.space import Space
 from .._backends.workspace import Workspace
@@ -155,6 +156,16 @@ class Engine:
         if plus is not None:
             planes += plus
         return self.grid.vector_of(planes, self._like.dtype)
+
+    def lead(self) -> float:
+        """Return the distance from the dual to the point of the next step."""
+        total = 0.0
+        for slab in self._slabs.slabs:
+            owned = (slab.planes(rows, slab.owned.start, slab.owned.stop) for rows in slab.state)
+            for dual, point in islice(zip(*owned, strict=True), len(self._rows)):
+                change = (point - dual).ravel()
+                total += inner(change, change)
+        return math.sqrt(total)
 
     def replace_input(self, y: Array) -> None:
         self._y = self._channels(y)

@@ -38,7 +38,7 @@ class Balancer:
         """`g_share` is the norm of the subgradient of ``g``, over that of ``y - x``."""
         fitted = tuning.FITTED
         ratio = self._metric.error_ratio * found.dual_error / (found.primal_error or 1e-300)
-        change = min(max(ratio**fitted.gain, 1 / fitted.most_change), fitted.most_change)
+        change = min(max(ratio**self._metric.gain, 1 / fitted.most_change), fitted.most_change)
         most = _RANGE[self._has_data]
         # For a smooth f both errors measure the error of x, and their ratio says nothing.
         least = max(fitted.least_spectral_share * self._metric.natural_scale(found.duals), 1 / most)

@@ -129,13 +129,19 @@ class SpectralByEngine(_ByEngine):
     def point(self) -> Array:
         return self._engine.primal(1, self._overshoot * self._change)
 
-    def state(self) -> State:
-        s = self._engine.primal(0) if self._problem.g else None
-        return State(self.point(), s, self._duals())
+    def dual_of_g(self) -> Array | None:
+        return self._engine.primal(0) if self._problem.g else None
 
-    def last_step(self, scale: float) -> LastStep:
+    def state(self) -> State:
+        return State(self.point(), self.dual_of_g(), self._duals())
+
+    def last_step(self, pace: Pace) -> LastStep:
         norm = self._problem.space.norm
-        return LastStep(norm(self._change.ravel()), 0.0, norm(self._residual.ravel()) / scale)
+        scale = pace.dual_step_scale
+        # The relaxed dual lies beyond the last one by the momentum times the last step.
+        dual_move = self._engine.lead() / self._overshoot if self._overshoot else 0.0
+        residual = dual_move * self._engine.norm / (scale * pace.shares[0])
+        return LastStep(norm(self._change.ravel()), residual, norm(self._residual.ravel()) / scale)
 
     def spectral_move(self) -> SpectralMove:
         end = self.point()

@@ -90,8 +90,12 @@ class ByProducts(Steps):
         for step in self.dual_steps.values():
             step.take(ahead, relaxation, last)
 
-    def last_step(self, scale: float) -> LastStep:
+    def dual_of_g(self) -> Array | None:
+        return self.primal.s
+
+    def last_step(self, pace: Pace) -> LastStep:
         problem = self._problem
+        scale = pace.dual_step_scale
         space = problem.space
         s = self.primal.s
         own = -(self.gradient / scale + self.move) if s is None else s / scale

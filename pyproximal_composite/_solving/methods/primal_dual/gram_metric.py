@@ -5,10 +5,11 @@ takes one pair of transforms, and no product with their operators.
 """
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
-from ...._backends.arrays import Array, DType, Values, complex_dtype
+from ...._backends.arrays import Array, DType, Values, complex_dtype, inner
 from ...._model.formulation import Block
 from ...._model.problem import Problem
 from ...spectra import Spectra, square_weight
@@ -61,6 +62,12 @@ class GramMetric(SpectralMetric):
             self._symbols.append(sum(bounds.values()))
             finite = (k for k in group if problem.blocks[k].function.finite and spectra.blocks[k])
             self._penalties.append(sum(bounds[k] for k in finite))
+        self._factors = {
+            k: f for group in groups for k, f in group.items() if self._is_shaped(spectra, k)
+        }
+        if self._factors:
+            self.gain = tuning.FITTED.gram_gain
+            self.error_ratio = tuning.FITTED.gram_error_ratio
         self._pace: Pace | None = None
         self._last_duals: tuple[Array, dict[int, Array]] | None = None
 
@@ -68,6 +75,11 @@ class GramMetric(SpectralMetric):
         if not isinstance(values, np.ndarray):
             return values
         return np.ascontiguousarray(values.transpose(self._order))
+
+    @staticmethod
+    def _is_shaped(spectra: Spectra, k: int) -> bool:
+        spectrum = spectra.blocks[k]
+        return bool(spectrum and spectrum.is_bound and np.size(spectrum.eigenvalues) > 1)
 
     def _bound(self, spectra: Spectra, k: int) -> Values:
         spectrum = spectra.blocks[k]
@@ -78,6 +90,28 @@ class GramMetric(SpectralMetric):
     def natural_scale(self, duals: list[Array]) -> float:
         # With a lighter metric, the error of the eigenvalues would move x.
         return math.sqrt(self._error * np.max(self._hessian))
+
+    def first_scale(self, duals: list[Array]) -> float:
+        problem = self._problem
+        value = squares = 0.0
+        for k, factor in self._factors.items():
+            block = problem.blocks[k]
+            argument = block.argument(problem.y)
+            value += block.function.value(block.function.nearest(argument))
+            squares += factor * inner(argument, argument)
+        if 0 < value < math.inf and squares:
+            scale = tuning.FITTED.gram_scale * problem.largest_tau * value / squares
+        else:
+            # This suits a quadratic with such eigenvalues best, or all but its extremes.
+            seen = np.extract(self._hessian > _ZERO * self._error, self._hessian)
+            scale = math.sqrt(np.prod(np.quantile(seen, (0.1, 0.9))))
+        return max(len(self.first_shares()) * scale, self.natural_scale(duals))
+
+    def length_for(self, blocks: Sequence[int], move: Array) -> float | None:
+        if not all(k in self._factors for k in blocks):
+            return None
+        images = {k: self._problem.blocks[k].map.node.forward(move) for k in blocks}
+        return math.sqrt(sum(self._factors[k] * inner(c, c) for k, c in images.items()))
 
     def first_shares(self) -> tuple[float, ...]:
         count = len(self._symbols) + (self._problem.g is not None)

@@ -32,6 +32,8 @@ class Metric:
 
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
+        #: The dual step follows the ratio of the two squared errors to this power.
+        self.gain = tuning.FITTED.gain
 
     def first_point(self, duals: list[Array]) -> Array:
         return self._problem.y
@@ -39,6 +41,14 @@ class Metric:
     def natural_scale(self, duals: list[Array]) -> float:
         """Return the dual step that these duals call for, or 0 if they tell nothing."""
         return 0.0
+
+    def first_scale(self, duals: list[Array]) -> float:
+        """Return the dual step of a start that brings none."""
+        return max(self.natural_scale(duals), tuning.FITTED.first_scale)
+
+    def length_for(self, blocks: Sequence[int], move: Array) -> float | None:
+        """Return the norm of `move` in the part of the metric for these blocks, unless it is plain."""
+        return None
 
     def first_shares(self) -> tuple[float, ...]:
         """Return the parts of the dual step at a cold start. Without any, the steps choose."""

@@ -17,6 +17,7 @@ from ...evidence.proof import BlockState
 from ...evidence.unboundedness import has_run_off
 from . import tuning
 from .measuring import Check
+from .metrics import Metric
 from .steps import Pace, State, Steps
 
 #: A step is too short if it lets the largest force move ``x`` by fewer roundings than this.
@@ -39,14 +40,15 @@ class _Moves(NamedTuple):
 class MoveCheck:
     """It is made after `steps` have begun, and before they run."""
 
-    def __init__(self, problem: Problem, steps: Steps) -> None:
+    def __init__(self, problem: Problem, steps: Steps, metric: Metric) -> None:
         self._problem = problem
         self._steps = steps
-        #: The state at the last check, its iteration, and the points of the dual steps.
+        self._metric = metric
+        #: The state at the last check, and the points of the dual steps.
         self._mark = steps.state()
-        self._marked_at = 0
         self._points: dict[int, Array] = {}
         self._checks = 0
+        self._dual_size = 0.0
         self._primal_path = self._dual_path = self._first_move = 0.0
         self._least_residual = self._last_residual = math.inf
 
@@ -55,27 +57,22 @@ class MoveCheck:
         """Into how many parts the dual step falls."""
         return len(self._steps.groups) + (self._mark.s is not None)
 
-    def __call__(self, pace: Pace, done: int) -> Check:
+    def check(self, pace: Pace) -> Check:
         problem = self._problem
         state = self._steps.state()
         moves = self._moves_to(state)
-        tau = problem.largest_tau / pace.dual_step_scale
-        x = state.x
-        if problem.g and state.s is not None:
-            pushed = x + state.s / pace.g_step
-            x = problem.g.prox(pushed, problem.largest_tau / pace.g_step).astype(
-                x.dtype, copy=False
-            )
-        # Where no residual of a dual step is at hand, the mean speed of its dual stands in.
-        seen = len(self._steps.dual_steps)
-        each = zip(moves.of_shares[seen:], pace.shares[seen:], strict=True)
-        unseen = [move / share for move, share in each]
-        missed = tau * sum(unseen) / max(done - self._marked_at, 1)
-        self._marked_at = done
-        measured, too_short = self._measure(x, state.duals, pace.dual_step_scale, missed)
+        each = zip(problem.blocks, state.duals, strict=True)
+        self._dual_size = sum(block.map.norm * block.map.range.norm(v) for block, v in each)
+        measured, too_short = self._measure(state.x, state.s, pace)
+        self._last_residual = measured.scaled_residual
         self._correct_norms(measured.watched.norm)
-        found = self._with_errors(measured, state.duals, moves, tau)
+        found = self._with_errors(measured, state.duals, moves, pace)
         return found._replace(dual_error=0.0, primal_error=1.0) if too_short else found
+
+    def look(self, pace: Pace) -> Check:
+        """Measure between two checks, and leave the moves since the last one to the next."""
+        measured = self._measure(self._steps.point(), self._steps.dual_of_g(), pace)[0]
+        return Check(measured, [], [], 0.0, 0.0)
 
     def _moves_to(self, state: State) -> _Moves:
         problem = self._problem
@@ -86,57 +83,67 @@ class MoveCheck:
         for k, (block, change) in enumerate(zip(problem.blocks, growth, strict=True)):
             length = outer[k].length(change) if k in outer else block.map.range.norm(change)
             of_blocks.append(block.map.norm * length)
-        of_shares = [sum(of_blocks[k] for k in group) for group in self._steps.groups]
+        move = state.x - mark.x
+        primal = problem.space.norm(move)
+        of_shares = []
+        for group in self._steps.groups:
+            # A dual is compared with the move of x in the metric that its own step adds.
+            seen = self._metric.length_for(group, move) or primal or 1.0
+            of_shares.append(sum(of_blocks[k] for k in group) * (primal or 1.0) / seen)
         if state.s is not None and mark.s is not None:
             of_shares.append(problem.space.norm(state.s - mark.s) / problem.largest_tau)
-        return _Moves(problem.space.norm(state.x - mark.x), growth, of_blocks, of_shares)
+        return _Moves(primal, growth, of_blocks, of_shares)
 
-    def _measure(
-        self, x: Array, duals: list[Array], scale: float, missed: float
-    ) -> tuple[Measurement, bool]:
+    def _measure(self, x: Array, s: Array | None, pace: Pace) -> tuple[Measurement, bool]:
         """Return the sums of the last step, and whether it is too short to show a residual."""
         problem = self._problem
         space = problem.space
         steps = self._steps
-        tau = problem.largest_tau / scale
-        last = steps.last_step(scale)
-        missed += last.residual
-        residual = dual_scale = 0.0
+        tau = problem.largest_tau / pace.dual_step_scale
+        last = steps.last_step(pace)
+        missed = last.residual
+        if problem.g and s is not None:
+            free = x
+            x = problem.g.prox(x + s / pace.g_step, problem.largest_tau / pace.g_step)
+            x = x.astype(free.dtype, copy=False)
+            missed += space.norm(x - free)
+        residual = 0.0
         scaled = last.move + missed
         for k, block in enumerate(problem.blocks):
             linear = block.map
-            dual_scale += tau * linear.norm * linear.range.norm(duals[k])
             if step := steps.dual_steps.get(k):
                 length = linear.range.norm(step.residual)
                 residual += length + linear.norm * last.move
                 scaled += length / (linear.norm or 1.0)
             else:
-                residual += linear.norm * (missed if duals[k].size else last.move)
+                residual += linear.norm * (last.move if k in self._metric.squares else missed)
         if not math.isfinite(scaled):
             steps.blame()
         constants = sum(b.function.magnitude / (b.map.norm or 1.0) for b in problem.blocks)
         slope = problem.form.slope
         pull = 0.0 if slope is None else tau * space.norm(slope)
-        term_size = problem.y_norm + space.norm(x) + math.sqrt(space.sum(constants**2)) + pull
+        size = space.norm(x)
+        displacement = size if problem.missing is None else problem.displacement(x)
+        term_size = problem.y_norm + size + math.sqrt(space.sum(constants**2)) + pull
         precision = max(epsilon(problem.y.dtype), *(b.map.precision for b in problem.blocks))
         too_short = 0 < max(last.force, pull) < _VISIBLE * min(precision, EPS) * term_size
         self._first_move = self._first_move or last.move
         measured = Measurement(
             x,
-            problem.displacement(x),
+            displacement,
             residual,
             precision,
             scaled_residual=math.inf if too_short else scaled,
             levelled=scaled > (1 - LEVEL) * self._last_residual,
             term_size=term_size,
-            dual_scale=dual_scale,
+            dual_scale=tau * self._dual_size,
             adjoint_norm=last.force,
             watched=Residual((), scaled, last.force),
+            primal_step=tau,
             failure="diverged" if has_run_off(problem, x, self._first_move) else None,
         )
         if problem.form.has_opaque_prox:
             measured = measured._replace(prox_error=self._inexactness(x, last.subgradient, tau))
-        self._last_residual = scaled
         return measured, too_short
 
     def _correct_norms(self, residual: float) -> None:
@@ -147,11 +154,12 @@ class MoveCheck:
         self._least_residual = min(self._least_residual, residual)
 
     def _with_errors(
-        self, measured: Measurement, duals: list[Array], moves: _Moves, tau: float
+        self, measured: Measurement, duals: list[Array], moves: _Moves, pace: Pace
     ) -> Check:
         """Take the moves as the errors, and as the residuals."""
         fitted = tuning.FITTED
         blocks = self._problem.blocks
+        tau = self._problem.largest_tau / pace.dual_step_scale
         primal, growth, of_blocks, of_shares = moves
         # Where no point is feasible, the duals grow along the certificate.
         length = measured.watched.norm * len(blocks) / (sum(of_blocks) or 1.0)

@@ -56,8 +56,7 @@ class PrimalDualRun(Run):
             # Only the entries without data keep their last values.
             x = problem.known(metric.first_point(start.duals)) + x - problem.known(x)
         if known is None:
-            scale = max(metric.natural_scale(start.duals), tuning.FITTED.first_scale)
-            known = Balance(metric.scheme, scale)
+            known = Balance(metric.scheme, metric.first_scale(start.duals))
         steps.begin(x.astype(problem.y.dtype, copy=False), start.duals)
         if not options.allows_single:
             steps.refine()
@@ -65,7 +64,7 @@ class PrimalDualRun(Run):
         #: The least iterations between two checks, and about how many a check costs.
         self._spacing, self._check_cost = tuning.FITTED.spacing, steps.measurement
         if not has_data:
-            self._moves = MoveCheck(problem, steps)
+            self._moves = MoveCheck(problem, steps, metric)
             self._spacing, self._check_cost = tuning.FITTED.spacing_by_moves, 0
             if len(known.shares) != self._moves.shares:
                 known = known._replace(shares=metric.first_shares())
@@ -88,7 +87,9 @@ class PrimalDualRun(Run):
         spacing = max(self._next_check - self._done, 1)
         if self._foreseeable:
             return min(spacing, max(asked, self._check_cost // 2))
-        return spacing
+        # A look halfway costs no product, and lets the estimate end the run sooner.
+        is_long = self._moves and spacing >= max(2 * self._spacing, self._done // 6)
+        return spacing // 2 if is_long else spacing
 
     def _pace(self) -> Pace:
         return self._balancer.pace()
@@ -119,7 +120,7 @@ class PrimalDualRun(Run):
     def _check(self) -> tuple[Primal, Check]:
         scale = self._balancer.dual_step_scale
         if self._moves:
-            found = self._moves(self._pace(), self._done)
+            found = (self._moves.check if self._is_due() else self._moves.look)(self._pace())
             x = found.measured.x
             hidden = partial(self._metric.hidden_error, x, self._steps, self._done)
             measured = found.measured._replace(hidden_error=hidden)
@@ -258,5 +259,6 @@ class PrimalDualRun(Run):
         balancer = self._balancer
         balance = Balance(self._metric.scheme, balancer.dual_step_scale, balancer.shares)
         x = best.measured.x
-        found = self._metric.duals_at(x)
-        return Iterate([found.get(k, v) for k, v in enumerate(best.duals)], x.copy(), balance)
+        duals = self._steps.state().duals if self._moves else best.duals
+        of_squares = self._metric.duals_at(x)
+        return Iterate([of_squares.get(k, v) for k, v in enumerate(duals)], x.copy(), balance)

@@ -87,8 +87,12 @@ class Steps(ABC):
         """Return the ``x`` of `state`. The next step may overwrite it."""
         return self.state().x
 
-    def last_step(self, scale: float) -> LastStep:
-        """Describe it, given the `dual_step_scale`. Only the steps of a minimisation can."""
+    def dual_of_g(self) -> Array | None:
+        """Return the ``s`` of `state`."""
+        return self.state().s
+
+    def last_step(self, pace: Pace) -> LastStep:
+        """Describe it. Only the steps of a minimisation can."""
         raise NotImplementedError
 
     def spectral_move(self) -> SpectralMove:

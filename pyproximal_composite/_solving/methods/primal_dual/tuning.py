@@ -94,6 +94,11 @@ class Tuning:
     #: least the second figure, so that double precision can show its error.
     rate_gap: float = 32.0
     slowest_rate: float = 1e-6
+    #: Beside a penalty with a known spectrum: the balancer's `gain`, its ratio of the errors, and
+    #: the first dual step over the penalty's mean curvature.
+    gram_gain: float = 0.125
+    gram_error_ratio: float = 0.5
+    gram_scale: float = 1.5
 
     # Single precision. Suite: gaps.
     #: It serves until the partial bound is this part of ``norm(y - x)``, and while that is more
