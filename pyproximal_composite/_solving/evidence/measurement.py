@@ -89,6 +89,8 @@ class Measurement(NamedTuple):
     #: The gap that would prove one if the missing entries were at their optimum.
     partial_gap: Gap | None = None
     watched: Residual = Residual()
+    #: The primal step that led to `x`, in any units that stay the same during a run.
+    primal_step: float = 1.0
     #: ``<v, residual> / |C'v|``, the least move of `x` that would remove the residual.
     implied_move: float = 0.0
     #: From a method that tests each row against its own rounding, in place of the sums above:

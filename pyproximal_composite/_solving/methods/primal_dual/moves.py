@@ -132,6 +132,7 @@ class MoveCheck:
             dual_scale=dual_scale,
             adjoint_norm=last.force,
             watched=Residual((), scaled, last.force),
+            primal_step=tau,
             failure="diverged" if has_run_off(problem, x, self._first_move) else None,
         )
         if problem.form.has_opaque_prox:
