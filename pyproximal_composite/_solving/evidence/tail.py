@@ -1,14 +1,12 @@
 """The estimate for a minimiser, which no gap can bound unless the function is strongly convex.
 
-A slowly changing ``x`` is no evidence, since it may have far to go. Two things must be seen:
-
-1. The forces on ``x`` nearly cancel, and their residual is still falling or is near rounding.
-2. Each doubling of the iterations moves ``x`` clearly less than the one before, and ``x`` is
-   still slowing down at the end.
-
-The error is then the sum of the further moves, if they keep shrinking so.
+A slowly changing ``x`` is no evidence, since it may have far to go. So the forces on ``x`` must
+nearly cancel, and both its speed and the residual must fall faster than ``1 / k``. If they go on
+falling like ``k^-p``, the path that remains after ``k`` iterations is ``speed * k / (p - 1)``.
+That is exact for sublinear convergence, and a little too long for linear convergence.
 """
 
+import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -22,97 +20,109 @@ from .progress import Progress
 class Thresholds:
     """The fitted numbers of the estimate. A benchmark varies one by replacing `FITTED`.
 
-    The suite whole-counts shows what each costs, and ``tests/known_answers.py`` what it prevents.
+    The suites whole-counts and noise-balls show what each costs, and ``tests/known_minima.py``
+    what it prevents.
     """
 
     #: The residual must be this part of the largest force, or `negligible` beside the scale of x.
-    imbalance: float = 1e-2
+    imbalance: float = 0.1
     negligible: float = 1e-9
-    #: Points are kept whenever the iterations have grown by this factor. The other is a doubling.
-    spacing: float = 1.2
-    doubling: float = 1.9
-    #: The least iterations of a run.
-    shortest: int = 32
-    #: A doubling may move ``x`` at most this part as far as the last. No less than the least ratio
-    #: is believed.
-    most_ratio: float = 0.8
-    least_ratio: float = 0.2
-    #: From one kept point to the next, the speed of ``x`` and the residual fall to these parts.
-    slowing: float = 0.85
-    still_falling: float = 0.75
-    #: Below this ratio, a few more iterations end the fast part, and show any slower error.
-    fast_ratio: float = 0.01
-    #: The error is so many times the further moves, and at least so many times the last one.
-    safety: float = 2.0
-    recent: float = 6.0
+    #: A point counts once the iterations have grown by this factor since the last.
+    spacing: float = 1.05
+    #: The power is the least that was seen while they grew by this factor.
+    window: float = 1.9
+    #: If the speed falls faster, a few more iterations end the fast part and show any slower error.
+    most_power: float = 8.0
+    #: The duals can move while ``x`` rests, so its speed counts as at least this part of the
+    #: residual.
+    residual_share: float = 0.04
+    #: The error is so many times the path that remains.
+    safety: float = 1.4
 
 
 FITTED = Thresholds()
+#: A sample is compared with at least this many, since one or two can show a fall by chance.
+_FEWEST = 3
 
 
-class _Mark(NamedTuple):
-    done: int
-    x: Array
-    residual: float
-    #: How far the doubling that ended here moved ``x``, and each of the last iterations.
-    move: float | None = None
-    speed: float | None = None
+class _Sample(NamedTuple):
+    iteration: float
+    value: float
+
+
+class _Decay:
+    """The recent samples of a figure that should fall like a power of the iterations."""
+
+    def __init__(self) -> None:
+        self._samples: list[_Sample] = []
+
+    def power(self, now: _Sample) -> float:
+        """Take in a sample. Return the least power of its fall from the recent ones, or 0."""
+        samples = self._samples
+        start = now.iteration / FITTED.window
+        while len(samples) > _FEWEST and samples[1].iteration <= start:
+            del samples[0]
+        *earlier, _ = self._samples = [*samples, now]
+        # At zero, only an exact finish is evidence.
+        if len(earlier) < _FEWEST or not all(
+            0 < sample.value < math.inf for sample in self._samples
+        ):
+            return 0.0
+        return min(
+            math.log(old.value / now.value) / math.log(now.iteration / old.iteration)
+            for old in earlier
+        )
 
 
 class Tail:
-    """Watches one run, and gathers the evidence."""
+    """Watches one run, and gathers the evidence. It holds one earlier ``x``."""
 
     def __init__(self, problem: Problem, previous: PreviousCall) -> None:
         self._problem = problem
         #: The least length of a run. A warm start would otherwise hide its slow errors.
         self.test_length = previous.test_length
-        self._marks: list[_Mark] = []
-        #: The last point whose estimate met the target, and that estimate.
-        self._accepted: tuple[_Mark, float] | None = None
-
-    def _distance(self, x: Array, mark: _Mark) -> float:
-        return self._problem.distance(x, mark.x)
+        self._speeds = _Decay()
+        self._residuals = _Decay()
+        self._longest_step = 0.0
+        #: The last point that counted, and its iteration.
+        self._last: tuple[Array, int] | None = None
+        #: The error of that point, by the last estimate that met the target and the moves since.
+        self._accepted: float | None = None
 
     def error(self, progress: Progress, done: int, target: float) -> float | None:
         """Return an estimate of the error after `done` iterations, or None without evidence."""
         x = progress.measured.x
-        marks = self._marks
-        residual = progress.measured.watched.norm
-        error = None
-        if not marks:
-            marks.append(_Mark(done, x, residual))
-        elif done >= FITTED.spacing * marks[-1].done:
-            while len(marks) > 1 and FITTED.doubling * marks[1].done <= done:
-                del marks[0]
-            move = self._distance(x, marks[0]) if FITTED.doubling * marks[0].done <= done else None
-            mark = _Mark(
-                done, x, residual, move, self._distance(x, marks[-1]) / (done - marks[-1].done)
-            )
-            error = self._estimate(progress, mark)
-            marks.append(mark)
-            if error is not None and error <= target:
-                self.test_length = self.test_length or done // 2
-                self._accepted = mark, error
-                return error
-        if self._accepted:
-            return self._accepted[1] + self._distance(x, self._accepted[0])
-        return error
+        if self._last is None:
+            self._last = x, done
+            return None
+        earlier, since = self._last
+        move = self._problem.distance(x, earlier)
+        carried = None if self._accepted is None else self._accepted + move
+        if done < FITTED.spacing * since:
+            return carried
+        self._last, self._accepted = (x, done), carried
+        error = self._estimate(progress, done, _Sample((since + done) / 2, move / (done - since)))
+        if error is not None and error <= target:
+            self.test_length = self.test_length or done // 2
+            self._accepted = error
+        return error if self._accepted is None else self._accepted
 
-    def _estimate(self, progress: Progress, now: _Mark) -> float | None:
-        half = self._marks[0]
-        last = self._marks[-1]
+    def _estimate(self, progress: Progress, done: int, speed: _Sample) -> float | None:
         residual = progress.measured.watched
-        # While a dual is far from converged, x can rest at a wrong point with a level residual.
-        allowed = min(FITTED.imbalance * residual.cold, FITTED.still_falling * last.residual)
-        balanced = residual.norm <= max(allowed, FITTED.negligible * progress.scale)
-        if not balanced or now.done < max(self.test_length, FITTED.shortest):
+        step = progress.measured.primal_step
+        self._longest_step = max(self._longest_step, step)
+        power = self._speeds.power(speed)
+        of_residual = self._residuals.power(_Sample(done, residual.norm))
+        if power > FITTED.most_power or done < self.test_length:
             return None
-        if now.move is None or now.speed is None or half.move is None or last.speed is None:
+        if not residual.norm <= FITTED.negligible * progress.scale:
+            # Where no force opposes the residual, nothing holds the directions that barely move.
+            if not residual.norm <= FITTED.imbalance * residual.cold:
+                return None
+            power = min(power, of_residual)
+        if power <= 1:
             return None
-        shrinks = FITTED.fast_ratio * half.move <= now.move <= FITTED.most_ratio * half.move
-        if not (shrinks and now.speed < FITTED.slowing * last.speed and half.move):
-            return None
-        ratio = max(now.move / half.move, FITTED.least_ratio)
-        further = FITTED.safety * now.move * ratio / (1 - ratio)
-        recent = FITTED.recent * now.speed * (now.done - last.done)
-        return max(further, recent, residual.norm) + progress.output_rounding
+        reach = max(speed.value * speed.iteration, FITTED.residual_share * residual.norm * done)
+        # A step that has been shortened slows x down, without bringing it any nearer.
+        path = math.sqrt(self._longest_step / step) * reach / (power - 1)
+        return max(FITTED.safety * path, residual.norm) + progress.output_rounding
