@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
 
 from .._backends import generated, threads
-from .._backends.arrays import Array, DType
+from .._backends.arrays import Array, DType, inner
 from .._backends.cache import Compiled
 from .._backends.space import Space
 from .._backends.workspace import Workspace
@@ -145,13 +146,26 @@ class Engine:
             held = np.add(slab.held, self._slabs.below)
             slab.state[index][len(self._rows) :] = planes.take(held, axis=1, mode="wrap")
 
-    def primal(self, index: int) -> Array:
-        """Return a copy of those rows."""
+    def primal(self, index: int, plus: Array | None = None) -> Array:
+        """Return a copy of those rows, with these channels added."""
         owned = [
             slab.planes(slab.state[index][len(self._rows) :], slab.owned.start, slab.owned.stop)
             for slab in self._slabs.slabs
         ]
-        return self.grid.vector_of(np.concatenate(owned, axis=1), self._like.dtype)
+        planes = np.concatenate(owned, axis=1)
+        if plus is not None:
+            planes += plus
+        return self.grid.vector_of(planes, self._like.dtype)
+
+    def lead(self) -> float:
+        """Return the distance from the dual to the point of the next step."""
+        total = 0.0
+        for slab in self._slabs.slabs:
+            owned = (slab.planes(rows, slab.owned.start, slab.owned.stop) for rows in slab.state)
+            for dual, point in islice(zip(*owned, strict=True), len(self._rows)):
+                change = (point - dual).ravel()
+                total += inner(change, change)
+        return math.sqrt(total)
 
     def replace_input(self, y: Array) -> None:
         self._y = self._channels(y)

@@ -89,6 +89,8 @@ class Measurement(NamedTuple):
     #: The gap that would prove one if the missing entries were at their optimum.
     partial_gap: Gap | None = None
     watched: Residual = Residual()
+    #: The primal step that led to `x`, in any units that stay the same during a run.
+    primal_step: float = 1.0
     #: ``<v, residual> / |C'v|``, the least move of `x` that would remove the residual.
     implied_move: float = 0.0
     #: From a method that tests each row against its own rounding, in place of the sums above:
@@ -98,6 +100,8 @@ class Measurement(NamedTuple):
     estimate: float | None = None
     #: If a prox is opaque: estimates what its own error adds. That costs further calls to it.
     prox_error: Callable[[], float] | None = None
+    #: An error that no move of `x` shows, by what else is known. That may cost further products.
+    hidden_error: Callable[[], float] | None = None
     #: Whether the method has reached its own end, with nothing left to improve.
     finished: bool = False
     #: Why it cannot go on, if it has not. A stalled run's point may still be good enough.
