@@ -109,9 +109,9 @@ RIDGE_ITERATIONS = 2000
 #: Up to so many entries, Newton steps solve squares alone in milliseconds. Suite: whole-linear.
 FEW_SQUARES = 500
 #: Conjugate gradients without a preconditioner take at least so many steps, so a factor that costs
-#: no more is made at once. Suite: whole-linear.
+#: no more is made at once. Suite: whole-squares.
 FEWEST_PLAIN_STEPS = 60
-#: The nanoseconds that forming and ordering ``C'C`` take for each product. Suite: whole-linear.
+#: The nanoseconds that forming and ordering ``C'C`` take for each product. Suite: whole-squares.
 GRAM_ENTRY = 30
 #: After so many steps of conjugate gradients, Newton steps get a turn. Suite: whole-linear.
 LEAST_SQUARES_TURN = 1000
