@@ -117,14 +117,18 @@ class SpectralByEngine(_ByEngine):
 
     def run(self, count: int, pace: Pace, run: Run) -> None:
         scale = pace.dual_step_scale * (pace.shares[0] if pace.shares else 1)
-        step = SpectralStep(scale, pace.momentum, pace.g_step, self._has_data)
         with threaded_transforms(self._change.size):
-            for _ in range(count):
+            for index in range(count):
+                # Relaxation makes the parts that have converged oscillate, and each change of
+                # the step adds to that. One plain step ends it before the moves are measured.
+                is_plain = index == count - 2 and not self._has_data
+                momentum = 0.0 if is_plain else pace.momentum
+                step = SpectralStep(scale, momentum, pace.g_step, self._has_data)
                 run.announce()
                 self._change = self._metric.solve(self._residual, pace)
-                self._metric.relax(1 + pace.momentum)
+                self._metric.relax(1 + momentum)
                 self._residual = self._engine.spectral_step(self._change, step)
-                self._overshoot = pace.momentum
+                self._overshoot = momentum
 
     def point(self) -> Array:
         return self._engine.primal(1, self._overshoot * self._change)

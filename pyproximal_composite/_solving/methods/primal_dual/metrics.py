@@ -47,7 +47,7 @@ class Metric:
         return max(self.natural_scale(duals), tuning.FITTED.first_scale)
 
     def length_for(self, blocks: Sequence[int], move: Array) -> float | None:
-        """Return the norm of `move` in the part of the metric for these blocks, unless it is plain."""
+        """Return the norm of `move` in the part of the metric for these blocks, or None."""
         return None
 
     def first_shares(self) -> tuple[float, ...]:
