@@ -82,7 +82,6 @@ def test_no_success_is_false(first, factors, at_any_size, monkeypatch):
     if not factors:
         monkeypatch.setattr(costs, "GRAM_ENTRY", np.inf)
         monkeypatch.setattr(costs, "FEWEST_PLAIN_STEPS", 0)
-    successes = 0
     for seed in range(first, first + 40):
         P, start, expected, visible, facts = random_problem(seed)
         rtol = [1e-3, 1e-3, 1e-1, 1e-7][seed % 4]
@@ -92,8 +91,11 @@ def test_no_success_is_false(first, factors, at_any_size, monkeypatch):
         error = norm(visible(result.x) - expected)
         assert not result.converged or error <= rtol * norm(result.x - result.x.mean()), facts
         assert result.error_bound is None or error <= result.error_bound, facts
-        successes += result.converged
-    assert successes >= 28
+        singular_value, ridge = facts[4:6]
+        # A faint ridge turns a null space into eigenvalues that rounding can move.
+        is_well_posed = singular_value >= (1e-6 if factors else 1e-2) and not 0 < ridge < 1e-9
+        if rtol >= 1e-3 and is_well_posed:
+            assert result.converged, facts
 
 
 @pytest.mark.parametrize("gap", [1e-4, 1e-7, 1e-10])
