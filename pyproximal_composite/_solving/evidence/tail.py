@@ -1,9 +1,9 @@
 """The estimate for a minimiser, which no gap can bound unless the function is strongly convex.
 
 A slowly changing ``x`` is no evidence, since it may have far to go. So the forces on ``x`` must
-nearly cancel, and both its speed and the residual must fall faster than ``1 / k``. If they go on
-falling like ``k^-p``, the path that remains after ``k`` iterations is ``speed * k / (p - 1)``.
-That is exact for sublinear convergence, and a little too long for linear convergence.
+nearly cancel, and both its speed and the residual must be falling. If the speed goes on falling
+like ``k^-p``, the path that remains after ``k`` iterations is ``speed * k / (p - 1)``. That is
+exact for sublinear convergence, and a little too long for linear convergence.
 """
 
 import math
@@ -20,8 +20,8 @@ from .progress import Progress
 class Thresholds:
     """The fitted numbers of the estimate. A benchmark varies one by replacing `FITTED`.
 
-    The suites whole-counts and noise-balls show what each costs, and ``tests/known_minima.py``
-    what it prevents.
+    The suites whole-counts, noise-balls and whole-spectral show what each costs, and
+    ``tests/known_minima.py`` what it prevents.
     """
 
     #: The residual must be this part of the largest force, or `negligible` beside the scale of x.
@@ -29,49 +29,41 @@ class Thresholds:
     negligible: float = 1e-9
     #: A point counts once the iterations have grown by this factor since the last.
     spacing: float = 1.05
-    #: The power is the least that was seen while they grew by this factor.
+    #: The power is the least that was seen while they grew by this factor, from at least so many
+    #: earlier points.
     window: float = 1.9
-    #: If the speed falls faster, a few more iterations end the fast part and show any slower error.
-    most_power: float = 8.0
-    #: The duals can move while ``x`` rests, so its speed counts as at least this part of the
-    #: residual.
+    fewest: int = 3
+    #: If the speed has fallen by more than this factor in that time, a few more iterations end the
+    #: fast part and show any slower error.
+    most_fall: float = 400.0
+    #: The duals can move while ``x`` rests. So the speed counts as at least this part of the
+    #: residual, and its power as at most this much above the residual's.
     residual_share: float = 0.04
-    #: The error is so many times the path that remains.
-    safety: float = 1.4
+    residual_lag: float = 0.5
+    #: A slower error may hide beneath the one that is seen. It is taken as this part of
+    #: ``speed * k``.
+    unseen: float = 0.25
 
 
 FITTED = Thresholds()
-#: A sample is compared with at least this many, since one or two can show a fall by chance.
-_FEWEST = 3
 
 
-class _Sample(NamedTuple):
-    iteration: float
-    value: float
+class _Mark(NamedTuple):
+    done: int
+    residual: float
+    step: float
+    #: The mean speed of ``x`` since the last mark, and the iteration halfway between the two.
+    speed: float
+    middle: float
 
 
-class _Decay:
-    """The recent samples of a figure that should fall like a power of the iterations."""
-
-    def __init__(self) -> None:
-        self._samples: list[_Sample] = []
-
-    def power(self, now: _Sample) -> float:
-        """Take in a sample. Return the least power of its fall from the recent ones, or 0."""
-        samples = self._samples
-        start = now.iteration / FITTED.window
-        while len(samples) > _FEWEST and samples[1].iteration <= start:
-            del samples[0]
-        *earlier, _ = self._samples = [*samples, now]
-        # At zero, only an exact finish is evidence.
-        if len(earlier) < _FEWEST or not all(
-            0 < sample.value < math.inf for sample in self._samples
-        ):
-            return 0.0
-        return min(
-            math.log(old.value / now.value) / math.log(now.iteration / old.iteration)
-            for old in earlier
-        )
+def _least_power(samples: list[tuple[float, float]]) -> float:
+    """Return the least power of the iteration with which a value fell, up to the last sample."""
+    *earlier, (now, last) = samples
+    # At zero, only an exact finish is evidence.
+    if not all(0 < value < math.inf for _, value in samples):
+        return 0.0
+    return min(math.log(value / last) / math.log(now / then) for then, value in earlier)
 
 
 class Tail:
@@ -81,9 +73,7 @@ class Tail:
         self._problem = problem
         #: The least length of a run. A warm start would otherwise hide its slow errors.
         self.test_length = previous.test_length
-        self._speeds = _Decay()
-        self._residuals = _Decay()
-        self._longest_step = 0.0
+        self._marks: list[_Mark] = []
         #: The last point that counted, and its iteration.
         self._last: tuple[Array, int] | None = None
         #: The error of that point, by the last estimate that met the target and the moves since.
@@ -91,38 +81,45 @@ class Tail:
 
     def error(self, progress: Progress, done: int, target: float) -> float | None:
         """Return an estimate of the error after `done` iterations, or None without evidence."""
-        x = progress.measured.x
+        measured = progress.measured
         if self._last is None:
-            self._last = x, done
+            self._last = measured.x, done
             return None
         earlier, since = self._last
-        move = self._problem.distance(x, earlier)
+        move = self._problem.distance(measured.x, earlier)
         carried = None if self._accepted is None else self._accepted + move
         if done < FITTED.spacing * since:
             return carried
-        self._last, self._accepted = (x, done), carried
-        error = self._estimate(progress, done, _Sample((since + done) / 2, move / (done - since)))
+        self._last, self._accepted = (measured.x, done), carried
+        marks = self._marks
+        while len(marks) > FITTED.fewest and FITTED.window * marks[1].done <= done:
+            del marks[0]
+        speed, middle = move / (done - since), (since + done) / 2
+        marks.append(_Mark(done, measured.watched.norm, measured.primal_step, speed, middle))
+        error = self._estimate(progress)
         if error is not None and error <= target:
             self.test_length = self.test_length or done // 2
             self._accepted = error
         return error if self._accepted is None else self._accepted
 
-    def _estimate(self, progress: Progress, done: int, speed: _Sample) -> float | None:
-        residual = progress.measured.watched
-        step = progress.measured.primal_step
-        self._longest_step = max(self._longest_step, step)
-        power = self._speeds.power(speed)
-        of_residual = self._residuals.power(_Sample(done, residual.norm))
-        if power > FITTED.most_power or done < self.test_length:
+    def _estimate(self, progress: Progress) -> float | None:
+        marks = self._marks
+        now = marks[-1]
+        if len(marks) <= FITTED.fewest or now.done < self.test_length:
             return None
-        if not residual.norm <= FITTED.negligible * progress.scale:
-            # Where no force opposes the residual, nothing holds the directions that barely move.
-            if not residual.norm <= FITTED.imbalance * residual.cold:
+        if marks[0].speed > FITTED.most_fall * now.speed:
+            return None
+        power = _least_power([(mark.middle, mark.speed) for mark in marks])
+        if not now.residual <= FITTED.negligible * progress.scale:
+            # Where no force opposes the misfit, nothing holds the directions that barely move.
+            if not now.residual <= FITTED.imbalance * progress.measured.watched.cold:
                 return None
-            power = min(power, of_residual)
+            of_residual = _least_power([(mark.done, mark.residual) for mark in marks])
+            power = min(power, of_residual + FITTED.residual_lag)
         if power <= 1:
             return None
-        reach = max(speed.value * speed.iteration, FITTED.residual_share * residual.norm * done)
+        path = max(now.speed * now.middle, FITTED.residual_share * now.residual * now.done)
+        path *= 1 / (power - 1) + FITTED.unseen
         # A step that has been shortened slows x down, without bringing it any nearer.
-        path = math.sqrt(self._longest_step / step) * reach / (power - 1)
-        return max(FITTED.safety * path, residual.norm) + progress.output_rounding
+        path *= math.sqrt(max(mark.step for mark in marks) / now.step)
+        return max(path, now.residual) + progress.output_rounding
