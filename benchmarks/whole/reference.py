@@ -25,7 +25,7 @@ _MOST_ITERATIONS = 40_000
 @dataclass(frozen=True, eq=False)
 class Reference:
     x: np.ndarray
-    #: The error of the run at half its length. That of `x` is some three times smaller.
+    #: How far the run moved in its second half, which is mostly above the error of `x`.
     doubt: float = 0.0
     #: The pixels on which errors are measured, if not all.
     seen: np.ndarray | None = None
@@ -139,6 +139,9 @@ def _solve(problem: Problem, wanted: float) -> dict[str, Any]:
             if steps[k] and (moved := norm(now - old)):
                 balanced = moved / metric.length(x - before[0], metric.spectra[k])
                 steps[k] *= np.clip(balanced / steps[k], 0.1, 10) ** 0.5
+        # The dual drifts in flat areas, so balance alone lets this step grow without end. The
+        # levels of those areas then stop moving, and a wrong answer looks settled.
+        steps[1] = min(steps[1], (2 + niter**0.5 / 5) * problem.weight / np.std(x))
         history = [*history[-3:], x]
         if niter > 200:
             doubt = Reference(x, seen=problem.seen).error(history[0])
