@@ -97,8 +97,8 @@ class Tuning:
     #: Beside a penalty with a known spectrum: the balancer's `gain`, its ratio of the errors, and
     #: the first dual step over the penalty's mean curvature.
     gram_gain: float = 0.125
-    gram_error_ratio: float = 0.5
-    gram_scale: float = 1.5
+    gram_error_ratio: float = 0.3
+    gram_scale: float = 1.0
 
     # Single precision. Suite: gaps.
     #: It serves until the partial bound is this part of ``norm(y - x)``, and while that is more
