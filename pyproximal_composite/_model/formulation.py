@@ -232,8 +232,10 @@ class Formulation:
         auxiliary = summand.auxiliary.operator if summand.auxiliary else None
         node = lifted(self.unknowns, summand.node, auxiliary, start)
         complex_range = summand.function.complex_parameters or is_complex(summand.offset)
-        place = (summand.name, len(self.blocks), xp.ndarray, dtype)
-        settings = (complex_range, summand.norm, check_adjoint)
+        # Only a prox has a proof that gains from the longer search for the norm.
+        quick_norm = not self.spec.has_quadratic
+        place = (summand.name, len(self.blocks), xp.ndarray, dtype, quick_norm)
+        settings = (complex_range, summand.norm, check_adjoint, quick_norm)
         make = partial(LinearMap, node, xp, dtype, self.space, summand.name, *settings)
         linear = self._memo.get(place, (node, settings), make)
         function = placed(summand.function, xp)

@@ -68,6 +68,7 @@ class LinearMap:
         complex_range: bool = False,
         norm: float | None = None,
         check_adjoint: bool = True,
+        quick_norm: bool = False,
     ) -> None:
         # The node may be older than this map, and nothing has checked it since.
         node.forget()
@@ -94,6 +95,7 @@ class LinearMap:
         #: An adjoint product that the next forward product must pass the dot test with.
         self._pending: SavedProduct | None = None
         self._given_norm = norm
+        self._quick_norm = quick_norm
         self._examined = False
         self._taps: dict[Hashable, tuple[Traced, float] | None] = {}
         self._norm_of_taps: float | None = None
@@ -372,7 +374,11 @@ class LinearMap:
     def estimate_norm(self, start: Array) -> None:
         fast = self.prepared()
         smallest, largest, self.tight = estimate_spectrum(
-            lambda v: fast.forward(fast.adjoint(v)), start, self.range, self.precision
+            lambda v: fast.forward(fast.adjoint(v)),
+            start,
+            self.range,
+            self.precision,
+            self._quick_norm,
         )
         if math.isnan(largest):
             raise self.not_finite()

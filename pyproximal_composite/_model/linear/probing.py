@@ -15,6 +15,10 @@ from .nodes import Node
 DEFECT_LIMIT = 2e-4
 _LANCZOS_STEPS = 24
 _LANCZOS_MARGIN = 1.05
+#: A quick estimate ends after at least so many steps, once two of them add less than this part.
+#: Suites: projections and whole-counts.
+_QUICK_STEPS = 6
+_QUICK_RISE = 0.01
 
 
 class Probes:
@@ -53,14 +57,24 @@ class Spectrum(NamedTuple):
     flat: bool = False
 
 
-def estimate_spectrum(product: VectorMap, start: Array, space: Space, precision: float) -> Spectrum:
-    """Find the ends of the spectrum of a symmetric positive semidefinite map by Lanczos steps."""
+def _ritz_values(diagonal: list[float], couplings: list[float]) -> Array:
+    return np.asarray(eigvalsh_tridiagonal(np.array(diagonal), np.array(couplings[1:-1])))
+
+
+def estimate_spectrum(
+    product: VectorMap, start: Array, space: Space, precision: float, quick: bool = False
+) -> Spectrum:
+    """Find the ends of the spectrum of a symmetric positive semidefinite map by Lanczos steps.
+
+    A `quick` estimate is for a caller that can correct it later, and needs no smallest eigenvalue.
+    """
     vector = start / space.norm(start)
     previous = 0 * start
     diagonal: list[float] = []
     couplings = [0.0]
-    closed = False
-    while not closed and len(diagonal) < _LANCZOS_STEPS:
+    largest_so_far: list[float] = []
+    closed = settled = False
+    while not (closed or settled) and len(diagonal) < _LANCZOS_STEPS:
         image = product(vector)
         diagonal.append(space.dot(vector, image))
         image = image - diagonal[-1] * vector - couplings[-1] * previous
@@ -70,7 +84,11 @@ def estimate_spectrum(product: VectorMap, start: Array, space: Space, precision:
         closed = couplings[-1] <= max(30 * precision, 1e-10) * max(map(abs, diagonal))
         if not closed:
             vector, previous = image / couplings[-1], vector
-    values = eigvalsh_tridiagonal(np.array(diagonal), np.array(couplings[1:-1]))
+        if quick:
+            largest_so_far.append(_ritz_values(diagonal, couplings)[-1])
+            settled = len(diagonal) >= _QUICK_STEPS
+            settled = settled and largest_so_far[-1] < (1 + _QUICK_RISE) * largest_so_far[-3]
+    values = _ritz_values(diagonal, couplings)
     if not closed:
         return Spectrum(0.0, _LANCZOS_MARGIN * float(values[-1]))
     # A random start has a weight of about 1/sqrt(size) on each eigenvector, so an eigenvalue
