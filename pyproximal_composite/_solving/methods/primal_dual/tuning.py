@@ -56,6 +56,25 @@ class Tuning:
     most_radial_gain: float = 30.0
     most_radial_change: float = 0.2
 
+    # The filter on the dual of a fit. Suite: projections.
+    #: It is used once the plain step is at most this part of the filtered one, in the mean.
+    most_load: float = 0.3
+    #: It is not measured unless it would be used with this load, nor for fewer rows.
+    best_load: float = 0.1
+    fewest_rows: int = 1000
+    #: The filtered step oscillates more, so it is relaxed less.
+    filtered_momentum: float = 0.7
+    #: So many products show the lengths of the rows, and so many pairs show the spectrum.
+    row_probes: int = 4
+    spectrum_probes: int = 2
+    #: Neither counts as less than this part of its largest value.
+    shortest_row: float = 0.35
+    spectrum_floor: float = 0.04
+    #: Smoothing keeps the Fourier coefficients above so many times their median.
+    significance: float = 6.0
+    #: The power at a frequency may exceed its smoothed value by this factor.
+    peak_excess: float = 2.0
+
     # The inner iterations of a kernel's prox. Suite: whole-counts.
     #: Their last move, times their count, is kept near this multiple of the outer move.
     inner_accuracy: float = 1.0
