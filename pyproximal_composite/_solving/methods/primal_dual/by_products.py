@@ -54,10 +54,15 @@ class ByProducts(Steps):
         unit = pace.dual_step_scale / self._problem.largest_tau
         for step, share in zip(steps, pace.shares or [1 / acting] * len(steps), strict=True):
             mu = unit * share / (step.block.map.norm or 1.0) ** 2
-            step.set_step(mu, radial=not self._has_data)
+            step.set_step(mu, shaped=not self._has_data)
         for index in range(count):
             run.announce()
             self._step(pace, last=index == count - 1)
+
+    def first_gain(self, pace: Pace, run: Run) -> float:
+        """Return a factor on the first dual step, which passes half of a filter's gain to ``x``."""
+        self.run(0, pace, run)
+        return math.sqrt(max((step.load for step in self.dual_steps.values()), default=1.0))
 
     def _gradient(self, last: bool) -> Array:
         problem = self._problem
@@ -74,7 +79,7 @@ class ByProducts(Steps):
         self.gradient = self._gradient(last)
         x = self.primal.take(self._x, self.gradient, pace, self.move_norm)
         move = x - self._x
-        relaxation = 1 + pace.momentum
+        relaxation = 1 + min([pace.momentum, *(s.most_momentum for s in self.dual_steps.values())])
         if not self._has_data:
             length = space.norm(move)
             if not math.isfinite(length):

@@ -99,7 +99,7 @@ class MoveCheck:
         if residual > _GROWTH * self._least_residual:
             self._least_residual = math.inf
             for step in self._steps.dual_steps.values():
-                step.block.map.back_off(step.residual)
+                step.back_off()
         self._least_residual = min(self._least_residual, residual)
 
     def _with_moves(self, measured: Measurement, state: State, tau: float) -> Check:

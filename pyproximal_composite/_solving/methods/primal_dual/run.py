@@ -70,6 +70,8 @@ class PrimalDualRun(Run):
             if len(known.shares) != len(steps.dual_steps):
                 known = known._replace(shares=())
         self._balancer = Balancer(problem, metric, known)
+        if isinstance(steps, ByProducts) and not (has_data or self._resumed):
+            self._balancer.dual_step_scale *= steps.first_gain(self._pace(), self)
         self._done = 0
         self._setbacks = 0
         #: When the iteration last began afresh. Its checks are spaced from there.
