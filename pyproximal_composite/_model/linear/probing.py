@@ -62,11 +62,17 @@ def _ritz_values(diagonal: list[float], couplings: list[float]) -> Array:
 
 
 def estimate_spectrum(
-    product: VectorMap, start: Array, space: Space, precision: float, quick: bool = False
+    product: VectorMap,
+    start: Array,
+    space: Space,
+    precision: float,
+    quick: bool = False,
+    enough: float = math.inf,
 ) -> Spectrum:
     """Find the ends of the spectrum of a symmetric positive semidefinite map by Lanczos steps.
 
     A `quick` estimate is for a caller that can correct it later, and needs no smallest eigenvalue.
+    It also ends as soon as the largest is seen to exceed `enough`.
     """
     vector = start / space.norm(start)
     previous = 0 * start
@@ -88,6 +94,7 @@ def estimate_spectrum(
             largest_so_far.append(_ritz_values(diagonal, couplings)[-1])
             settled = len(diagonal) >= _QUICK_STEPS
             settled = settled and largest_so_far[-1] < (1 + _QUICK_RISE) * largest_so_far[-3]
+            settled = settled or largest_so_far[-1] > enough
     values = _ritz_values(diagonal, couplings)
     if not closed:
         return Spectrum(0.0, _LANCZOS_MARGIN * float(values[-1]))

@@ -31,8 +31,8 @@ class DualFilter:
     Attributes
     ----------
     load : float
-        The mean of ``S`` over that of ``D^2``. The plain step has 1. It is infinite if the spectrum
-        is too flat for a filter to pay.
+        The mean of ``S`` over that of ``D^2``. The plain step has 1. Unless it is below
+        ``most_load``, ``S`` is no bound and must not be used.
     """
 
     def __init__(self, linear: LinearMap, shares: Values) -> None:
@@ -48,9 +48,12 @@ class DualFilter:
         self._rows = self._row_factors(products, probes, roots)
         self._symbol = self._spectrum(products, probes)
         self.load = math.inf
+        load = float(self._symbol.mean() / np.mean(self._rows**2))
         if self._symbol.mean() < tuning.FITTED.most_load:
-            start = probes.draw(linear.node.shape[1], linear.dtype, linear.domain)
-            self._rescale(products, start, least=0.0)
+            start = probes.draw(self._size, linear.range_dtype, linear.range)
+            factor = self._excess(products, start, enough=tuning.FITTED.most_load / load)
+            self._symbol *= factor
+            self.load = factor * load
 
     @classmethod
     def of(cls, linear: LinearMap, shares: Values) -> "DualFilter":
@@ -105,23 +108,25 @@ class DualFilter:
     def _solve(self, v: Array) -> Array:
         return self._rows * self._convolved(self._rows * v, 1 / self._symbol)
 
-    def _rescale(self, products: LinearMap, start: Array, least: float) -> None:
-        """Multiply ``S`` by the factor that makes it a bound, and by no less than `least`."""
+    def _excess(self, products: LinearMap, start: Array, enough: float = math.inf) -> float:
+        """Return the factor that makes ``S`` a bound, or one above `enough` that is too low."""
 
         def product(x: Array) -> Array:
             return (
                 products.adjoint(self._solve(products.forward(x) / products.norm)) / products.norm
             )
 
-        found = estimate_spectrum(product, start, products.domain, products.precision, quick=True)
-        self._symbol *= max(least, found.largest)
-        self.load = float(self._symbol.mean() / np.mean(self._rows**2))
+        space = products.domain
+        x = products.adjoint(self._solve(start)).copy()
+        if not 0 < space.norm(x) < math.inf:
+            return math.nan
+        return estimate_spectrum(product, x, space, products.precision, True, enough).largest
 
     def back_off(self, products: LinearMap, residual: Array) -> None:
         """Raise ``S`` if a growing `residual` shows it to be too low."""
-        start = products.adjoint(self._solve(residual)).copy()
-        if 0 < products.domain.norm(start) < math.inf:
-            self._rescale(products, start, least=1.0)
+        if (factor := self._excess(products, residual)) > 1:
+            self._symbol *= factor
+            self.load *= factor
 
     def step(self, residual: Array, slope: float) -> Array:
         """Return the change of the scaled dual, if the prox has this `slope` at the heaviest row.
