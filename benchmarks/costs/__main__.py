@@ -1,10 +1,25 @@
 """Print what one kind of problem costs beside another."""
 
 import argparse
-from functools import partial
 from pathlib import Path
 
-from . import calls, forms, learning, polyhedra, small, stencils, volumes, weights, whole
+from ..whole import cache
+from . import (
+    calls,
+    forms,
+    learning,
+    linear,
+    polyhedra,
+    real,
+    series_fits,
+    small,
+    spectral,
+    stack,
+    stencils,
+    volumes,
+    weights,
+    whole,
+)
 
 
 def main() -> None:
@@ -18,7 +33,7 @@ def main() -> None:
         "lure": calls.lure_steps,
         "choice": calls.choice,
         "first-call": calls.first_call,
-        "polyhedra": polyhedra.run,
+        "polyhedra": lambda: polyhedra.run(arguments.sets),
         "volumes": volumes.one_machine,
         "mpi": volumes.ranks,
         "local": forms.local,
@@ -31,17 +46,33 @@ def main() -> None:
         "whole-ridge": small.ridge,
         "choose-tau": learning.weights,
         "choose-tau-series": learning.series_weights,
-        "whole": whole.pictures,
-        "whole-counts": whole.counts,
-        "noise-balls": whole.noise_balls,
+        "whole": lambda: whole.pictures(arguments.rows),
+        "whole-counts": lambda: whole.counts(arguments.rows),
+        "noise-balls": lambda: whole.noise_balls(arguments.rows),
         "whole-large": whole.large,
-        "whole-series": whole.series,
+        "whole-series": series_fits.run,
+        "whole-spectral": lambda: spectral.run(arguments.rows),
+        "whole-spectral-large": lambda: spectral.large(arguments.rows),
+        "whole-linear": lambda: linear.run(arguments.rows),
+        "whole-stack": lambda: stack.run(arguments.stack),
+        "whole-real": lambda: real.run(arguments.data, arguments.rows),
     }
-    parser = argparse.ArgumentParser(prog="python -m benchmarks.costs", description=__doc__)
+    parser = argparse.ArgumentParser(
+        prog="python -m benchmarks.costs",
+        description=__doc__,
+        epilog=f"References and tuned steps are kept in {cache.folder()}. "
+        f"To move them, set {cache.VARIABLE}.",
+    )
     parser.add_argument("suites", nargs="+", choices=suites)
     parser.add_argument("--sets", type=Path, help="a folder of .mat files with A, l and u")
+    parser.add_argument(
+        "--rows", nargs="+", default=(), help="run only the rows whose title holds one of these"
+    )
+    parser.add_argument("--data", type=Path, help="a folder of real scans, in ct/ and mri/")
+    parser.add_argument(
+        "--stack", type=int, nargs=3, default=stack.DIMS, metavar="N", help="the stack's shape"
+    )
     arguments = parser.parse_args()
-    suites["polyhedra"] = partial(polyhedra.run, arguments.sets)
     for name in arguments.suites:
         for line in suites[name]():
             print(f"{name}: {line}", flush=True)

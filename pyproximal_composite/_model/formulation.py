@@ -232,10 +232,9 @@ class Formulation:
         auxiliary = summand.auxiliary.operator if summand.auxiliary else None
         node = lifted(self.unknowns, summand.node, auxiliary, start)
         complex_range = summand.function.complex_parameters or is_complex(summand.offset)
-        # Only a prox has a proof that gains from the longer search for the norm.
-        quick_norm = not self.spec.has_quadratic
-        place = (summand.name, len(self.blocks), xp.ndarray, dtype, quick_norm)
-        settings = (complex_range, summand.norm, check_adjoint, quick_norm)
+        # A minimisation may learn less of an operator than a prox needs.
+        place = (summand.name, len(self.blocks), xp.ndarray, dtype, self.spec.has_quadratic)
+        settings = (complex_range, summand.norm, check_adjoint, not self.spec.has_quadratic)
         make = partial(LinearMap, node, xp, dtype, self.space, summand.name, *settings)
         linear = self._memo.get(place, (node, settings), make)
         function = placed(summand.function, xp)

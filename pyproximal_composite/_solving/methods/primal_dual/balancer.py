@@ -30,13 +30,15 @@ class Balancer:
         fitted = tuning.FITTED
         scale = self.dual_step_scale / slowdown
         momentum = fitted.momentum if self._has_data else fitted.momentum_without_data
-        return Pace(scale, self.safety_factor * scale, momentum, self._g_step, self.shares)
+        # Without a quadratic term, a dual of g takes the last share.
+        g_step = scale * self.shares[-1] if self.shares else self._g_step
+        return Pace(scale, self.safety_factor * scale, momentum, g_step, self.shares)
 
     def rebalance(self, found: Check, g_share: float | None) -> None:
         """`g_share` is the norm of the subgradient of ``g``, over that of ``y - x``."""
         fitted = tuning.FITTED
         ratio = self._metric.error_ratio * found.dual_error / (found.primal_error or 1e-300)
-        change = min(max(ratio**fitted.gain, 1 / fitted.most_change), fitted.most_change)
+        change = min(max(ratio**self._metric.gain, 1 / fitted.most_change), fitted.most_change)
         most = _RANGE[self._has_data]
         # For a smooth f both errors measure the error of x, and their ratio says nothing.
         least = max(fitted.least_spectral_share * self._metric.natural_scale(found.duals), 1 / most)

@@ -9,8 +9,8 @@ from ...._model.problem import Problem
 from ..base import Run
 from . import tuning
 from .dual_steps import DualStep
-from .primal_steps import PrimalStep
-from .steps import Pace, State, Steps
+from .primal_steps import PrimalStep, Spectral
+from .steps import LastStep, Pace, SpectralMove, State, Steps
 
 
 class ByProducts(Steps):
@@ -18,8 +18,6 @@ class ByProducts(Steps):
 
     Attributes
     ----------
-    dual_steps : dict
-        The blocks that the primal step does not take, by their index.
     gradient, move, move_norm
         What the last primal step was given and, without a quadratic term, how it moved ``x``.
     """
@@ -37,31 +35,38 @@ class ByProducts(Steps):
         return (zeros + (v if is_complex(zeros) else v.real)).astype(zeros.dtype, copy=False)
 
     def begin(self, x: Array, duals: list[Array] | None) -> None:
+        # A spectral primal step may have spent what a filter would gain.
+        may_filter = not (self._has_data or isinstance(self.primal, Spectral))
         self.dual_steps = {
-            k: DualStep(block, self._first_dual(k, duals))
+            k: DualStep(block, self._first_dual(k, duals), may_filter)
             for k, block in enumerate(self._problem.blocks)
             if k not in self.primal.blocks
         }
+        self.groups = [[k] for k in self.dual_steps]
         self.primal.begin(x, [self._first_dual(k, duals) for k in self.primal.blocks])
         self._x = x.copy()
         self._output = x
         self.move = 0 * x
         self.move_norm = math.inf
 
-    def run(self, count: int, pace: Pace, run: Run) -> None:
+    def _set_steps(self, pace: Pace) -> None:
         steps = self.dual_steps.values()
         acting = max(sum(bool(step.block.map.norm) for step in steps), 1)
         unit = pace.dual_step_scale / self._problem.largest_tau
-        for step, share in zip(steps, pace.shares or [1 / acting] * len(steps), strict=True):
+        # A further share is that of g.
+        for step, share in zip(steps, pace.shares or [1 / acting] * len(steps), strict=False):
             mu = unit * share / (step.block.map.norm or 1.0) ** 2
-            step.set_step(mu, shaped=not self._has_data)
+            step.set_step(mu, radial=not self._has_data)
+
+    def run(self, count: int, pace: Pace, run: Run) -> None:
+        self._set_steps(pace)
         for index in range(count):
             run.announce()
             self._step(pace, last=index == count - 1)
 
-    def first_gain(self, pace: Pace, run: Run) -> float:
-        """Return a factor on the first dual step, which passes half of a filter's gain to ``x``."""
-        self.run(0, pace, run)
+    def first_gain(self, pace: Pace) -> float:
+        # The primal and the dual step share what a filter gains.
+        self._set_steps(pace)
         return math.sqrt(max((step.load for step in self.dual_steps.values()), default=1.0))
 
     def _gradient(self, last: bool) -> Array:
@@ -88,21 +93,40 @@ class ByProducts(Steps):
             if space.dot(move, self.move) < -tuning.FITTED.reversal * length * self.move_norm:
                 relaxation = 1.0
             self.move, self.move_norm = move, length
+        self.primal.relax(relaxation)
         self._output = x.copy() if last else x
         ahead = x + move
         self._x += relaxation * move
         for step in self.dual_steps.values():
             step.take(ahead, relaxation, last)
 
+    def dual_of_g(self) -> Array | None:
+        return self.primal.s
+
+    def last_step(self, pace: Pace) -> LastStep:
+        problem = self._problem
+        scale = pace.dual_step_scale
+        space = problem.space
+        s = self.primal.s
+        own = -(self.gradient / scale + self.move) if s is None else s / scale
+        tau = problem.largest_tau / scale
+        forces = [tau * step.mu * step.force for step in self.dual_steps.values()]
+        if not forces:
+            each = zip(self.primal.blocks, self.primal.duals(), strict=True)
+            forces = [tau * space.norm(problem.blocks[k].map.adjoint(v)) for k, v in each if v.size]
+        return LastStep(self.move_norm, self.primal.residual, max([space.norm(own), *forces]), own)
+
+    def spectral_move(self) -> SpectralMove:
+        return SpectralMove(self.move, self._output)
+
     def blame(self) -> None:
-        """Raise an error that names the source of a NaN in the last step."""
         for step in self.dual_steps.values():
             finite = step.block.map.range.finite
             if not finite(step.u):
                 raise step.block.not_finite(prox=finite(step.products.forward(self._x)))
         if self._problem.space.finite(self.gradient):
             raise ValueError(f"the prox of the function g {NOT_FINITE}")
-        raise next(iter(self.dual_steps.values())).block.not_finite(prox=False)
+        raise self._problem.blocks[next(iter(self.dual_steps), 0)].not_finite(prox=False)
 
     def point(self) -> Array:
         return self._output

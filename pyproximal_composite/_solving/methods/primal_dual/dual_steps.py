@@ -36,7 +36,7 @@ class DualStep:
         The most relaxation that suits the step, less 1.
     """
 
-    def __init__(self, block: Block, dual: Array) -> None:
+    def __init__(self, block: Block, dual: Array, may_filter: bool) -> None:
         self.block = block
         self.products = block.map.prepared()
         self.u = self.output = self.z = self.residual = dual
@@ -50,7 +50,7 @@ class DualStep:
         self._shares: Values = 1.0
         linear = block.map
         # A filter would magnify the mismatch of an adjoint.
-        suits = linear.check_adjoint and linear.norm and not linear.tight
+        suits = may_filter and linear.check_adjoint and linear.norm and not linear.tight
         on_numpy = linear.xp.ndarray is np.ndarray and linear.domain.alone and linear.range.alone
         if suits and on_numpy and dual.size >= tuning.FITTED.fewest_rows:
             part = block.function.only_part(dual.size)
@@ -88,8 +88,8 @@ class DualStep:
         else:
             self.block.map.back_off(self.residual)
 
-    def set_step(self, mu: float, shaped: bool) -> None:
-        """Set the step. A `shaped` one may be filtered, and is longer along the dual of a set.
+    def set_step(self, mu: float, radial: bool) -> None:
+        """Set the step, which may be `radial`: longer along the dual of a ball or a similar set.
 
         The conjugate of a constraint is linear along ``u``, so only ``C'u`` corrects the length of
         ``u``. That is slow where ``C'u`` is small, as for the residual of a fit to noisy data. The
@@ -98,7 +98,7 @@ class DualStep:
         linear = self.block.map
         self._radial_gain = 0.0
         f = self.block.function
-        if shaped and f.indicator and not f.separable and self.force:
+        if radial and f.indicator and not f.separable and self.force:
             fitted = tuning.FITTED
             seen = (self.force / max(linear.norm * linear.range.norm(self.u), self.force)) ** 2
             gain = fitted.radial_share * (1 - seen)
@@ -106,7 +106,7 @@ class DualStep:
             mu /= 1 + self._radial_gain * seen
         self.u = self.u * (self.mu / mu)
         self.mu = mu
-        if shaped and not self._filter:
+        if not self._filter:
             self._choose_filter()
 
     def length(self, change: Array) -> float:
