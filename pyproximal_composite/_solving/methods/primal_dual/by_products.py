@@ -57,6 +57,8 @@ class ByProducts(Steps):
         for step, share in zip(steps, pace.shares or [1 / acting] * len(steps), strict=False):
             mu = unit * share / (step.block.map.norm or 1.0) ** 2
             step.set_step(mu, radial=not self._has_data)
+        # The primal and the dual step share what a filter gains.
+        self.primal.lengthening = max((step.load for step in steps), default=1.0) ** -0.5
 
     def run(self, count: int, pace: Pace, run: Run) -> None:
         self._set_steps(pace)
@@ -65,9 +67,8 @@ class ByProducts(Steps):
             self._step(pace, last=index == count - 1)
 
     def first_gain(self, pace: Pace) -> float:
-        # The primal and the dual step share what a filter gains.
         self._set_steps(pace)
-        return math.sqrt(max((step.load for step in self.dual_steps.values()), default=1.0))
+        return 1 / self.primal.lengthening
 
     def _gradient(self, last: bool) -> Array:
         problem = self._problem

@@ -74,7 +74,7 @@ class KernelProx(PrimalStep):
         if count >= fitted.long_inner_run and error > fitted.unconverged_move * count * last_move:
             self._has_long_steps = False
         change = 1 + self._cycles // 4
-        most = min(fitted.inner_growth * self._done + len(CYCLE), self._most)
+        most = min(fitted.inner_growth * self.lengthening * self._done + len(CYCLE), self._most)
         if error > self._accuracy * last_move and count <= most:
             self._cycles += change
         elif error < self._accuracy * last_move / 2:

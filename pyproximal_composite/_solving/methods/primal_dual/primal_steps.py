@@ -19,6 +19,8 @@ class PrimalStep(ABC):
     residual = 0.0
     #: ``tau`` times the dual of ``g``, if it keeps one.
     s: Array | None = None
+    #: How many times longer a filter on the duals lets it be.
+    lengthening = 1.0
 
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
