@@ -70,9 +70,11 @@ class DualStep:
         """Take up the filter if it lengthens the step enough. A short step gains nothing."""
         fitted = tuning.FITTED
         slope = self._slope(self.u)
+        # Before the first step, no force is known.
+        most = fitted.most_load * (fitted.late_share if self.force else 1)
 
         def pays(load: float) -> bool:
-            return slope + (1 - slope) * load < fitted.most_load
+            return slope + (1 - slope) * load < most
 
         if pays(fitted.best_load):
             found = DualFilter.of(self.block.map, self._shares)

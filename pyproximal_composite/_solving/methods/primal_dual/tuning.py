@@ -57,8 +57,11 @@ class Tuning:
     most_radial_change: float = 0.2
 
     # The filter on the dual of a fit. Suite: projections.
-    #: It is used once the plain step is at most this part of the filtered one, in the mean.
-    most_load: float = 0.3
+    #: It is used if the plain step is at most this part of the filtered one, in the mean.
+    most_load: float = 0.33
+    #: In mid-run it gains less, and costs more inner iterations. So that limit is this part of the
+    #: first. Suite: noise-balls.
+    late_share: float = 0.5
     #: It is not measured unless it would be used with this load, nor for fewer rows.
     best_load: float = 0.1
     fewest_rows: int = 1000
