@@ -69,6 +69,8 @@ class PrimalDualRun(Run):
             if len(known.shares) != self._moves.shares:
                 known = known._replace(shares=metric.first_shares())
         self._balancer = Balancer(problem, metric, known)
+        if not self._resumed:
+            self._balancer.dual_step_scale *= steps.first_gain(self._balancer.pace())
         self._done = 0
         self._setbacks = 0
         #: When the iteration last began afresh. Its checks are spaced from there.

@@ -83,6 +83,10 @@ class Steps(ABC):
     def state(self) -> State:
         """Return the last outputs, before their relaxation. No later step changes them."""
 
+    def first_gain(self, pace: Pace) -> float:
+        """Return a factor on the dual step of a cold start, which would have this `pace`."""
+        return 1.0
+
     def point(self) -> Array:
         """Return the ``x`` of `state`. The next step may overwrite it."""
         return self.state().x
