@@ -4,11 +4,20 @@ import copy
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import compress
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple, TypeVar, cast
 
 import numpy as np
 
-from .._backends.arrays import Array, Constant, DType, Namespace, is_complex, namespace
+from .._backends.arrays import (
+    EPS,
+    Array,
+    Constant,
+    DType,
+    Namespace,
+    epsilon,
+    is_complex,
+    namespace,
+)
 from .._backends.space import Space
 from .arrangement import Summand, choose_g, extended, slope_of, summands_of, untilted
 from .functions.base import Function
@@ -21,7 +30,9 @@ from .linear.map import NOT_FINITE, LinearMap
 from .memo import Memo
 from .model import Model
 from .padding import constrains_padding, drop_padding_constraints
-from .placement import copied, placed
+from .placement import copied, narrowed, placed
+
+T = TypeVar("T")
 
 
 class InputSpec(NamedTuple):
@@ -134,6 +145,8 @@ class Formulation:
         self._memo = memo
         self.unknowns = model.size + model.hidden
         self.on_numpy = spec.xp.ndarray is np.ndarray
+        # A prox keeps its parameters as they were given, since its bound is for those.
+        self._is_narrowed = self.on_numpy and epsilon(spec.dtype) > EPS and not spec.has_quadratic
         shifted = (term.pieces for term in model.terms if term.offset is not None)
         self.volatile = any(piece.matrix_free for pieces in shifted for piece in pieces)
         summands = self._without_linear_terms(summands or summands_of(model, spec.xp))
@@ -149,7 +162,7 @@ class Formulation:
             self.in_blocks = join_like_terms(self.in_blocks)
         if g is not None and model.hidden:
             g = extended(g, model.size, model.hidden)
-        self.g = self.untilted_g = placed(g, spec.xp)
+        self.g = self.untilted_g = self._placed(g)
         if self.slope is not None:
             self.g = Tilted(self.g or SquaredNorm(0.0), self.slope, self.unknowns)
         self.blocks: list[Block] = []
@@ -163,6 +176,16 @@ class Formulation:
         as_given &= all(summand.gain is None for summand in summands)
         self.has_block_for_each_term = as_given and all(s.term is None for s in self.in_g)
         self._count()
+
+    def _placed(self, value: T) -> T:
+        """Return a function or an array in the library of the input."""
+        value = placed(value, self.spec.xp)
+        return narrowed(value) if self._is_narrowed else value
+
+    def _untilted(self, summand: Summand) -> Summand:
+        # No kernel takes such a term, and in single precision its slope would cancel its force.
+        stays = self._is_narrowed and not (summand.node.explicit or summand.function.smooth)
+        return summand if stays else untilted(summand)
 
     def _count(self) -> None:
         self.functions = [block.function for block in self.blocks] + ([self.g] if self.g else [])
@@ -212,10 +235,10 @@ class Formulation:
         self.dropped: list[Summand] = []
         if not (self.spec.promote and self.space.alone):
             return summands
-        summands = list(map(untilted, summands))
+        summands = list(map(self._untilted, summands))
         if (slope := slope_of(summands, xp, self.spec.dtype.kind == "c")) is None:
             return summands
-        self.slope = xp.pad(slope, (0, self.model.hidden))
+        self.slope = self._placed(xp.pad(slope, (0, self.model.hidden)))
         self.volatile |= any(not (s.node.explicit or is_zero(s.slope)) for s in summands)
         linear = [s.is_zero for s in summands]
         # A solve needs one block, even if its function is zero.
@@ -237,8 +260,8 @@ class Formulation:
         settings = (complex_range, summand.norm, check_adjoint, not self.spec.has_quadratic)
         make = partial(LinearMap, node, xp, dtype, self.space, summand.name, *settings)
         linear = self._memo.get(place, (node, settings), make)
-        function = placed(summand.function, xp)
-        offset = placed(summand.offset, xp)
+        function = self._placed(summand.function)
+        offset = self._placed(summand.offset)
         if constrains_padding(function, linear, offset):
             function = drop_padding_constraints(function, linear, offset)
             self.volatile |= not node.explicit

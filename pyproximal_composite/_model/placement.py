@@ -6,7 +6,7 @@ from typing import Any, TypeVar, cast
 
 import numpy as np
 
-from .._backends.arrays import Namespace, is_foreign
+from .._backends.arrays import Array, Namespace, is_foreign
 from .._backends.transfer import to_library
 from .functions.base import Function
 from .functions.opaque import Resolvent
@@ -44,6 +44,19 @@ def _mapped(value: T, change: Callable[[Any], Any]) -> T:
 def placed(value: T, xp: Namespace) -> T:
     """Return `value` with all its arrays in the library `xp`."""
     return _mapped(value, lambda a: a if isinstance(a, xp.ndarray) else to_library(a, xp))
+
+
+def narrowed(value: T) -> T:
+    """Return `value` with its NumPy arrays in single precision, so that they widen no iterate."""
+    done: dict[int, Array] = {}
+
+    def narrow(array: Array) -> Array:
+        if array.dtype.char in "dD" and id(array) not in done:
+            with np.errstate(over="ignore"):
+                done[id(array)] = array.astype("F" if array.dtype.kind == "c" else "f")
+        return done.get(id(array), array)
+
+    return _mapped(value, narrow)
 
 
 def copied(value: T) -> T:

@@ -50,7 +50,9 @@ class _Misfit(ProxOperator, SelfDescribing, Standalone):  # type: ignore[misc]
         self._read: tuple[object, Watch, Function] | None = None
         arrays = (unmasked(local_entries(value))[0] for value in values)
         shapes = [as_array(a, name).shape for a, name in zip(arrays, self._parameters, strict=True)]
+        # This checks the parameters. What it reads is several times as large as the data.
         self._function_on(max(shapes, key=math.prod))
+        self._read = None
 
     def __getstate__(self) -> dict[str, object]:
         return vars(self) | {"_read": None}
@@ -154,7 +156,9 @@ class Poisson(_Misfit):
             lower = (
                 free if isinstance(sigma, float) else namespace(sigma).where(sigma == 0, free, 0.0)
             )
-        return Tilted(NegativeLog(sigma * counts, counts + 0.0, lower), sigma, site.size)
+        reference = counts + 0.0
+        weight = reference if isinstance(sigma, float) and sigma == 1 else sigma * counts
+        return Tilted(NegativeLog(weight, reference, lower), sigma, site.size)
 
 
 class Quantile(_Misfit):

@@ -33,6 +33,8 @@ from .spectra import read_grams
 
 #: A moved complex value may pull at an angle of this part of the relative tolerance.
 _TURN = 1e-4
+#: Single precision holds the products of a few numbers between this one and its inverse.
+_SINGLE_RANGE = 1e9
 #: How else a solve ends when single precision gives out.
 _SHORT_OF_DIGITS = ("rounding_floor", "fixed_budget")
 
@@ -62,6 +64,11 @@ class Minimizer:
     ) -> None:
         self._solver = solver
         self._model = model
+        if not given and layout.on_numpy and layout.space.alone:
+            # These zeros need no memory.
+            layout = layout.holding(
+                np.broadcast_to(layout.flat[:1].copy(), layout.flat.size), layout.dtype
+            )
         self._layout = layout
         self._options = options
         self._x = layout.flat if given else None
@@ -113,8 +120,16 @@ class Minimizer:
         layout = self._layout
         if not layout.on_numpy or epsilon(layout.flat.dtype) <= EPS:
             return None
-        attempt = self._without_quadratic(summands, options, layout)
+        try:
+            with np.errstate(all="ignore"):
+                attempt = self._without_quadratic(summands, options, layout)
+        except ValueError:
+            # It may be an overflow. Any other cause is met again in double precision.
+            return None
         setup, problem, _, remarks = attempt
+        sizes = problem.y_norm, problem.largest_tau, *(b.map.norm or 1.0 for b in problem.blocks)
+        if not all(1 / _SINGLE_RANGE < size < _SINGLE_RANGE for size in sizes):
+            return None
         first = next(iter(setup.plan(problem))).method
         # Terms in unlike units need all the digits.
         return attempt if first.takes_single(problem, options) and not remarks else None

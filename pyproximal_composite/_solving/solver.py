@@ -133,8 +133,9 @@ class Solver:
         """Choose the method for `form`, and get it ready."""
         asked = BY_NAME.get(options.method)
         maps = [block.map for block in form.blocks if not block.map.node.explicit]
-        revisions = [(linear, linear.recheck()) for linear in maps]
         spec = form.spec
+        # A minimisation has just checked its operators, and keeps no setup.
+        revisions = [(linear, linear.recheck()) for linear in maps if spec.has_quadratic]
         kind = spec.dtype, spec.uniform_tau, spec.has_missing, spec.has_quadratic
         tools = tools_for(form, self._factors.get(kind, None, Memo), options, asked)
         setup = Setup(choose(tools, options), tools, options, spec.xp.ndarray, revisions)

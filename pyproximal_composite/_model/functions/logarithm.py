@@ -32,7 +32,9 @@ class NegativeLog(Function):
         product = t * self.weight
         # This is the root that is larger in modulus. The other follows without cancellation.
         larger = (xp.hypot(a, 2 * xp.sqrt(product)) + xp.abs(a)) / 2
-        root = xp.where(a > 0, larger, product / xp.maximum(larger, float(np.finfo(a.dtype).tiny)))
+        product = product / xp.maximum(larger, float(np.finfo(a.dtype).tiny))
+        root = xp.where(a > 0, larger, product)
+        del larger, product
         return xp.where(self.lower == 0, root, a).astype(a.dtype, copy=False)
 
     def value(self, c: Array) -> float:

@@ -78,7 +78,8 @@ class Part(NamedTuple):
         return self._replace(weight=factor * self.weight, slope=factor * self.slope)
 
     def tilted(self, slope: Constant) -> "Part":
-        return self._replace(slope=self.slope + cut(slope, self.where))
+        own = cut(slope, self.where)
+        return self._replace(slope=own if is_zero(self.slope) else self.slope + own)
 
     def shifted(self, scale: float, shift: Constant) -> "Part":
         """Return this part at ``scale * c + shift``."""

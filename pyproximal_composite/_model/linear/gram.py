@@ -33,6 +33,11 @@ class Gram(NamedTuple):
     #: About their absolute error.
     error: float
 
+    def gives(self, probe: Array, output: Array) -> bool:
+        """Say whether it still takes a random `probe` to this `output`."""
+        image = self.basis.inverse(self.eigenvalues * self.basis.forward(probe))
+        return bool(abs(image - output).max() <= _NOISES * self.error * abs(probe).max())
+
     def diagonal(self) -> Array:
         """Return the squared norms of the columns. They broadcast against ``basis.dims``."""
         shares = self.basis.counts / self.basis.counts.mean()

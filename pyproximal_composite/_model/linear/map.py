@@ -153,12 +153,12 @@ class LinearMap:
         probes = Probes(self.xp)
         rows, columns = self.node.shape
         x = probes.draw(columns, self.dtype, self.domain)
-        image = self._products.forward(x).copy()
+        image = self._products.forward(x)
         if is_complex(image) and image.imag.any():
             self.range_dtype = complex_dtype(self.dtype)
-        conformed = self._conform(image, self.range_dtype)
+        image = self._conform(image, self.range_dtype).copy()
         try:
-            output = self.adjoint(conformed).copy()
+            output = self.adjoint(image).copy()
         except (NotImplementedError, AttributeError):
             # `examine` names the cause.
             return
@@ -169,10 +169,8 @@ class LinearMap:
         if gram is None:
             return
         v = probes.draw(rows, self.range_dtype, self.range)
-        self.precision = max(epsilon(self.dtype), self._adjoint_defect(x, conformed, v))
+        self.precision = max(epsilon(self.dtype), self._adjoint_defect(x, image, v))
         self.norm = math.sqrt(float(gram.eigenvalues.max()) + gram.error)
-        if not self._products.explicit:
-            self._saved = SavedProduct(self.node.forward, x, image, self.range)
         self.gram = gram
         self._examined = True
 
@@ -351,6 +349,8 @@ class LinearMap:
 
     def recheck(self) -> int:
         """Bring what was found earlier up to date, by one product. Return the `revision`."""
+        if self.gram and not self._products.explicit:
+            return self._recheck_gram(self.gram)
         saved = self._saved
         if saved is None:
             return self.revision
@@ -361,6 +361,15 @@ class LinearMap:
             self._examine_again()
         elif saved.product == self.node.adjoint:
             self._pending = saved
+        return self.revision
+
+    def _recheck_gram(self, gram: Gram) -> int:
+        """A product that was saved would take more memory than the eigenvalues do."""
+        x = Probes(self.xp).draw(self.node.shape[1], self.dtype, self.domain)
+        image = self.node.forward(x)
+        is_wider = self.range_dtype.kind != "c" and is_complex(image) and image.imag.any()
+        if is_wider or not gram.gives(x, self.adjoint(self._conform(image, self.range_dtype))):
+            self._examine_again()
         return self.revision
 
     def _check_forward(self, saved: SavedProduct, x: Array, image: Array) -> Array:

@@ -30,6 +30,9 @@ class _Tuning(NamedTuple):
     #: So many products suggest the norms of an operator, and so many confirm them.
     first_probes: int = 4
     probes: int = 12
+    #: Among more entries than this, so few products would leave some far too short by chance.
+    many_entries: int = 20_000
+    first_probes_for_many: int = 6
     #: An entry of a product is rounding noise if it fails to scale with its input by
     #: `noise_range` times the usual part. The two limits suit double and single precision.
     noise: tuple[float, float] = (1e-8, 1e-4)
@@ -42,10 +45,16 @@ _FITTED = _Tuning()
 class _Lengths:
     """The norms of the rows and of the columns of an operator, with weights on the other side."""
 
-    def __init__(self, summand: Summand, dtype: DType, probes: int) -> None:
+    def __init__(self, summand: Summand, dtype: DType, is_thorough: bool) -> None:
         self._node = node = summand.node
         self._dtype = dtype
-        self._probes = probes
+        self._is_thorough = is_thorough
+        few = (
+            _FITTED.first_probes_for_many
+            if node.shape[0] > _FITTED.many_entries
+            else _FITTED.first_probes
+        )
+        self._probes = _FITTED.probes if is_thorough else few
         self._squares = None
         if isinstance(node, Stored):
             moduli = abs(node.matrix()).astype(float)  # type: ignore[arg-type]
@@ -79,18 +88,21 @@ class _Lengths:
     def _sampled(self, product: Callable[[Array], Array], weights: Array, dtype: DType) -> Array:
         """Return the root mean square of random products, or 0 where that is all rounding."""
         probes = Probes(np)  # type: ignore[arg-type]
-        is_thorough = self._probes > _FITTED.first_probes
         squares = defects = np.zeros(1)
         for _ in range(self._probes):
-            probe = weights * probes.draw(weights.size, dtype, SERIAL)
+            probe = probes.draw(weights.size, dtype, SERIAL)
+            # A first look need not widen the products of an operator in single precision.
+            probe = np.multiply(weights, probe, out=None if self._is_thorough else probe)
             output = product(probe).copy()
-            squares = squares + abs(output).astype(float) ** 2
-            if is_thorough:
-                defects = defects + abs(product(0.7 * probe) / 0.7 - output).astype(float) ** 2
+            squares = squares + np.square(abs(output), dtype=float)
+            if self._is_thorough:
+                defects = defects + np.square(abs(product(0.7 * probe) / 0.7 - output), dtype=float)
         lengths = np.sqrt(squares / self._probes)
+        if not self._is_thorough:
+            return lengths
         # An FFT leaves noise where the operator is zero, and no factor must magnify that.
         shares = np.sqrt(defects * _inverse(squares))
-        usual = np.quantile(shares[lengths > 0], 0.25) if is_thorough and lengths.any() else 0.0
+        usual = np.quantile(shares[lengths > 0], 0.25) if lengths.any() else 0.0
         clean = shares <= np.clip(_FITTED.noise_range * usual, *_FITTED.noise)
         return np.where(clean | (lengths > _median(lengths[clean]) / _FITTED.far), lengths, 0)
 
@@ -108,11 +120,12 @@ def _inverse(values: Array) -> Array:
 
 def _weights(summand: Summand) -> Array:
     """Return the factor with which the function weighs each row."""
-    weights = np.ones(summand.rows)
+    pieces = []
     for part in summand.function.parts(summand.rows):
-        if part.is_entrywise and part.kind is not PenaltyKind.LOG:
-            weights[part.where] = part.weight ** (0.5 if part.kind is PenaltyKind.SQUARE else 1)
-    return weights
+        counts = part.is_entrywise and part.kind is not PenaltyKind.LOG
+        power = 0.5 if part.kind is PenaltyKind.SQUARE else 1
+        pieces.append(np.broadcast_to(part.weight**power if counts else 1.0, part.size))
+    return pieces[0] if len(pieces) == 1 else np.concatenate(pieces)
 
 
 def _importance(summand: Summand, lengths: Array) -> Array:
@@ -226,7 +239,7 @@ def _column_ratios(summands: list[Summand], lengths: list[_Lengths]) -> Array:
 
 def _looks_uniform(summands: list[Summand], dtype: DType) -> bool:
     """Test with a few products whether there is nothing to scale."""
-    lengths = [_Lengths(summand, dtype, _FITTED.first_probes) for summand in summands]
+    lengths = [_Lengths(summand, dtype, is_thorough=False) for summand in summands]
     ones = np.ones(summands[0].node.shape[1])
     if any(
         _row_factors(s, own, ones) is not None for s, own in zip(summands, lengths, strict=True)
@@ -239,7 +252,7 @@ def in_like_units(summands: list[Summand], dtype: DType) -> Units | None:
     """Return the summands with rows and columns of like norms, or None if they have those."""
     if _looks_uniform(summands, dtype):
         return None
-    lengths = [_Lengths(summand, dtype, _FITTED.probes) for summand in summands]
+    lengths = [_Lengths(summand, dtype, is_thorough=True) for summand in summands]
     ratios = _column_ratios(summands, lengths)
     columns = _factors(ratios)
     units = np.ones(ratios.size) if columns is None else columns

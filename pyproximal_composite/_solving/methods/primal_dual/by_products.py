@@ -18,8 +18,8 @@ class ByProducts(Steps):
 
     Attributes
     ----------
-    gradient, move, move_norm
-        What the last primal step was given and, without a quadratic term, how it moved ``x``.
+    move, move_norm
+        Without a quadratic term: how the last primal step moved ``x``.
     """
 
     def __init__(self, problem: Problem, primal: PrimalStep) -> None:
@@ -82,8 +82,8 @@ class ByProducts(Steps):
 
     def _step(self, pace: Pace, last: bool) -> None:
         space = self._problem.space
-        self.gradient = self._gradient(last)
-        x = self.primal.take(self._x, self.gradient, pace, self.move_norm)
+        gradient = self._gradient(last)
+        x = self.primal.take(self._x, gradient, pace, self.move_norm)
         move = x - self._x
         relaxation = 1 + min([pace.momentum, *(s.most_momentum for s in self.dual_steps.values())])
         if not self._has_data:
@@ -95,27 +95,34 @@ class ByProducts(Steps):
                 relaxation = 1.0
             self.move, self.move_norm = move, length
         self.primal.relax(relaxation)
+        if last and not self._has_data:
+            self._note_subgradient(gradient, pace.dual_step_scale)
+        del gradient
         self._output = x.copy() if last else x
         ahead = x + move
         self._x += relaxation * move
         for step in self.dual_steps.values():
             step.take(ahead, relaxation, last)
 
+    def _note_subgradient(self, gradient: Array, scale: float) -> None:
+        s = self.primal.s
+        own = -(gradient / scale + self.move) if s is None else s / scale
+        self._force = self._problem.space.norm(own)
+        self._subgradient = own if self._problem.form.has_opaque_prox else None
+
     def dual_of_g(self) -> Array | None:
         return self.primal.s
 
     def last_step(self, pace: Pace) -> LastStep:
         problem = self._problem
-        scale = pace.dual_step_scale
         space = problem.space
-        s = self.primal.s
-        own = -(self.gradient / scale + self.move) if s is None else s / scale
-        tau = problem.largest_tau / scale
+        tau = problem.largest_tau / pace.dual_step_scale
         forces = [tau * step.mu * step.force for step in self.dual_steps.values()]
         if not forces:
             each = zip(self.primal.blocks, self.primal.duals(), strict=True)
             forces = [tau * space.norm(problem.blocks[k].map.adjoint(v)) for k, v in each if v.size]
-        return LastStep(self.move_norm, self.primal.residual, max([space.norm(own), *forces]), own)
+        force = max([self._force, *forces])
+        return LastStep(self.move_norm, self.primal.residual, force, self._subgradient)
 
     def spectral_move(self) -> SpectralMove:
         return SpectralMove(self.move, self._output)
@@ -125,7 +132,7 @@ class ByProducts(Steps):
             finite = step.block.map.range.finite
             if not finite(step.u):
                 raise step.block.not_finite(prox=finite(step.products.forward(self._x)))
-        if self._problem.space.finite(self.gradient):
+        if self._problem.space.finite(self._gradient(last=False)):
             raise ValueError(f"the prox of the function g {NOT_FINITE}")
         raise self._problem.blocks[next(iter(self.dual_steps), 0)].not_finite(prox=False)
 

@@ -124,11 +124,14 @@ class DualStep:
 
     def take(self, x: Array, relaxation: float, last: bool) -> None:
         block = self.block
+        # The last run's go first, to keep the peak memory down.
+        self.output = self.residual = self.u
         c = self.products.forward(x)
         c = c if block.offset is None else c + block.offset
         a = self.u + c
         z = block.function.prox(a, 1 / self.mu).astype(c.dtype, copy=False)
         residual = c - z
+        del c
         if last:
             self.z, self.residual, self.output = z.copy(), residual, a - z
         space = block.map.range

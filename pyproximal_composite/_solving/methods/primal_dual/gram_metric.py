@@ -6,6 +6,7 @@ takes one pair of transforms, and no product with their operators.
 
 import math
 from collections.abc import Sequence
+from functools import reduce
 
 import numpy as np
 
@@ -122,6 +123,7 @@ class GramMetric(SpectralMetric):
 
     def duals_at(self, x: Array) -> dict[int, Array]:
         if self._last_duals is None or self._last_duals[0] is not x:
+            self._last_duals = None
             blocks = self._problem.blocks
             own = x.astype(self._problem.y.dtype, copy=False)
             duals = {k: blocks[k].function.gradient(blocks[k].argument(own)) for k in self.squares}
@@ -132,7 +134,7 @@ class GramMetric(SpectralMetric):
         """Return ``tau`` times the gradient of the squares."""
         blocks = self._problem.blocks
         backs = (blocks[k].map.adjoint(v) for k, v in self.duals_at(x).items())
-        return np.asarray(sum(self._problem.largest_tau * back for back in backs))
+        return reduce(np.add, (self._problem.largest_tau * back for back in backs))
 
     def begin(self, x: Array, dtype: DType) -> Array:
         gradient = self._true_gradient(x)

@@ -9,7 +9,7 @@ import math
 from functools import partial
 from typing import NamedTuple
 
-from ...._backends.arrays import EPS, Array, epsilon
+from ...._backends.arrays import EPS, Array, epsilon, subtract
 from ...._model.problem import Problem
 from ...evidence.inexactness import prox_error
 from ...evidence.measurement import LEVEL, Measurement, Residual
@@ -30,7 +30,7 @@ class _Moves(NamedTuple):
     """How far ``x`` and the duals have moved since the last check."""
 
     primal: float
-    #: The move of each block's dual, and that times the norm of its operator.
+    #: The move of the dual of each constraint. For each block, its norm times that of ``C``.
     growth: list[Array]
     of_blocks: list[float]
     #: The sum of the latter for each part of the dual step. A dual of ``g`` comes last.
@@ -78,11 +78,15 @@ class MoveCheck:
         problem = self._problem
         outer = self._steps.dual_steps
         mark, self._mark = self._mark, state
-        growth = [v - old for v, old in zip(state.duals, mark.duals, strict=True)]
+        growth = []
         of_blocks = []
-        for k, (block, change) in enumerate(zip(problem.blocks, growth, strict=True)):
+        for k, (block, v) in enumerate(zip(problem.blocks, state.duals, strict=True)):
+            change = subtract(v, mark.duals[k], out=mark.duals[k])
             length = outer[k].length(change) if k in outer else block.map.range.norm(change)
             of_blocks.append(block.map.norm * length)
+            growth.append(change[:0].copy() if block.function.finite else change)
+        mark.duals.clear()
+        del change
         move = state.x - mark.x
         primal = problem.space.norm(move)
         of_shares = []
@@ -164,8 +168,7 @@ class MoveCheck:
         # Where no point is feasible, the duals grow along the certificate.
         length = measured.watched.norm * len(blocks) / (sum(of_blocks) or 1.0)
         for k, block in enumerate(blocks):
-            if not block.function.finite:
-                growth[k] *= length * block.map.norm**2
+            growth[k] *= length * block.map.norm**2
         shared = {k for group in self._steps.groups for k in group}
         inner = sum(move for k, move in enumerate(of_blocks) if k not in shared)
         dual = sum(of_shares) + inner / fitted.inner_discount
