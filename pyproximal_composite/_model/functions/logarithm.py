@@ -31,7 +31,9 @@ class NegativeLog(Function):
         xp = namespace(a)
         product = t * self.weight
         # This is the root that is larger in modulus. The other follows without cancellation.
-        larger = (xp.hypot(a, 2 * xp.sqrt(product)) + xp.abs(a)) / 2
+        larger = xp.hypot(a, xp.sqrt(4 * product))
+        larger += xp.abs(a)
+        larger /= 2
         product = product / xp.maximum(larger, float(np.finfo(a.dtype).tiny))
         root = xp.where(a > 0, larger, product)
         del larger, product

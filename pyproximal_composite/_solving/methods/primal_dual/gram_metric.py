@@ -47,7 +47,7 @@ class GramMetric(SpectralMetric):
         self._dims = spectra.basis.dims
         self._order = order or list(range(len(self._dims)))
         self._basis = spectra.basis.transposed(self._order)
-        self._hessian: Values = 0.0
+        self._hessian: Values = np.zeros((1,) * len(self._dims))
         self._error = 0.0
         for k in squares:
             spectrum = spectra.blocks[k]
@@ -144,7 +144,8 @@ class GramMetric(SpectralMetric):
         noise = self._error / np.max(self._hessian) * np.sqrt(np.mean(moduli**2))
         is_seen = (self._hessian > self._error) | (moduli > _ZERO * noise)
         coefficients *= is_seen
-        self._hessian = self._hessian if is_seen.all() else self._hessian * is_seen
+        repeated = tuple(k for k, length in enumerate(np.shape(self._hessian)) if length == 1)
+        self._hessian = self._hessian * is_seen.any(axis=repeated, keepdims=True)
         is_complex = coefficients.dtype.kind == "c"
         self._real = np.finfo(dtype).dtype
         self._gradient = coefficients.astype(

@@ -24,6 +24,9 @@ from .steps import Pace, State, Steps
 _VISIBLE = 1e4
 #: A residual that has grown this much suggests that the norm of an operator is too low.
 _GROWTH = 3
+#: Of a kernel's dual with more entries, only every so many are kept to measure its move.
+_LARGE_DUAL = 2**19
+_STRIDE = 7
 
 
 class _Moves(NamedTuple):
@@ -45,7 +48,7 @@ class MoveCheck:
         self._steps = steps
         self._metric = metric
         #: The state at the last check, and the points of the dual steps.
-        self._mark = steps.state()
+        self._mark = self._sampled(steps.state())
         self._points: dict[int, Array] = {}
         self._checks = 0
         self._dual_size = 0.0
@@ -58,15 +61,12 @@ class MoveCheck:
         return len(self._steps.groups) + (self._mark.s is not None)
 
     def check(self, pace: Pace) -> Check:
-        problem = self._problem
-        state = self._steps.state()
-        moves = self._moves_to(state)
-        each = zip(problem.blocks, state.duals, strict=True)
-        self._dual_size = sum(block.map.norm * block.map.range.norm(v) for block, v in each)
+        moves = self._moves()
+        state = self._mark
         measured, too_short = self._measure(state.x, state.s, pace)
         self._last_residual = measured.scaled_residual
         self._correct_norms(measured.watched.norm)
-        found = self._with_errors(measured, state.duals, moves, pace)
+        found = self._with_errors(measured, moves, pace)
         return found._replace(dual_error=0.0, primal_error=1.0) if too_short else found
 
     def look(self, pace: Pace) -> Check:
@@ -74,19 +74,31 @@ class MoveCheck:
         measured = self._measure(self._steps.point(), self._steps.dual_of_g(), pace)[0]
         return Check(measured, [], [], 0.0, 0.0)
 
-    def _moves_to(self, state: State) -> _Moves:
+    def _sampled(self, state: State) -> State:
+        """Thin out the duals whose moves only balance the steps, and would fill the memory."""
+        duals = state.duals
+        for k, block in enumerate(self._problem.blocks):
+            is_inner = k not in self._steps.dual_steps and block.function.finite
+            if is_inner and duals[k].size > _LARGE_DUAL:
+                duals[k] = duals[k][::_STRIDE] * math.sqrt(_STRIDE)
+        return state
+
+    def _moves(self) -> _Moves:
+        """Return the moves since the last check, and mark the present state."""
         problem = self._problem
         outer = self._steps.dual_steps
-        mark, self._mark = self._mark, state
+        mark = self._mark
+        state = self._mark = self._sampled(self._steps.state())
         growth = []
         of_blocks = []
+        self._dual_size = 0.0
         for k, (block, v) in enumerate(zip(problem.blocks, state.duals, strict=True)):
+            linear = block.map
             change = subtract(v, mark.duals[k], out=mark.duals[k])
-            length = outer[k].length(change) if k in outer else block.map.range.norm(change)
-            of_blocks.append(block.map.norm * length)
+            length = outer[k].length(change) if k in outer else linear.range.norm(change)
+            of_blocks.append(linear.norm * length)
             growth.append(change[:0].copy() if block.function.finite else change)
-        mark.duals.clear()
-        del change
+            self._dual_size += linear.norm * linear.range.norm(v)
         move = state.x - mark.x
         primal = problem.space.norm(move)
         of_shares = []
@@ -157,9 +169,7 @@ class MoveCheck:
                 step.back_off()
         self._least_residual = min(self._least_residual, residual)
 
-    def _with_errors(
-        self, measured: Measurement, duals: list[Array], moves: _Moves, pace: Pace
-    ) -> Check:
+    def _with_errors(self, measured: Measurement, moves: _Moves, pace: Pace) -> Check:
         """Take the moves as the errors, and as the residuals."""
         fitted = tuning.FITTED
         blocks = self._problem.blocks
@@ -180,7 +190,7 @@ class MoveCheck:
         dual_error = (tau * dual) ** 2
         if self._has_lagging_dual():
             dual_error = max(dual_error, primal**2 / fitted.lagging_growth ** (1 / fitted.gain))
-        return Check(measured, duals, growth, dual_error, primal**2, tuple(of_shares))
+        return Check(measured, [], growth, dual_error, primal**2, tuple(of_shares))
 
     def _has_lagging_dual(self) -> bool:
         """Say whether a residual exceeds the move of its point since the last check.
