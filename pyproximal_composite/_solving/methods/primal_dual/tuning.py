@@ -58,10 +58,10 @@ class Tuning:
 
     # The filter on the dual of a fit. Suite: projections.
     #: It is used if the plain step is at most this part of the filtered one, in the mean.
-    most_load: float = 0.33
+    most_load: float = 0.3
     #: In mid-run it gains less, and costs more inner iterations. So that limit is this part of the
     #: first. Suite: noise-balls.
-    late_share: float = 0.5
+    late_share: float = 0.55
     #: It is not measured unless it would be used with this load, nor for fewer rows.
     best_load: float = 0.1
     fewest_rows: int = 1000
