@@ -126,13 +126,15 @@ def test_a_force_that_nothing_opposes_must_vanish():
     assert stop(error, force=force) is None
 
 
-def test_an_accepted_estimate_grows_with_the_later_moves():
+@pytest.mark.parametrize(("move", "stands"), [(1e-5, True), (9e-4, False)])
+def test_an_accepted_estimate_grows_with_later_moves_until_x_speeds_up(move, stands):
     tail = new_tail()
     for k in range(4, 101, 4):
         accepted = tail.error(progress_at(np.array([k**-2.0]), k**-3.0), k, TARGET)
+    later = progress_at(np.array([1e-4 + move]), 1e-6)
     assert accepted <= TARGET
-    for k in (101, 130):
-        assert 0.5 < tail.error(progress_at(np.array([0.5 + 1e-4]), 1e-7), k, TARGET) < 0.501
+    assert tail.error(later, 101, TARGET) >= accepted + 0.99 * move
+    assert (tail.error(later, 110, TARGET) is not None) == stands
 
 
 def test_one_earlier_point_is_held():

@@ -24,8 +24,9 @@ class Thresholds:
     ``tests/known_minima.py`` what it prevents.
     """
 
-    #: The residual must be this part of the largest force, or `negligible` beside the scale of x.
-    imbalance: float = 0.1
+    #: The relative error is at least the square of the residual over this part of the largest
+    #: force, unless the residual is `negligible` beside the scale of x.
+    imbalance: float = 0.3
     negligible: float = 1e-9
     #: A point counts once the iterations have grown by this factor since the last.
     spacing: float = 1.05
@@ -56,6 +57,10 @@ class _Mark(NamedTuple):
     speed: float
     middle: float
 
+    @property
+    def reach(self) -> float:
+        return self.speed * self.middle
+
 
 def _least_power(samples: list[tuple[float, float]]) -> float:
     """Return the least power of the iteration with which a value fell, up to the last sample."""
@@ -78,6 +83,8 @@ class Tail:
         self._last: tuple[Array, int] | None = None
         #: The error of that point, by the last estimate that met the target and the moves since.
         self._accepted: float | None = None
+        #: The reach when the target was first met. If ``x`` exceeds it later, it is drifting.
+        self._accepted_reach = 0.0
 
     def error(self, progress: Progress, done: int, target: float) -> float | None:
         """Return an estimate of the error after `done` iterations, or None without evidence."""
@@ -96,8 +103,12 @@ class Tail:
             del marks[0]
         speed, middle = move / (done - since), (since + done) / 2
         marks.append(_Mark(done, measured.watched.norm, measured.primal_step, speed, middle))
+        if marks[-1].reach > self._accepted_reach:
+            self._accepted = None
         error = self._estimate(progress)
         if error is not None and error <= target:
+            if self._accepted is None:
+                self._accepted_reach = marks[-1].reach
             self.test_length = self.test_length or done // 2
             self._accepted = error
         return error if self._accepted is None else self._accepted
@@ -110,16 +121,19 @@ class Tail:
         if marks[0].speed > FITTED.most_fall * now.speed:
             return None
         power = _least_power([(mark.middle, mark.speed) for mark in marks])
+        least = now.residual
         if not now.residual <= FITTED.negligible * progress.scale:
             # Where no force opposes the misfit, nothing holds the directions that barely move.
-            if not now.residual <= FITTED.imbalance * progress.measured.watched.cold:
+            force = FITTED.imbalance * progress.measured.watched.cold
+            if not now.residual < force:
                 return None
+            least = max(least, (now.residual / force) ** 2 * progress.scale)
             of_residual = _least_power([(mark.done, mark.residual) for mark in marks])
             power = min(power, of_residual + FITTED.residual_lag)
         if power <= 1:
             return None
-        path = max(now.speed * now.middle, FITTED.residual_share * now.residual * now.done)
+        path = max(now.reach, FITTED.residual_share * now.residual * now.done)
         path *= 1 / (power - 1) + FITTED.unseen
         # A step that has been shortened slows x down, without bringing it any nearer.
         path *= math.sqrt(max(mark.step for mark in marks) / now.step)
-        return max(path, now.residual) + progress.output_rounding
+        return max(path, least) + progress.output_rounding
