@@ -15,6 +15,7 @@ import pyproximal as pp
 import scipy.sparse as sp
 from known_answers import OwnNorm, function, offset_doubt, operator, pick, signal
 from oracles import gradient, norm, opaque
+from scipy.fft import dct, idct
 from scipy.sparse.linalg import spsolve
 
 from pyproximal_composite import CompositeProx, ConvergenceWarning, LinearMonotone, Quantile
@@ -168,6 +169,42 @@ def picture_minimum(seed, side=48):
     rtol, units = pick(rng, None, 1e-2, 1e-4), np.ones(x.size)
     return Minimum(
         terms, operators, [None, None], rtol, None, x, units, 0.0, scale, False, "picture"
+    )
+
+
+def large_minimum(seed, size=3000):
+    """Return a sparse or bounded fit, by products, that is too large for an exact finish.
+
+    The singular values fall steadily or have a gap, and no single column is weak.
+    """
+    rng = np.random.default_rng(seed)
+    condition = pick(rng, 3, 10, 30, 100)
+    values = np.geomspace(1, 1 / condition, size)
+    if has_gap := rng.random() < 0.5:
+        condition *= 10
+        values = np.geomspace(1, pick(rng, 1, 0.3, 0.1), size)
+        values[: size // 50] = 1 / condition
+    values, signs = rng.permutation(values), rng.choice([-1.0, 1.0], size)
+    A = pylops.FunctionOperator(
+        lambda x: values * dct(signs * x, norm="ortho"),
+        lambda v: signs * idct(values * v, norm="ortho"),
+        size,
+    )
+    kind = pick(rng, "lasso", "positive", "free")
+    is_zero = rng.random(size) < (kind != "free") * pick(rng, 0.3, 0.6, 0.9)
+    x = np.where(is_zero, 0, rng.standard_normal(size))
+    weight = 10 ** rng.uniform(-4, -1) / condition
+    f, force = pp.Box(-1e3, 1e3), 0 * x
+    if kind == "lasso":
+        f, force = pp.L1(weight), weight * np.where(is_zero, rng.uniform(-1, 1, size), np.sign(x))
+    elif kind == "positive":
+        f, x, force = pp.Box(0.0), abs(x), -weight * is_zero * rng.random(size)
+    data = A @ x + dct(signs * force, norm="ortho") / values
+    operators = {"products": [pylops.Identity(size), A]}
+    rtol, label = pick(rng, None, None, 0.1, 1e-2, 1e-5), f"{kind} {condition}" + " gap" * has_gap
+    terms = [f, pp.L2(b=data)]
+    return Minimum(
+        terms, operators, [None, None], rtol, None, x, np.ones(size), 0.0, 1.0, False, label
     )
 
 
