@@ -234,7 +234,7 @@ class Formulation:
         complex_range = summand.function.complex_parameters or is_complex(summand.offset)
         # A minimisation may learn less of an operator than a prox needs.
         place = (summand.name, len(self.blocks), xp.ndarray, dtype, self.spec.has_quadratic)
-        settings = (complex_range, summand.norm, check_adjoint)
+        settings = (complex_range, summand.norm, check_adjoint, not self.spec.has_quadratic)
         make = partial(LinearMap, node, xp, dtype, self.space, summand.name, *settings)
         linear = self._memo.get(place, (node, settings), make)
         function = placed(summand.function, xp)

@@ -25,6 +25,7 @@ from .._model.rewrites.units import are_alike, in_like_units
 from .._model.rewrites.wild_values import Clipping
 from . import costs
 from .effort import SMALL_SIZE
+from .methods.least_squares import LeastSquares
 from .options import Options
 from .result import Result, Status, advice
 from .solver import Setup, Solver
@@ -96,7 +97,8 @@ class Minimizer:
             term = None
         general = self._in_single_precision(summands, options)
         general = general or self._without_quadratic(summands, options, self._in_double_precision())
-        if term and _is_firm(term, general.problem) and not general.setup.tools.spectra:
+        is_direct = general.setup.tools.spectra or isinstance(general.setup.method, LeastSquares)
+        if term and _is_firm(term, general.problem) and not is_direct:
             limit = min(options.cap, self._done + costs.RIDGE_ITERATIONS)
             yield self._as_prox(
                 term, options if options.rtol == 0 else replace(options, niter=limit)

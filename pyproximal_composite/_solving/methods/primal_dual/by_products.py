@@ -9,7 +9,7 @@ from ...._model.problem import Problem
 from ..base import Run
 from . import tuning
 from .dual_steps import DualStep
-from .primal_steps import PrimalStep
+from .primal_steps import PrimalStep, Spectral
 from .steps import LastStep, Pace, SpectralMove, State, Steps
 
 
@@ -35,8 +35,10 @@ class ByProducts(Steps):
         return (zeros + (v if is_complex(zeros) else v.real)).astype(zeros.dtype, copy=False)
 
     def begin(self, x: Array, duals: list[Array] | None) -> None:
+        # A spectral primal step may have spent what a filter would gain.
+        may_filter = not (self._has_data or isinstance(self.primal, Spectral))
         self.dual_steps = {
-            k: DualStep(block, self._first_dual(k, duals))
+            k: DualStep(block, self._first_dual(k, duals), may_filter)
             for k, block in enumerate(self._problem.blocks)
             if k not in self.primal.blocks
         }
@@ -47,7 +49,7 @@ class ByProducts(Steps):
         self.move = 0 * x
         self.move_norm = math.inf
 
-    def run(self, count: int, pace: Pace, run: Run) -> None:
+    def _set_steps(self, pace: Pace) -> None:
         steps = self.dual_steps.values()
         acting = max(sum(bool(step.block.map.norm) for step in steps), 1)
         unit = pace.dual_step_scale / self._problem.largest_tau
@@ -55,9 +57,18 @@ class ByProducts(Steps):
         for step, share in zip(steps, pace.shares or [1 / acting] * len(steps), strict=False):
             mu = unit * share / (step.block.map.norm or 1.0) ** 2
             step.set_step(mu, radial=not self._has_data)
+        # The primal and the dual step share what a filter gains.
+        self.primal.lengthening = max((step.load for step in steps), default=1.0) ** -0.5
+
+    def run(self, count: int, pace: Pace, run: Run) -> None:
+        self._set_steps(pace)
         for index in range(count):
             run.announce()
             self._step(pace, last=index == count - 1)
+
+    def first_gain(self, pace: Pace) -> float:
+        self._set_steps(pace)
+        return 1 / self.primal.lengthening
 
     def _gradient(self, last: bool) -> Array:
         problem = self._problem
@@ -74,7 +85,7 @@ class ByProducts(Steps):
         self.gradient = self._gradient(last)
         x = self.primal.take(self._x, self.gradient, pace, self.move_norm)
         move = x - self._x
-        relaxation = 1 + pace.momentum
+        relaxation = 1 + min([pace.momentum, *(s.most_momentum for s in self.dual_steps.values())])
         if not self._has_data:
             length = space.norm(move)
             if not math.isfinite(length):

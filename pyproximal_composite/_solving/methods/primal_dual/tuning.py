@@ -56,6 +56,28 @@ class Tuning:
     most_radial_gain: float = 30.0
     most_radial_change: float = 0.2
 
+    # The filter on the dual of a fit. Suite: projections.
+    #: It is used if the plain step is at most this part of the filtered one, in the mean.
+    most_load: float = 0.33
+    #: In mid-run it gains less, and costs more inner iterations. So that limit is this part of the
+    #: first. Suite: noise-balls.
+    late_share: float = 0.5
+    #: It is not measured unless it would be used with this load, nor for fewer rows.
+    best_load: float = 0.1
+    fewest_rows: int = 1000
+    #: The filtered step oscillates more, so it is relaxed less.
+    filtered_momentum: float = 0.7
+    #: So many products show the lengths of the rows, and so many pairs show the spectrum.
+    row_probes: int = 4
+    spectrum_probes: int = 2
+    #: Neither counts as less than this part of its largest value.
+    shortest_row: float = 0.35
+    spectrum_floor: float = 0.04
+    #: Smoothing keeps the Fourier coefficients above so many times their median.
+    significance: float = 6.0
+    #: The power at a frequency may exceed its smoothed value by this factor.
+    peak_excess: float = 2.0
+
     # The inner iterations of a kernel's prox. Suite: whole-counts.
     #: Their last move, times their count, is kept near this multiple of the outer move.
     inner_accuracy: float = 1.0
@@ -97,8 +119,8 @@ class Tuning:
     #: Beside a penalty with a known spectrum: the balancer's `gain`, its ratio of the errors, and
     #: the first dual step over the penalty's mean curvature.
     gram_gain: float = 0.125
-    gram_error_ratio: float = 0.5
-    gram_scale: float = 1.5
+    gram_error_ratio: float = 0.3
+    gram_scale: float = 1.0
 
     # Single precision. Suite: gaps.
     #: It serves until the partial bound is this part of ``norm(y - x)``, and while that is more
