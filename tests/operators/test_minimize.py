@@ -108,8 +108,9 @@ def picture():
     + [{"level": 1e4}],
 )
 def test_units_change_neither_the_verdict_nor_the_effort(units, picture):
-    plain = picture_problem().minimize()
-    result = picture_problem(**units).minimize()
+    # The default takes so small a problem on to its rounding, which a level makes coarser.
+    plain = picture_problem(rtol=1e-3).minimize()
+    result = picture_problem(**units, rtol=1e-3).minimize()
     x = (result.x.ravel() - units.get("level", 0)) / units.get("size", 1)
     assert result.converged
     assert norm(x - picture) <= 1e-3 * norm(picture - picture.mean())

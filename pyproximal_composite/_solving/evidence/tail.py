@@ -57,10 +57,6 @@ class _Mark(NamedTuple):
     speed: float
     middle: float
 
-    @property
-    def reach(self) -> float:
-        return self.speed * self.middle
-
 
 def _least_power(samples: list[tuple[float, float]]) -> float:
     """Return the least power of the iteration with which a value fell, up to the last sample."""
@@ -83,8 +79,6 @@ class Tail:
         self._last: tuple[Array, int] | None = None
         #: The error of that point, by the last estimate that met the target and the moves since.
         self._accepted: float | None = None
-        #: The reach when the target was first met. If ``x`` exceeds it later, it is drifting.
-        self._accepted_reach = 0.0
 
     def error(self, progress: Progress, done: int, target: float) -> float | None:
         """Return an estimate of the error after `done` iterations, or None without evidence."""
@@ -97,30 +91,28 @@ class Tail:
         carried = None if self._accepted is None else self._accepted + move
         if done < FITTED.spacing * since:
             return carried
-        self._last, self._accepted = (measured.x, done), carried
+        self._last = measured.x, done
         marks = self._marks
         while len(marks) > FITTED.fewest and FITTED.window * marks[1].done <= done:
             del marks[0]
         speed, middle = move / (done - since), (since + done) / 2
         marks.append(_Mark(done, measured.watched.norm, measured.primal_step, speed, middle))
-        if marks[-1].reach > self._accepted_reach:
-            self._accepted = None
-        error = self._estimate(progress)
+        if len(marks) <= FITTED.fewest:
+            return None
+        power = _least_power([(mark.middle, mark.speed) for mark in marks])
+        # An estimate stands while x slows down further, or the error of a prox may keep it moving.
+        self._accepted = carried if power > 1 or measured.prox_error else None
+        error = self._estimate(progress, power)
         if error is not None and error <= target:
-            if self._accepted is None:
-                self._accepted_reach = marks[-1].reach
             self.test_length = self.test_length or done // 2
             self._accepted = error
         return error if self._accepted is None else self._accepted
 
-    def _estimate(self, progress: Progress) -> float | None:
+    def _estimate(self, progress: Progress, power: float) -> float | None:
         marks = self._marks
         now = marks[-1]
-        if len(marks) <= FITTED.fewest or now.done < self.test_length:
+        if now.done < self.test_length or marks[0].speed > FITTED.most_fall * now.speed:
             return None
-        if marks[0].speed > FITTED.most_fall * now.speed:
-            return None
-        power = _least_power([(mark.middle, mark.speed) for mark in marks])
         least = now.residual
         if not now.residual <= FITTED.negligible * progress.scale:
             # Where no force opposes the misfit, nothing holds the directions that barely move.
@@ -132,7 +124,7 @@ class Tail:
             power = min(power, of_residual + FITTED.residual_lag)
         if power <= 1:
             return None
-        path = max(now.reach, FITTED.residual_share * now.residual * now.done)
+        path = max(now.speed * now.middle, FITTED.residual_share * now.residual * now.done)
         path *= 1 / (power - 1) + FITTED.unseen
         # A step that has been shortened slows x down, without bringing it any nearer.
         path *= math.sqrt(max(mark.step for mark in marks) / now.step)
