@@ -24,8 +24,9 @@ class Thresholds:
     ``tests/known_minima.py`` what it prevents.
     """
 
-    #: The residual must be this part of the largest force, or `negligible` beside the scale of x.
-    imbalance: float = 0.1
+    #: The relative error is at least the square of the residual over this part of the largest
+    #: force, unless the residual is `negligible` beside the scale of x.
+    imbalance: float = 0.3
     negligible: float = 1e-9
     #: A point counts once the iterations have grown by this factor since the last.
     spacing: float = 1.05
@@ -90,30 +91,35 @@ class Tail:
         carried = None if self._accepted is None else self._accepted + move
         if done < FITTED.spacing * since:
             return carried
-        self._last, self._accepted = (measured.x, done), carried
+        self._last = measured.x, done
         marks = self._marks
         while len(marks) > FITTED.fewest and FITTED.window * marks[1].done <= done:
             del marks[0]
         speed, middle = move / (done - since), (since + done) / 2
         marks.append(_Mark(done, measured.watched.norm, measured.primal_step, speed, middle))
-        error = self._estimate(progress)
+        if len(marks) <= FITTED.fewest:
+            return None
+        power = _least_power([(mark.middle, mark.speed) for mark in marks])
+        # An estimate stands while x slows down further, or the error of a prox may keep it moving.
+        self._accepted = carried if power > 1 or measured.prox_error else None
+        error = self._estimate(progress, power)
         if error is not None and error <= target:
             self.test_length = self.test_length or done // 2
             self._accepted = error
         return error if self._accepted is None else self._accepted
 
-    def _estimate(self, progress: Progress) -> float | None:
+    def _estimate(self, progress: Progress, power: float) -> float | None:
         marks = self._marks
         now = marks[-1]
-        if len(marks) <= FITTED.fewest or now.done < self.test_length:
+        if now.done < self.test_length or marks[0].speed > FITTED.most_fall * now.speed:
             return None
-        if marks[0].speed > FITTED.most_fall * now.speed:
-            return None
-        power = _least_power([(mark.middle, mark.speed) for mark in marks])
+        least = now.residual
         if not now.residual <= FITTED.negligible * progress.scale:
             # Where no force opposes the misfit, nothing holds the directions that barely move.
-            if not now.residual <= FITTED.imbalance * progress.measured.watched.cold:
+            force = FITTED.imbalance * progress.measured.watched.cold
+            if not now.residual < force:
                 return None
+            least = max(least, (now.residual / force) ** 2 * progress.scale)
             of_residual = _least_power([(mark.done, mark.residual) for mark in marks])
             power = min(power, of_residual + FITTED.residual_lag)
         if power <= 1:
@@ -122,4 +128,4 @@ class Tail:
         path *= 1 / (power - 1) + FITTED.unseen
         # A step that has been shortened slows x down, without bringing it any nearer.
         path *= math.sqrt(max(mark.step for mark in marks) / now.step)
-        return max(path, now.residual) + progress.output_rounding
+        return max(path, least) + progress.output_rounding
