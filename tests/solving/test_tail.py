@@ -129,12 +129,12 @@ def test_a_force_that_nothing_opposes_must_vanish():
 @pytest.mark.parametrize("prox_error", [None, lambda: 1e-5])
 def test_an_accepted_estimate_outlasts_a_steady_speed_only_under_an_inexact_prox(prox_error):
     tail = new_tail()
-    for k in range(4, 101, 4):
+    for k in range(10, 101, 10):
         accepted = tail.error(progress_at(np.array([k**-2.0]), k**-3.0), k, TARGET)
-    later = progress_at(np.array([1.2e-4]), 1e-6)
+    later = progress_at(np.array([1.3e-4]), 1e-6)
     later = later._replace(measured=later.measured._replace(prox_error=prox_error))
     assert accepted <= TARGET
-    assert tail.error(later, 101, TARGET) == pytest.approx(accepted + 2e-5)
+    assert tail.error(later, 101, TARGET) == pytest.approx(accepted + 3e-5)
     assert (tail.error(later, 110, TARGET) is None) == (prox_error is None)
 
 
