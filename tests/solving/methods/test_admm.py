@@ -47,7 +47,7 @@ def test_the_preconditioner_is_exact_for_differences(name, rng, monkeypatch, unc
     C = pylops.Gradient((8, 6)) if name == "centred" else OPERATORS[name]
     CompositeProx(pp.L21(2), C, method="admm", niter=1).solve(rng.random(C.shape[1]), 1.0)
     right = rng.standard_normal(C.shape[1])
-    x = solve(seen[0], right.copy(), np.ones(1), 50.0, 1)
+    x = solve(seen[0], right.copy(), np.ones(1), 50.0)
     pull = C.rmatvec(C.matvec(x))
     assert_allclose((right - x) / norm(right - x), pull / norm(pull), atol=1e-10)
 
@@ -83,7 +83,7 @@ def test_single_precision_and_a_second_call():
 def test_a_preconditioner_that_is_too_light_is_corrected(rng, monkeypatch):
     solve = preconditioner.FFTPreconditioner.solve
     monkeypatch.setattr(
-        preconditioner.FFTPreconditioner, "solve", lambda s, p, m, r, w: solve(s, p, m, r / 4, w)
+        preconditioner.FFTPreconditioner, "solve", lambda s, p, m, r: solve(s, p, m, r / 4)
     )
     y = rng.standard_normal(DIMS)
     x = CompositeProx(pp.L21(2, 50.0), gradient(DIMS), method="admm", niter=2000).prox(y, 1.0)
