@@ -85,6 +85,8 @@ NORM_PRODUCTS = 48
 #: derivative, only so few channels are. Suite: whole-linear.
 MOST_FACTOR_COLUMNS = 256
 MOST_CHANNELS = 16
+#: So many spectral steps cost about as much as a solve with a kernel's prox. Suite: whole-spectral.
+SPECTRAL_TURN = 800
 
 #: A derivative has Newton steps find the active set on a grid of up to so many. Suite: gradients.
 LARGEST_EXACT_GRID = 4096

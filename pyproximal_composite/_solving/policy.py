@@ -19,7 +19,7 @@ from .methods.km import KrasnoselskiiMann
 from .methods.least_squares import LeastSquares
 from .methods.linear import Linear
 from .methods.newton import LiftedNewton, Newton
-from .methods.primal_dual import Admm, PrimalDual
+from .methods.primal_dual import Admm, PrimalDual, SpectralPrimalDual
 from .methods.semismooth import Semismooth
 from .options import MinimizingOptions, Options
 from .stage import Stage
@@ -252,7 +252,15 @@ def stages(
     method: Iterative, forced: bool, tools: Toolbox, problem: Problem, last: type | None
 ) -> Iterator[Stage]:
     alone = [Stage(method, may_estimate=method.may_estimate)]
+    spectral = None if tools.form.spec.has_quadratic else tools.get(SpectralPrimalDual)
     for stage in alone if forced else plan(method, tools, problem, last):
+        if spectral and type(stage.method) is PrimalDual and not spectral.kernel:
+            stage = stage._replace(method=spectral)
+        elif spectral and type(stage.method) is PrimalDual:
+            # Its steps are far cheaper than those with a kernel's prox, but it ends slowly.
+            budget = min(stage.budget or costs.SPECTRAL_TURN, costs.SPECTRAL_TURN)
+            yield stage._replace(method=spectral, budget=budget)
+            spectral = None
         yield stage
         if type(stage.method) is Newton and (lifted := tools.get(LiftedNewton)):
             yield Stage(lifted, may_estimate=False)

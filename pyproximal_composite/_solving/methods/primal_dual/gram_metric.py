@@ -11,7 +11,6 @@ from functools import reduce
 import numpy as np
 
 from ...._backends.arrays import Array, DType, Values, complex_dtype, inner
-from ...._model.formulation import Block
 from ...._model.problem import Problem
 from ...spectra import Spectra, square_weight
 from . import tuning
@@ -20,12 +19,6 @@ from .steps import Pace, Steps
 
 #: A figure within so many times its error counts as zero.
 _ZERO = 8
-
-
-def squares_in(spectra: Spectra, blocks: list[Block]) -> list[int]:
-    """Return the blocks that can join the primal step."""
-    pairs = enumerate(zip(blocks, spectra.blocks, strict=True))
-    return [k for k, (block, own) in pairs if square_weight(block) and own and own.is_exact]
 
 
 class GramMetric(SpectralMetric):

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable
 from contextlib import ExitStack
-from functools import cached_property
 
 from ...._backends.compilation import has_numba
 from ...._model.problem import Problem
@@ -18,7 +17,6 @@ from ..base import Iterative, Run, Toolbox, require
 from .auxiliary import AuxiliaryCheck
 from .by_engine import DiagonalByEngine, SpectralByEngine
 from .by_products import ByProducts
-from .gram_metric import GramMetric, squares_in
 from .inner_prox import KernelProx
 from .metrics import Metric, TapsMetric
 from .preconditioner import FFTPreconditioner
@@ -28,19 +26,19 @@ from .settling import AuxiliaryRun, SettlingRun
 from .steps import Steps
 
 
-def _examine(problem: Problem, local: Local | None) -> None:
+def examine(problem: Problem, local: Local | None) -> None:
     if local:
         local.set_norm_from_taps()
     for block in problem.blocks:
         block.examine()
 
 
-def _inner_terms(tools: Toolbox) -> tuple[Local | None, list[int]]:
+def inner_terms(tools: Toolbox) -> tuple[Local | None, list[int]]:
     """Return the terms whose prox a kernel can take together with ``g``, and their blocks."""
     return tools.local_priors if has_numba() else (None, [])
 
 
-def _kernel_shares(local: Local) -> list[float]:
+def kernel_shares(local: Local) -> list[float]:
     """Return the ``tau * mu`` that a kernel gives to each term."""
     terms = local.found.terms
     return [1 / (len(terms) * (term.squared_norm or 1.0)) for term in terms]
@@ -79,52 +77,10 @@ class PrimalDual(Iterative):
         complete = problem.missing is not None and not problem.missing[: self.form.model.size].any()
         return self._auxiliary if complete else None
 
-    @cached_property
-    def _squares(self) -> list[int]:
-        """The blocks that a spectral primal step takes. There are none if it would not pay."""
-        spectra = None if self.form.spec.has_quadratic else self._tools.spectra
-        if spectra is None:
-            return []
-        local, inner = _inner_terms(self._tools)
-        squares = squares_in(spectra, self.form.blocks)
-        if local is None or not local.axes:
-            # Without any further term, no step would be left to balance.
-            return squares if self.form.g or len(squares) < len(self.form.blocks) else []
-        # A kernel's prox beats a spectral step that does not know all of the local terms.
-        squares = [k for k in squares if k not in inner]
-        are_known = all((own := spectra.blocks[k]) and own.is_bound for k in inner)
-        are_all = len(squares) + len(inner) == len(self.form.blocks)
-        return squares if are_known and are_all and spectra.planar_order(local) else []
-
-    def _spectral_run(self, problem: Problem, options: Options, start: Iterate) -> Run:
-        spectra = self._tools.spectra
-        assert spectra is not None
-        local, inner = _inner_terms(self._tools)
-        _examine(problem, self._tools.local_priors[0])
-        if local is None or not local.axes:
-            others = [k for k in range(len(problem.blocks)) if k not in self._squares]
-            groups = [{k: 1 / (problem.blocks[k].map.norm or 1.0) ** 2} for k in others]
-            metric = GramMetric(problem, spectra, self._squares, groups)
-            steps = ByProducts(problem, Spectral(problem, metric))
-            return _run(problem, options, start, metric, lambda _: steps)
-        group = dict(zip(inner, _kernel_shares(local), strict=True))
-        metric = GramMetric(problem, spectra, self._squares, [group], spectra.planar_order(local))
-
-        def make_steps(loans: ExitStack) -> Steps:
-            engine = loans.enter_context(local.engine(metric.scheme))
-            return SpectralByEngine(problem, engine, local, inner, metric)
-
-        return _run(problem, options, start, metric, make_steps)
-
     def remarks(self) -> list[str]:
         if self.form.spec.has_quadratic:
             return []
-        if self._squares:
-            return [
-                f"A basis diagonalises {len(self._squares)} of the terms, so they join a spectral "
-                "primal step. No iteration takes a product with their operators."
-            ]
-        inner = len(_inner_terms(self._tools)[1])
+        inner = len(inner_terms(self._tools)[1])
         return [
             f"Each iteration takes one pair of products with {len(self.form.blocks) - inner} of "
             f"the operators. A compiled loop takes the prox of the other {inner}."
@@ -138,11 +94,9 @@ class PrimalDual(Iterative):
         return costs.KERNEL_STEP if self._local and has_numba() else 1.0
 
     def start(self, problem: Problem, options: Options, start: Iterate) -> Run:
-        if self._squares:
-            return self._spectral_run(problem, options, start)
         has_quadratic = self.form.spec.has_quadratic
-        local, inner = (self._local, []) if has_quadratic else _inner_terms(self._tools)
-        _examine(problem, local)
+        local, inner = (self._local, []) if has_quadratic else inner_terms(self._tools)
+        examine(problem, local)
         metric = Metric(problem)
 
         def make_steps(loans: ExitStack) -> Steps:
@@ -187,11 +141,11 @@ class Admm(Iterative):
         """Return ``tau * mu`` for each block, by the norms that the steps will use."""
         if not has_numba():
             return [problem.largest_tau * mu for mu in balanced_steps(problem)]
-        return _kernel_shares(self._local)
+        return kernel_shares(self._local)
 
     def start(self, problem: Problem, options: Options, start: Iterate) -> Run:
         local = self._local
-        _examine(problem, local)
+        examine(problem, local)
         if self._preconditioner is None:
             self._preconditioner = FFTPreconditioner(local, self._shares(problem))
         metric = TapsMetric(problem, local.grid, self._preconditioner)
