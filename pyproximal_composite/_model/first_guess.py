@@ -24,6 +24,8 @@ from .problem import Problem, checked
 _ENDLESS = {True: 1e100, False: 1e14}
 #: A smaller relative change of a value may be rounding.
 _NOTICEABLE = 1e-6
+#: A product within so many roundings of zero counts as zero.
+_ROUNDINGS = 100
 
 
 class _Term(NamedTuple):
@@ -82,6 +84,14 @@ def _limits_of(term: _Term, downhill: Array) -> Array | None:
     return data if term.space.norm(data) else None
 
 
+def _is_seen(term: _Term, image: Array, x: Array, data: Array) -> bool:
+    """Say whether the `image` of `x` is more than the rounding of a product."""
+    if (linear := term.linear) is None:
+        return True
+    gain = linear.norm or linear.domain.norm(term.adjoint(data)) / term.space.norm(data)
+    return term.space.norm(image) > _ROUNDINGS * linear.precision * gain * linear.domain.norm(x)
+
+
 def _fit(term: _Term, data: Array, constant: Array) -> Array:
     """Fit the data by a constant, and then by one step of steepest descent."""
 
@@ -89,7 +99,7 @@ def _fit(term: _Term, data: Array, constant: Array) -> Array:
         return term.space.dot(image, wanted) / (term.space.dot(image, image) or 1.0)
 
     image = term.forward(constant)
-    level = share(image, data)
+    level = share(image, data) if _is_seen(term, image, constant, data) else 0.0
     rest = data - level * image
     direction = term.adjoint(rest)
     return level * constant + share(term.forward(direction), rest) * direction

@@ -164,7 +164,7 @@ def test_single_precision_gives_way_to_double(rng, scale):
     A = filtering(gains, LARGE, (0, 1))
     data = (scale * (A @ target)).astype(np.float32)
     P = SumCompositeProx(pp.Box(lower=-scale), pp.L2(b=data), A)
-    result = P.minimize(rtol=1e-6)
+    result = P.minimize(rtol=1e-6, niter=1000)
     exact = filtering(1 / gains, LARGE, (0, 1)) @ data.astype(float)
     assert result.converged
     assert result.x.dtype == np.float32
