@@ -407,7 +407,8 @@ def test_an_inner_error_does_not_keep_the_iteration_going(seed):
     A = pylops.Restriction(48**2, sampled, dtype=complex) @ FFT2D(clean.shape)
     misfit = pp.L2(b=A @ clean.ravel())
     tv = TotalVariation(clean.shape, 3e-3, rtol=1e-3)
-    x = SumCompositeProx(tv, misfit, A, niter=1500).minimize().x.ravel()
+    # This keeps the spectral step away, which has no inner iterations.
+    x = SumCompositeProx(tv, misfit, A, niter=1500, check_adjoint=False).minimize().x.ravel()
     assert norm(tv.prox(x - A.rmatvec(A.matvec(x) - misfit.b), 1.0) - x) < 1e-5 * norm(x)
 
 
