@@ -408,7 +408,8 @@ def test_an_inner_error_does_not_keep_the_iteration_going(seed):
     misfit = pp.L2(b=A @ clean.ravel())
     tv = TotalVariation(clean.shape, 3e-3, rtol=1e-3)
     # This keeps the spectral step away, which has no inner iterations.
-    x = SumCompositeProx(tv, misfit, A, niter=1500, check_adjoint=False).minimize().x.ravel()
+    P = SumCompositeProx(tv, misfit, A, niter=1500, check_adjoint=False)
+    x = P.minimize(rtol=1e-5).x.ravel()
     assert norm(tv.prox(x - A.rmatvec(A.matvec(x) - misfit.b), 1.0) - x) < 1e-5 * norm(x)
 
 
