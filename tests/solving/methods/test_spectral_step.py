@@ -190,3 +190,26 @@ def test_a_direction_that_no_term_sees_stays_put(rng):
     assert result.converged
     assert norm(result.x - result.x.mean() - (x - x.mean())) <= 1e-3 * norm(x - x.mean())
     assert abs(result.x.mean()) < 1
+
+
+@pytest.mark.slow
+def test_a_faint_prior_alone_holds_the_lowest_frequencies(rng):
+    x = np.kron(rng.random((2, 2)), np.ones((92, 90)))
+    gains = np.ones(LARGE)
+    gains[[0, 0, 1, -1], [1, -1, 0, 0]] = 0
+    A = filtering(gains, LARGE, (0, 1), np.float32)
+    P = SumCompositeProx(TotalVariation(LARGE, 1e-5), pp.L2(b=A @ x.astype("f").ravel()), A)
+    result = P.minimize(niter=5000)
+    assert result.converged
+    assert error(result, x) <= 1e-3
+
+
+@pytest.mark.parametrize("rtol", [1e-3, 1e-9])
+def test_a_constant_answer_is_found(rtol):
+    A = filtering(blur_gains(LARGE), LARGE, (0, 1))
+    data = np.full(A.shape[0], 0.1)
+    result = SumCompositeProx(TotalVariation(LARGE), pp.L2(b=data), A).minimize(
+        rtol=rtol, niter=900
+    )
+    assert result.status in ("converged", "rounding_floor")
+    np.testing.assert_allclose(result.x, 0.1, rtol=1e-12 if rtol < 1e-6 else 1e-4)

@@ -19,6 +19,8 @@ from .steps import Pace, Steps
 
 #: A figure within so many times its error counts as zero.
 _ZERO = 8
+#: The spectrum of a stencil is zero below this part of its largest value.
+_FLAT = 1e-14
 
 
 class GramMetric(SpectralMetric):
@@ -56,6 +58,7 @@ class GramMetric(SpectralMetric):
             self._symbols.append(sum(bounds.values()))
             finite = (k for k in group if problem.blocks[k].function.finite and spectra.blocks[k])
             self._penalties.append(sum(bounds[k] for k in finite))
+        #: The factors of the blocks whose bound varies with the frequency.
         self._factors = {
             k: f for group in groups for k, f in group.items() if self._is_shaped(spectra, k)
         }
@@ -163,7 +166,9 @@ class GramMetric(SpectralMetric):
     def _inverse_of(self, pace: Pace) -> Array:
         """Return the inverse of the metric. It is 0 for a direction on which no term depends."""
         metric = self._with_steps(self._symbols, pace) + (pace.g_step if self._problem.g else 0.0)
-        return np.asarray(1 / np.where(metric > _ZERO * self._error, metric, np.inf))
+        least = _ZERO * self._error
+        is_held = (metric > least) | (metric - self._hessian > _FLAT * pace.primal_metric_scale)
+        return np.asarray(is_held / np.maximum(metric, least))
 
     def solve_vector(self, gradient: Array, pace: Pace) -> Array:
         if self._pace is None or pace._replace(momentum=0) != self._pace:

@@ -73,6 +73,7 @@ class PrimalDualRun(Run):
             self._balancer.dual_step_scale *= steps.first_gain(self._balancer.pace())
         self._done = 0
         self._setbacks = 0
+        self._wants_digits = False
         #: When the iteration last began afresh. Its checks are spaced from there.
         self._began = 0
         self._next_check = self._spacing * (1 + (self._check_cost > self._spacing))
@@ -97,6 +98,8 @@ class PrimalDualRun(Run):
         return self._balancer.pace()
 
     def advance(self, count: int) -> int:
+        if self._wants_digits:
+            self._steps.refine()
         pace = self._pace()
         plain = 0 if self._resumed else min(max(tuning.FITTED.plain_steps - self._done, 0), count)
         with np.errstate(over="ignore", invalid="ignore"):
@@ -238,7 +241,8 @@ class PrimalDualRun(Run):
         is_coarse = tolerance < fitted.tolerance_roundings * rounding
         is_coarse |= progress.measured.watched.norm < fitted.move_roundings * rounding
         if is_misread or is_coarse or self._done > fitted.single_iterations:
-            self._steps.refine()
+            # The driver has yet to judge this point, by the steps as they are now.
+            self._wants_digits = True
             return not problem.can_be_widened
         return True
 
