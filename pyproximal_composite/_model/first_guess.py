@@ -24,7 +24,7 @@ from .problem import Problem, checked
 _ENDLESS = {True: 1e100, False: 1e14}
 #: A smaller relative change of a value may be rounding.
 _NOTICEABLE = 1e-6
-#: A product within so many roundings of zero counts as zero.
+#: A product or a spread within so many roundings of zero counts as zero.
 _ROUNDINGS = 100
 
 
@@ -108,14 +108,15 @@ def _fit(term: _Term, data: Array, constant: Array) -> Array:
 def _step(terms: list[_Term], near: Problem) -> float:
     """Return the squared spread of the guess, over a typical change in the value of a term."""
     y = near.y
-    spread = near.spread(y) or near.y_norm
+    varies = near.spread(y) > _ROUNDINGS * epsilon(y.dtype) * near.y_norm
+    spread = near.spread(y) if varies else near.y_norm
     own = near.known(y)
     flat = near.known(0 * y + near.space.total(own) / near.space.sum(near.form.model.size))
     changes = []
     for term in terms:
         f = term.function
         if f.exact and f.convex and not f.indicator:
-            points = (term.argument(x) for x in (y, flat if near.spread(y) else 0 * y))
+            points = (term.argument(x) for x in (y, flat if varies else 0 * y))
             with np.errstate(all="ignore"):
                 first, second = (term.space.sum(f.value(f.nearest(c))) for c in points)
             change = abs(first - second)

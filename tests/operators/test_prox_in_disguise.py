@@ -8,7 +8,7 @@ import pyproximal as pp
 import pytest
 import scipy.sparse as sp
 from numpy.testing import assert_allclose
-from oracles import cvx_prox, dense, difference, norm, photograph, slow_but
+from oracles import cvx_prox, dense, difference, needs_numba, norm, photograph, slow_but
 from written_out import tv
 
 from pyproximal_composite import CompositeProx, SumCompositeProx, TotalVariation
@@ -45,6 +45,7 @@ def test_it_has_a_bound_that_holds(name, without_kernels):
         assert_allclose(result.dual, terms[0].grad(argument), atol=1e-12)
 
 
+@needs_numba
 @pytest.mark.parametrize("weight", slow_but([0.1, 30.0], 0))
 def test_it_takes_the_method_of_the_prox_and_the_tolerance_of_a_minimiser(weight):
     y = photograph(64) + 100

@@ -3,7 +3,7 @@
 import numpy as np
 import pyproximal as pp
 import pytest
-from oracles import norm, photograph
+from oracles import needs_numba, norm, photograph
 from pylops.signalprocessing import Convolve1D, Convolve2D
 
 from pyproximal_composite import CompositeProx
@@ -17,6 +17,7 @@ OPERATORS = {
 }
 
 
+@needs_numba
 @pytest.mark.parametrize("name", OPERATORS)
 def test_it_has_the_answer_and_the_bound_of_the_same_filter_in_double(name, uncompiled):
     single, double = (OPERATORS[name](h) for h in (TAPS.copy(), TAPS.astype(float)))

@@ -7,7 +7,7 @@ import pylops
 import pyproximal as pp
 import pytest
 import scipy.sparse as sp
-from oracles import gradient, norm, slow_but
+from oracles import gradient, needs_numba, norm, slow_but
 
 from pyproximal_composite import SumCompositeProx, TotalVariation
 from pyproximal_composite._solving.methods.primal_dual import dual_filter, tuning
@@ -105,6 +105,7 @@ def test_it_finds_a_constructed_minimiser(form, filtered, rng):
     assert error(result, x) < 1e-3
 
 
+@needs_numba
 def test_it_saves_products_and_is_measured_once(monkeypatch, rng):
     matrix = projections()
     misfit = pp.L2(b=matrix @ picture() + 0.003 * rng.standard_normal(ROWS))

@@ -204,12 +204,13 @@ def test_a_faint_prior_alone_holds_the_lowest_frequencies(rng):
     assert error(result, x) <= 1e-3
 
 
-@pytest.mark.parametrize("rtol", [1e-3, 1e-9])
+@pytest.mark.parametrize("rtol", [1e-3, 1e-6])
 def test_a_constant_answer_is_found(rtol):
     A = filtering(blur_gains(LARGE), LARGE, (0, 1))
     data = np.full(A.shape[0], 0.1)
     result = SumCompositeProx(TotalVariation(LARGE), pp.L2(b=data), A).minimize(
-        rtol=rtol, niter=900
+        rtol=rtol, niter=200
     )
-    assert result.status in ("converged", "rounding_floor")
-    np.testing.assert_allclose(result.x, 0.1, rtol=1e-12 if rtol < 1e-6 else 1e-4)
+    assert result.converged
+    # The manual lets this part of its norm stand in for the spread of a constant.
+    assert norm(result.x - 0.1) <= rtol * 1e-4 * norm(data)

@@ -10,8 +10,9 @@ from functools import reduce
 
 import numpy as np
 
-from ...._backends.arrays import Array, DType, Values, complex_dtype, inner
+from ...._backends.arrays import Array, DType, Values, complex_dtype, epsilon, inner
 from ...._model.problem import Problem
+from ...evidence.progress import ROUNDING
 from ...spectra import Spectra, square_weight
 from . import tuning
 from .metrics import SpectralMetric
@@ -50,6 +51,7 @@ class GramMetric(SpectralMetric):
             weight = problem.largest_tau * (square_weight(problem.blocks[k]) or 0.0)
             self._hessian = self._hessian + weight * self._ordered(spectrum.eigenvalues)
             self._error += weight * spectrum.error
+        self.curvature = float(np.max(self._hessian))
         #: For each group: a bound on its ``C'C``, and the part that stands for a penalty's.
         self._symbols: list[Values] = []
         self._penalties: list[Values] = []
@@ -86,7 +88,7 @@ class GramMetric(SpectralMetric):
 
     def natural_scale(self, duals: list[Array]) -> float:
         # With a lighter metric, the error of the eigenvalues would move x.
-        return math.sqrt(self._error * np.max(self._hessian))
+        return math.sqrt(self._error * self.curvature)
 
     def first_scale(self, duals: list[Array]) -> float:
         problem = self._problem
@@ -96,7 +98,8 @@ class GramMetric(SpectralMetric):
             argument = block.argument(problem.y)
             value += block.function.value(block.function.nearest(argument))
             squares += factor * inner(argument, argument)
-        if 0 < value < math.inf and squares:
+        rounding = ROUNDING * epsilon(problem.y.dtype) * problem.y_norm
+        if 0 < value < math.inf and squares > (_ZERO * rounding) ** 2:
             scale = tuning.FITTED.gram_scale * problem.largest_tau * value / squares
         else:
             # This suits a quadratic with such eigenvalues best, or all but its extremes.
@@ -137,7 +140,7 @@ class GramMetric(SpectralMetric):
         coefficients = self._coefficients(gradient)
         # Rounding must not drive a direction that the squares do not see.
         moduli = abs(coefficients)
-        noise = self._error / np.max(self._hessian) * np.sqrt(np.mean(moduli**2))
+        noise = self._error / self.curvature * np.sqrt(np.mean(moduli**2))
         is_seen = (self._hessian > self._error) | (moduli > _ZERO * noise)
         coefficients *= is_seen
         repeated = tuple(k for k, length in enumerate(np.shape(self._hessian)) if length == 1)
@@ -148,7 +151,7 @@ class GramMetric(SpectralMetric):
             complex_dtype(self._real) if is_complex else self._real
         )
         self._change = np.zeros_like(self._gradient)
-        self._curvature = self._for_reals(self._hessian)
+        self._real_hessian = self._for_reals(self._hessian)
         self._pace = self._last_duals = None
         self.misreading = 0.0
         return gradient
@@ -178,7 +181,7 @@ class GramMetric(SpectralMetric):
         change += self._gradient
         reals = change.view(self._real)
         reals *= self._inverse
-        np.multiply(reals, self._curvature, out=self._change.view(self._real))
+        np.multiply(reals, self._real_hessian, out=self._change.view(self._real))
         return self._basis.inverse(change)
 
     def relax(self, relaxation: float) -> None:

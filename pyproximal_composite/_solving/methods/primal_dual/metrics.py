@@ -27,6 +27,8 @@ class Metric:
     error_ratio = 1.0
     #: The blocks that it takes whole, so that they need no dual step.
     squares: Sequence[int] = ()
+    #: ``tau`` times the largest eigenvalue of their Hessian.
+    curvature = 0.0
     #: The error of ``x`` that their true products have last shown, beside their eigenvalues.
     misreading = 0.0
 

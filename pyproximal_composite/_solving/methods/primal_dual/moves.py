@@ -143,8 +143,8 @@ class MoveCheck:
         term_size = problem.y_norm + size + math.sqrt(space.sum(constants**2)) + pull
         precision = max(epsilon(problem.y.dtype), *(b.map.precision for b in problem.blocks))
         too_short = 0 < max(last.force, pull) < _VISIBLE * min(precision, EPS) * term_size
-        # A metric that takes the squares sets a longest step, and judges what that can hide.
-        too_short &= pace.dual_step_scale > self._metric.natural_scale([])
+        # A force that so long a step cannot show is within the rounding of the squares.
+        too_short &= pace.dual_step_scale > self._metric.curvature
         self._first_move = self._first_move or last.move
         measured = Measurement(
             x,
