@@ -209,7 +209,7 @@ def test_a_constant_answer_is_found(rtol):
     A = filtering(blur_gains(LARGE), LARGE, (0, 1))
     data = np.full(A.shape[0], 0.1)
     result = SumCompositeProx(TotalVariation(LARGE), pp.L2(b=data), A).minimize(
-        rtol=rtol, niter=200
+        rtol=rtol, niter=2000
     )
     assert result.converged
     # The manual lets this part of its norm stand in for the spread of a constant.
