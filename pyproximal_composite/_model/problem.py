@@ -143,7 +143,8 @@ class Problem:
         vanishing = self.y_norm < _SMALLEST_NORM and self.space.any(self.known(self.y).any())
         rounding = _SMALLEST_NORM if vanishing else 0.0
         if self.output_precision > EPS:
-            rounding += self.output_precision / 2 * (self.y_norm + displacement)
+            origin = self.y_norm if self.form.spec.has_quadratic else 0.0
+            rounding += self.output_precision / 2 * (origin + displacement)
         return rounding
 
     @property

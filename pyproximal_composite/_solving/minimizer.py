@@ -123,8 +123,9 @@ class Minimizer:
         try:
             with np.errstate(all="ignore"):
                 attempt = self._without_quadratic(summands, options, layout)
-        except ValueError:
-            # It may be an overflow. Any other cause is met again in double precision.
+        except Exception:
+            # It may be an overflow, or an operator that takes only doubles. Any other cause is
+            # met again in double precision.
             return None
         setup, problem, _, remarks = attempt
         sizes = problem.y_norm, problem.largest_tau, *(b.map.norm or 1.0 for b in problem.blocks)
@@ -185,7 +186,9 @@ class Minimizer:
         first = self._x if self._x is None or units is None else self._x / units
         first = None if problem.form.spec.has_quadratic else first
         self._solver.forget_input()
-        result = self._solver.solve(setup, problem, layout, first, keep, self._done)
+        # In single precision, a huge bound rightly becomes infinite.
+        with np.errstate(over="ignore" if problem.can_be_widened else None):
+            result = self._solver.solve(setup, problem, layout, first, keep, self._done)
         self._done = result.niter
         self._last = result
         return result

@@ -5,16 +5,23 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._backends.arrays import Shape, Values
+from .._backends.arrays import Array, Shape, Values, complex_dtype
 from .._model.formulation import Block, Formulation
 from .._model.functions.parts import PenaltyKind
 from .._model.linear.basis import Basis
+from .._model.linear.map import LinearMap
 from .._model.linear.nodes import Slice, Stored, is_identity
 from .._model.linear.taps import strides_of
 from .._stencil.locality import Local
 from .._stencil.recognition import LocalTerm
 from .._stencil.symbols import correlations, is_weighted_convolution
 from . import costs
+from .evidence.progress import ROUNDING
+
+#: The spectrum of a stencil is zero below this part of its largest value.
+FLAT = 1e-14
+#: A figure within so many times its error counts as zero.
+ZERO = 8
 
 
 def square_weight(block: Block) -> float | None:
@@ -103,6 +110,13 @@ def _of_taps(term: LocalTerm, local: Local, basis: Basis) -> Spectrum | None:
     return Spectrum(largest, is_exact, is_bound)
 
 
+def _loses(linear: LinearMap, x: Array) -> bool:
+    """Say whether the product with `x` is all rounding."""
+    assert linear.gram is not None
+    rounding = linear.precision * linear.norm + linear.gram.error / linear.norm
+    return linear.range.norm(linear.forward(x)) <= ROUNDING * rounding * linear.domain.norm(x)
+
+
 def _varies(values: Values, axis: int) -> bool:
     return isinstance(values, np.ndarray) and values.shape[axis] > 1
 
@@ -132,6 +146,30 @@ class Spectra(NamedTuple):
         idle = [k for k in basis.periodic if not any(_varies(values, k) for values in known)]
         smaller = basis.without(idle)
         return cls(smaller, [own and _in_smaller_basis(own, smaller) for own in found])
+
+    def resolves(self, blocks: list[Block], margin: float) -> bool:
+        """Say whether the eigenvalues of the squares are known wherever no penalty holds ``x``.
+
+        Each must be `margin` times its error, or else belong to a direction that is truly lost.
+        """
+        hessian: Values = 0.0
+        error = 0.0
+        is_weak = np.ones(self.basis.shape, bool)
+        for block, own in zip(blocks, self.blocks, strict=True):
+            if own and (weight := square_weight(block)):
+                hessian = hessian + weight * own.eigenvalues
+                error += weight * own.error
+            elif own and block.function.finite and np.size(own.eigenvalues) > 1:
+                is_weak &= own.eigenvalues <= FLAT * np.max(own.eigenvalues)
+        is_weak &= hessian <= margin * error
+        if not is_weak.any():
+            return True
+        # A product with C alone has twice the digits that the eigenvalues of C'C have.
+        dtype = blocks[0].map.dtype
+        x = self.basis.inverse(
+            is_weak.astype(complex_dtype(dtype) if self.basis.periodic else dtype)
+        )
+        return all(_loses(block.map, x) for block in blocks if block.map.gram)
 
     def planar_order(self, local: Local) -> list[int] | None:
         """Return the order in which the planes of the grid hold the axes, if they do."""

@@ -214,3 +214,43 @@ def test_a_constant_answer_is_found(rtol):
     assert result.converged
     # The manual lets this part of its norm stand in for the spread of a constant.
     assert norm(result.x - 0.1) <= rtol * 1e-4 * norm(data)
+
+
+@pytest.mark.parametrize("start", [None, np.zeros(LARGE, "f")])
+@pytest.mark.parametrize("gain", slow_but([1e-2, 1e-3, 1e-4], 1))
+def test_a_weak_direction_is_solved_in_double_precision(rng, gain, start):
+    x = np.kron(rng.random((2, 2)), np.ones((92, 90))) + 3
+    prior, force = variation(rng, x, (0, 1), None, 1e-3, None)
+    gains = blur_gains(LARGE)
+    gains[0, 0] = gain
+    A = filtering(gains, LARGE, (0, 1))
+    data = A @ x.ravel() + filtering(1 / gains, LARGE, (0, 1)) @ force.ravel()
+    result = SumCompositeProx(prior, pp.L2(b=data.astype("f")), A).minimize(start, niter=300)
+    assert result.converged
+    assert error(result, x) <= 1e-3
+
+
+@pytest.mark.parametrize("level", [0.0, 2000.0])
+def test_single_data_under_an_operator_for_doubles(rng, level):
+    prior, A, data, x = deblurring(rng, LARGE)
+
+    def strict(x):
+        if x.dtype != np.float64:
+            raise TypeError("only doubles")
+        return A @ x
+
+    only_double = pylops.FunctionOperator(strict, strict, *A.shape)
+    misfit = pp.L2(b=(data + level).astype("f"))
+    result = SumCompositeProx(prior, misfit, only_double).minimize(niter=2000)
+    assert result.converged
+    exact = SumCompositeProx(prior, pp.L2(b=misfit.b.astype(float)), A).minimize(rtol=1e-5).x
+    assert error(result, exact) <= 1e-3
+    assert error(result, x + level) <= 3e-3
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("error")
+def test_a_bound_beyond_single_precision_is_no_bound(rng):
+    prior, A, data, x = deblurring(rng, LARGE, np.float32)
+    prior.upper = 1e40
+    assert error(SumCompositeProx(prior, pp.L2(b=data), A).minimize(), x) <= 1e-3

@@ -13,15 +13,10 @@ import numpy as np
 from ...._backends.arrays import Array, DType, Values, complex_dtype, epsilon, inner
 from ...._model.problem import Problem
 from ...evidence.progress import ROUNDING
-from ...spectra import Spectra, square_weight
+from ...spectra import FLAT, ZERO, Spectra, square_weight
 from . import tuning
 from .metrics import SpectralMetric
 from .steps import Pace, Steps
-
-#: A figure within so many times its error counts as zero.
-_ZERO = 8
-#: The spectrum of a stencil is zero below this part of its largest value.
-_FLAT = 1e-14
 
 
 class GramMetric(SpectralMetric):
@@ -60,6 +55,9 @@ class GramMetric(SpectralMetric):
             self._symbols.append(sum(bounds.values()))
             finite = (k for k in group if problem.blocks[k].function.finite and spectra.blocks[k])
             self._penalties.append(sum(bounds[k] for k in finite))
+        is_weak = self._hessian < tuning.FITTED.weakest_single * self.curvature
+        is_weak = is_weak & (self._hessian > ZERO * self._error)
+        self.needs_double = bool(np.any(is_weak & (sum(self._symbols) <= FLAT)))
         #: The factors of the blocks whose bound varies with the frequency.
         self._factors = {
             k: f for group in groups for k, f in group.items() if self._is_shaped(spectra, k)
@@ -99,11 +97,11 @@ class GramMetric(SpectralMetric):
             value += block.function.value(block.function.nearest(argument))
             squares += factor * inner(argument, argument)
         rounding = ROUNDING * epsilon(problem.y.dtype) * problem.y_norm
-        if 0 < value < math.inf and squares > (_ZERO * rounding) ** 2:
+        if 0 < value < math.inf and squares > (ZERO * rounding) ** 2:
             scale = tuning.FITTED.gram_scale * problem.largest_tau * value / squares
         else:
             # This suits a quadratic with such eigenvalues best, or all but its extremes.
-            seen = np.extract(self._hessian > _ZERO * self._error, self._hessian)
+            seen = np.extract(self._hessian > ZERO * self._error, self._hessian)
             scale = math.sqrt(np.prod(np.quantile(seen, (0.1, 0.9))))
         return max(len(self.first_shares()) * scale, self.natural_scale(duals))
 
@@ -141,7 +139,7 @@ class GramMetric(SpectralMetric):
         # Rounding must not drive a direction that the squares do not see.
         moduli = abs(coefficients)
         noise = self._error / self.curvature * np.sqrt(np.mean(moduli**2))
-        is_seen = (self._hessian > self._error) | (moduli > _ZERO * noise)
+        is_seen = (self._hessian > self._error) | (moduli > ZERO * noise)
         coefficients *= is_seen
         repeated = tuple(k for k, length in enumerate(np.shape(self._hessian)) if length == 1)
         self._hessian = self._hessian * is_seen.any(axis=repeated, keepdims=True)
@@ -167,10 +165,10 @@ class GramMetric(SpectralMetric):
         return self._hessian + sum(pace.primal_metric_scale * share * own for share, own in pairs)
 
     def _inverse_of(self, pace: Pace) -> Array:
-        """Return the inverse of the metric. It is 0 for a direction on which no term depends."""
+        """Return the inverse of the metric. It is 0 for a direction that all terms lose."""
         metric = self._with_steps(self._symbols, pace) + (pace.g_step if self._problem.g else 0.0)
-        least = _ZERO * self._error
-        is_held = (metric > least) | (metric - self._hessian > _FLAT * pace.primal_metric_scale)
+        least = ZERO * self._error
+        is_held = (metric > least) | (metric - self._hessian > FLAT * pace.primal_metric_scale)
         return np.asarray(is_held / np.maximum(metric, least))
 
     def solve_vector(self, gradient: Array, pace: Pace) -> Array:

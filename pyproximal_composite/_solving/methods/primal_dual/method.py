@@ -14,6 +14,7 @@ from ...iterate import Iterate
 from ...options import Options
 from ...step import balanced_steps
 from ..base import Iterative, Run, Toolbox, require
+from . import tuning
 from .auxiliary import AuxiliaryCheck
 from .by_engine import DiagonalByEngine, SpectralByEngine
 from .by_products import ByProducts
@@ -87,7 +88,10 @@ class PrimalDual(Iterative):
         ]
 
     def takes_single(self, problem: Problem, options: Options) -> bool:
-        return not self.form.spec.has_quadratic or self._only_auxiliary(problem) is not None
+        if self.form.spec.has_quadratic:
+            return self._only_auxiliary(problem) is not None
+        spectra = self._tools.spectra
+        return not spectra or spectra.resolves(problem.blocks, tuning.FITTED.single_margin)
 
     @property
     def iteration_cost(self) -> float:

@@ -29,6 +29,8 @@ class Metric:
     squares: Sequence[int] = ()
     #: ``tau`` times the largest eigenvalue of their Hessian.
     curvature = 0.0
+    #: Whether it would magnify the rounding of single precision too much.
+    needs_double = False
     #: The error of ``x`` that their true products have last shown, beside their eigenvalues.
     misreading = 0.0
 

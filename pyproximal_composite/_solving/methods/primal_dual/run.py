@@ -58,7 +58,7 @@ class PrimalDualRun(Run):
         if known is None:
             known = Balance(metric.scheme, metric.first_scale(start.duals))
         steps.begin(x.astype(problem.y.dtype, copy=False), start.duals)
-        if not options.allows_single:
+        if metric.needs_double or not options.allows_single:
             steps.refine()
         self._moves: MoveCheck | None = None
         #: The least iterations between two checks, and about how many a check costs.

@@ -5,7 +5,7 @@ from contextlib import ExitStack
 from ...._model.problem import Problem
 from ...iterate import Iterate
 from ...options import Options
-from ...spectra import square_weight
+from ...spectra import ZERO, square_weight
 from ..base import Run, Toolbox, require
 from .by_engine import SpectralByEngine
 from .by_products import ByProducts
@@ -42,6 +42,9 @@ class SpectralPrimalDual(PrimalDual):
             self._squares = [k for k in self._squares if k not in inner]
         self._others = [k for k in range(len(blocks)) if k not in self._squares]
         require(self._others or tools.form.g, "a further term")
+        if self.kernel or not tools.form.g:
+            # Beside g alone, the weakest eigenvalues of a blur would always rule it out.
+            require(spectra.resolves(blocks, ZERO), "eigenvalues that rounding does not hide")
         if self.kernel:
             # A kernel's prox beats a spectral step that does not know all of the other terms.
             are_known = all((own := spectra.blocks[k]) and own.is_bound for k in inner)

@@ -135,6 +135,11 @@ class Tuning:
     #: Suite: whole-spectral.
     tolerance_roundings: float = 300.0
     move_roundings: float = 4.0
+    #: An eigenvalue that alone holds its direction must be so many times its error, and this part
+    #: of the largest.
+    #: Test: test_a_weak_direction_is_solved_in_double_precision.
+    single_margin: float = 1000.0
+    weakest_single: float = 1e-4
 
     # Holding ``x`` while a repaired dual settles. Suites: gaps and colour-tgv.
     #: It is held once the partial bound is this part of the aim, with steps so many times shorter.
