@@ -34,7 +34,8 @@ class NegativeLog(Function):
         larger = xp.hypot(a, xp.sqrt(4 * product))
         larger += xp.abs(a)
         larger /= 2
-        product = product / xp.maximum(larger, float(np.finfo(a.dtype).tiny))
+        larger = xp.maximum(larger, float(np.finfo(a.dtype).tiny))
+        product = product / larger
         root = xp.where(a > 0, larger, product)
         del larger, product
         return xp.where(self.lower == 0, root, a).astype(a.dtype, copy=False)

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 from scipy import fft
 
-from ..._backends.arrays import Array, Shape, is_complex
+from ..._backends.arrays import Array, Shape, inner, is_complex
 
 
 def _times(matrix: Array, values: Array, axis: int) -> Array:
@@ -82,7 +82,9 @@ class Basis:
 
     def norm(self, coefficients: Array) -> float:
         """Return the norm of the vector with these coefficients."""
-        return math.sqrt(np.sum(self.counts * abs(coefficients) ** 2))
+        moduli = abs(coefficients)
+        moduli *= np.sqrt(self.counts, dtype=moduli.dtype)
+        return math.sqrt(inner(moduli.ravel(), moduli.ravel()))
 
     def without(self, axes: list[int]) -> "Basis":
         """Return the basis that leaves these periodic axes as they are."""

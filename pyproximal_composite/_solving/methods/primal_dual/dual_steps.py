@@ -125,7 +125,7 @@ class DualStep:
     def take(self, x: Array, relaxation: float, last: bool) -> None:
         block = self.block
         # The last run's go first, to keep the peak memory down.
-        self.output = self.residual = self.u
+        self.output = self.z = self.residual = self.u
         c = self.products.forward(x)
         c = c if block.offset is None else c + block.offset
         a = self.u + c

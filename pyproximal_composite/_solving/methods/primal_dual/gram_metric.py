@@ -5,7 +5,6 @@ takes one pair of transforms, and no product with their operators.
 """
 
 import math
-from collections.abc import Sequence
 from functools import reduce
 
 import numpy as np
@@ -105,11 +104,13 @@ class GramMetric(SpectralMetric):
             scale = math.sqrt(np.prod(np.quantile(seen, (0.1, 0.9))))
         return max(len(self.first_shares()) * scale, self.natural_scale(duals))
 
-    def length_for(self, blocks: Sequence[int], move: Array) -> float | None:
-        if not all(k in self._factors for k in blocks):
+    def length_for(self, group: int, move: Array) -> float | None:
+        symbol = self._symbols[group]
+        if np.size(symbol) == 1:
             return None
-        images = {k: self._problem.blocks[k].map.node.forward(move) for k in blocks}
-        return math.sqrt(sum(self._factors[k] * inner(c, c) for k, c in images.items()))
+        coefficients = self._coefficients(move)
+        coefficients *= np.sqrt(symbol, dtype=self._real)
+        return self._basis.norm(coefficients)
 
     def first_shares(self) -> tuple[float, ...]:
         count = len(self._symbols) + (self._problem.g is not None)

@@ -50,8 +50,8 @@ class Metric:
         """Return the dual step of a start that brings none."""
         return max(self.natural_scale(duals), tuning.FITTED.first_scale)
 
-    def length_for(self, blocks: Sequence[int], move: Array) -> float | None:
-        """Return the norm of `move` in the part of the metric for these blocks, or None."""
+    def length_for(self, group: int, move: Array) -> float | None:
+        """Return the norm of `move` in the part of the metric for this group of blocks, or None."""
         return None
 
     def first_shares(self) -> tuple[float, ...]:

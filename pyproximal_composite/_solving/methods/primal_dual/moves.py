@@ -102,9 +102,9 @@ class MoveCheck:
         move = state.x - mark.x
         primal = problem.space.norm(move)
         of_shares = []
-        for group in self._steps.groups:
+        for index, group in enumerate(self._steps.groups):
             # A dual is compared with the move of x in the metric that its own step adds.
-            seen = self._metric.length_for(group, move) or primal or 1.0
+            seen = self._metric.length_for(index, move) or primal or 1.0
             of_shares.append(sum(of_blocks[k] for k in group) * (primal or 1.0) / seen)
         if state.s is not None and mark.s is not None:
             of_shares.append(problem.space.norm(state.s - mark.s) / problem.largest_tau)
