@@ -140,6 +140,10 @@ NEWTON_STEP = Timing(200e3, 14, 120, 1 / 30)
 #: A whole solve by Newton steps on cones, and the longest that is begun. Suite: whole-small.
 CONE_SOLVE = Timing(2e6, 1500, 20e3, 5)
 LONGEST_CONE_SOLVE = 30e9
+#: Each further function that is applied on its own adds this. Without Clarabel's guess, the solve
+#: takes so many times as long. Case: the traffic tutorial.
+CONE_ATOM = 3e6
+UNGUESSED_CONE_SOLVE = 20
 #: An entry of a dense matrix costs this part of a sparse one's. Case: few_rows.
 DENSE_ENTRY = 0.2
 #: An operator with no dense part counts as so many entries for each of its rows: if it is

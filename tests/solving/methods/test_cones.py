@@ -11,7 +11,13 @@ from numpy.testing import assert_allclose
 from oracles import l21, minimise, norm, opaque
 from scipy.optimize import linprog
 
-from pyproximal_composite import CompositeProx, ConvergenceWarning, Poisson, SumCompositeProx
+from pyproximal_composite import (
+    CompositeProx,
+    ConvergenceWarning,
+    MonotoneOperator,
+    Poisson,
+    SumCompositeProx,
+)
 from pyproximal_composite._solving.methods.cones import method, run
 
 HAS_CLARABEL = importlib.util.find_spec("clarabel") is not None
@@ -147,3 +153,10 @@ def test_it_can_be_asked_for_and_a_prox_does_not_take_it(rng):
     assert P.minimize().method == "newton"
     with pytest.raises(ValueError, match="method='newton' does not apply"):
         P.prox(np.ones(4), 1.0)
+
+
+def test_many_functions_beside_an_own_operator_are_left_to_cheap_steps(rng):
+    trips = pp.VStack([pp.Simplex(3 + k % 3, 1.0 + k) for k in range(300)], nn=[3, 4, 5] * 100)
+    C = sp.random_array((40, 1200), density=0.1, format="csr", random_state=rng)
+    P = SumCompositeProx(trips, MonotoneOperator(lambda a, tau: a / (1 + tau)), C)
+    assert P.explain().startswith("The method is primal_dual.")

@@ -79,7 +79,10 @@ class ConeNewton(Iterative):
         shapes += [(form.untilted_g, form.unknowns)] if form.untilted_g else []
         atoms = [atom for f, size in shapes for atom in atoms_of(f, size)]
         flops += sum((width * atom.size) ** 3 for atom in atoms if not has_formula(atom.core))
-        return costs.CONE_SOLVE.of(entries, width * form.size, flops)
+        time = costs.CONE_SOLVE.of(entries, width * form.size, flops)
+        time += costs.CONE_ATOM * (len(atoms) - 1)
+        # A prox of the user's has no conic form, so Clarabel cannot guess the answer.
+        return time * (costs.UNGUESSED_CONE_SOLVE if form.has_opaque_prox else 1)
 
     def is_affordable(self, problem: Problem) -> bool:
         return self._time <= costs.LONGEST_CONE_SOLVE
