@@ -1,6 +1,7 @@
 """Proximal operators of ``f(Cx + b)`` and ``g(x) + f(Cx + b)`` for PyProximal."""
 
 from ._lure import LureSystem
+from ._operators import expressions as _expressions  # noqa: F401 (it defines + and *)
 from ._operators.composite import CompositeProx
 from ._operators.linear_monotone import LinearMonotone
 from ._operators.misfits import Poisson, Quantile

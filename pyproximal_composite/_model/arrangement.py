@@ -42,6 +42,8 @@ class Summand(NamedTuple):
     members: "tuple[Summand, ...]" = ()
     #: The factors by which its rows were scaled. They take its dual back to the user's.
     gain: Array | None = None
+    #: Whether its term has no ``C``.
+    may_be_g: bool = False
 
     @property
     def rows(self) -> int:
@@ -90,7 +92,8 @@ def _of_term(piece: Piece, term: Term, index: int, xp: Namespace) -> Summand:
     if is_identity(piece.operator):
         auxiliary = piece.after(term.operator).auxiliary
         norm = None if auxiliary else term.norm
-        return Summand(piece.function, term.operator, name, term.offset, auxiliary, norm, index)
+        own = Summand(piece.function, term.operator, name, term.offset, auxiliary, norm, index)
+        return own._replace(may_be_g=term.lacks_operator)
     whole = piece.after(_simplified(term.operator), placed(term.offset, xp), xp)
     assert whole.operator is not None
     own = Summand(whole.function, whole.operator, f"{name} or inside f", None, whole.auxiliary)
@@ -183,7 +186,7 @@ def choose_g(
     def fits(summand: Summand) -> bool:
         f = summand.function
         wanted = _is_constraint(f) or (takes_penalty and f.separable)
-        allowed = summand.term is None or (promote and wanted)
+        allowed = summand.term is None or (promote and (wanted or summand.may_be_g))
         takes_step = uniform_tau or f.separable or (projects and f.indicator and f.exact)
         return allowed and summand.is_on_x and takes_step
 

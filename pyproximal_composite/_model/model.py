@@ -87,6 +87,8 @@ class Term:
     norm: float | None = None
     #: What follows ``f`` or ``C`` in messages, such as ``[1]``.
     suffix: str = ""
+    #: Whether the user gave no ``C``, so that it may serve as ``g`` just as well.
+    lacks_operator: bool = False
 
 
 @dataclass(frozen=True, eq=False)

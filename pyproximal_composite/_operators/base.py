@@ -1,7 +1,6 @@
 """What the public operators share: PyProximal's interface, on top of a source and a solver."""
 
 import math
-import warnings
 from collections.abc import Callable
 from dataclasses import fields, replace
 from functools import partial
@@ -10,7 +9,6 @@ from typing import Any, TypeVar
 
 import numpy as np
 import pylops
-from pyproximal import ProxOperator
 
 from .._backends.arrays import Array, Values
 from .._backends.layout import Callback, Layout, UserArray
@@ -23,9 +21,10 @@ from .._model.problem import Problem
 from .._reading import Arguments, Source, source_of
 from .._reading.accepted import Numbers
 from .._reading.functions.reader import Site, reads_unconfirmed
-from .._reading.inputs import as_array, number, unmasked
+from .._reading.inputs import as_array, unmasked
 from .._reading.operators import is_distributed
 from .._reading.terms import read_model
+from .._reading.warning import warn_user
 from .._solving.derivative import for_derivative
 from .._solving.explanation import explain
 from .._solving.minimizer import Minimizer
@@ -37,7 +36,7 @@ from .bridges import Pullback, bridged_prox, bridged_proxdual, needs_bridge
 from .derivative import Derivative, Jacobian, numbered, pull_back
 from .display import call_text
 from .embedding import Embedding, Masked, embedded
-from .weight import Trials, choose_tau
+from .weight import ChoosesWeights, Trials
 
 T = TypeVar("T")
 
@@ -52,7 +51,7 @@ def refuse_missing(step: Values, layout: Layout) -> None:
         raise ValueError("proxdual needs a finite tau and no missing data; only prox fills gaps")
 
 
-class Composite(ProxOperator):  # type: ignore[misc]
+class Composite(ChoosesWeights):
     """Everything but the signature of the constructor.
 
     The arguments and options are plain attributes, which a user or a subclass may set in any way.
@@ -67,7 +66,7 @@ class Composite(ProxOperator):  # type: ignore[misc]
 
     def __init__(self, arguments: Arguments, options: Options) -> None:
         source = source_of(arguments, options)
-        source.is_smooth()
+        self._check(source)
         options = source.options = replace(source.checked_options(), alpha=options.alpha)
         self.__given = (*arguments, *vars(options).values())
         for name, value in zip(_NAMES, self.__given, strict=True):
@@ -78,6 +77,10 @@ class Composite(ProxOperator):  # type: ignore[misc]
         self.__masks = Memo()
         super().__init__(None, False)
         self.__hasgrad = None
+
+    def _check(self, source: Source) -> None:
+        """Raise if the arguments are bad, as far as that shows without an input."""
+        source.is_smooth()
 
     def __getstate__(self) -> dict[str, object]:
         source = source_of(self.__source.arguments, self.__source.options)
@@ -335,7 +338,7 @@ class Composite(ProxOperator):  # type: ignore[misc]
         derivative = Derivative(solver, opened, self._embedding(model, layout.flat), options)
         derivative.check()
         if not derivative.result.converged and solver.advice:
-            warnings.warn(solver.advice, ConvergenceWarning, stacklevel=2)
+            warn_user(solver.advice, ConvergenceWarning)
         dtype = as_array(unmasked(y)[0], "y").dtype
         return Jacobian(derivative, layout.shape, dtype)
 
@@ -357,48 +360,10 @@ class Composite(ProxOperator):  # type: ignore[misc]
         in_weight = None if self._learnt_weight() is None else self._weight_gradient()
         return result.x, partial(pull_back, derivative, sources, np.shape(tau), in_weight)  # type: ignore[arg-type]
 
-    def choose_tau(self, y: Numbers, noise: float | None = None) -> float:
-        """Return the `tau` for which the prox is nearest to the noise-free data, by estimate.
-
-        The noise is taken to be additive, independent from entry to entry, about Gaussian, and of
-        one variance everywhere. Correlated noise, as after demosaicking or compression, gives too
-        small a `tau`. The search takes about ten solves on a picture, and twenty on a series. It is
-        deterministic, and leaves the operator as it was.
-
-        Parameters
-        ----------
-        y : array
-            The noisy data. Masked entries are missing.
-        noise : float, optional
-            The standard deviation of the noise. For complex data it is that of the whole number.
-            By default it is estimated.
-
-        Returns
-        -------
-        float
-            It multiplies the weights that the operator has.
-
-        Raises
-        ------
-        ValueError
-            If no weight can be told: the function has only constraints, or `y` shows no noise.
-
-        Warns
-        -----
-        ConvergenceWarning
-            If the best `tau` lies at an end of the search, which is then returned.
-
-        Notes
-        -----
-        It minimises Stein's unbiased estimate of the squared error. For a picture, an unknown
-        variance comes from the principal components of small patches. For other data it comes
-        from the residuals of the fit.
-        """
-        level = None if noise is None else number(noise, "noise")
+    def _trials(self, y: Numbers) -> Trials:
         model, layout, step = self._on_numpy(y, 1.0, advance=False)
         embedding = self._embedding(model, layout.flat)
-        options = self.__source.checked_options()
-        return choose_tau(Trials(model, layout, step, embedding, options), level)
+        return Trials(model, layout, step, embedding, self.__source.checked_options())
 
     def proxdual(self, y: Numbers, tau: Numbers) -> UserArray:
         """Return the prox of the convex conjugate, ``y - tau * prox(y / tau, 1 / tau)``.
@@ -454,14 +419,14 @@ class Composite(ProxOperator):  # type: ignore[misc]
 
     def _point_of(self, result: Result) -> UserArray:
         if not result.converged and (text := self.__solver.advice):
-            warnings.warn(text, ConvergenceWarning, stacklevel=3)
+            warn_user(text, ConvergenceWarning)
         return result.x
 
     def _pieces_of_unknowns(self, site: Site) -> tuple[list[Piece], int]:
         """Read the arguments into the problem that holds this one. Also count the unknowns."""
         site.reader.watch.members(self, *Arguments._fields)
         arguments = Arguments(*_settings(self)[:_SPLIT])
-        if arguments.C is None and arguments.g is not None:
+        if arguments.C is None:
             shape = arguments.natural_shape() or ()
             arguments = arguments.on_itself(
                 shape if math.prod(shape) == site.size else (site.size,)

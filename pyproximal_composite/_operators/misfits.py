@@ -4,7 +4,6 @@ import math
 from abc import abstractmethod
 
 import numpy as np
-from pyproximal import ProxOperator
 
 from .._backends.arrays import Array, Values, is_complex, namespace
 from .._backends.layout import Layout, UserArray
@@ -39,7 +38,7 @@ def _data(site: Site, value: object, name: str) -> tuple[Values, Values]:
     return values, present
 
 
-class _Misfit(ProxOperator, SelfDescribing, Standalone):  # type: ignore[misc]
+class _Misfit(Standalone, SelfDescribing):
     """A separable function of real data. Its first parameter holds them."""
 
     _parameters: tuple[str, ...]
@@ -107,7 +106,7 @@ class _Misfit(ProxOperator, SelfDescribing, Standalone):  # type: ignore[misc]
     def proxdual(self, x: Numbers, tau: Numbers) -> UserArray:
         """Return the prox of the convex conjugate."""
         if needs_bridge(x, tau):
-            return self._composite(x).proxdual(x, tau)
+            return self._called("proxdual", x, tau)
         function, layout = self._opened(x)
         step = self._step(tau, layout)
         flat: Array = layout.flat

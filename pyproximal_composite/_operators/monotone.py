@@ -1,7 +1,5 @@
 """Maximal monotone operators that need not be subdifferentials."""
 
-from pyproximal import ProxOperator
-
 from .._backends.arrays import Array
 from .._model.functions.opaque import Prox, Resolvent
 from .._model.model import Piece
@@ -11,7 +9,7 @@ from .bridges import needs_bridge
 from .standalone import Standalone
 
 
-class MonotoneOperator(ProxOperator, SelfDescribing, Standalone):  # type: ignore[misc]
+class MonotoneOperator(Standalone, SelfDescribing):
     r"""A maximal monotone operator :math:`M`, given by its resolvent.
 
     The resolvent of ``y`` is the ``x`` with :math:`y - x \in \tau M x`.

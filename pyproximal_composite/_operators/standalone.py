@@ -2,36 +2,50 @@
 
 from typing import Any
 
-import numpy as np
 import pylops
 
 from .._backends.layout import UserArray
+from .._reading import Arguments
 from .._reading.accepted import Numbers
-from .._reading.suggestions import natural_shape
+from .._solving.options import Options
 from .._solving.result import Result
-from .composite import CompositeProx
+from .base import Composite
+from .weight import ChoosesWeights
 
 
-class Standalone:
-    """Each method is that of a `CompositeProx` of this object and the identity."""
+class Standalone(ChoosesWeights):
+    """Each method is that of a composite operator whose only term is this object."""
 
-    def _composite(self, like: Any) -> CompositeProx:
-        shape = natural_shape(self) if like is None else tuple(np.shape(like))
-        if shape is None:
-            raise ValueError("nothing gives the size of x, so pass x0")
-        return CompositeProx(self, pylops.Identity(shape or 1))  # type: ignore[arg-type]
+    def _composite(self) -> Composite:
+        return Composite(Arguments(None, self, None), Options())
+
+    def _called(self, method: str, *arguments: Any, **options: Any) -> Any:
+        return getattr(self._composite(), method)(*arguments, **options)
 
     def _bridged_prox(self, y: Numbers, tau: Numbers) -> UserArray:
-        return self._composite(y).prox(y, tau)
+        return self._called("prox", y, tau)
+
+    def reset(self) -> None:
+        """Do nothing, since it keeps no warm start."""
+
+    def solve(self, y: Numbers, tau: Numbers) -> Result:
+        """Compute the prox, and return all that is known. See :meth:`CompositeProx.solve`."""
+        result: Result = self._called("solve", y, tau)
+        return result
+
+    def explain(self, y: Numbers | None = None, tau: Numbers | None = None) -> str:
+        """Say what a solve would do. See :meth:`CompositeProx.explain`."""
+        return str(self._called("explain", y, tau))
 
     def jacobian(self, y: Numbers, tau: Numbers) -> pylops.LinearOperator:
         """Return the derivative of ``prox(y, tau)`` in `y`. See :meth:`CompositeProx.jacobian`."""
-        return self._composite(y).jacobian(y, tau)
+        return self._called("jacobian", y, tau)
 
     def minimize(self, x0: Numbers | None = None, **options: Any) -> Result:
         """Find a minimiser, or a zero. See :meth:`CompositeProx.minimize`."""
-        return self._composite(x0).minimize(x0, **options)
+        result: Result = self._called("minimize", x0, **options)
+        return result
 
     def choose_tau(self, y: Numbers, noise: float | None = None) -> float:
         """Choose the step from the data. See :meth:`CompositeProx.choose_tau`."""
-        return self._composite(y).choose_tau(y, noise)
+        return float(self._called("choose_tau", y, noise))

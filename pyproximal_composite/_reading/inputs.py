@@ -2,6 +2,7 @@
 
 import math
 from contextlib import suppress
+from decimal import Decimal
 from numbers import Integral, Real
 
 import numpy as np
@@ -18,8 +19,9 @@ def number(value: object, name: str, *, zero: bool = False) -> float:
         value = as_array(value, name)
     if getattr(value, "size", None) == 1 and hasattr(value, "item"):
         value = value.item()
-    if isinstance(value, bool) or not isinstance(value, Real):
-        raise TypeError(f"{name} must be a real number, got {type(value).__name__}")
+    if isinstance(value, bool) or not isinstance(value, Real | Decimal):
+        shape = f" of shape {tuple(value.shape)}" if hasattr(value, "shape") else ""
+        raise TypeError(f"{name} must be a real number, got {type(value).__name__}{shape}")
     value = float(value)
     if not math.isfinite(value) or value < 0 or (value == 0 and not zero):
         sign = "non-negative" if zero else "positive"

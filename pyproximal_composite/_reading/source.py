@@ -73,7 +73,7 @@ class Source:
         return model
 
     def _lacks_operator(self) -> bool:
-        return self.arguments.C is None and self.arguments.g is not None
+        return self.arguments.C is None
 
     def _complete(self) -> Arguments:
         if not self._lacks_operator():
@@ -106,7 +106,8 @@ class Source:
         if self._lacks_operator() and not (self._shape or self.arguments.natural_shape()):
             # Any size shows whether the functions are sound, but not every size suits them.
             terms = self.arguments.on_itself((1,)).terms()
-            parts = [("g", self.arguments.g), *((f"f{t.suffix}", t.f) for t in terms)]
+            parts = [(f"f{term.suffix}", term.f) for term in terms]
+            parts += [] if self.arguments.g is None else [("g", self.arguments.g)]
             with suppress(ValueError):
                 pieces = [p for name, f in parts for p in Reader().read(f, _ANY_SIZE, name)]
                 return all(piece.function.smooth for piece in pieces)

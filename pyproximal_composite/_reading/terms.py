@@ -19,6 +19,9 @@ from .limits import MOST_TERMS, check_limit
 from .operators import is_operator
 from .suggestions import natural_shape
 
+#: The name of the identity that stands for a ``C`` which was left out.
+_LEFT_OUT = "left out"
+
 
 class GivenTerm(NamedTuple):
     """One term as the user gave it, and not yet checked."""
@@ -40,7 +43,7 @@ def _one_each(value: object, count: int, name: str) -> list[object]:
 
 @lru_cache(maxsize=8)
 def _identity(shape: Shape) -> pylops.LinearOperator:
-    return pylops.Identity(shape)
+    return pylops.Identity(shape, name=_LEFT_OUT)
 
 
 class Arguments(NamedTuple):
@@ -112,9 +115,9 @@ def read_model(arguments: Arguments, reader: Reader, nodes: list[Node] | None = 
         frame = Frame([shape, *stacked, *shapes], node, stacked) if serial else None
         offset = None if b is None else entries(b, node.shape[0], f"b{suffix}", frame=frame)
         bound = None if norm is None else number(norm, "norm", zero=True)
-        terms.append(
-            Term(reader.read(f, node.shape[0], f"f{suffix}", frame), node, offset, bound, suffix)
-        )
+        pieces = reader.read(f, node.shape[0], f"f{suffix}", frame)
+        lacks_operator = getattr(C, "name", "") == _LEFT_OUT
+        terms.append(Term(pieces, node, offset, bound, suffix, lacks_operator))
         if serial:
             check_groups(terms[-1], dims[len(terms) - 1], shape)
     inner = tuple(shape for shape in reader.inner_dims if math.prod(shape) == columns[0])

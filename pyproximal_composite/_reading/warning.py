@@ -1,4 +1,4 @@
-"""Warning of input that can be read in two ways."""
+"""Warnings that point at the user's own line."""
 
 import sys
 import warnings
@@ -14,6 +14,6 @@ def _users_level() -> int:
     return level
 
 
-def warn_user(message: str) -> None:
+def warn_user(message: str, category: type[Warning] = UserWarning) -> None:
     """Warn at the first line outside the package."""
-    warnings.warn(message, UserWarning, stacklevel=_users_level())
+    warnings.warn(message, category, stacklevel=_users_level())

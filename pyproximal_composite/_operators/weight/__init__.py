@@ -4,7 +4,7 @@
 `search` finds the weight with the least estimated error.
 """
 
-from .search import choose_tau
+from .choosing import ChoosesWeights
 from .trials import Trials
 
-__all__ = ["Trials", "choose_tau"]
+__all__ = ["ChoosesWeights", "Trials"]

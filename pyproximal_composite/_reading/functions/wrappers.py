@@ -4,6 +4,8 @@ We cannot use their values, because they add an indicator's bool as a number, an
 evaluates ``f``. Their proxes would hide the faults of the functions that they wrap.
 """
 
+from numbers import Number
+
 import numpy as np
 import pylops
 import pyproximal as pp
@@ -21,9 +23,10 @@ from .reader import Site, is_single, reads
 
 
 @reads(lambda: 1.5 * pp.L1(0.9))
-def _multiple(f: pp.ProxOperator, site: Site) -> list[Piece]:
+def read_multiple(f: pp.ProxOperator, site: Site) -> list[Piece]:
     pieces = site.read(f.f)
-    factor = site.scalar_weight(f.sigma, "the factor")
+    sigma = float(f.sigma) if isinstance(f.sigma, Number) else f.sigma  # type: ignore[arg-type]
+    factor = site.scalar_weight(sigma, "the factor")
     if factor > 0:
         return [piece.with_function(multiple(piece.function, factor)) for piece in pieces]
     if not all(piece.function.finite for piece in pieces):
@@ -32,7 +35,7 @@ def _multiple(f: pp.ProxOperator, site: Site) -> list[Piece]:
 
 
 @reads(lambda: pp.L1(0.9) + VECTOR)
-def _linear_term(f: pp.ProxOperator, site: Site) -> list[Piece]:
+def read_linear_term(f: pp.ProxOperator, site: Site) -> list[Piece]:
     return tilt(site.read(f.f), site.entries(f.v, "v"), site.size)
 
 

@@ -1,0 +1,234 @@
+"""What ``w * P``, ``P + array`` and ``P + f`` return."""
+
+import math
+from contextlib import suppress
+from dataclasses import fields
+from typing import Any
+
+import numpy as np
+import pylops
+
+from .._backends.arrays import inner
+from .._backends.layout import UserArray
+from .._reading import Arguments, Source
+from .._reading.accepted import Numbers
+from .._reading.functions.reader import reads_unconfirmed
+from .._reading.functions.wrappers import read_linear_term, read_multiple
+from .._reading.inputs import as_array, number
+from .._reading.suggestions import natural_shape
+from .._solving.options import Options
+from .._solving.result import Result
+from .arithmetic import Arithmetic
+from .base import Composite, nestable
+from .display import text_of
+from .standalone import Standalone
+from .sum_composite import SumCompositeProx
+
+_OPTIONS = tuple(option.name for option in fields(Options))
+#: The attributes that an expression shares with its function.
+_SHARED = (*_OPTIONS, "result")
+
+
+class _OfOneFunction(Standalone):
+    """An expression of the function `f`, whose options, warm start and result it shares.
+
+    What `f` cannot do for it, a composite operator of the expression itself does.
+    """
+
+    def __init__(self, f: Any) -> None:
+        self.f = f
+        self._whole: Composite | None = None
+        super().__init__(None, f.hasgrad)
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in _SHARED:
+            raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
+        return getattr(self.f, name)
+
+    def __setattr__(self, name: str, value: object) -> None:
+        if name in _SHARED:
+            setattr(self.f, name, value)
+        else:
+            super().__setattr__(name, value)
+
+    def __getstate__(self) -> dict[str, object]:
+        return vars(self) | {"_whole": None}
+
+    def _composite(self) -> Composite:
+        self._whole = whole = self._whole or super()._composite()
+        for name in _OPTIONS:
+            setattr(whole, name, getattr(self.f, name, getattr(Options, name)))
+        return whole
+
+    def _called(self, method: str, *arguments: Any, **options: Any) -> Any:
+        whole = self._composite()
+        before = whole.result
+        try:
+            return getattr(whole, method)(*arguments, **options)
+        finally:
+            if whole.result is not before and hasattr(self.f, "result"):
+                self.result = whole.result
+
+    def reset(self) -> None:
+        """Forget the warm start and the last result."""
+        self._whole = None
+        self.f.reset()
+
+
+class Multiple(_OfOneFunction):
+    """``sigma * f``. Its prox is that of `f` with a longer step, and so is its dual."""
+
+    def __init__(self, f: Any, sigma: Any) -> None:
+        self.sigma = sigma
+        self._weight()
+        super().__init__(f)
+
+    def __repr__(self) -> str:
+        function = f"({self.f!r})" if isinstance(self.f, WithLinearTerm) else text_of(self.f)
+        return f"{text_of(self.sigma)} * {function}"
+
+    def _weight(self) -> float:
+        return number(self.sigma, "the weight of a multiple", zero=True)
+
+    def _step(self, tau: Numbers) -> Any:
+        """Return the step that `f` takes in place of `tau`, or None if there is none."""
+        weight = self._weight()
+        if not weight:
+            return None
+        return weight * (as_array(tau, "tau") if isinstance(tau, list | tuple) else tau)  # type: ignore[operator]
+
+    def __call__(self, x: Numbers) -> Any:
+        value = self.f(x)
+        return value if isinstance(value, bool) else self._weight() * value
+
+    def prox(self, y: Numbers, tau: Numbers) -> UserArray:
+        step = self._step(tau)
+        return self._called("prox", y, tau) if step is None else self.f.prox(y, step)
+
+    def proxdual(self, y: Any, tau: Any) -> UserArray:
+        weight = self._weight()
+        if not weight or isinstance(y, list | tuple) or isinstance(tau, list | tuple):
+            return self._called("proxdual", y, tau)
+        return weight * self.f.proxdual(y * (1 / weight), tau / weight)
+
+    def grad(self, x: Numbers) -> UserArray:
+        return self._weight() * self.f.grad(x)
+
+    def solve(self, y: Numbers, tau: Numbers) -> Result:
+        step = self._step(tau)
+        return super().solve(y, tau) if step is None else self.f.solve(y, step)
+
+    def explain(self, y: Numbers | None = None, tau: Numbers | None = None) -> str:
+        if not self._weight():
+            return super().explain(y, tau)
+        return str(self.f.explain(y, None if tau is None else self._step(tau)))
+
+    def jacobian(self, y: Numbers, tau: Numbers) -> pylops.LinearOperator:
+        step = self._step(tau)
+        return super().jacobian(y, tau) if step is None else self.f.jacobian(y, step)
+
+    def minimize(self, x0: Numbers | None = None, **options: Any) -> Result:
+        if not self._weight():
+            return super().minimize(x0, **options)
+        return self.f.minimize(x0, **options)  # type: ignore[no-any-return]
+
+    def choose_tau(self, y: Numbers, noise: float | None = None) -> float:
+        if not (weight := self._weight()):
+            raise ValueError("no tau can be chosen: the weight of the multiple is zero")
+        return float(self.f.choose_tau(y, noise)) / weight
+
+
+class WithLinearTerm(_OfOneFunction):
+    """``f + <v, x>``. Its prox is that of `f` at a shifted point."""
+
+    def __init__(self, f: Any, v: Any) -> None:
+        self.v = as_array(v, "the linear term")
+        shape = natural_shape(f) or ()
+        if self.v.size != math.prod(shape):
+            try:
+                np.broadcast_shapes(self.v.shape, shape)
+            except ValueError:
+                raise ValueError(
+                    f"the linear term has shape {self.v.shape}, but the function takes {shape}"
+                ) from None
+        super().__init__(f)
+
+    def __repr__(self) -> str:
+        return f"{text_of(self.f)} + {text_of(self.v)}"
+
+    def _slope_for(self, x: Any, tau: Any = 1.0) -> Any:
+        """Return `v` in the shape of `x`, if shifting `x` by it is all that the term does."""
+        # At a missing entry the term still pulls, but there is no value to shift.
+        is_complete = isinstance(x, np.ndarray | type(self.v)) and not np.ma.isMaskedArray(x)
+        is_plain = is_complete and isinstance(tau, int | float) and tau < math.inf
+        if not is_plain or x.size != self.v.size or min(x.ndim, self.v.ndim) > 1:
+            return self.v if is_plain and x.shape == self.v.shape else None
+        return self.v.reshape(x.shape)
+
+    def __call__(self, x: Any) -> bool | float:
+        if (v := self._slope_for(x)) is None:
+            return self._composite()(x)
+        value = self.f(x)
+        if value is False:
+            return False
+        return (0.0 if value is True else float(value)) + inner((v + 0 * x).ravel(), x.ravel())
+
+    def prox(self, y: Any, tau: Any) -> UserArray:
+        v = self._slope_for(y, tau)
+        return self._called("prox", y, tau) if v is None else self.f.prox(y - tau * v, tau)
+
+    def proxdual(self, y: Any, tau: Any) -> UserArray:
+        v = self._slope_for(y, tau)
+        return self._called("proxdual", y, tau) if v is None else v + self.f.proxdual(y - v, tau)
+
+    def grad(self, x: Any) -> UserArray:
+        v = self._slope_for(x)
+        return self.f.grad(x) + (self.v if v is None else v)
+
+    def solve(self, y: Any, tau: Any) -> Result:
+        v = self._slope_for(y, tau)
+        return super().solve(y, tau) if v is None else self.f.solve(y - tau * v, tau)
+
+
+@nestable
+class Sum(SumCompositeProx):
+    """A `SumCompositeProx` whose ``g`` is the first of the `functions`, and ``f`` the rest."""
+
+    def __init__(self, functions: list[Any]) -> None:
+        first, *rest = functions
+        super().__init__(first, rest if len(rest) > 1 else rest[0])
+
+    def _check(self, source: Source) -> None:
+        g, f, *_ = source.arguments
+        if isinstance(f, list):
+            # The others were checked as the sum grew, which would otherwise take quadratic time.
+            sized = next((term for term in (g, *f) if natural_shape(term)), g)
+            source = Source(Arguments(sized, f[-1], None), source.options)
+        try:
+            source.is_smooth()
+        except ValueError as error:
+            sizes = _sizes(source.arguments)
+            if len(set(sizes)) < 2:
+                raise
+            raise ValueError(
+                f"functions of unlike sizes cannot be added: one takes {sizes[0]} entries, and "
+                f"the other {sizes[1]} ({error})"
+            ) from None
+
+    def _summands(self) -> list[object]:
+        if self.C is not None or self.b is not None:
+            return [self]
+        return [self.g, *(self.f if isinstance(self.f, list) else [self.f])]
+
+
+def _sizes(arguments: Arguments) -> list[int]:
+    with suppress(Exception):
+        return [math.prod(shape) for f in arguments[:2] if (shape := natural_shape(f))]
+    return []
+
+
+reads_unconfirmed(Multiple)(read_multiple)
+reads_unconfirmed(WithLinearTerm)(read_linear_term)
+Arithmetic._multiple = Multiple
+Arithmetic._with_linear_term = WithLinearTerm
+Arithmetic._sum = Sum
