@@ -1,9 +1,43 @@
 """Telling the arrays of PyTorch and JAX that carry derivatives, without importing either."""
 
 import sys
-from typing import Any
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextvars import ContextVar
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from .arrays import Array
+
+
+class _Binding(NamedTuple):
+    """The state of a solve inside a bridge."""
+
+    #: The NumPy values of the parameters that the bridge knows, by their id.
+    values: Mapping[int, Array]
+    #: Whether gradients are recorded around it. PyTorch itself says no inside a bridge.
+    is_recorded: bool
+
+
+_OUTSIDE = _Binding({}, is_recorded=False)
+_binding = ContextVar("binding", default=_OUTSIDE)
+
+
+class GradientError(TypeError):
+    """A value asks for a gradient that the call does not give."""
+
+    def __init__(self, name: str) -> None:
+        super().__init__(name)
+
+    def __str__(self) -> str:
+        return (
+            f"{self.args[0]} requires a gradient or is traced, which this call does not allow. "
+            "Gradients flow through prox and minimize: to y and tau, to the weight of a multiple "
+            "w * P, to the sigma of a TotalVariation, and to the offset b, so give data d as "
+            "CompositeProx(L2(), A, b=-d). Detach anything else, or build it outside jit, grad "
+            "and vmap"
+        )
 
 
 def is_tensor(value: object) -> bool:
@@ -17,27 +51,63 @@ def is_traced(value: object) -> bool:
     return jax is not None and isinstance(value, jax.core.Tracer)
 
 
+def is_learnt(value: Any) -> bool:
+    """Say whether a gradient may flow to `value`, now or once PyTorch records again."""
+    return is_traced(value) or (is_tensor(value) and value.requires_grad)
+
+
 def asks_for_gradient(value: Any) -> bool:
-    """Say whether PyTorch would now record what is computed from `value`."""
-    return is_tensor(value) and value.requires_grad and sys.modules["torch"].is_grad_enabled()
+    """Say whether a result that depends on `value` must carry a gradient that no bridge gives."""
+    if not is_learnt(value) or id(value) in (state := _binding.get()).values:
+        return False
+    return state.is_recorded or is_traced(value) or sys.modules["torch"].is_grad_enabled()
+
+
+@contextmanager
+def binding(
+    parameters: Sequence[object], values: Sequence[Array], is_recorded: bool
+) -> Iterator[None]:
+    """Let each of the `parameters` be read as its value."""
+    if parameters and _binding.get().is_recorded:
+        raise GradientError("a parameter inside a prox of your own")
+    token = _binding.set(_Binding(dict(zip(map(id, parameters), values, strict=True)), is_recorded))
+    try:
+        yield
+    finally:
+        _binding.reset(token)
+
+
+def value_of(parameter: Any) -> Any:
+    """Return what is read in place of a parameter. Ones stand in for a tracer's unknown values."""
+    if (value := _binding.get().values.get(id(parameter))) is not None:
+        return value
+    if is_traced(parameter):
+        return np.ones(parameter.shape, parameter.dtype)
+    return detached(parameter)
+
+
+def untraced() -> AbstractContextManager[object]:
+    """Return a context in which JAX computes at once, even inside ``jit``."""
+    jax = sys.modules.get("jax")
+    return nullcontext() if jax is None else jax.ensure_compile_time_eval()
 
 
 def detached(value: Any) -> Any:
     return value.detach() if is_tensor(value) else value
 
 
-def no_gradient(name: str) -> TypeError:
-    return TypeError(
-        f"{name} requires a gradient, which this call does not give. Gradients flow through prox, "
-        "to y, to tau and to the sigma of a TotalVariation that is not nested. Detach it otherwise"
-    )
+def in_library_of(other: object, value: Any) -> Any:
+    """Return a NumPy array as a tensor if the `other` is one, so that the two can be combined."""
+    if not (is_tensor(other) and isinstance(value, np.ndarray)):
+        return value
+    return sys.modules["torch"].tensor(value)
 
 
 def from_tensor(tensor: Any, name: str) -> Array:
     """Return the entries of a tensor that needs no gradient. They may share its memory."""
     torch = sys.modules["torch"]
     if tensor.requires_grad or torch.autograd.forward_ad.unpack_dual(tensor).tangent is not None:
-        raise no_gradient(name)
+        raise GradientError(name)
     if tensor.device.type != "cpu" or tensor.layout is not torch.strided:
         raise TypeError(f"{name} must be a dense tensor on the CPU")
     # NumPy has no such type.

@@ -18,7 +18,7 @@ from .functions.parts import PenaltyKind, is_zero
 from .functions.sets import Interval
 from .functions.stacked import Stacked
 from .linear.nodes import Node, Slice, Stored, is_identity
-from .model import Auxiliary, Model, Piece, Term
+from .model import Auxiliary, Dependence, Model, Piece, Term
 from .placement import placed
 
 
@@ -44,6 +44,7 @@ class Summand(NamedTuple):
     gain: Array | None = None
     #: Whether its term has no ``C``.
     may_be_g: bool = False
+    dependences: tuple[Dependence, ...] = ()
 
     @property
     def rows(self) -> int:
@@ -93,11 +94,11 @@ def _of_term(piece: Piece, term: Term, index: int, xp: Namespace) -> Summand:
         auxiliary = piece.after(term.operator).auxiliary
         norm = None if auxiliary else term.norm
         own = Summand(piece.function, term.operator, name, term.offset, auxiliary, norm, index)
-        return own._replace(may_be_g=term.lacks_operator)
+        return own._replace(may_be_g=term.lacks_operator, dependences=piece.dependences)
     whole = piece.after(_simplified(term.operator), placed(term.offset, xp), xp)
     assert whole.operator is not None
     own = Summand(whole.function, whole.operator, f"{name} or inside f", None, whole.auxiliary)
-    return own._replace(term=index, inside=piece.operator)
+    return own._replace(term=index, inside=piece.operator, dependences=piece.dependences)
 
 
 def summands_of(model: Model, xp: Namespace) -> list[Summand]:
@@ -108,7 +109,8 @@ def summands_of(model: Model, xp: Namespace) -> list[Summand]:
     ]
     for piece in model.g:
         node = piece.operator or Slice(model.size)
-        found.append(Summand(piece.function, node, "inside g", auxiliary=piece.auxiliary))
+        own = Summand(piece.function, node, "inside g", auxiliary=piece.auxiliary)
+        found.append(own._replace(dependences=piece.dependences))
     return found
 
 

@@ -1,5 +1,8 @@
 """From the duals of the blocks to one dual for each of the user's terms."""
 
+from collections.abc import Callable, Iterator
+from typing import cast
+
 from .._backends.arrays import Array, consecutive_slices, is_complex, namespace
 from .arrangement import Summand
 from .functions.parts import is_zero
@@ -19,7 +22,7 @@ def force_of_g(problem: Problem, duals: list[Array], x: Array) -> Array:
     return force
 
 
-def _shares_of_g(problem: Problem, duals: list[Array], x: Array) -> list[Array]:
+def shares_of_g(problem: Problem, duals: list[Array], x: Array) -> list[Array]:
     """Split the subgradient of ``g`` among the summands that it stands for."""
     form = problem.form
     xp = namespace(x)
@@ -38,7 +41,7 @@ def _shares_of_g(problem: Problem, duals: list[Array], x: Array) -> list[Array]:
     return shares
 
 
-def _split(summand: Summand, v: Array) -> list[tuple[Summand, Array]]:
+def split(summand: Summand, v: Array) -> list[tuple[Summand, Array]]:
     """Return the dual of each summand that was joined into this one."""
     if not summand.members:
         return [(summand, v)]
@@ -46,23 +49,31 @@ def _split(summand: Summand, v: Array) -> list[tuple[Summand, Array]]:
     return [(member, v[own]) for member, own in zip(summand.members, slices, strict=True)]
 
 
+def summand_duals(
+    problem: Problem, duals: list[Array], x: Array, is_wanted: Callable[[Summand], object]
+) -> Iterator[tuple[Summand, Array]]:
+    """Yield the dual of each summand of the model that `is_wanted`, in the user's units."""
+    form = problem.form
+    xp = form.spec.xp
+    pairs = [pair for own in zip(form.in_blocks, duals, strict=True) for pair in split(*own)]
+    pairs += [(summand, xp.zeros(summand.rows, x.dtype)) for summand in form.dropped]
+    pairs += [(s, s.gradient(x[: form.model.size])) for s in form.squares if is_wanted(s)]
+    if any(map(is_wanted, form.in_g)):
+        pairs += zip(form.in_g, shares_of_g(problem, duals, x), strict=True)
+    for summand, v in pairs:
+        if is_wanted(summand):
+            v = v if is_zero(summand.slope) else v + placed(summand.slope, xp)
+            yield summand, v if summand.gain is None else summand.gain * v
+
+
 def term_duals(problem: Problem, duals: list[Array], x: Array) -> list[Array]:
     form = problem.form
     if form.has_block_for_each_term:
         return duals
-    xp = form.spec.xp
     terms = form.model.terms
-    pairs = [pair for own in zip(form.in_blocks, duals, strict=True) for pair in _split(*own)]
-    pairs += [(summand, xp.zeros(summand.rows, x.dtype)) for summand in form.dropped]
-    pairs += [(square, square.gradient(x[: form.model.size])) for square in form.squares]
-    if any(summand.term is not None for summand in form.in_g):
-        pairs += zip(form.in_g, _shares_of_g(problem, duals, x), strict=True)
     joined: dict[int, Array] = {}
-    for summand, v in pairs:
-        if (k := summand.term) is None:
-            continue
-        v = v if is_zero(summand.slope) else v + placed(summand.slope, xp)
-        v = v if summand.gain is None else summand.gain * v
+    for summand, v in summand_duals(problem, duals, x, lambda s: s.term is not None):
+        k = cast(int, summand.term)
         if summand.inside is not None:
             v = summand.inside.adjoint(v).copy()
             if is_complex(v) and not is_complex(terms[k].operator.forward(x[: form.model.size])):

@@ -228,6 +228,14 @@ class Formulation:
         other._count()
         return other
 
+    def tilted(self, slope: Array) -> "Formulation":
+        """Return it with a further linear term."""
+        other = copy.copy(self)
+        other.slope = slope if self.slope is None else self.slope + slope
+        other.g = Tilted(self.untilted_g or SquaredNorm(0.0), other.slope, self.unknowns)
+        other._count()
+        return other
+
     def _without_linear_terms(self, summands: list[Summand]) -> list[Summand]:
         """Set `slope` and `dropped`, and return the rest."""
         xp = self.spec.xp

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from .._backends.arrays import Array, Constant, Namespace, Shape, namespace
 from .functions.base import Function
-from .functions.calculus import Shifted
+from .functions.calculus import Shifted, multiple
 from .linear.algebra import Scaled, compose
 from .linear.nodes import Node
 
@@ -36,6 +36,27 @@ class Mask(NamedTuple):
     operator: Node
 
 
+class Change(NamedTuple):
+    """The argument and the dual of a piece at a solution, and how a force on ``x`` moves them."""
+
+    argument: Array
+    argument_move: Array
+    dual: Array
+    dual_move: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Dependence:
+    """How a piece depends on a `parameter` that asks for a gradient."""
+
+    parameter: object
+    #: Given the transposed change under a force ``w``, it returns the gradient of ``<w, x>``. It
+    #: also takes `factor`.
+    gradient: Callable[[Change, float], Array]
+    #: The product of the weights that were put on the piece since.
+    factor: float = 1.0
+
+
 @dataclass(frozen=True)
 class Piece:
     """``function(operator c)``, or ``function(c)`` if `operator` is None.
@@ -49,6 +70,8 @@ class Piece:
     #: A piece that has these has an operator too.
     auxiliary: Auxiliary | None = None
     mask: Mask | None = None
+    #: A piece that has these has an operator too, so that no wrapper hides its argument.
+    dependences: tuple[Dependence, ...] = ()
 
     @property
     def matrix_free(self) -> bool:
@@ -70,10 +93,11 @@ class Piece:
         if auxiliary and isinstance(operator, Scaled) and operator.factor:
             auxiliary = auxiliary.scaled(abs(operator.factor))
         mask = self.mask and Mask(self.mask.kept, compose(self.mask.operator, operator))
-        return Piece(function, joined, auxiliary, mask)
+        return Piece(function, joined, auxiliary, mask, self.dependences)
 
-    def with_function(self, function: Function) -> "Piece":
-        return replace(self, function=function)
+    def times(self, factor: float) -> "Piece":
+        scaled = tuple(replace(own, factor=factor * own.factor) for own in self.dependences)
+        return replace(self, function=multiple(self.function, factor), dependences=scaled)
 
 
 @dataclass(frozen=True)
@@ -122,6 +146,12 @@ class Model:
     @cached_property
     def has_masks(self) -> bool:
         return any(piece.mask for piece in self.given_pieces)
+
+    @cached_property
+    def parameters(self) -> list[object]:
+        """Those that ask for a gradient, each once."""
+        found = (own.parameter for piece in self.given_pieces for own in piece.dependences)
+        return list({id(parameter): parameter for parameter in found}.values())
 
     def pieces(self) -> list[Piece]:
         """Return the whole model as pieces that act on ``x``."""

@@ -60,6 +60,9 @@ class Problem:
     missing: Array | None = None
     #: The weight that ties the missing entries to `y`. Only a derivative sets it, to push them.
     tie: float = 0.0
+    #: A further force on ``x``. Only a derivative sets it, and only without a quadratic term is
+    #: such a problem solved.
+    force: Array | None = None
     y_norm: float = field(init=False)
     largest_tau: float = field(init=False)
 
@@ -73,6 +76,7 @@ class Problem:
         output_precision: float = 0.0,
         missing: Array | None = None,
         tie: float = 0.0,
+        force: Array | None = None,
     ) -> None:
         # The generated constructor would cost a twentieth of a short call.
         known = y if missing is None else namespace(y).where(missing, 0, y)
@@ -85,6 +89,7 @@ class Problem:
         own["output_precision"] = output_precision
         own["missing"] = missing
         own["tie"] = tie
+        own["force"] = force
         own["y_norm"] = form.space.norm(known)
         own["largest_tau"] = tau if isinstance(tau, float) else form.space.max(float(tau.max()))
 
@@ -99,8 +104,9 @@ class Problem:
         return self.y_norm if slope is None else self.y_norm + self.space.norm(self.tau * slope)
 
     def pull(self, x: Array) -> Array:
-        """Return ``Q (y - x)``."""
-        return self.known(self.y - x) / self.tau if self.form.spec.has_quadratic else 0 * x
+        """Return ``Q (y - x)``, plus `force`."""
+        pull = self.known(self.y - x) / self.tau if self.form.spec.has_quadratic else 0 * x
+        return pull if self.force is None else pull + self.force
 
     def displacement(self, x: Array) -> float:
         """Return the distance of `x` from the data `y`, or from 0 if there are none."""
@@ -159,7 +165,7 @@ class Problem:
     def new_weights(self) -> Values:
         """Return the weight of each entry of `y`. It is at least 1, or `tie` if it is missing."""
         if not self.form.spec.has_quadratic:
-            return self.tie
+            return 0.0
         if isinstance(self.tau, float):
             return 1.0
         weights = self.largest_tau / self.tau

@@ -12,6 +12,7 @@ import pylops
 
 from .._backends.arrays import Array, Values
 from .._backends.layout import Callback, Layout, UserArray
+from .._backends.tensors import GradientError, asks_for_gradient, is_learnt, untraced, value_of
 from .._backends.transfer import to_numpy
 from .._model.evaluation import gradient
 from .._model.masking import MaskedOut, masked_out
@@ -21,6 +22,7 @@ from .._model.problem import Problem
 from .._reading import Arguments, Source, source_of
 from .._reading.accepted import Numbers
 from .._reading.functions.reader import Site, reads_unconfirmed
+from .._reading.gradients import numbered
 from .._reading.inputs import as_array, unmasked
 from .._reading.operators import is_distributed
 from .._reading.terms import read_model
@@ -32,10 +34,12 @@ from .._solving.options import Options
 from .._solving.policy import for_minimum
 from .._solving.result import ConvergenceWarning, Result
 from .._solving.solver import Setup, Solver
-from .bridges import Pullback, bridged_prox, bridged_proxdual, needs_bridge
-from .derivative import Derivative, Jacobian, numbered, pull_back
+from . import pullbacks
+from .bridges import Pullback, bridged, bridged_proxdual, needs_bridge
+from .derivative import Derivative, Jacobian, Sensitivity
 from .display import call_text
 from .embedding import Embedding, Masked, embedded
+from .tasks import Start, minimum_task, prox_task
 from .weight import ChoosesWeights, Trials
 
 T = TypeVar("T")
@@ -49,6 +53,15 @@ _SPLIT = len(Arguments._fields)
 def refuse_missing(step: Values, layout: Layout) -> None:
     if not (math.isfinite(step) if isinstance(step, float) else layout.space.finite(step)):
         raise ValueError("proxdual needs a finite tau and no missing data; only prox fills gaps")
+
+
+class LearntParameter(GradientError):
+    """A parameter of the model asks for a gradient, so the call must go through a bridge."""
+
+
+def _refuse_gradients(model: Model) -> None:
+    if any(map(asks_for_gradient, model.parameters)):
+        raise LearntParameter("a weight or an offset")
 
 
 class Composite(ChoosesWeights):
@@ -66,7 +79,8 @@ class Composite(ChoosesWeights):
 
     def __init__(self, arguments: Arguments, options: Options) -> None:
         source = source_of(arguments, options)
-        self._check(source)
+        with untraced():
+            self._check(source)
         options = source.options = replace(source.checked_options(), alpha=options.alpha)
         self.__given = (*arguments, *vars(options).values())
         for name, value in zip(_NAMES, self.__given, strict=True):
@@ -142,6 +156,8 @@ class Composite(ChoosesWeights):
         if type(y) is not np.ndarray:
             y, missing = unmasked(y)
         model, layout = self._open(y, "y", advance)
+        if model.parameters:
+            _refuse_gradients(model)
         return model, layout, self._step(tau, model, layout, missing)
 
     def _embedding(self, model: Model, y: Array) -> Embedding | None:
@@ -193,17 +209,30 @@ class Composite(ChoosesWeights):
         prepared = self.__prepared(*self._opened(y, tau, advance=True))
         return self.__run(self.__solver.solve, *prepared)
 
-    def _minimizer(self, x0: Numbers | None, advance: bool, **changed: Any) -> Minimizer:
+    def _start(self, x0: Numbers | None, advance: bool, changed: dict[str, Any]) -> Start:
         """Check the input of a minimisation. `changed` has its own options, or None for each."""
         source = self._current_source()
         changed = {name: value for name, value in changed.items() if value is not None}
         with source.under(for_minimum(replace(source.checked_options(), **changed))):
             options = source.checked_options()
             model, layout = self._open(self._blank() if x0 is None else x0, "x0", advance)
+        return Start(model, layout, options, given=x0 is not None)
+
+    def _minimizer_from(self, start: Start, solver: Solver | None = None) -> Minimizer:
+        model, layout, options, given = start
+        _refuse_gradients(model)
         layout, _ = embedded(self._embedding(model, layout.flat), layout, 1.0)
         if not layout.space.finite(layout.flat):
             raise ValueError("x0 is not finite: it holds NaN or inf")
-        return Minimizer(self.__solver, model, layout, options, given=x0 is not None)
+        return Minimizer(solver or self.__solver, model, layout, options, given)
+
+    def _minimizer(self, x0: Numbers | None, advance: bool, **changed: Any) -> Minimizer:
+        return self._minimizer_from(self._start(x0, advance, changed))
+
+    def _minimum(self, minimizer: Minimizer) -> Result:
+        result = self.__run(minimizer.solve)
+        self._point_of(result)
+        return result
 
     def _blank(self) -> UserArray:
         """Return zeros of the shape and the dtype that the problem suggests for ``x``."""
@@ -244,12 +273,12 @@ class Composite(ChoosesWeights):
         ConvergenceWarning
             Whenever the tolerance is missed, as when the problem is unbounded or infeasible.
         """
-        minimizer = self._minimizer(
-            x0, advance=True, rtol=rtol, atol=atol, niter=niter, callback=callback, show=show
-        )
-        result = self.__run(minimizer.solve)
-        self._point_of(result)
-        return result
+        changed = {"rtol": rtol, "atol": atol, "niter": niter, "callback": callback, "show": show}
+        with untraced():
+            start = self._start(value_of(x0) if is_learnt(x0) else x0, True, changed)
+        if start.model.parameters or is_learnt(x0):
+            return bridged(minimum_task(self, x0, start, changed))
+        return self._minimum(self._minimizer_from(start))
 
     def explain(self, y: Numbers | None = None, tau: Numbers | None = None) -> str:
         """Say, without solving, what `solve` would do with these arguments.
@@ -283,20 +312,12 @@ class Composite(ChoosesWeights):
         ConvergenceWarning
             Whenever the tolerance is missed. The attribute ``result`` has the figures.
         """
-        if (type(y) is not np.ndarray or type(tau) is not float) and needs_bridge(y, tau):
-            return bridged_prox(self, y, tau)
-        return self._point_of(self.solve(y, tau))
-
-    def _learnt_weight(self) -> object:
-        """Return the parameter that a gradient may flow to, beside ``y`` and ``tau``."""
-        return None
-
-    def _weight_gradient(self) -> Callable[[Array, Array], Array]:
-        """Return what gives that gradient, from ``x`` and its transposed move."""
-        raise NotImplementedError
-
-    def _check_shapes(self, y: Array, tau: Numbers) -> None:
-        self._opened(y, tau, advance=False)
+        if (type(y) is np.ndarray and type(tau) is float) or not needs_bridge(y, tau):
+            try:
+                return self._point_of(self.solve(y, tau))
+            except LearntParameter:
+                pass
+        return bridged(prox_task(self, y, tau)).x
 
     def _on_numpy(self, y: Numbers, tau: Numbers, advance: bool) -> tuple[Model, Layout, Values]:
         """Open an input for a derivative, which is computed by NumPy in double precision."""
@@ -306,6 +327,7 @@ class Composite(ChoosesWeights):
         array = to_numpy(as_array(y, "y"))
         array = array.astype(np.result_type(array, float), copy=False)
         model, layout = self._open(array, "y", advance)
+        _refuse_gradients(model)
         return model, layout, self._step(tau, model, layout, missing)
 
     def jacobian(self, y: Numbers, tau: Numbers) -> pylops.LinearOperator:
@@ -342,23 +364,37 @@ class Composite(ChoosesWeights):
         dtype = as_array(unmasked(y)[0], "y").dtype
         return Jacobian(derivative, layout.shape, dtype)
 
-    def _prox_and_pullback(self, y: Array, tau: Numbers, is_call: bool) -> tuple[Array, Pullback]:
+    def _prox_and_pullback(
+        self, y: Array, tau: Numbers, parameters: list[int], is_call: bool
+    ) -> tuple[Result, Pullback]:
         """Solve, and return what gives the gradients. Only a call leaves its traces."""
         opened = model, layout, _ = self._on_numpy(y, tau, advance=is_call)
         solver = self.__solver if is_call else self.__solver.light_copy()
         options = self.__source.checked_options()
         embedding = self._embedding(model, layout.flat)
         derivative = Derivative(solver, opened, embedding, options, for_one_product=True)
-        result = derivative.result
         if is_call:
             self.__source.commit()
-            self.result = result
-            self._point_of(result)
-        sources: Values = 1.0
-        if np.size(tau) > 1:  # type: ignore[arg-type]
-            sources = self._step(numbered(np.shape(tau)), model, layout, None)  # type: ignore[arg-type]
-        in_weight = None if self._learnt_weight() is None else self._weight_gradient()
-        return result.x, partial(pull_back, derivative, sources, np.shape(tau), in_weight)  # type: ignore[arg-type]
+            self.result = derivative.result
+            self._point_of(derivative.result)
+        shape = np.shape(tau)  # type: ignore[arg-type]
+        sources = self._step(numbered(shape), model, layout, None) if math.prod(shape) > 1 else 1.0
+        return derivative.result, partial(pullbacks.of_prox, derivative, sources, shape, parameters)
+
+    def _minimum_and_pullback(
+        self, start: Start, parameters: list[int], is_call: bool
+    ) -> tuple[Result, Pullback]:
+        """Do the same for a minimisation, in double precision."""
+        flat = to_numpy(start.layout.flat)
+        flat = flat.astype(np.result_type(flat, float), copy=False)
+        layout = start.layout.holding(flat, flat.dtype)
+        start = start._replace(layout=layout)
+        embedding = self._embedding(start.model, layout.flat)
+        minimizer = self._minimizer_from(start, None if is_call else self.__solver.light_copy())
+        minimizer.keeps_solution = True
+        result = self._minimum(minimizer) if is_call else minimizer.solve()
+        sensitivity = Sensitivity(result, minimizer.solution, embedding, start.options, True)
+        return result, partial(pullbacks.of_minimum, sensitivity, parameters)
 
     def _trials(self, y: Numbers) -> Trials:
         model, layout, step = self._on_numpy(y, 1.0, advance=False)
@@ -373,7 +409,10 @@ class Composite(ChoosesWeights):
         """
         if needs_bridge(y, tau):
             return bridged_proxdual(self, y, tau)
-        model, layout, step = self._opened(y, tau, advance=True)
+        try:
+            model, layout, step = self._opened(y, tau, advance=True)
+        except LearntParameter:
+            return bridged_proxdual(self, y, tau)
         flat = layout.flat
         refuse_missing(step, layout)
         # The subtraction cancels digits, so the inner result stays in the working precision.
@@ -393,6 +432,7 @@ class Composite(ChoosesWeights):
             that defines no value, count as ``0.0``.
         """
         model, layout = self._open(x, "x")
+        _refuse_gradients(model)
 
         def value(flat: Array) -> bool | float:
             own = layout if flat is layout.flat else layout.holding(flat, layout.dtype)
@@ -408,6 +448,7 @@ class Composite(ChoosesWeights):
         function. The envelope has the parameter ``sigmame``, as in PyProximal.
         """
         model, layout = self._open(x, "x")
+        _refuse_gradients(model)
         smooth = all(piece.function.smooth for piece in model.given_pieces)
         if smooth and self.hasgrad:
             embedding = self._embedding(model, layout.flat)

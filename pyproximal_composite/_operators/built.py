@@ -10,8 +10,9 @@ from pyproximal import ProxOperator
 
 from .._backends.arrays import Array, Shape, Values
 from .._backends.layout import Layout, UserArray
+from .._backends.tensors import untraced
 from .._model.functions.norms import GroupNorm
-from .._model.model import Model, Piece
+from .._model.model import Change, Model, Piece
 from .._reading import Arguments, Source
 from .._reading.accepted import Numbers
 from .._reading.functions.reader import SelfDescribing, Site
@@ -28,6 +29,8 @@ class Norms(ProxOperator, SelfDescribing):  # type: ignore[misc]
 
     def __init__(self, weight: Values, group: int, smoothing: float = 0.0) -> None:
         super().__init__(None, False)
+        #: The parameter that the weights come from, if it is learnt, and what gives its gradient.
+        self.learnt: tuple[object, Callable[[Change, float], Array]] | None = None
         self._function = GroupNorm(weight, group, smoothing)
 
     def __call__(self, x: Array) -> float:
@@ -37,7 +40,8 @@ class Norms(ProxOperator, SelfDescribing):  # type: ignore[misc]
         return self._function.prox(x, tau)
 
     def _describe(self, site: Site) -> Piece:
-        return Piece(self._function)
+        piece = Piece(self._function)
+        return site.reader.depending(piece, site.size, *self.learnt) if self.learnt else piece
 
 
 class Statement(NamedTuple):
@@ -62,7 +66,8 @@ class Built(Composite):
             raise TypeError(
                 f"{type(self).__name__} got an unexpected keyword argument {min(unknown)!r}"
             )
-        self._statement = self._build(**parameters)
+        with untraced():
+            self._statement = self._build(**parameters)
         self.__dict__.update(parameters)
         self._parameters = tuple(parameters)
         self._watch_parameters()

@@ -1,6 +1,5 @@
-"""The derivatives of one prox, in terms of the user's arrays."""
+"""The derivatives of one solve, in terms of the user's arrays."""
 
-from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -9,14 +8,93 @@ import pylops
 from .._backends.arrays import Array, DType, Shape, Values, is_complex
 from .._backends.layout import Layout
 from .._model.model import Model
-from .._solving.derivative import Response, has_cheap_response, relative_error, response_of
+from .._solving.derivative import (
+    Move,
+    Response,
+    has_cheap_response,
+    parameter_gradients,
+    relative_error,
+    response_of,
+)
 from .._solving.options import Options
-from .._solving.solver import Solver
+from .._solving.result import Result
+from .._solving.solver import Solution, Solver
 from .embedding import Embedding, embedded
 
 
-class Derivative:
-    """Solves at one point, and holds its own copy of that. All vectors are flat.
+class Sensitivity:
+    """How a force moves the answer of a prox or of a minimisation. All vectors are flat."""
+
+    def __init__(
+        self,
+        result: Result,
+        solution: Solution,
+        embedding: Embedding | None,
+        options: Options,
+        for_one_product: bool,
+    ) -> None:
+        self.result = result
+        self.x: Array = result.x.flatten()
+        self._solution = solution
+        self._embedding = embedding
+        self._error = relative_error(solution, result, options)
+        self._for_one_product = for_one_product
+
+    def check(self) -> None:
+        if (status := self.result.status) in ("infeasible", "diverged"):
+            raise ValueError(f"there is no derivative, since the solve ends as {status}")
+
+    @property
+    def is_cheap(self) -> bool:
+        return has_cheap_response(self._solution)
+
+    @cached_property
+    def response(self) -> Response:
+        self.check()
+        return response_of(self._solution, self._error, self._for_one_product)
+
+    def _on_unknowns(self, force: Array) -> Array:
+        own = self._embedding.force(force) if self._embedding else force
+        units = self._solution.problem.form.units
+        own = own if units is None else units * own
+        return np.pad(own, (0, self._solution.x.size - own.size))
+
+    def _for_user(self, move: Move, like: Array) -> Array:
+        form = self._solution.problem.form
+        own = move.x[: form.model.size]
+        own = own if form.units is None else form.units * own
+        return self._embedding.outward(own, np.zeros_like(like)) if self._embedding else own
+
+    def move(self, force: Array, transposed: bool) -> Array:
+        """Return how far `force` moves the entries of ``x`` that the function depends on."""
+        return self._for_user(self.response(self._on_unknowns(force), transposed, _nothing), force)
+
+    def pull(self, force: Array, parameters: list[int]) -> tuple[Array, list[Array]]:
+        """Return the transposed move, and the gradients of ``<force, x>`` for these ids."""
+        if not parameters:
+            return self.move(force, transposed=True), []
+        own = self._on_unknowns(force)
+
+        def gradients(move: Move) -> list[Array]:
+            found = parameter_gradients(self._solution, move, own)
+            return [found[parameter] for parameter in parameters]
+
+        move = self.response(own, True, gradients)
+        return self._for_user(move, force), gradients(move)
+
+    def passed(self, w: Array) -> Array:
+        """Return the entries of `w` that the solve hands back as they came, and else zeros."""
+        if self._embedding is None:
+            return np.zeros_like(w)
+        return self._embedding.outward(0 * self._embedding.force(w), w)
+
+
+def _nothing(move: Move) -> list[Array]:
+    return []
+
+
+class Derivative(Sensitivity):
+    """Takes the prox at one point, and holds its own copy of that.
 
     `tau` is the user's step for each entry.
     """
@@ -32,83 +110,23 @@ class Derivative:
         model, layout, tau = opened
         inner, step = embedded(embedding, layout, tau)
         setup, problem = solver.prepare(model, inner, step, options)
-        self.result, self._solution = solver.solve_and_keep(setup, problem, inner)
-        self.x: Array = self.result.x.flatten()
-        self._embedding = embedding
+        result, solution = solver.solve_and_keep(setup, problem, inner)
+        super().__init__(result, solution, embedding, options, for_one_product)
         self._tau = np.array(tau)
         with np.errstate(invalid="ignore"):
             self._pull = np.nan_to_num(
                 (self.x - layout.flat) / tau, nan=0.0, posinf=0.0, neginf=0.0
             )
-        self._error = relative_error(self._solution, self.result, options)
-        self._for_one_product = for_one_product
-
-    def check(self) -> None:
-        if (status := self.result.status) in ("infeasible", "diverged"):
-            raise ValueError(f"the prox has no derivative, since its solve ends as {status}")
-
-    @property
-    def is_cheap(self) -> bool:
-        return has_cheap_response(self._solution)
-
-    @cached_property
-    def response(self) -> Response:
-        self.check()
-        return response_of(self._solution, self._error, self._for_one_product)
-
-    def move(self, force: Array, transposed: bool) -> Array:
-        """Return how far `force` moves the entries of ``x`` that the function depends on."""
-        embedding = self._embedding
-        own = embedding.inward(force, 1.0)[0] if embedding else force
-        whole = np.pad(own, (0, self._solution.x.size - own.size))
-        move = self.response(whole, transposed)[: own.size]
-        return embedding.outward(move, np.zeros_like(force)) if embedding else move
-
-    def _passed(self, w: Array) -> Array | float:
-        """Return the entries of `w` that the prox hands back as they came."""
-        if self._embedding is None:
-            return 0.0
-        return self._embedding.outward(0 * self._embedding.inward(w, 1.0)[0], w)
 
     def forward(self, w: Array) -> Array:
-        return np.asarray(self.move(w / self._tau, transposed=False) + self._passed(w))
+        return np.asarray(self.move(w / self._tau, transposed=False) + self.passed(w))
 
     def in_y(self, w: Array, move: Array) -> Array:
         """Return the gradient of ``<w, x>``, given the transposed `move` of `w`."""
-        return np.asarray(move / self._tau + self._passed(w))
+        return np.asarray(move / self._tau + self.passed(w))
 
     def in_tau(self, move: Array) -> Array:
         return np.asarray((move.conj() * self._pull).real / self._tau)
-
-
-def summed_by_source(gradient: Array, sources: Values, shape: Shape) -> Array:
-    """Undo a broadcast. `sources` is what it made of ``1, 2, ...`` in this `shape`."""
-    if np.size(sources) == 1:
-        return np.full(shape, gradient.sum())
-    places = np.broadcast_to(sources, gradient.shape).ravel().astype(np.intp) - 1
-    return np.bincount(places, gradient.ravel(), int(np.prod(shape))).reshape(shape)
-
-
-def numbered(shape: Shape) -> Array:
-    return np.arange(1.0, np.prod(shape) + 1).reshape(shape)
-
-
-def pull_back(
-    derivative: Derivative,
-    sources: Values,
-    tau_shape: Shape,
-    in_weight: Callable[[Array, Array], Array] | None,
-    w: Array,
-    wanted: tuple[bool, ...],
-) -> list[Array | None]:
-    """Return the `wanted` gradients of ``Re <w, x>``: in ``y``, in ``tau`` and in the weight."""
-    force = np.ravel(w).astype(derivative.x.dtype)
-    move = derivative.move(force, transposed=True)
-    return [
-        derivative.in_y(force, move).reshape(w.shape) if wanted[0] else None,
-        summed_by_source(derivative.in_tau(move), sources, tau_shape) if wanted[1] else None,
-        in_weight(derivative.x, move) if in_weight and wanted[2] else None,
-    ]
 
 
 class Jacobian(pylops.LinearOperator):  # type: ignore[misc]

@@ -4,6 +4,8 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import replace
 
+import numpy as np
+
 from .._backends.arrays import Array, Values, namespace
 from .._backends.layout import Embedded, Layout
 from .._model.linear.nodes import Slice
@@ -21,6 +23,10 @@ class Embedding(ABC):
     @abstractmethod
     def nested(self, pieces: list[Piece]) -> list[Piece]:
         """Return these pieces of the unknowns as pieces of the user's entries."""
+
+    def force(self, w: Array) -> Array:
+        """Return the force on the unknowns, for the force `w` on the user's entries."""
+        return self.inward(w, 1.0)[0]
 
     def value(self, x: Array, evaluate: Callable[[Array], bool | float]) -> bool | float:
         return evaluate(self.inward(x, 1.0)[0])
@@ -47,6 +53,9 @@ class Masked(Embedding):
     def outward(self, x: Array, y: Array) -> Array:
         xp = namespace(y)
         return xp.where(xp.asarray(self._kept), x, y)
+
+    def force(self, w: Array) -> Array:
+        return np.where(self._kept, w, 0)
 
     def nested(self, pieces: list[Piece]) -> list[Piece]:
         mask = Mask(self._kept, Slice(self._kept.size))

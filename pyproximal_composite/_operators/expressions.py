@@ -10,6 +10,7 @@ import pylops
 
 from .._backends.arrays import inner
 from .._backends.layout import UserArray
+from .._backends.tensors import asks_for_gradient, in_library_of, is_learnt, value_of
 from .._reading import Arguments, Source
 from .._reading.accepted import Numbers
 from .._reading.functions.reader import reads_unconfirmed
@@ -88,31 +89,44 @@ class Multiple(_OfOneFunction):
         return f"{text_of(self.sigma)} * {function}"
 
     def _weight(self) -> float:
-        return number(self.sigma, "the weight of a multiple", zero=True)
+        return number(value_of(self.sigma), "the weight of a multiple", zero=True)
 
-    def _step(self, tau: Numbers) -> Any:
+    @property
+    def _is_plain(self) -> bool:
+        """Whether the weight is a positive number, to which no gradient flows."""
+        return not is_learnt(self.sigma) and self._weight() > 0
+
+    def _step(self, tau: Any) -> Any:
         """Return the step that `f` takes in place of `tau`, or None if there is none."""
-        weight = self._weight()
-        if not weight:
-            return None
-        return weight * (as_array(tau, "tau") if isinstance(tau, list | tuple) else tau)  # type: ignore[operator]
+        if self._is_plain:
+            return self._weight() * (as_array(tau, "tau") if isinstance(tau, list | tuple) else tau)
+        return None
 
     def __call__(self, x: Numbers) -> Any:
         value = self.f(x)
-        return value if isinstance(value, bool) else self._weight() * value
+        return value if isinstance(value, bool) else self._factor() * value
+
+    def _factor(self) -> Any:
+        """Return the weight as a number, or as a tensor without axes that carries its gradient."""
+        weight = self._weight()
+        return self.sigma.reshape(()) if asks_for_gradient(self.sigma) else weight
 
     def prox(self, y: Numbers, tau: Numbers) -> UserArray:
         step = self._step(tau)
+        if step is None and isinstance(tau, int | float) and self._weight():
+            # The gradient in the weight is that in the step.
+            step = tau * self._factor()
         return self._called("prox", y, tau) if step is None else self.f.prox(y, step)
 
     def proxdual(self, y: Any, tau: Any) -> UserArray:
-        weight = self._weight()
-        if not weight or isinstance(y, list | tuple) or isinstance(tau, list | tuple):
+        if not self._is_plain or isinstance(y, list | tuple) or isinstance(tau, list | tuple):
             return self._called("proxdual", y, tau)
+        weight = self._weight()
         return weight * self.f.proxdual(y * (1 / weight), tau / weight)
 
     def grad(self, x: Numbers) -> UserArray:
-        return self._weight() * self.f.grad(x)
+        factor = self._factor()
+        return factor * in_library_of(factor, self.f.grad(x))
 
     def solve(self, y: Numbers, tau: Numbers) -> Result:
         step = self._step(tau)

@@ -1,18 +1,15 @@
 """Total variation of pictures, stacks and volumes."""
 
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, cast
 
 import numpy as np
 import pylops
 
 from .._backends.arrays import Array
-from .._backends.layout import Layout
-from .._backends.tensors import asks_for_gradient, detached, is_tensor, no_gradient
-from .._model.model import Model, Piece
+from .._backends.tensors import is_learnt, value_of
 from .._reading import Arguments
 from .._reading.accepted import Numbers
-from .._reading.functions.reader import Site
 from .._reading.inputs import number
 from .base import nestable
 from .built import Built, Norms, Statement
@@ -39,7 +36,7 @@ class TotalVariation(Built):
     sigma : float or array, optional
         The weight. It broadcasts against `dims` without the channel axis, or against `dims`. A
         weight that differs between channels scales their differences inside the norm. It may be a
-        PyTorch tensor, to which `prox` then passes gradients.
+        PyTorch tensor or a traced JAX array, to which `prox` and `minimize` then pass gradients.
     axes : int or tuple of int, optional
         The axes of the differences. By default, all but `channel_axis`.
     channel_axis : int, optional
@@ -98,30 +95,13 @@ class TotalVariation(Built):
         parameters |= {"mask": mask, "huber": huber, "lower": lower, "upper": upper}
         super().__init__(dict(parameters), options)
 
-    def _learnt_weight(self) -> object:
-        return self.sigma if is_tensor(self.sigma) else None
-
-    def _weight_gradient(self) -> Callable[[Array, Array], Array]:
-        given = {name: getattr(self, name) for name in self._parameters}
-        return WeightGradient(given, asks=self.sigma.requires_grad)
-
-    def _open(self, value: Numbers, name: str, advance: bool = False) -> tuple[Model, Layout]:
-        if type(self.sigma) is not float and asks_for_gradient(self.sigma):
-            raise no_gradient("sigma")
-        return super()._open(value, name, advance)
-
-    def _pieces(self, site: Site) -> list[Piece]:
-        if is_tensor(self.sigma) and self.sigma.requires_grad:
-            raise no_gradient("sigma")
-        return super()._pieces(site)
-
     @staticmethod
     def _build(**given: object) -> Statement:
         picture = Picture(given["dims"], given["channel_axis"], given["axes"])
         wraps = picture.for_each_axis(given["periodic"], "periodic")
         if not all(isinstance(flag, int | np.bool_) for flag in (given["isotropic"], *wraps)):
             raise TypeError("isotropic and periodic must be True or False")
-        sigma = picture.weight(detached(given["sigma"]), "sigma")
+        sigma = picture.weight(value_of(given["sigma"]), "sigma")
         huber = number(given["huber"], "huber", zero=True)
         kept = picture.mask(given["mask"])
         group = len(picture.axes) * picture.channels if given["isotropic"] else 1
@@ -138,6 +118,7 @@ class TotalVariation(Built):
         if kept is not None:
             gains = [with_next(kept, axis) for axis in picture.axes]
 
+        shares = None
         if group == 1:
             weights = [picture.flat(sigma * gain) for gain in gains]
             f = Norms(
@@ -150,11 +131,19 @@ class TotalVariation(Built):
             f = Norms(picture.for_each_pixel(largest), group, huber)
             shares = np.ones(1)
             if (sigma != largest).any():
-                shares = sigma / np.where(largest > 0, largest, 1)
+                # Where all weights are 0, they rise alike.
+                shares = np.where(largest > 0, sigma, 1) / np.where(largest > 0, largest, 1)
             for k, gain in enumerate(gains):
                 if (gain := gain * shares).size > 1:
                     diagonal = np.broadcast_to(gain, picture.dims).transpose(order)
                     rows[k] = pylops.Diagonal(np.ascontiguousarray(diagonal)) @ rows[k]
+        if is_learnt(learnt := cast(Any, given["sigma"])):
+            gradient = WeightGradient(picture, tuple(learnt.shape), order, huber, gains, shares)
+            if huber and gradient.by_channel:
+                raise TypeError(
+                    "with huber, a sigma that requires a gradient must have no channels"
+                )
+            f.learnt = learnt, gradient
         C = rows[0] if len(rows) == 1 else pylops.VStack(rows)
         if dims != picture.dims or order != tuple(sorted(order)):
             C = C @ pylops.Transpose(picture.dims, order)

@@ -1,74 +1,75 @@
 """The gradient of a loss in the weights of total variation.
 
-A change of a weight changes the force of its term. The loss then changes by minus the inner
-product of that force with the transposed move of ``x``.
+It takes the direction of each group of differences from the group itself, since the dual does not
+show it where a weight is zero.
 """
-
-from typing import Any
 
 import numpy as np
 
-from .._backends.arrays import Array
-from .._backends.tensors import detached
-from .._reading.inputs import number
-from .derivative import numbered, summed_by_source
-from .pictures import Picture, forward_difference, with_next
+from .._backends.arrays import Array, Shape
+from .._model.model import Change
+from .._reading.gradients import numbered, summed_by_source
+from .pictures import Picture
 
 
 class WeightGradient:
-    """It keeps the parameters of a `TotalVariation` as they are now."""
+    """The rows are the differences along each axis, of the picture with its axes in `order`.
 
-    def __init__(self, given: dict[str, Any], asks: bool) -> None:
-        self._picture = picture = Picture(given["dims"], given["channel_axis"], given["axes"])
-        self._shape = tuple(given["sigma"].shape)
-        self._sources = picture.spread(numbered(self._shape), "sigma")
-        self._sampling = picture.sampling(given["sampling"])
-        self._wraps = picture.for_each_axis(given["periodic"], "periodic")
-        self._kept = picture.mask(given["mask"])
-        self._huber = number(given["huber"], "huber", zero=True)
-        self._isotropic = bool(given["isotropic"])
-        #: The weights, if the channels of a pixel have their own inside one norm.
-        self._sigma = None
+    `gains` has a factor on the weights of each axis. In one norm, the channels of a pixel are
+    scaled by their `shares`. That is None if there are no such norms.
+    """
+
+    def __init__(
+        self,
+        picture: Picture,
+        shape: Shape,
+        order: Shape,
+        huber: float,
+        gains: list[Array],
+        shares: Array | None,
+    ) -> None:
+        self._picture = picture
+        self._shape = shape
+        self._sources = picture.spread(numbered(shape), "sigma")
+        self._order = order
+        self._huber = huber
+        self._gains = gains
+        self._shares = shares
         channel = picture.channel
-        if self._isotropic and channel is not None and self._sources.shape[channel] > 1:
-            if self._huber and asks:
-                raise TypeError(
-                    "with huber, a sigma that requires a gradient must have no channels"
-                )
-            self._sigma = picture.weight(detached(given["sigma"]), "sigma")
+        #: Whether the channels of a pixel have their own weights inside one norm.
+        self.by_channel = (
+            shares is not None and channel is not None and self._sources.shape[channel] > 1
+        )
 
-    def _differences(self, flat: Array) -> Array:
-        picture = self._picture
-        x = flat.reshape(picture.dims)
-        x = x if self._kept is None else np.where(self._kept, x, 0)
-        differences = np.empty((len(picture.axes), *x.shape), x.dtype)
-        each = zip(differences, picture.axes, self._sampling, self._wraps, strict=True)
-        for own, axis, step, wraps in each:
-            own[...] = forward_difference(x.shape, axis, step, bool(wraps), x.dtype) @ x
-            if self._kept is not None:
-                own *= with_next(self._kept, axis)
-        return differences
+    def _by_axis(self, rows: Array) -> Array:
+        """Return the differences along each axis in the shape of the picture."""
+        dims = [self._picture.dims[k] for k in self._order]
+        return rows.reshape(-1, *dims).transpose(0, *(1 + np.argsort(self._order)))
 
     def _over(self, products: Array, squares: Array) -> Array:
         lengths = np.maximum(np.sqrt(squares), self._huber)
         return np.divide(products, lengths, np.zeros_like(products), where=lengths > 0)
 
-    def __call__(self, x: Array, move: Array) -> Array:
-        slopes = self._differences(x)
-        products = (slopes.conj() * self._differences(move)).real
-        squares = (slopes.conj() * slopes).real
+    def _for_each_entry(self, products: Array, squares: Array) -> Array:
+        """Return how the derivative of the term in each weight changes along the move."""
+        if self._shares is None:
+            each = zip(self._gains, self._over(products, squares), strict=True)
+            return np.asarray(sum(gain * own for gain, own in each))
         channel = self._picture.channel
-        if not self._isotropic:
-            return summed_by_source(
-                -self._over(products, squares).sum(0), self._sources, self._shape
-            )
-        products, squares = products.sum(axis=0), squares.sum(axis=0)
-        if self._sigma is None:
-            if channel is not None:
-                products, squares = (a.sum(channel, keepdims=True) for a in (products, squares))
-            return summed_by_source(-self._over(products, squares), self._sources, self._shape)
-        # The term is the root of sum(sigma^2 squares). Where all weights are 0, they rise alike.
-        sigma = np.where(self._sigma.any(channel, keepdims=True), self._sigma, 1.0)
-        total, paired = ((sigma**2 * a).sum(channel, keepdims=True) for a in (squares, products))
+        products = products.sum(axis=0)
+        squares = squares.sum(axis=0)
+        if channel is None:
+            return self._over(products, squares)
+        paired = products.sum(channel, keepdims=True)
+        total = squares.sum(channel, keepdims=True)
+        if not self.by_channel:
+            return self._over(paired, total)
+        # The derivative of the norm in the weight of a channel is squares / (share * root(total)).
         inside = 2 * products - squares * paired / np.where(total > 0, total, 1)
-        return summed_by_source(-sigma * self._over(inside, total), self._sources, self._shape)
+        return self._over(inside, total) / np.where(self._shares > 0, self._shares, 1)
+
+    def __call__(self, change: Change, factor: float) -> Array:
+        slopes = self._by_axis(change.argument)
+        products = (slopes.conj() * self._by_axis(change.argument_move)).real
+        gradient = -factor * self._for_each_entry(products, abs(slopes) ** 2)
+        return summed_by_source(gradient, self._sources, self._shape)

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._backends.arrays import Array, Shape, Values, all_finite, is_complex, is_foreign, namespace
 from .._backends.layout import Layout, UserArray
-from .._backends.tensors import from_tensor, is_tensor, is_traced
+from .._backends.tensors import GradientError, from_tensor, is_tensor, is_traced
 from .broadcasting import Frame
 
 
@@ -63,10 +63,7 @@ def as_array(value: UserArray, name: str) -> Array:
     elif is_tensor(value):
         array = from_tensor(value, name)
     elif is_traced(value):
-        raise TypeError(
-            f"{name} is a traced JAX array. Only y and tau of prox may be traced, so build "
-            "everything else outside jit, grad and vmap"
-        )
+        raise GradientError(name)
     elif is_foreign(value):
         array = value
     elif kind.__module__.startswith("pylops_mpi."):

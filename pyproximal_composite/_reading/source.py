@@ -68,6 +68,7 @@ class Source:
         reader = Reader(advance, self._memo, self._operators)
         reader.general_step = self._takes_general_step()
         model = read_model(self._complete(), reader, nodes)
+        reader.check_dependences(model)
         self._model = (self.arguments, reader, model)
         self._operators = reader.operators
         return model

@@ -7,7 +7,9 @@ from typing import Any
 import numpy as np
 
 from .._backends.arrays import DType, Shape, complex_dtype, is_complex
+from .._backends.tensors import is_learnt, value_of
 from .._model.model import Model
+from .inputs import as_array
 
 #: The attributes under which functions hold data, other arrays, and other functions.
 _DATA = ("b", "g", "center", "counts")
@@ -63,6 +65,8 @@ def _data_dtypes(value: object) -> Iterator[DType]:
             yield from _data_dtypes(item)
     elif hasattr(value, "prox"):
         yield from _data_dtypes([getattr(value, name, None) for name in {*_DATA, *_FUNCTIONS}])
+    elif is_learnt(value):
+        yield from _data_dtypes(as_array(value_of(value), "a parameter"))
     elif getattr(value, "ndim", 0) and isinstance(dtype := getattr(value, "dtype", None), np.dtype):
         yield from [dtype] * (dtype.kind in "fc")
 

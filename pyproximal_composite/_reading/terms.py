@@ -1,18 +1,20 @@
 """Reading the arguments ``g``, ``f``, ``C``, ``b`` and ``norm`` into a model."""
 
 import math
-from collections.abc import Iterable
-from functools import lru_cache
-from typing import NamedTuple
+from collections.abc import Callable, Iterable
+from functools import lru_cache, partial
+from typing import Any, NamedTuple
 
 import pylops
 
-from .._backends.arrays import Shape
+from .._backends.arrays import Array, Shape, Values
+from .._backends.tensors import is_learnt, value_of
 from .._model.linear.nodes import Node
-from .._model.model import Model, Term
+from .._model.model import Model, Piece, Term
 from .accepted import FunctionLike, Functions, Norms, Offsets, Operators
 from .broadcasting import Frame
 from .functions.reader import Reader
+from .gradients import in_offset, numbered
 from .groups import check_groups
 from .inputs import check_axes, entries, number
 from .limits import MOST_TERMS, check_limit
@@ -86,6 +88,18 @@ def _shape(dims: int | Iterable[int]) -> Shape:
     return tuple(map(int, dims)) if isinstance(dims, Iterable) else (int(dims),)
 
 
+def _depending_on_offset(
+    pieces: list[Piece], size: int, b: Any, spread: Callable[[Array], Values], reader: Reader
+) -> list[Piece]:
+    """Mark the `pieces` of a term as depending on `b`, which `spread` broadcasts."""
+    shape = tuple(b.shape)
+    sources = spread(numbered(shape))
+    return [
+        reader.depending(piece, size, b, partial(in_offset, piece.operator, sources, shape))
+        for piece in pieces
+    ]
+
+
 def read_model(arguments: Arguments, reader: Reader, nodes: list[Node] | None = None) -> Model:
     """Read the arguments. `nodes` are the operators, if they have been read already."""
     given = arguments.terms()
@@ -113,9 +127,12 @@ def read_model(arguments: Arguments, reader: Reader, nodes: list[Node] | None = 
             (node.shape[0] // columns[0], *own) for own in shapes if node.shape[0] > columns[0]
         ]
         frame = Frame([shape, *stacked, *shapes], node, stacked) if serial else None
-        offset = None if b is None else entries(b, node.shape[0], f"b{suffix}", frame=frame)
+        spread = partial(entries, size=node.shape[0], name=f"b{suffix}", frame=frame)
+        offset = None if b is None else spread(value_of(b))
         bound = None if norm is None else number(norm, "norm", zero=True)
         pieces = reader.read(f, node.shape[0], f"f{suffix}", frame)
+        if is_learnt(b):
+            pieces = _depending_on_offset(pieces, node.shape[0], b, spread, reader)
         lacks_operator = getattr(C, "name", "") == _LEFT_OUT
         terms.append(Term(pieces, node, offset, bound, suffix, lacks_operator))
         if serial:

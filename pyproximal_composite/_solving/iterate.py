@@ -14,6 +14,8 @@ class Balance(NamedTuple):
     dual_step_scale: float
     #: Each block's share of it, unless they are equal.
     shares: tuple[float, ...] = ()
+    #: The length of an inner iteration, if its primal step has one.
+    inner_cycles: int = 0
 
 
 class Iterate(NamedTuple):

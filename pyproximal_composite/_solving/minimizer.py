@@ -25,10 +25,12 @@ from .._model.rewrites.units import are_alike, in_like_units
 from .._model.rewrites.wild_values import Clipping
 from . import costs
 from .effort import SMALL_SIZE
+from .iterate import Iterate
+from .methods.base import Method
 from .methods.least_squares import LeastSquares
 from .options import Options
 from .result import Result, Status, advice
-from .solver import Setup, Solver
+from .solver import Setup, Solution, Solver
 from .spectra import read_grams
 
 #: A moved complex value may pull at an angle of this part of the relative tolerance.
@@ -57,6 +59,8 @@ class Minimizer:
     ----------
     attempt : Attempt
         The problem that is solved next.
+    keeps_solution : bool
+        Set it before a solve in double precision, which then leaves a `solution` for a derivative.
     """
 
     def __init__(
@@ -74,6 +78,7 @@ class Minimizer:
         self._x = layout.flat if given else None
         self._done = 0
         self._last: Result | None = None
+        self.keeps_solution = False
         self._clipping = Clipping(summands_of(model, namespace(layout.flat)), layout.space)
         self._begin(self._options_until_confirmed())
 
@@ -179,7 +184,9 @@ class Minimizer:
         setup, problem, layout, _ = self.attempt
         units = problem.form.units
 
-        def keep(x: Array, *_: object) -> None:
+        def keep(x: Array, iterate: Iterate, method: type[Method]) -> None:
+            if self.keeps_solution:
+                self.solution = Solution.of(setup, problem, x, iterate, method)
             own = x[: self._model.size]
             self._x = own if units is None else units * own
 
@@ -190,6 +197,8 @@ class Minimizer:
         with np.errstate(over="ignore" if problem.can_be_widened else None):
             result = self._solver.solve(setup, problem, layout, first, keep, self._done)
         self._done = result.niter
+        if self.keeps_solution:
+            self.solution = self.solution._replace(niter=result.niter)
         self._last = result
         return result
 

@@ -65,6 +65,20 @@ class Solution(NamedTuple):
     iterate: Iterate
     #: The method that ended it.
     method: type[Method]
+    niter: int = 0
+
+    @classmethod
+    def of(
+        cls, setup: Setup, problem: Problem, x: Array, iterate: Iterate, method: type[Method]
+    ) -> "Solution":
+        """Return one that shares only operators with the user, and nothing with later solves."""
+        form = problem.form.snapshot()
+        tools = setup.tools
+        tools = tools if form is problem.form else Toolbox(form, tools.memo, tools.scope)
+        y, tau = problem.y.copy(), copy.copy(problem.tau)
+        own = replace(problem, form=form, g=form.g, blocks=form.blocks, y=y, tau=tau)
+        iterate = iterate._replace(duals=[v.copy() for v in iterate.duals])
+        return cls(tools, own, x.copy(), iterate, method)
 
 
 def _result_of(interruption: Interruption, problem: Problem, layout: Layout) -> Result:
@@ -194,17 +208,11 @@ class Solver:
     def solve_and_keep(
         self, setup: Setup, problem: Problem, layout: Layout
     ) -> tuple[Result, Solution]:
-        """Solve a problem in double precision. The solution shares only operators with the user."""
-        form = problem.form.snapshot()
-        tools = setup.tools
-        tools = tools if form is problem.form else Toolbox(form, tools.memo, tools.scope)
-        y, tau = problem.y.copy(), copy.copy(problem.tau)
-        own = replace(problem, form=form, g=form.g, blocks=form.blocks, y=y, tau=tau)
-        kept = []
+        """Solve a problem in double precision, and keep what a derivative needs."""
+        kept: list[Solution] = []
 
         def keep(x: Array, iterate: Iterate, method: type[Method]) -> None:
-            iterate = iterate._replace(duals=[v.copy() for v in iterate.duals])
-            kept.append(Solution(tools, own, x.copy(), iterate, method))
+            kept.append(Solution.of(setup, problem, x, iterate, method))
 
         return self.solve(setup, problem, layout, keep=keep), kept[0]
 

@@ -6,7 +6,7 @@ import pyproximal as pp
 import pytest
 from oracles import gradient, norm, slow_but
 
-from pyproximal_composite import CompositeProx, LinearMonotone, SumCompositeProx
+from pyproximal_composite import CompositeProx, LinearMonotone, SumCompositeProx, TotalVariation
 
 jax = pytest.importorskip("jax")
 jnp = jax.numpy
@@ -54,7 +54,7 @@ def test_the_operator_sees_only_jax_arrays(rng):
     assert kinds == {True}
 
 
-def test_only_y_and_tau_may_be_traced():
+def test_other_parameters_may_not_be_traced():
     with pytest.raises(TypeError, match="outside jit"):
         jax.grad(lambda s: CompositeProx(pp.L1(s), G).prox(jnp.ones(20), 1.0).sum())(0.3)
     with pytest.raises(ValueError, match="y has shape"):
@@ -118,3 +118,44 @@ def test_a_later_change_does_not_reach_the_backward_pass(rng):
     x.block_until_ready()
     P.f = pp.L2(sigma=9.0)
     assert norm(back(jnp.ones_like(x))[0] - 0.5) < 1e-5
+
+
+@pytest.mark.parametrize("wrap", [lambda f: f, jax.jit], ids=["eager", "jit"])
+@pytest.mark.parametrize("call", ["minimize", "prox"])
+def test_gradients_in_a_weight_and_in_data(wrap, call, rng):
+    dense, A = jnp.asarray(G.todense()), jnp.asarray(_A)
+    y = rng.standard_normal(20).astype("f4")
+    prior = CompositeProx(pp.L2(), G)
+
+    def ours(w, d):
+        total = w * prior + CompositeProx(pp.L2(), _A, b=-d)
+        return total.minimize().x.ravel() if call == "minimize" else total.prox(y, 1.0)
+
+    def closed_form(w, d):
+        matrix, right = w * dense.T @ dense + A.T @ A, A.T @ d
+        is_prox = call == "prox"
+        return jnp.linalg.solve(matrix + is_prox * jnp.eye(20), right + is_prox * y)
+
+    def value_and_gradients(solve):
+        both = jax.value_and_grad(lambda w, d: ((solve(w, d) - 1) ** 2).sum(), (0, 1))
+        value, gradients = wrap(both)(0.7, jnp.arange(6.0))
+        return value, *gradients
+
+    for a, b in zip(value_and_gradients(ours), value_and_gradients(closed_form), strict=True):
+        assert norm(a - b) < 1e-3 * norm(b)
+
+
+def test_a_traced_sigma_and_what_a_traced_result_holds():
+    step = np.array([0.0, 0, 3, 3])
+
+    def solve(sigma):
+        result = (TotalVariation(4, sigma) + pp.L2(b=step)).minimize()
+        return result.x, result.converged
+
+    x, converged = jax.jit(jax.vmap(solve))(jnp.array([1.0, 2]))
+    assert converged.all()
+    assert norm(x - np.array([[0.5, 0.5, 2.5, 2.5], [1, 1, 2, 2]])) < 1e-5
+    assert jax.grad(lambda sigma: solve(sigma)[0][0])(1.0) == pytest.approx(0.5)
+    assert jax.grad(lambda w: (w * TotalVariation(4)).prox(step, 1.0)[3])(1.0) == pytest.approx(
+        -0.5
+    )

@@ -83,21 +83,31 @@ def test_the_kind_is_kept(dtype, tracked):
     assert norm(x.detach().to(torch.complex128).numpy() - [[0.25], [0.75]]) < 1e-5
 
 
+class Foreign(pp.ProxOperator):
+    def __init__(self, inner):
+        self.prox = inner.prox
+
+
 def test_no_gradient_is_dropped_in_silence():
     y, learnt, D = torch.arange(4.0), tensor(0.3), difference(4)
     tv = TotalVariation(4, learnt)
     refused = [
         lambda: CompositeProx(pp.L1(learnt), D).prox(y, 1.0),
-        lambda: CompositeProx(pp.L1(), D, b=learnt).prox(y, 1.0),
         lambda: CompositeProx(pp.L1(), tensor(np.eye(4))).prox(y, 1.0),
-        lambda: CompositeProx(tv, np.eye(4)).prox(y, 1.0),
         lambda: TotalVariation(4, lower=learnt).prox(y, 1.0),
         lambda: TotalVariation(4, huber=learnt).prox(y, 1.0),
         lambda: TrendFilter(4, learnt).prox(y, 1.0),
-        lambda: TotalVariation(4).prox(y.numpy(), learnt),
         lambda: TotalVariation(4).solve(y * learnt, 1.0),
-        lambda: tv.prox(y.numpy(), 1.0),
-        tv.minimize,
+        lambda: (tv + pp.L2(b=y * learnt)).minimize(),
+        lambda: tv + y * learnt,
+        lambda: CompositeProx(0.0 * tv, np.eye(4)).prox(y, 1.0),
+        lambda: CompositeProx(tv.H, np.eye(4)).prox(y, 1.0),
+        lambda: CompositeProx(Foreign(tv), np.eye(4)).prox(y * learnt, 1.0),
+        lambda: tv.solve(y, 1.0),
+        lambda: tv.jacobian(y, 1.0),
+        lambda: tv.choose_tau(y),
+        lambda: tv(y),
+        lambda: (learnt * TotalVariation(4)).solve(y, 1.0),
     ]
     for call in refused:
         with pytest.raises(TypeError, match="requires a gradient"):

@@ -1,52 +1,44 @@
-"""The prox under PyTorch's and JAX's differentiation. Each bridge is imported when it is needed."""
+"""Solves under PyTorch's and JAX's differentiation. Each bridge is imported when it is needed."""
 
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 
-from ..._backends.arrays import Array
-from ..._backends.layout import UserArray
-from ..._backends.tensors import detached, is_tensor, is_traced
+from ..._backends.tensors import asks_for_gradient, detached, in_library_of, is_tensor, is_traced
 from ..._reading.inputs import as_array
+from ..._solving.result import Result
+from .task import Pullback, Task
 
-
-class Pullback(Protocol):
-    def __call__(self, w: Array, wanted: tuple[bool, ...]) -> list[Array | None]:
-        """Return the `wanted` gradients of ``Re <w, x>``: in y, in tau and in the weight."""
-
-
-class Differentiable(Protocol):
-    def prox(self, y: Any, tau: Any) -> UserArray: ...
-
-    def _check_shapes(self, y: Array, tau: Any) -> None: ...
-
-    def _learnt_weight(self) -> object: ...
-
-    def _prox_and_pullback(self, y: Array, tau: Any, is_call: bool) -> tuple[Array, Pullback]: ...
+__all__ = ["Pullback", "Task", "bridged", "bridged_proxdual", "needs_bridge"]
 
 
 def needs_bridge(y: object, tau: object) -> bool:
-    return is_tensor(y) or is_traced(y) or is_traced(tau)
+    return is_tensor(y) or is_traced(y) or asks_for_gradient(tau)
 
 
-def bridged_prox(operator: Differentiable, y: object, tau: object) -> UserArray:
-    if is_tensor(y):
+def bridged(task: Task) -> Result:
+    """Run the task in the library of its inputs. The result's ``x`` belongs to that library."""
+    if not any(map(is_traced, task.inputs)):
         from . import torch_bridge
 
-        return torch_bridge.prox(operator, y, tau)
+        return torch_bridge.run(task)
+    if any(map(is_tensor, task.inputs)):
+        raise TypeError("one call cannot take both PyTorch tensors and traced JAX arrays")
     from . import jax_bridge
 
-    return jax_bridge.prox(operator, y, tau)
+    return jax_bridge.run(task)
 
 
-def bridged_proxdual(operator: Differentiable, y: Any, tau: Any) -> UserArray:
+def bridged_proxdual(operator: Any, y: Any, tau: Any) -> Any:
     """Apply Moreau's identity in the user's own library, which then knows its derivative."""
     # The library would broadcast by its own rules, which need not be those of `prox`.
-    if np.shape(tau) not in ((), tuple(y.shape)):
+    if np.shape(tau) not in ((), np.shape(y)):
         raise ValueError(
             "for a tensor or a traced array, proxdual needs one tau, or one of y's shape"
         )
     if not is_traced(tau) and not np.isfinite(as_array(detached(tau), "tau")).all():
         raise ValueError("proxdual needs a finite tau")
+    y = in_library_of(tau, y)
     tau = y.new_tensor(tau) if is_tensor(y) and isinstance(tau, np.ndarray) else tau
-    return y - tau * bridged_prox(operator, y / tau, 1 / tau)
+    x = operator.prox(y / tau, 1 / tau)
+    return in_library_of(x, y) - in_library_of(x, tau) * x

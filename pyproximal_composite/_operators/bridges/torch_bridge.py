@@ -1,47 +1,52 @@
-"""The prox as a function of PyTorch's autograd. Importing this imports PyTorch."""
+"""A solve as a function of PyTorch's autograd. Importing this imports PyTorch."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import torch
 
 from ..._backends.arrays import Array
-from ..._backends.tensors import asks_for_gradient, detached, from_tensor, is_tensor
-from . import Differentiable
+from ..._backends.tensors import asks_for_gradient, from_tensor, is_tensor
+from ..._solving.result import Result
+from .task import Task
 
 
-def _values(value: Any, name: str) -> Any:
-    return from_tensor(value.detach(), name) if is_tensor(value) else value
+def _values(value: Any) -> Any:
+    # A tangent of forward differentiation must not be detached in silence.
+    own = value.detach() if is_tensor(value) and value.requires_grad else value
+    return from_tensor(own, "an input") if is_tensor(own) else own
 
 
-def _like(array: Array, dtype: Any) -> Any:
-    is_floating = dtype.is_floating_point or dtype.is_complex
-    return torch.from_numpy(np.asarray(array)).to(dtype if is_floating else None)
+def _like(array: Array, other: Any) -> Any:
+    """Return `array` as a tensor, with the dtype of the `other` if that is a floating tensor."""
+    tensor = torch.from_numpy(np.array(array))
+    if not (is_tensor(other) and (other.is_floating_point() or other.is_complex())):
+        return tensor
+    return (tensor if other.is_complex() else tensor.real).to(other.dtype)
 
 
-class _Prox(torch.autograd.Function):  # type: ignore[misc]
+class _Solve(torch.autograd.Function):  # type: ignore[misc]
     @staticmethod
-    def forward(context: Any, operator: Differentiable, *inputs: Any) -> Any:
-        y, tau, _ = inputs
-        x, context.pullback = operator._prox_and_pullback(
-            _values(y, "y"), _values(tau, "tau"), True
-        )
-        context.dtypes = [getattr(value, "dtype", None) for value in inputs]
-        return _like(x, y.dtype)
+    def forward(context: Any, task: Task, results: list[Result], *inputs: Any) -> Any:
+        result, context.pullback = task.solve_for_gradient(list(map(_values, inputs)), True)
+        results.append(result)
+        context.kinds = [value.new_empty(0) if is_tensor(value) else None for value in inputs]
+        return _like(result.x.astype(task.blank.dtype), inputs[0])
 
     @staticmethod
     def backward(context: Any, w: Any) -> tuple[Any, ...]:
         if torch.is_grad_enabled():
-            raise TypeError("the prox has no second derivatives, so create_graph must be False")
-        gradients = context.pullback(_values(w, "the gradient"), context.needs_input_grad[1:])
-        pairs = zip(gradients, context.dtypes, strict=True)
-        return None, *(None if own is None else _like(own, dtype) for own, dtype in pairs)
+            raise TypeError("a solve has no second derivatives, so create_graph must be False")
+        gradients = context.pullback(_values(w), context.needs_input_grad[2:])
+        pairs = zip(gradients, context.kinds, strict=True)
+        return None, None, *(None if own is None else _like(own, kind) for own, kind in pairs)
 
 
-def prox(operator: Differentiable, y: Any, tau: Any) -> Any:
-    inputs = y, tau, operator._learnt_weight()
-    if any(map(asks_for_gradient, inputs)):
-        return _Prox.apply(operator, *inputs)
-    # A tangent of forward differentiation must not be detached in silence.
-    y, tau = (detached(v) if getattr(v, "requires_grad", False) else v for v in (y, tau))
-    return _like(operator.prox(from_tensor(y, "y"), tau), y.dtype)
+def run(task: Task) -> Result:
+    if any(map(asks_for_gradient, task.inputs)):
+        results: list[Result] = []
+        x = _Solve.apply(task, results, *task.inputs)
+        return replace(results[0], x=x)
+    result = task.solve(list(map(_values, task.inputs)))
+    return replace(result, x=_like(result.x.astype(task.blank.dtype, copy=False), task.inputs[0]))

@@ -2,18 +2,19 @@
 
 import math
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import cast
 
 import pyproximal as pp
 
-from ..._backends.arrays import Constant, Shape, Values, is_complex
+from ..._backends.arrays import Array, Constant, Shape, Values, is_complex
+from ..._backends.tensors import GradientError, asks_for_gradient
 from ..._model.functions.base import Function
 from ..._model.functions.calculus import Shifted
-from ..._model.linear.nodes import Node
+from ..._model.linear.nodes import Node, Slice
 from ..._model.memo import Memo
-from ..._model.model import Piece
+from ..._model.model import Change, Dependence, Model, Piece
 from ..broadcasting import Frame
 from ..inputs import anywhere, check_axes, entries
 from ..limits import check_function
@@ -179,6 +180,7 @@ class Reader:
         self._is_inside = False
         self._advance = advance
         self._earlier = dict(operators or {})
+        self._learnt: list[object] = []
         self._schedules: dict[int, tuple[pp.L1, int]] = {}
 
     def operator(self, operator: object, name: str) -> Node:
@@ -190,6 +192,24 @@ class Reader:
         self.operators[id(operator)] = known
         self.watch.include(known[1])
         return known[2]
+
+    def depending(
+        self, piece: Piece, size: int, parameter: object, gradient: Callable[[Change, float], Array]
+    ) -> Piece:
+        """Return a `piece` of `size` entries, marked as depending on a learnt `parameter`."""
+        # A tracer has other values in each call.
+        self.watch.always_reread()
+        self._learnt.append(parameter)
+        dependences = (*piece.dependences, Dependence(parameter, gradient))
+        return replace(piece, operator=piece.operator or Slice(size), dependences=dependences)
+
+    def check_dependences(self, model: Model) -> None:
+        """Refuse a parameter that asks for a gradient, if a wrapper has hidden what it changes."""
+        if not self._learnt:
+            return
+        kept = sum(len(piece.dependences) for piece in model.given_pieces)
+        if kept < len(self._learnt) and any(map(asks_for_gradient, self._learnt)):
+            raise GradientError("a parameter under a conjugate or a weight of zero")
 
     def schedule_step(self, f: pp.L1) -> int:
         """Return the index of this call in the schedule of `f`, however often `f` appears."""

@@ -4,6 +4,7 @@ We cannot use their values, because they add an indicator's bool as a number, an
 evaluates ``f``. Their proxes would hide the faults of the functions that they wrap.
 """
 
+from functools import partial
 from numbers import Number
 
 import numpy as np
@@ -11,12 +12,14 @@ import pylops
 import pyproximal as pp
 
 from ..._backends.arrays import consecutive_slices
-from ..._model.functions.calculus import Conjugate, Shifted, multiple
+from ..._backends.tensors import is_learnt, value_of
+from ..._model.functions.calculus import Conjugate, Shifted
 from ..._model.functions.norms import GroupNorm, SquaredNorm
 from ..._model.functions.stacked import Stacked
 from ..._model.linear.algebra import Scaled
 from ..._model.linear.nodes import Node, Slice
 from ..._model.model import Piece
+from ..gradients import in_weight
 from .examples import VECTOR, matrix
 from .penalties import tilt
 from .reader import Site, is_single, reads
@@ -25,10 +28,15 @@ from .reader import Site, is_single, reads
 @reads(lambda: 1.5 * pp.L1(0.9))
 def read_multiple(f: pp.ProxOperator, site: Site) -> list[Piece]:
     pieces = site.read(f.f)
-    sigma = float(f.sigma) if isinstance(f.sigma, Number) else f.sigma  # type: ignore[arg-type]
+    sigma = float(f.sigma) if isinstance(f.sigma, Number) else value_of(f.sigma)  # type: ignore[arg-type]
     factor = site.scalar_weight(sigma, "the factor")
+    if is_learnt(f.sigma):
+        if not factor:
+            raise ValueError(f"the factor of {site.label} is learnt, so it must be positive")
+        gradient = partial(in_weight, factor, tuple(f.sigma.shape))
+        pieces = [site.reader.depending(piece, site.size, f.sigma, gradient) for piece in pieces]
     if factor > 0:
-        return [piece.with_function(multiple(piece.function, factor)) for piece in pieces]
+        return [piece.times(factor) for piece in pieces]
     if not all(piece.function.finite for piece in pieces):
         raise ValueError(f"{site.label} is zero times a constraint, which has no clear meaning")
     return [Piece(SquaredNorm(0.0))]

@@ -13,17 +13,20 @@ from ..driver import Driver
 from ..effort import SMALL_SIZE
 from ..iterate import FIRST_CALL
 from ..methods.base import Exact
+from ..methods.cones import ConeNewton
 from ..methods.newton import Newton
 from ..options import Options
 from ..policy import exact_finish, stages
 from ..result import Result
 from ..solver import Solution
 from .face import Face, has_face
-from .quotient import Quotient
+from .move import Move
+from .quotient import Quotient, Watched
+from .settling import Aims
 from .transposition import transposed
 
-#: Takes a force on all unknowns, and whether to transpose.
-Response: TypeAlias = Callable[[Array, bool], Array]
+#: Takes a force on all unknowns, whether to transpose, and what else must be accurate.
+Response: TypeAlias = Callable[[Array, bool, Watched], Move]
 
 _RTOL = 1e-3
 #: A Jacobian serves many products, so its point is found this many times more accurately. One group
@@ -36,6 +39,8 @@ _FINISHED = 1e-6
 _ACCURACY = 15
 _FINEST = 1e-6
 _COARSEST = 0.08
+#: That of a minimisation aims at these. Suite: whole-gradients.
+_OF_MINIMUM = Aims(move=0.08, gradients=0.02, finest_move=0.003)
 
 
 def for_derivative(options: Options, model: Model) -> Options:
@@ -54,6 +59,8 @@ def for_derivative(options: Options, model: Model) -> Options:
 def relative_error(solution: Solution, result: Result, options: Options) -> float:
     """Return the error of a solution over ``norm(y - x)``, as far as it is known."""
     problem = solution.problem
+    if not problem.form.spec.has_quadratic:
+        return _ESTIMATED
     displacement = problem.space.norm(problem.known(problem.y - solution.x))
     if not displacement:
         return 0.0
@@ -76,6 +83,9 @@ def _exact(solution: Solution, error: float) -> Solution | None:
     is_finished = solution.method is Newton and error <= _FINISHED
     if is_affine or is_finished or issubclass(solution.method, Exact):
         return solution
+    if not problem.form.spec.has_quadratic:
+        # Its plan has taken Newton steps wherever they are affordable.
+        return solution if solution.method in (Newton, ConeNewton) else None
     if (newton := exact_finish(tools, problem)) is None:
         return None
     start = solution.iterate._replace(duals=list(solution.iterate.duals), x=solution.x)
@@ -101,10 +111,12 @@ def response_of(solution: Solution, error: float, for_one_product: bool) -> Resp
             return Face(exact)
     aim = error if for_one_product else error * _SHARPER / 2
     accuracy = min(max(_ACCURACY * aim, _FINEST), _COARSEST)
+    is_prox = solution.problem.form.spec.has_quadratic
+    aims = Aims(accuracy, accuracy, accuracy) if is_prox else _OF_MINIMUM
     symmetric = all(f.convex for f in solution.problem.form.functions)
 
     @cache
     def quotient(transposes: bool) -> Quotient:
-        return Quotient(transposed(solution) if transposes else solution, aim, accuracy)
+        return Quotient(transposed(solution) if transposes else solution, aim, aims)
 
-    return lambda force, transposes: quotient(transposes and not symmetric)(force)
+    return lambda force, transposes, watched: quotient(transposes and not symmetric)(force, watched)

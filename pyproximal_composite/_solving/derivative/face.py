@@ -4,17 +4,19 @@ Rows that sit on a kink or a bound stay there. Smooth rows and affine operators 
 """
 
 from contextlib import suppress
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import SuperLU, splu
 
-from ..._backends.arrays import EPS, Array, Matrix, Values
+from ..._backends.arrays import EPS, Array, Matrix, Values, consecutive_slices
 from ..._model.duals import force_of_g
 from ..._model.functions.base import Function
 from ..._model.functions.opaque import AffineResolvent
 from ..methods.newton.rows import has_rows, rows_of
 from ..solver import Solution
+from .move import Move
 
 #: A row is on its kink if its value is within this many roundings of it.
 _ROUNDINGS = 200
@@ -40,13 +42,19 @@ def has_face(solution: Solution) -> bool:
     return all(matrix is not None and matrix.dtype.kind != "c" for matrix in matrices)
 
 
-def _linearised(
-    f: Function, C: Matrix, offset: Values, v: Array, solution: Solution
-) -> tuple[Matrix, Matrix]:
-    """Return the curvature of ``f(C x + offset)``, and its active rows. `v` is its dual."""
+class _Term(NamedTuple):
+    """A term near the solution: its operator, its function's Hessian, and the rows on a kink."""
+
+    C: Matrix
+    curvature: Matrix
+    active: Array
+
+
+def _linearised(f: Function, C: Matrix, offset: Values, v: Array, solution: Solution) -> _Term:
+    """Describe ``f(C x + offset)``, whose dual is `v`."""
     x = solution.x
     if isinstance(f, AffineResolvent):
-        return C.T @ sp.csr_array(f.matrix) @ C, C[:0]
+        return _Term(C, sp.csr_array(f.matrix), np.empty(0, int))
     entry, low, high, target, curvature, barrier = rows_of(f, C.shape[0])
     A = C[entry]
     constant = np.broadcast_to(offset, C.shape[0])[entry] - target
@@ -67,7 +75,7 @@ def _linearised(
     with np.errstate(invalid="ignore"):
         reach = solution.problem.largest_tau * squares * np.maximum(room, 0)
         active = np.flatnonzero(kinked & (np.abs(c) <= rounding + reach))
-    return A.T @ (sp.diags_array(stiffness) @ A), A[active]
+    return _Term(C, sp.diags_array(np.bincount(entry, stiffness, C.shape[0])), entry[active])
 
 
 def _factored(matrix: Matrix, unknowns: int) -> SuperLU:
@@ -91,22 +99,31 @@ class Face:
             force = force_of_g(problem, solution.iterate.duals, solution.x)
             force = force if form.slope is None else force - form.slope
             terms.append((form.untilted_g, sp.eye_array(size, format="csr"), None, force))
-        each = (
+        self._terms = [
             _linearised(f, C, 0.0 if b is None else b.real, v, solution) for f, C, b, v in terms
-        )
-        curvatures, active = zip(*each, strict=True)
+        ]
+        self._blocks = len(form.blocks)
+        curvature = sum(term.C.T @ (term.curvature @ term.C) for term in self._terms)
         weights = np.maximum(np.broadcast_to(problem.weights, size), _TIE)
-        top = sp.diags_array(weights) + problem.largest_tau * sum(curvatures)
-        A = sp.vstack(active, format="csr")
-        A = sp.diags_array(1 / np.sqrt(A.power(2).sum(axis=1))) @ A
+        top = sp.diags_array(weights) + problem.largest_tau * curvature
+        A = sp.vstack([term.C[term.active] for term in self._terms], format="csr")
+        self._lengths = np.sqrt(A.power(2).sum(axis=1))
+        A = sp.diags_array(1 / self._lengths) @ A
         self._matrix = sp.block_array([[top, A.T], [A, None]], format="csc")
         self._factors = _factored(self._matrix, size)
         self._tau = problem.largest_tau
 
-    def __call__(self, force: Array, transposed: bool) -> Array:
+    def __call__(self, force: Array, transposed: bool, watched: object = None) -> Move:
         matrix, kind = (self._matrix.T, "T") if transposed else (self._matrix, "N")
         right = np.pad(self._tau * force, (0, matrix.shape[0] - force.size))
         answer = self._factors.solve(right, kind)
         for _ in range(_REFINEMENTS):
             answer += self._factors.solve(right - matrix @ answer, kind)
-        return np.asarray(answer[: force.size])
+        x = answer[: force.size]
+        multipliers = answer[force.size :] / (self._tau * self._lengths)
+        slices = consecutive_slices([term.active.size for term in self._terms])
+        duals = []
+        for (C, curvature, active), own in zip(self._terms[: self._blocks], slices, strict=False):
+            bent = (curvature.T if transposed else curvature) @ (C @ x)
+            duals.append(bent + np.bincount(active, multipliers[own], C.shape[0]))
+        return Move(x, duals)

@@ -1,129 +1,195 @@
-"""The response by a central difference quotient.
+"""The response by a difference quotient.
 
-Both solves start from the solution, and take the very same steps.
+An iteration takes a central one. Both solves start from the solution, and take the very same steps.
 So what is left of the solution's own error cancels, and the push can be far smaller than it.
+A method that ends exactly solves once more, with the force as a linear term.
 """
 
 import math
 import warnings
-from dataclasses import replace
-from typing import cast
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from typing import TypeAlias, cast
 
 import numpy as np
 
 from ..._backends.arrays import EPS, Array
+from ..._model.functions.parts import PenaltyKind
+from ..._model.memo import Memo
 from ..._model.problem import Problem
 from ..driver import Driver
 from ..iterate import FIRST_CALL, Iterate
-from ..methods.base import Exact, Iterative, Method, without_slope
+from ..methods.base import Exact, Iterative, Method, Toolbox, without_slope
 from ..methods.closed_form import ClosedForm
-from ..options import FineLockstepOptions, LockstepOptions, Options
-from ..policy import choose
+from ..options import FineLockstepOptions, LockstepOptions, MinimizingOptions, Options
+from ..policy import choose, stages
 from ..result import ConvergenceWarning
 from ..solver import Solution
 from ..stage import Stage
+from .move import Move
+from .settling import Aims, Settling
 
-#: The push is this many times the solution's error, within these parts of ``norm(y - x)``.
-_PUSH = 0.25
-#: A polyhedral problem has more kinks to cross, and settles exactly. It gets this part of the push.
-_POLYHEDRAL = 0.4
-_LEAST_PUSH = 1e-7
-_MOST_PUSH = 1e-2
-#: It must be this many roundings of the data, and in double precision more. Without data, any
-#: size will do.
-_LEAST_ROUNDINGS = 140
-_DOUBLE_ROUNDINGS = 1e5
+#: Returns the gradients that must settle beside the move of ``x``.
+Watched: TypeAlias = Callable[[Move], list[Array]]
+
+
+@dataclass(frozen=True)
+class _Tuning:
+    """Set by the suites gradients and whole-gradients."""
+
+    #: The push is this many times the solution's error, within these parts of the largest force.
+    push: float = 0.25
+    least_push: float = 1e-7
+    most_push: float = 1e-2
+    #: A polyhedral problem has more kinks to cross, and settles exactly. It gets this part of it.
+    polyhedral: float = 0.4
+    #: It must be this many roundings of the data, and in double precision more.
+    least_roundings: float = 140
+    double_roundings: float = 1e5
+    #: No entry is pushed further than this many times the typical one may be.
+    peak: float = 4
+    #: The iterations of a prox begin with this count, and then double.
+    first_count: int = 16
+    #: Those of a minimisation grow by this part of the forward solve's, or of their own.
+    growth: float = 0.2
+    #: Its inner iterations keep this part of the length that the forward solve ended with.
+    inner_share: float = 0.25
+    most_iterations: int = 2**15
+    #: A response below this part of the push counts as that much.
+    negligible: float = 1e-3
+
+
+_FITTED = _Tuning()
+#: Without data, a push of any size will do.
 _TINY = 1e-60
-#: No entry is pushed further than this many times the typical one may be.
-_PEAK = 4
 #: A missing entry is pushed through a weight of this size.
 _TIE = 1e-7
-#: The iterations double, from the first count, until the quotient has settled.
-_FIRST_COUNT = 16
-_MOST_ITERATIONS = 2**15
-#: What is assumed of the ratio of one change to the last: at first, at least, and at most.
-_FIRST_RATIO = 0.6
-_LEAST_RATIO = 0.3
-_MOST_RATIO = 0.85
-#: A change that has stopped shrinking ends the iterations within this many times the accuracy.
-_DRIFT = 2
-#: A response below this part of the push counts as that much.
-_NEGLIGIBLE = 1e-3
+
+
+def _largest_force(solution: Solution) -> float:
+    """Return ``tau`` times the largest force on ``x``, which for a prox is ``norm(y - x)``."""
+    problem = solution.problem
+    if problem.form.spec.has_quadratic:
+        return problem.space.norm(problem.known(problem.y - solution.x))
+    each = zip(problem.blocks, solution.iterate.duals, problem.form.in_blocks, strict=True)
+    forces = (block.map.node.adjoint(v + summand.slope) for block, v, summand in each)
+    return problem.largest_tau * max(map(problem.space.norm, forces))
 
 
 class Quotient:
-    """`error` is that of the solution, over ``norm(y - x)``. `accuracy` is the one to aim at."""
+    """`error` is that of the solution, relative to its largest force."""
 
-    def __init__(self, solution: Solution, error: float, accuracy: float) -> None:
+    def __init__(self, solution: Solution, error: float, aims: Aims) -> None:
         self._solution = solution
         tools = solution.tools
-        self._method: Method = tools.get(solution.method) or choose(tools, Options())
         problem = solution.problem
-        self._norm = problem.space.norm
-        displacement = self._norm(problem.known(problem.y - solution.x))
-        share = _POLYHEDRAL if all(part.is_entrywise for part in problem.form.parts) else 1.0
-        push = min(max(share * _PUSH * error, _LEAST_PUSH), _MOST_PUSH) * displacement
+        self._has_quadratic = problem.form.spec.has_quadratic
+        options = Options() if self._has_quadratic else MinimizingOptions()
+        self._method: Method = tools.get(solution.method) or choose(tools, options)
+        self._start = solution.iterate._replace(x=solution.x)
+        parts = problem.form.parts
+        share = _FITTED.polyhedral if all(part.is_entrywise for part in parts) else 1.0
+        push = min(max(share * _FITTED.push * error, _FITTED.least_push), _FITTED.most_push)
+        push *= _largest_force(solution)
         data = problem.data_norm + sum(f.magnitude for f in problem.form.functions)
         data += sum(float(np.linalg.norm(b.offset)) for b in problem.blocks if b.offset is not None)
-        self._push = max(push, _DOUBLE_ROUNDINGS * EPS * data, _TINY)
-        self._accuracy = max(accuracy, _LEAST_ROUNDINGS * EPS * data / self._push)
-        fits_single = push > _LEAST_ROUNDINGS * float(np.finfo(np.float32).eps) * data
+        if all(part.kind is PenaltyKind.SQUARE for part in parts) and self._ends_exactly:
+            # The answer is affine in the force, so a large push costs nothing, and hides its error.
+            push = data / _FITTED.negligible
+        self._push = max(push, _FITTED.double_roundings * EPS * data, _TINY)
+        rounding = _FITTED.least_roundings * EPS * data / self._push
+        self._aims = Aims(*(max(aim, rounding) for aim in aims))
+        fits_single = push > _FITTED.least_roundings * float(np.finfo(np.float32).eps) * data
         self._options = LockstepOptions if fits_single else FineLockstepOptions
 
+    @property
+    def _ends_exactly(self) -> bool:
+        """Whether it is a method of `minimize` that gains nothing from a warm start."""
+        method = self._method
+        return (
+            isinstance(method, Iterative)
+            and method.name in ("newton", "linear")
+            and (not self._has_quadratic or bool(method.form.squares))
+        )
+
     def _pushed(self, move: Array) -> Problem:
-        """Return the problem whose data are so far on. Missing entries feel the same force."""
+        """Return the problem under the force ``move / tau``. That of a prox has moved data."""
         problem = self._solution.problem
+        if not self._has_quadratic:
+            return replace(problem, force=move / problem.tau)
         if problem.missing is None:
             return replace(problem, y=problem.y + move)
         y = np.where(problem.missing, self._solution.x + move / _TIE, problem.y + move)
         return replace(problem, y=y, tie=_TIE)
 
-    def _advanced(self, problem: Problem, start: Iterate, count: int) -> tuple[Array, Iterate]:
+    def _advanced(self, problem: Problem, start: Iterate, count: int) -> tuple[Iterate, Iterate]:
+        """Return the iterate with the point that it stands for, and as the next start."""
         options = self._options(rtol=0.0, niter=count)
         stage = Stage(cast(Iterative, self._method), may_estimate=False)
         start = start._replace(duals=list(start.duals))
         outcome = Driver(problem, options, FIRST_CALL).run([stage], start)
-        return outcome.x.copy(), outcome.iterate
+        return outcome.iterate._replace(x=outcome.x.copy()), outcome.iterate
 
-    def _iterated(self, move: Array) -> Array:
-        problems = self._pushed(move), self._pushed(-move)
-        starts = [self._solution.iterate] * 2
-        count = 1 if isinstance(self._method, ClosedForm) else _FIRST_COUNT
+    def _counts(self) -> Iterator[int]:
+        """Yield the iterations before each look at the quotient."""
+        growth = 1.0
+        count = 1 if isinstance(self._method, ClosedForm) else _FITTED.first_count
+        if not self._has_quadratic:
+            growth = _FITTED.growth
+            count = max(int(growth * self._solution.niter), count // 2)
         done = 0
-        last = None
-        last_change = 0.0
-        while done < _MOST_ITERATIONS:
+        while done < _FITTED.most_iterations:
+            yield count
+            done += count
+            count = max(count, int(growth * done))
+
+    def _iterated(self, move: Array, factor: float, watched: Watched) -> Move:
+        problems = self._pushed(factor * move), self._pushed(-factor * move)
+        start = self._solution.iterate
+        if balance := start.balance:
+            cycles = math.ceil(_FITTED.inner_share * balance.inner_cycles)
+            start = start._replace(balance=balance._replace(inner_cycles=cycles))
+        starts = [start] * 2
+        settling = Settling(self._aims, _FITTED.negligible * float(np.linalg.norm(move)))
+        done = 0
+        for count in self._counts():
             each = (self._advanced(*pair, count) for pair in zip(problems, starts, strict=True))
             (ahead, starts[0]), (behind, starts[1]) = each
-            response: Array = (ahead - behind) / 2
-            if last is not None:
-                change = self._norm(response - last) / max(
-                    self._norm(response), _NEGLIGIBLE * self._norm(move)
-                )
-                ratio = min(change / last_change, _MOST_RATIO) if last_change else _FIRST_RATIO
-                # The changes that are still to come add up to this, if they keep shrinking so.
-                if change * max(ratio, _LEAST_RATIO) / (1 - ratio) <= self._accuracy:
-                    return response
-                if 0 < _MOST_RATIO * last_change <= change <= _DRIFT * self._accuracy:
-                    # What still changes is the solution itself, near a kink.
-                    return response
-                last_change = change
-            last = response
+            response = Move.between(behind, ahead, 0.5 / factor)
+            if settling.is_over(response.x, watched(response), 1 + count / (done or count)):
+                return response
             done += count
-            count = done
-        warnings.warn(
-            "the derivative of the prox has not settled", ConvergenceWarning, stacklevel=2
-        )
+        warnings.warn("the derivative has not settled", ConvergenceWarning, stacklevel=2)
         return response
 
-    def __call__(self, force: Array) -> Array:
+    def _solved_again(self, force: Array) -> Iterate:
+        """Return the end of a whole solve under `force`."""
+        solution = self._solution
+        form = solution.problem.form.tilted(-force)
+        problem = replace(solution.problem, form=form, g=form.g)
+        tools = Toolbox(form, Memo(), solution.tools.scope)
+        options = MinimizingOptions()
+        method = cast(Iterative, tools.get(solution.method) or choose(tools, options))
+        start = self._start._replace(duals=list(self._start.duals))
+        plan = stages(method, True, tools, problem, None)
+        outcome = Driver(problem, options, FIRST_CALL).run(plan, start)
+        if outcome.status != "converged":
+            warnings.warn("the derivative has not settled", ConvergenceWarning, stacklevel=2)
+        return outcome.iterate._replace(x=outcome.x)
+
+    def __call__(self, force: Array, watched: Watched) -> Move:
         move = self._solution.problem.tau * force
-        size = max(self._norm(move), float(np.abs(move).max()) * math.sqrt(move.size) / _PEAK)
+        peak = float(np.abs(move).max()) * math.sqrt(move.size) / _FITTED.peak
+        size = max(float(np.linalg.norm(move)), peak)
         if not 0 < size < math.inf:
-            return 0 * move
+            return Move(0 * move, [0 * v for v in self._start.duals])
         factor = self._push / size
-        if isinstance(self._method, Exact):
-            # Its answer is piecewise affine in y, so one side is enough.
+        if self._ends_exactly:
+            end = self._solved_again(factor * force)
+        elif isinstance(self._method, Exact):
             answer = without_slope(self._method.solve, self._pushed(factor * move))
-            return np.asarray((answer.x - self._solution.x) / factor)
-        return self._iterated(factor * move) / factor
+            end = Iterate(answer.duals, answer.x)
+        else:
+            return self._iterated(move, factor, watched)
+        # Its error is far below the push, so one side is enough.
+        return Move.between(self._start, end, 1 / factor)

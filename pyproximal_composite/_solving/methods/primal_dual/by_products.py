@@ -72,7 +72,10 @@ class ByProducts(Steps):
 
     def _gradient(self, last: bool) -> Array:
         problem = self._problem
-        terms = [problem.weights * (self._x - problem.y)] if self._has_data or problem.tie else []
+        terms = [problem.weights * (self._x - problem.y)] if self._has_data else []
+        # A spectral step keeps the force in the gradient of its squares.
+        if problem.force is not None and not isinstance(self.primal, Spectral):
+            terms.append(-problem.largest_tau * problem.force)
         for step in self.dual_steps.values():
             back = step.products.adjoint(step.u)
             if last:
@@ -109,6 +112,16 @@ class ByProducts(Steps):
         own = -(gradient / scale + self.move) if s is None else s / scale
         self._force = self._problem.space.norm(own)
         self._subgradient = own if self._problem.form.has_opaque_prox else None
+
+    @property
+    def inner_cycles(self) -> int:
+        return self.primal.cycles
+
+    def hold(self, inner_cycles: int) -> None:
+        self.primal.hold(inner_cycles)
+
+    def refine(self) -> None:
+        self.primal.refine()
 
     def dual_of_g(self) -> Array | None:
         return self.primal.s

@@ -129,10 +129,11 @@ class GramMetric(SpectralMetric):
         return self._last_duals[1]
 
     def _true_gradient(self, x: Array) -> Array:
-        """Return ``tau`` times the gradient of the squares."""
-        blocks = self._problem.blocks
-        backs = (blocks[k].map.adjoint(v) for k, v in self.duals_at(x).items())
-        return reduce(np.add, (self._problem.largest_tau * back for back in backs))
+        """Return ``tau`` times the gradient of the squares, less the force on ``x``."""
+        problem = self._problem
+        backs = (problem.blocks[k].map.adjoint(v) for k, v in self.duals_at(x).items())
+        gradient: Array = reduce(np.add, (problem.largest_tau * back for back in backs))
+        return gradient if problem.force is None else gradient - problem.largest_tau * problem.force
 
     def begin(self, x: Array, dtype: DType) -> Array:
         gradient = self._true_gradient(x)

@@ -29,7 +29,8 @@ class KernelProx(PrimalStep):
         self._wants_precision = False
         self._has_long_steps = True
         self._done = 0
-        self._cycles = 1
+        self._adapts = True
+        self.cycles = 1
         self._accuracy = tuning.FITTED.inner_accuracy
         self._least_residual = math.inf
         # In so many iterations, each of the two runs carries a change half across the grid.
@@ -39,6 +40,13 @@ class KernelProx(PrimalStep):
     def begin(self, x: Array, duals: list[Array]) -> None:
         self._start = duals
         self._tau: float | None = None
+
+    def hold(self, cycles: int) -> None:
+        self.cycles = max(cycles, 1)
+        self._adapts = False
+
+    def refine(self) -> None:
+        self._wants_precision = True
 
     def _set_step(self, x: Array, tau: float, last_move: float) -> None:
         fitted = tuning.FITTED
@@ -65,24 +73,30 @@ class KernelProx(PrimalStep):
         self._engine.replace_input(x - gradient * (1 / pace.primal_metric_scale))
         # Momentum overshoots, and the outer iteration would amplify an error of that sign. Two
         # equal runs square the factor of each error, which leaves none negative.
-        count = self._cycles * len(CYCLE)
+        count = self.cycles * len(CYCLE)
         sweeps.from_rest(count, measure=False)
         sweeps.from_rest(count, measure=True)
         self.residual = sweeps.move
+        if self._adapts:
+            self._adapt(count, last_move)
+        return self._engine.hand_out(1.0)
+
+    def _adapt(self, count: int, last_move: float) -> None:
+        """Fit the length and the precision to the error that `count` iterations have left."""
+        sweeps = self._sweeps
         error = count * max(sweeps.move - sweeps.rounding, 0.0)
         fitted = tuning.FITTED
         if count >= fitted.long_inner_run and error > fitted.unconverged_move * count * last_move:
             self._has_long_steps = False
-        change = 1 + self._cycles // 4
+        change = 1 + self.cycles // 4
         most = min(fitted.inner_growth * self.lengthening * self._done + len(CYCLE), self._most)
         if error > self._accuracy * last_move and count <= most:
-            self._cycles += change
+            self.cycles += change
         elif error < self._accuracy * last_move / 2:
-            self._cycles = max(self._cycles - change, 1)
+            self.cycles = max(self.cycles - change, 1)
         # Single precision serves while the outer moves are far above its rounding.
         self._wants_precision |= last_move < count * sweeps.rounding
         self._done += 1
-        return self._engine.hand_out(1.0)
 
     def duals(self) -> list[Array]:
         if self._start:

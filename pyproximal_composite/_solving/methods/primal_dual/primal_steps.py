@@ -21,6 +21,8 @@ class PrimalStep(ABC):
     s: Array | None = None
     #: How many times longer a filter on the duals lets it be.
     lengthening = 1.0
+    #: The length of its inner iteration, if it has one.
+    cycles = 0
 
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
@@ -34,6 +36,12 @@ class PrimalStep(ABC):
 
         Its error must be well within the `last_move` of ``x``.
         """
+
+    def hold(self, cycles: int) -> None:  # noqa: B027
+        """Give each inner iteration this length, whatever its error."""
+
+    def refine(self) -> None:  # noqa: B027
+        """Go on in the full precision."""
 
     def relax(self, relaxation: float) -> None:  # noqa: B027
         """Take in that ``x`` goes so many times as far as the last step said."""

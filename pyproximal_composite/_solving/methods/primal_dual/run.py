@@ -60,6 +60,8 @@ class PrimalDualRun(Run):
         steps.begin(x.astype(problem.y.dtype, copy=False), start.duals)
         if metric.needs_double or not options.allows_single:
             steps.refine()
+        if not options.adapts:
+            steps.hold(known.inner_cycles)
         self._moves: MoveCheck | None = None
         #: The least iterations between two checks, and about how many a check costs.
         self._spacing, self._check_cost = tuning.FITTED.spacing, steps.measurement
@@ -263,7 +265,8 @@ class PrimalDualRun(Run):
         assert self._best is not None
         best = self._best[0]
         balancer = self._balancer
-        balance = Balance(self._metric.scheme, balancer.dual_step_scale, balancer.shares)
+        steps = balancer.dual_step_scale, balancer.shares, self._steps.inner_cycles
+        balance = Balance(self._metric.scheme, *steps)
         x = best.measured.x
         duals = self._steps.state().duals if self._moves else best.duals
         of_squares = self._metric.duals_at(x)

@@ -111,5 +111,13 @@ class Steps(ABC):
         """Return duals with a smaller gap, if such are cheap to get."""
         return duals
 
+    @property
+    def inner_cycles(self) -> int:
+        """The length of the inner iteration of the primal step, if it has one."""
+        return 0
+
+    def hold(self, inner_cycles: int) -> None:  # noqa: B027
+        """Give each inner iteration this length, whatever its error."""
+
     def refine(self) -> None:  # noqa: B027
         """Go on in the full precision."""
