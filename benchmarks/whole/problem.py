@@ -28,6 +28,9 @@ class Problem:
     periodic: bool = False
     #: The pixels on which errors are measured, if not all.
     seen: np.ndarray | None = None
+    #: What the data were made from, and the standard deviation of their noise if it is Gaussian.
+    truth: np.ndarray | None = None
+    noise: float | None = None
 
     def prior(self) -> TotalVariation:
         return TotalVariation(

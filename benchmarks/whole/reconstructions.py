@@ -78,7 +78,8 @@ def coil_picture(side: int) -> np.ndarray:
 
 
 def _least_squares(A: Any, x: np.ndarray, level: float, weight: float) -> Problem:
-    return Problem(A, A @ x.ravel() + level * noise(A.shape[0]), x.shape, weight)
+    data = A @ x.ravel() + level * noise(A.shape[0])
+    return Problem(A, data, x.shape, weight, truth=x, noise=level)
 
 
 def _deblurring(blur: str, picture: str, level: float, weight: float, side: int) -> Problem:
@@ -130,16 +131,18 @@ def _seismic(weight: float, side: int) -> Problem:
 
 def _photon_counts(weight: float, side: int) -> Problem:
     A = _blur(side, _gaussian(1.5))
-    counts = np.random.default_rng(0).poisson(A @ (100 * photograph("camera", side, 0).ravel() + 1))
-    return Problem(A, counts, (side, side), weight, "Poisson", lower=0.0)
+    x = 100 * photograph("camera", side, 0) + 1
+    counts = np.random.default_rng(0).poisson(A @ x.ravel())
+    return Problem(A, counts, x.shape, weight, "Poisson", lower=0.0, truth=x)
 
 
 def _outliers(weight: float, side: int) -> Problem:
     A = _blur(side, _gaussian(1.5))
-    data = A @ photograph("coins", side, 0).ravel() + 0.005 * noise(side**2)
+    x = photograph("coins", side, 0)
+    data = A @ x.ravel() + 0.005 * noise(side**2)
     rng = np.random.default_rng(1)
     data = np.where(rng.random(data.size) < 0.2, rng.random(data.size), data)
-    return Problem(A, data, (side, side), weight, "absolute")
+    return Problem(A, data, x.shape, weight, "absolute", truth=x)
 
 
 def _noise_ball(blur: str, picture: str, level: float, radius: float, side: int) -> Problem:
