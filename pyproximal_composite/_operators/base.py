@@ -27,7 +27,7 @@ from .._reading.inputs import as_array, unmasked
 from .._reading.operators import is_distributed
 from .._reading.terms import read_model
 from .._reading.warning import warn_user
-from .._solving.derivative import for_derivative
+from .._solving.derivative import for_derivative, for_learning
 from .._solving.explanation import explain
 from .._solving.minimizer import Minimizer
 from .._solving.options import Options
@@ -254,6 +254,10 @@ class Composite(ChoosesWeights):
         A prox in disguise has an error bound, a small problem ends exactly, and a large one ends
         on an estimate. `explain` tells which it will be.
 
+        The weight of a multiple, the ``sigma`` of a `TotalVariation`, an offset ``b`` and `x0` may
+        be PyTorch tensors that require a gradient, or traced JAX arrays. The result's ``x`` is then
+        one too, and gradients flow back to them.
+
         Parameters
         ----------
         x0 : array, optional
@@ -304,8 +308,8 @@ class Composite(ChoosesWeights):
         """Return the prox of `y` as a new array of the same shape and floating dtype.
 
         The arguments are those of `solve`. `y` may also be a PyTorch tensor, or a JAX array inside
-        ``jit``, ``grad`` or ``vmap``. Gradients then flow to `y` and `tau`. They are good to about
-        7% by default, and to 2% at ``rtol=1e-3``.
+        ``jit``, ``grad`` or ``vmap``. Gradients then flow to `y` and `tau`, and to the parameters
+        that `minimize` lists.
 
         Warns
         -----
@@ -365,12 +369,16 @@ class Composite(ChoosesWeights):
         return Jacobian(derivative, layout.shape, dtype)
 
     def _prox_and_pullback(
-        self, y: Array, tau: Numbers, parameters: list[int], is_call: bool
+        self, y: Array, tau: Numbers, parameters: list[int], is_call: bool, learns: bool
     ) -> tuple[Result, Pullback]:
-        """Solve, and return what gives the gradients. Only a call leaves its traces."""
+        """Solve, and return what gives the gradients. Only a call leaves its traces.
+
+        It `learns` if more than `y` asks for a gradient.
+        """
         opened = model, layout, _ = self._on_numpy(y, tau, advance=is_call)
         solver = self.__solver if is_call else self.__solver.light_copy()
         options = self.__source.checked_options()
+        options = for_learning(options, model) if learns else options
         embedding = self._embedding(model, layout.flat)
         derivative = Derivative(solver, opened, embedding, options, for_one_product=True)
         if is_call:
@@ -388,7 +396,8 @@ class Composite(ChoosesWeights):
         flat = to_numpy(start.layout.flat)
         flat = flat.astype(np.result_type(flat, float), copy=False)
         layout = start.layout.holding(flat, flat.dtype)
-        start = start._replace(layout=layout)
+        options = for_learning(start.options, start.model) if parameters else start.options
+        start = start._replace(layout=layout, options=options)
         embedding = self._embedding(start.model, layout.flat)
         minimizer = self._minimizer_from(start, None if is_call else self.__solver.light_copy())
         minimizer.keeps_solution = True

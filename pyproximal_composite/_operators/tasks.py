@@ -42,7 +42,7 @@ class Differentiable(Protocol):
     def _minimum(self, minimizer: Minimizer) -> Result: ...
 
     def _prox_and_pullback(
-        self, y: Array, tau: Any, parameters: list[int], is_call: bool
+        self, y: Array, tau: Any, parameters: list[int], is_call: bool, learns: bool
     ) -> tuple[Result, Pullback]: ...
 
     def _minimum_and_pullback(
@@ -63,6 +63,8 @@ def prox_task(operator: Differentiable, y: Any, tau: Any) -> Task:
     parameters = model.parameters
     ids = list(map(id, parameters))
 
+    learns = bool(parameters) or is_learnt(tau)
+
     def solve(values: list[Any]) -> Result:
         with binding(parameters, values[2:], is_recorded=False):
             result = operator.solve(*values[:2])
@@ -71,7 +73,7 @@ def prox_task(operator: Differentiable, y: Any, tau: Any) -> Task:
 
     def solve_for_gradient(values: list[Any], is_call: bool) -> tuple[Result, Pullback]:
         with binding(parameters, values[2:], is_recorded=True):
-            return operator._prox_and_pullback(values[0], values[1], ids, is_call)
+            return operator._prox_and_pullback(values[0], values[1], ids, is_call, learns)
 
     return Task([y, tau, *parameters], _blank(layout), solve, solve_for_gradient)
 

@@ -9,7 +9,14 @@ elsewhere, and `transposition` lets it give ``K'`` for operators that are not sy
 `parameters` turns the move into the gradients in weights and offsets.
 """
 
-from .choice import Response, for_derivative, has_cheap_response, relative_error, response_of
+from .choice import (
+    Response,
+    for_derivative,
+    for_learning,
+    has_cheap_response,
+    relative_error,
+    response_of,
+)
 from .move import Move
 from .parameters import parameter_gradients
 
@@ -17,6 +24,7 @@ __all__ = [
     "Move",
     "Response",
     "for_derivative",
+    "for_learning",
     "has_cheap_response",
     "parameter_gradients",
     "relative_error",

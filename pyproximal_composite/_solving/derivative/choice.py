@@ -29,6 +29,9 @@ from .transposition import transposed
 Response: TypeAlias = Callable[[Array, bool, Watched], Move]
 
 _RTOL = 1e-3
+#: The gradient in a parameter needs this part of the default tolerance to be within 3%, since
+#: the curvature at a short difference changes fast. Suite: whole-gradients.
+_LEARNING = 0.2
 #: A Jacobian serves many products, so its point is found this many times more accurately. One group
 #: on the wrong side of its kink is a large part of a small picture's error.
 _SHARPER = 4
@@ -40,7 +43,19 @@ _ACCURACY = 15
 _FINEST = 1e-6
 _COARSEST = 0.08
 #: That of a minimisation aims at these. Suite: whole-gradients.
-_OF_MINIMUM = Aims(move=0.08, gradients=0.02, finest_move=0.003)
+_OF_MINIMUM = Aims(move=0.08, gradients=0.015, finest_move=0.003)
+
+
+def _with_default(options: Options, model: Model, rtol: float) -> Options:
+    # The automatic tolerance solves a small problem almost to rounding.
+    rows = sum(term.operator.shape[0] for term in model.terms)
+    is_small = model.size + model.hidden + rows <= SMALL_SIZE
+    return options if is_small or options.rtol is not None else replace(options, rtol=rtol)
+
+
+def for_learning(options: Options, model: Model) -> Options:
+    """Return the options of a solve whose step, weights or offsets ask for a gradient."""
+    return _with_default(options, model, _LEARNING * options.automatic_rtol)
 
 
 def for_derivative(options: Options, model: Model) -> Options:
@@ -48,11 +63,8 @@ def for_derivative(options: Options, model: Model) -> Options:
     own = replace(options, callback=None, show=False)
     if options.fixed_budget:
         own = replace(own, rtol=None, niter=None)
-    # The automatic tolerance solves a small problem almost to rounding.
-    rows = sum(term.operator.shape[0] for term in model.terms)
-    is_small = model.size + model.hidden + rows <= SMALL_SIZE
     if own.rtol is None:
-        return own if is_small else replace(own, rtol=_RTOL / _SHARPER)
+        return _with_default(own, model, _RTOL / _SHARPER)
     return replace(own, rtol=min(own.rtol, max(own.rtol / _SHARPER, _FINISHED)))
 
 

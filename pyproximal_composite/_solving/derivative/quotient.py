@@ -100,6 +100,8 @@ class Quotient:
         rounding = _FITTED.least_roundings * EPS * data / self._push
         self._aims = Aims(*(max(aim, rounding) for aim in aims))
         fits_single = push > _FITTED.least_roundings * float(np.finfo(np.float32).eps) * data
+        # Where the data hold an entry loosely or not at all, the rounding of each step adds up.
+        fits_single &= problem.form.spec.is_definite
         self._options = LockstepOptions if fits_single else FineLockstepOptions
 
     @property
