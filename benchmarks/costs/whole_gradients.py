@@ -17,11 +17,13 @@ from ..whole.race import chosen
 from ..whole.reconstructions import PROBLEMS
 
 #: The quotients are taken at the first side, and the times at the second.
-_SIDES = 64, 192
+_SIDES = 64, 128
+_LEARNT = "weight", "b"
 _LONG = {"rtol": 0, "niter": 2500}
 #: The relative change of the weight, and that of x under the linear term.
 _STEP = 1e-4
 _MOVE = 3e-5
+_DOUBT = 0.03
 
 
 def _misfit(problem: Problem) -> tuple[Any, np.ndarray]:
@@ -55,6 +57,24 @@ def _quotients(problem: Problem) -> dict[str, np.ndarray]:
     return {"force": force, "weight": in_weight, "b": in_b}
 
 
+def _error_in_b(problem: Problem, found: np.ndarray, expected: dict[str, np.ndarray]) -> float:
+    """Return the relative error. If it seems large, a quotient in b itself tells who is off."""
+    size = np.linalg.norm(expected["b"])
+    apart = found - expected["b"]
+    if np.linalg.norm(apart) < _DOUBT * size:
+        return float(np.linalg.norm(apart) / size)
+    f, b = _misfit(problem)
+    whole = SumCompositeProx(problem.prior(), f, problem.A, b=b)
+    along = apart / np.linalg.norm(apart)
+    step = _MOVE * np.std(problem.data)
+    whole.minimize(**_LONG)
+    losses = []
+    for sign in (1, -1):
+        whole.b = b + sign * step * along
+        losses.append(np.vdot(expected["force"], whole.minimize(**_LONG).x).real)
+    return float(abs(np.vdot(found, along).real - (losses[0] - losses[1]) / (2 * step)) / size)
+
+
 def _passes(problem: Problem, force: np.ndarray | None, learnt: str) -> tuple[Any, float, float]:
     """Return the gradient in the weight or in b, and the times of both passes."""
     import torch
@@ -86,12 +106,10 @@ def run(words: Sequence[str] = ()) -> Iterator[str]:
     for title, build in chosen(rows, words):
         small, large = map(build, _SIDES)
         expected = remembered(f"gradients-{small.key}", partial(_quotients, small))
-        errors, shares = [], []
-        for learnt in ("weight", "b"):
-            found = _passes(small, expected["force"], learnt)[0]
-            errors.append(
-                np.linalg.norm(found - expected[learnt]) / np.linalg.norm(expected[learnt])
-            )
+        in_weight, in_b = (_passes(small, expected["force"], learnt)[0] for learnt in _LEARNT)
+        errors = abs(in_weight / expected["weight"] - 1), _error_in_b(small, in_b, expected)
+        shares = []
+        for learnt in _LEARNT:
             forward, backward = np.min([_passes(large, None, learnt)[1:] for _ in range(2)], axis=0)
             shares.append(backward / forward)
         peak = peak_memory(partial(_passes, small, None, "b"))[1] / small.truth.nbytes

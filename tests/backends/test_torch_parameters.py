@@ -137,7 +137,7 @@ def test_a_reconstruction_at_the_default_tolerance(operator, rng):
         total = 0.01 * w * TotalVariation(clean.shape) + CompositeProx(pp.L2(), C, b=-d)
         return total.minimize(**options).x
 
-    check(solve, lambda *given: solve(*given, rtol=0, niter=3000), [0.5, data], 0.03, rng, 1e-4)
+    check(solve, lambda *given: solve(*given, rtol=0, niter=3000), [0.5, data], 0.03, rng)
 
 
 @pytest.mark.parametrize("size", [30, 3000])

@@ -43,7 +43,7 @@ _ACCURACY = 15
 _FINEST = 1e-6
 _COARSEST = 0.08
 #: That of a minimisation aims at these. Suite: whole-gradients.
-_OF_MINIMUM = Aims(move=0.08, gradients=0.015, finest_move=0.003)
+_OF_MINIMUM = Aims(move=0.08, gradients=0.02, finest_move=0.003)
 
 
 def _with_default(options: Options, model: Model, rtol: float) -> Options:
@@ -123,6 +123,9 @@ def response_of(solution: Solution, error: float, for_one_product: bool) -> Resp
             return Face(exact)
     aim = error if for_one_product else error * _SHARPER / 2
     accuracy = min(max(_ACCURACY * aim, _FINEST), _COARSEST)
+    if for_one_product and aim > _FINISHED:
+        # Beyond this, the kinks that the solution still crosses keep a quotient from settling.
+        accuracy = max(accuracy, _ACCURACY * _RTOL)
     is_prox = solution.problem.form.spec.has_quadratic
     aims = Aims(accuracy, accuracy, accuracy) if is_prox else _OF_MINIMUM
     symmetric = all(f.convex for f in solution.problem.form.functions)

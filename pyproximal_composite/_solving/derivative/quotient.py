@@ -21,6 +21,9 @@ from ..driver import Driver
 from ..iterate import FIRST_CALL, Iterate
 from ..methods.base import Exact, Iterative, Method, Toolbox, without_slope
 from ..methods.closed_form import ClosedForm
+from ..methods.cones import ConeNewton
+from ..methods.least_squares import LeastSquares
+from ..methods.primal_dual import PrimalDual
 from ..options import FineLockstepOptions, LockstepOptions, MinimizingOptions, Options
 from ..policy import choose, stages
 from ..result import ConvergenceWarning
@@ -54,7 +57,9 @@ class _Tuning:
     growth: float = 0.2
     #: Its inner iterations keep this part of the length that the forward solve ended with.
     inner_share: float = 0.25
+    #: A prox gives up after so many iterations, and a minimisation after so many first counts.
     most_iterations: int = 2**15
+    most_counts: int = 100
     #: A response below this part of the push counts as that much.
     negligible: float = 1e-3
 
@@ -64,6 +69,14 @@ _FITTED = _Tuning()
 _TINY = 1e-60
 #: A missing entry is pushed through a weight of this size.
 _TIE = 1e-7
+
+
+def _warn_unsettled() -> None:
+    message = (
+        "the derivative has not settled, so it may be far off. The answer may lie on a kink, or "
+        "not be unique"
+    )
+    warnings.warn(message, ConvergenceWarning, stacklevel=3)
 
 
 def _largest_force(solution: Solution) -> float:
@@ -108,11 +121,8 @@ class Quotient:
     def _ends_exactly(self) -> bool:
         """Whether it is a method of `minimize` that gains nothing from a warm start."""
         method = self._method
-        return (
-            isinstance(method, Iterative)
-            and method.name in ("newton", "linear")
-            and (not self._has_quadratic or bool(method.form.squares))
-        )
+        is_for_minimum = isinstance(method, ConeNewton | LeastSquares)
+        return is_for_minimum or not (self._has_quadratic or isinstance(method, PrimalDual))
 
     def _pushed(self, move: Array) -> Problem:
         """Return the problem under the force ``move / tau``. That of a prox has moved data."""
@@ -136,11 +146,13 @@ class Quotient:
         """Yield the iterations before each look at the quotient."""
         growth = 1.0
         count = 1 if isinstance(self._method, ClosedForm) else _FITTED.first_count
+        most = _FITTED.most_iterations
         if not self._has_quadratic:
             growth = _FITTED.growth
             count = max(int(growth * self._solution.niter), count // 2)
+            most = _FITTED.most_counts * count
         done = 0
-        while done < _FITTED.most_iterations:
+        while done < most:
             yield count
             done += count
             count = max(count, int(growth * done))
@@ -161,7 +173,7 @@ class Quotient:
             if settling.is_over(response.x, watched(response), 1 + count / (done or count)):
                 return response
             done += count
-        warnings.warn("the derivative has not settled", ConvergenceWarning, stacklevel=2)
+        _warn_unsettled()
         return response
 
     def _solved_again(self, force: Array) -> Iterate:
@@ -176,7 +188,7 @@ class Quotient:
         plan = stages(method, True, tools, problem, None)
         outcome = Driver(problem, options, FIRST_CALL).run(plan, start)
         if outcome.status != "converged":
-            warnings.warn("the derivative has not settled", ConvergenceWarning, stacklevel=2)
+            _warn_unsettled()
         return outcome.iterate._replace(x=outcome.x)
 
     def __call__(self, force: Array, watched: Watched) -> Move:
