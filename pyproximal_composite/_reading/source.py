@@ -34,6 +34,8 @@ class Source:
         self._model: tuple[Arguments, Reader, Model] | None = None
         #: The shape of ``x``, if there is no ``C`` to give it.
         self._shape: Shape | None = None
+        #: The shape of the input that it was taken from.
+        self._fitted: Shape | None = None
         self._checked: tuple[Options, Options] | None = None
 
     @contextmanager
@@ -85,12 +87,20 @@ class Source:
 
     def _fit(self, shape: Shape | None) -> None:
         """Without ``C``, take the shape of the input, unless a function has a fuller one."""
+        self._fitted = shape
         natural = self.arguments.natural_shape()
         if natural and (not shape or (math.prod(natural), len(shape)) == (math.prod(shape), 1)):
             shape = natural
         if shape != self._shape:
             self._shape = shape
             self._model = None
+
+    def _model_for(self, shape: Shape, advance: bool) -> Model:
+        """Return the model without ``C``. Finding its shape would take most of a short call."""
+        if shape == self._fitted and (model := self._current()):
+            return model
+        self._fit(shape)
+        return self.model(advance)
 
     def commit(self) -> None:
         """Move the user's weight schedules on, now that the input of a solve is accepted."""
@@ -127,8 +137,9 @@ class Source:
     def open(self, value: object, name: str, advance: bool = False) -> tuple[Model, Layout]:
         """Return the model and the input."""
         if self._lacks_operator():
-            self._fit(as_array(value, name).shape or (1,))
-        model = self.model(advance)
+            model = self._model_for(as_array(value, name).shape or (1,), advance)
+        else:
+            model = self.model(advance)
         return model, read_input(value, model.dims, name)
 
     def step(
