@@ -10,6 +10,7 @@ from ._operators.sum_composite import SumCompositeProx
 from ._operators.total_generalized_variation import TotalGeneralizedVariation
 from ._operators.total_variation import TotalVariation
 from ._operators.trend_filter import TrendFilter
+from ._operators.weight import WeightChoice
 from ._solving.result import ConvergenceWarning, Result
 
 __version__ = "0.1.0"
@@ -27,4 +28,5 @@ __all__ = [
     "TotalGeneralizedVariation",
     "TotalVariation",
     "TrendFilter",
+    "WeightChoice",
 ]

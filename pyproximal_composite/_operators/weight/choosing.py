@@ -1,10 +1,39 @@
 """The public methods that choose a weight."""
 
-from ..._reading.accepted import Numbers
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ..._backends.arrays import Array
+from ..._reading.accepted import FunctionLike, Numbers
 from ..._reading.inputs import number
+from ..._solving.result import Result
 from ..arithmetic import Arithmetic
-from .search import choose_tau
+from ..embedding import embedded
+from .reconstructions import Reconstructions
 from .trials import Trials
+
+
+@dataclass(frozen=True, eq=False)
+class WeightChoice:
+    """What :meth:`CompositeProx.choose_weight` found.
+
+    Attributes
+    ----------
+    weight : float
+        The chosen multiple of the prior.
+    result : Result
+        The minimiser of ``weight * P + misfit``, at the default tolerance.
+    weights, scores : numpy.ndarray
+        The weights that were tried, in rising order, and their scores. A score estimates twice
+        the misfit on new data. A trial that fits almost all the data has none, and is given the
+        worst. The chosen weight is interpolated between those with the least scores.
+    """
+
+    weight: float
+    result: Result
+    weights: Array = field(repr=False)
+    scores: Array = field(repr=False)
 
 
 class ChoosesWeights(Arithmetic):
@@ -20,7 +49,8 @@ class ChoosesWeights(Arithmetic):
         The noise is taken to be additive, independent from entry to entry, about Gaussian, and of
         one variance everywhere. Correlated noise, as after demosaicking or compression, gives too
         small a `tau`. The search takes about ten solves on a picture, and twenty on a series. It is
-        deterministic, and leaves the operator as it was.
+        deterministic, and leaves the operator as it was. Flat regions, rounded values and repeated
+        channels are allowed for. With ``show``, it prints each trial.
 
         Parameters
         ----------
@@ -43,7 +73,8 @@ class ChoosesWeights(Arithmetic):
         Warns
         -----
         ConvergenceWarning
-            If the best `tau` lies at an end of the search, which is then returned.
+            If the best `tau` lies at an end of the search, which is then returned. Also if the
+            function holds a misfit, since the weight of a prior is for `choose_weight` to find.
 
         Notes
         -----
@@ -52,4 +83,68 @@ class ChoosesWeights(Arithmetic):
         from the residuals of the fit.
         """
         level = None if noise is None else number(noise, "noise")
-        return choose_tau(self._trials(y), level)
+        return self._trials(y).choose(level)
+
+    def choose_weight(self, misfit: FunctionLike, noise: float | None = None) -> WeightChoice:
+        """Return the `w` for which ``(w * P + misfit).minimize()`` is nearest to the truth.
+
+        The noise is taken to be independent from datum to datum, and the misfit to suit it: under
+        least squares, all data have one variance once they are weighted. Correlated noise gives too
+        small a weight. Masked data, flat regions and repeated channels are allowed for. The search
+        takes about eight solves. It is deterministic, and leaves ``P`` and `misfit` as they were.
+        Of the options of ``P``, it uses only ``show``, which prints each trial.
+
+        Parameters
+        ----------
+        misfit : pyproximal.ProxOperator
+            A loss of the data, such as ``L2(A, d)``, ``CompositeProx(Poisson(counts), A)`` or
+            ``CompositeProx(L1(), A, b=-d)``, or a sum of several.
+        noise : float, optional
+            The standard deviation of the data under least squares, if all have one weight. For
+            complex data it is that of the whole number. It is seldom needed.
+
+        Returns
+        -------
+        WeightChoice
+            The weight, the minimiser for it, and the trials. Constraints have no weight.
+
+        Raises
+        ------
+        ValueError
+            If no weight can be told: ``P`` or `misfit` has only constraints, the data are constant,
+            or there is no minimiser.
+
+        Warns
+        -----
+        ConvergenceWarning
+            If the best weight lies at an end of the search, as when the data hold no noise, or if
+            a trial beside it did not converge. The best trial is then returned.
+
+        Notes
+        -----
+        It minimises an estimate of the misfit on data that the fit has not seen. Under least
+        squares that is generalized cross-validation, or Stein's unbiased estimate if `noise` is
+        given. What the data cannot see, such as a missing wedge of angles, does not count.
+
+        Examples
+        --------
+        >>> import numpy as np, pylops, pyproximal
+        >>> from pyproximal_composite import TotalVariation
+        >>> truth = np.repeat([0.0, 2.0, 1.0, 3.0], 25)
+        >>> A = pylops.Smoothing1D(5, truth.size)
+        >>> d = A @ truth + 0.1 * np.random.default_rng(0).standard_normal(truth.size)
+        >>> choice = TotalVariation(truth.size).choose_weight(pyproximal.L2(A, d))
+        >>> bool(np.std(choice.result.x - truth) < 0.1)
+        True
+        """
+        level = None if noise is None else number(noise, "noise")
+        whole = self._sum([self, misfit])
+        model, layout = whole._open(whole._blank(), "x")
+        layout, _ = embedded(whole._embedding(model, layout.flat), layout, 1.0)
+        trials = Reconstructions(model, layout)
+        search = trials.search(level, bool(getattr(self, "show", False)))
+        weight = search.conclude()
+        places = sorted(search.fits)
+        scores = np.array([search.fits[at].score for at in places])
+        scores[np.isinf(scores)] = np.max(scores, where=scores < np.inf, initial=trials.flat_score)
+        return WeightChoice(weight, trials.solve(weight), np.exp(places), scores)

@@ -5,13 +5,13 @@ import math
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from ..._backends.arrays import Array, is_complex
+from ..._backends.arrays import Array
 from ..._model.problem import Problem
+from .probes import CHANNELS
 
 #: The side of a patch, by the number of long axes. A shorter axis is taken whole, as channels.
 _SIDES = {2: 7, 3: 4, 4: 3}
 _COLOUR_SIDE = 5
-_CHANNELS = 4
 _PATCHES = 12_000
 #: A covariance needs this many patches for each of their entries.
 _FEWEST_PATCHES = 12
@@ -20,14 +20,6 @@ _DEVIATIONS = 3.5
 _ROUNDS = 3
 #: The part of the entries that is taken to hold noise alone.
 _QUIET = 0.5
-
-
-def white_noise(like: Array, seed: int) -> Array:
-    """Return random signs, or random phases if the data are complex."""
-    rng = np.random.default_rng(seed)
-    if is_complex(like):
-        return np.asarray(np.exp(2j * np.pi * rng.random(like.size)))
-    return rng.choice([-1.0, 1.0], like.size)
 
 
 def _weakest_variance(patches: Array) -> float:
@@ -42,9 +34,12 @@ def of_patches(picture: Array) -> float | None:
     """Return the level that the weakest principal components of its patches show, if it has any.
 
     Those of noise alone scatter evenly about their mean (Chen, Zhu and Heng, 2015). Entries without
-    data are NaN.
+    data are NaN, and a channel without any is left out.
     """
-    long = [n > _CHANNELS for n in picture.shape]
+    for axis in np.flatnonzero(np.less_equal(picture.shape, CHANNELS)):
+        others = tuple(k for k in range(picture.ndim) if k != axis)
+        picture = picture.compress(np.isfinite(picture).any(others), axis)
+    long = [n > CHANNELS for n in picture.shape]
     if sum(long) not in _SIDES:
         return None
     side = _SIDES[sum(long)] if all(long) or sum(long) > 2 else _COLOUR_SIDE

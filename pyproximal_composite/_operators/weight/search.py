@@ -1,173 +1,182 @@
-"""Finding the weight with the least estimated error, along its logarithm."""
+"""Finding the weight with the least score, along its logarithm."""
 
 import math
-import warnings
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 from scipy.interpolate import PchipInterpolator
 
+from ..._reading.warning import warn_user
 from ..._solving.result import ConvergenceWarning
-from .trials import Fit, Trials
+from .tuning import FITTED
 
-#: The first step of the logarithm. Each further one should change that of the freedom by so much.
-_STEP = 0.35
-_FREEDOM_STEP = 0.8
-_LONGEST_STEP = 3.0
 _MOST_STEPS = 16
-#: An estimate counts as higher only beyond this many variances, times the root of its freedom.
-_SCATTER = 1.0
-#: The neighbours of the best trial come this near to it, or to its error.
-_NEAR = 0.15
-_NEAR_ERROR = 0.25
 _MOST_REFINEMENTS = 3
-#: Each interval is sampled so often. A point counts less by a factor of e for each `_TEMPERATURE`
-#: variances that it is worse than the best.
-_DENSE = 40
-_TEMPERATURE = 7.0
-#: The search is at an end once the fit has this part of its freedom, or has stopped changing.
-_ALMOST_ALL = 0.995
-_SATURATED = 1e-3
-#: Residuals show the noise only if the fit leaves them this part of the freedom.
-_LEAST_LEFT = 0.3
-#: The estimate scatters like the root of the freedom, and a weight that is too small loses more
-#: than one that is too large. So the estimate is raised by this many times that root.
-_CAUTION = 6.0
-_NOISE_ROUNDS = 2
-#: Noise below this part of the spread of the data is taken to be rounding.
-_NOISELESS = 1e-6
+#: The search is at an end once the fit has all but this part of its freedom, or changes by less.
+_SATURATED = 3e-3
 
 
-class _Search:
-    def __init__(self, trials: Trials, level: float) -> None:
-        self._trials = trials
-        self._variance = level**2
+class Fit(NamedTuple):
+    """How well one weight fits the data."""
+
+    #: The sum of the squared residuals, or twice the value of another loss.
+    squares: float
+    #: The degrees of freedom, which are the trace of the fit's Jacobian.
+    freedom: float
+    #: The variance of the noise, in the units of `squares`. It is infinite if the fit hides it.
+    variance: float
+    converged: bool = True
+
+    @property
+    def score(self) -> float:
+        """Mallows' estimate of the squared error on new data, plus a margin for its scatter."""
+        margin = FITTED.caution * math.sqrt(max(self.freedom, 0))
+        return self.squares + self.variance * (2 * self.freedom + margin)
+
+
+class Search:
+    """`trial` fits `count` data with one weight, which messages call by this `name`.
+
+    A smaller weight must lower the score by `least_fall` variances for each factor of e. Squares
+    below `noiseless` show no noise.
+
+    Attributes
+    ----------
+    fits : dict
+        The trials so far, by the logarithms of their weights.
+    """
+
+    def __init__(
+        self,
+        trial: Callable[[float], Fit],
+        count: int,
+        name: str,
+        show: bool,
+        least_fall: float = 0.0,
+        noiseless: float = 0.0,
+    ) -> None:
+        self._trial = trial
+        self._count = count
+        self._name = name
+        self._show = show
+        self._least_fall = least_fall
+        self._noiseless = noiseless
         self.fits: dict[float, Fit] = {}
 
-    def risk(self, at: float) -> float:
-        """Return the estimated squared error for ``tau = exp(at)``, up to a constant."""
+    def fit(self, at: float) -> Fit:
         if at not in self.fits:
-            self.fits[at] = self._trials(math.exp(at), math.sqrt(self._variance))
-        return self._risk_of(self.fits[at])
+            fit = self.fits[at] = self._trial(math.exp(at))
+            if self._show:
+                print(
+                    f"trial {len(self.fits):2}: {self._name} {math.exp(at):.3e}, score "
+                    f"{fit.score:.6e}, {fit.freedom:.1f} degrees of freedom"
+                    + ("" if fit.converged else ", not converged"),
+                    flush=True,
+                )
+        return self.fits[at]
 
-    def _risk_of(self, fit: Fit) -> float:
-        squares, freedom = fit
-        return squares + self._variance * (2 * freedom + _CAUTION * math.sqrt(max(freedom, 0)))
+    @property
+    def _variance(self) -> float:
+        variance = min(self.fits.values(), key=lambda fit: fit.score).variance
+        return variance if variance < math.inf else 0.0
 
-    def take_variance_from_best(self) -> None:
-        """Replace a rough noise level by that of the residuals, if the fit has left enough."""
-        squares, freedom = self.fits[self.best]
-        if squares and freedom < (1 - _LEAST_LEFT) * self._trials.count:
-            self._variance = squares / (self._trials.count - freedom)
+    def _score(self, at: float) -> float:
+        return self.fits[at].score - self._least_fall * self._variance * at
 
     @property
     def best(self) -> float:
-        return min(sorted(self.fits, reverse=True), key=self.risk)
-
-    def _is_clearly_worse(self, at: float) -> bool:
-        best = self.fits[self.best]
-        apart = abs(self.fits[at].freedom - best.freedom)
-        return self.risk(at) > self.risk(self.best) + _SCATTER * self._variance * math.sqrt(
-            1 + apart
-        )
-
-    def walk(self, start: float, direction: int) -> None:
-        """Go on from `start` until the estimate is clearly worse, or the fit stops changing."""
-        at = start
-        step = _STEP
-        for _ in range(_MOST_STEPS):
-            last = self.fits[at]
-            at += direction * step
-            self.risk(at)
-            if self._is_clearly_worse(at):
-                break
-            squares, freedom = self.fits[at]
-            if direction < 0 and freedom > _ALMOST_ALL * self._trials.count:
-                break
-            if direction > 0 and 0 < squares < (1 + _SATURATED) * last.squares and step > _STEP:
-                break
-            pace = abs(math.log(max(freedom, 1) / max(last.freedom, 1))) / step
-            step = min(max(_FREEDOM_STEP / (pace or 1e-9), _STEP), _LONGEST_STEP)
-
-    def bracket(self, start: float) -> list[int]:
-        """Try weights on both sides of the best. Return the directions that have no worse one."""
-        self.risk(start)
-        for direction, end in ((1, max), (-1, min)):
-            if not self._is_closed(direction):
-                self.walk(end(self.fits), direction)
-        return [direction for direction in (1, -1) if not self._is_closed(direction)]
+        return min(sorted(self.fits, reverse=True), key=self._score)
 
     def _is_closed(self, direction: int) -> bool:
-        return any(
-            self._is_clearly_worse(at) for at in self.fits if direction * (at - self.best) > 0
-        )
+        """Say whether a trial on this side of the best is worse than chance would make it."""
+        best = self.best
 
-    def refine(self) -> float:
-        """Halve the long intervals beside the best trial, and return where the error is least."""
-        for _ in range(_MOST_REFINEMENTS):
-            best = self.best
-            error = self._variance * max(self.fits[best].freedom, 1)
-            steep = [
-                at
-                for at in self._neighbours()
-                if self.risk(at) > self.risk(best) + _NEAR_ERROR * error
-            ]
-            widest = max(steep, key=lambda at: abs(at - best), default=best)
-            if abs(widest - best) <= _NEAR:
+        def is_worse(at: float) -> bool:
+            apart = abs(self.fits[at].freedom - self.fits[best].freedom)
+            return self._score(at) > self._score(best) + self._variance * math.sqrt(1 + apart)
+
+        return any(is_worse(at) for at in self.fits if direction * (at - best) > 0)
+
+    def _walk(self, at: float, direction: int) -> None:
+        """Go on from the trial `at` until the score is clearly worse, or the fit stops changing."""
+        step = FITTED.shortest_step
+        for count in range(_MOST_STEPS):
+            last = self.fits[at]
+            at += direction * step
+            fit = self.fit(at)
+            if direction < 0:
+                is_full = fit.freedom > (1 - _SATURATED) * self._count
+                ends = is_full or fit.score < self._noiseless or not fit.converged
+            else:
+                is_still = 0 < fit.squares < (1 + _SATURATED) * last.squares
+                ends = is_still and count > 0 and fit.score < math.inf
+            if ends or self._is_closed(direction):
                 break
-            self.risk((widest + best) / 2)
-        return self._centre_of_least()
+            pace = abs(math.log(max(fit.freedom, 1) / max(last.freedom, 1))) / step
+            step = FITTED.freedom_step / (pace or 1e-9)
+            step = min(max(step, FITTED.shortest_step), FITTED.longest_step)
 
-    def _centre_of_least(self) -> float:
-        places = sorted(self.fits)
-        # The risk is lopsided, but the logarithms of its two parts are nearly straight.
-        logs = np.log(np.maximum([self.fits[at] for at in places], (1e-300, 1)))
-        dense = np.linspace(places[:-1], places[1:], _DENSE, endpoint=False).T.ravel()
-        fits = np.exp(PchipInterpolator(places, logs)(dense))
-        risks = np.array([self._risk_of(Fit(*fit)) for fit in fits])
-        # Where the estimate is flat and rough, its middle is a better guess than its lowest point.
-        odds = np.exp((risks.min() - risks) / (_TEMPERATURE * self._variance))
-        return float(np.average(dense, weights=odds * np.repeat(np.diff(places), _DENSE)))
+    def bracket(self, start: float) -> None:
+        """Try weights on both sides of the best."""
+        self.fit(start)
+        for direction, end in ((1, max), (-1, min)):
+            if not self._is_closed(direction):
+                self._walk(end(self.fits), direction)
 
-    def _neighbours(self) -> list[float]:
+    def _around_best(self) -> list[float]:
         places = sorted(self.fits)
         k = places.index(self.best)
         return places[max(k - 1, 0) : k + 2]
 
+    def _refine(self) -> None:
+        """Halve the long intervals beside the best trial."""
+        for _ in range(_MOST_REFINEMENTS):
+            best = self.best
+            error = self._variance * max(self.fits[best].freedom, 1)
+            limit = self._score(best) + FITTED.near_error * error
+            steep = [at for at in self._around_best() if self._score(at) > limit]
+            widest = max(steep, key=lambda at: abs(at - best), default=best)
+            if abs(widest - best) <= FITTED.near:
+                break
+            self.fit((widest + best) / 2)
 
-def _first_guess(trials: Trials, level: float) -> float:
-    """Return the logarithm of a weight that makes the penalty about as large as the noise."""
-    penalty = trials.penalty()
-    return math.log(1.3 * trials.count * level**2 / penalty) if 0 < penalty < math.inf else 0.0
+    def _centre_of_least(self) -> float:
+        places = np.array(sorted(at for at, fit in self.fits.items() if fit.score < math.inf))
+        fits = [self.fits[at] for at in places]
+        # The score is lopsided, but the logarithms of its parts are nearly straight.
+        logs = np.log(np.maximum([fit[:3] for fit in fits], (1e-300, 1, 1e-300)))
+        dense = np.linspace(places[:-1], places[1:], 40, endpoint=False)
+        parts = np.exp(PchipInterpolator(places, logs)(dense.ravel()))
+        scores = np.reshape([Fit(*own).score for own in parts], dense.shape)
+        # Their errors could add up to a false dip. A convex score stays below the chord of its
+        # interval, and above those of the two beside it.
+        known = np.array([fit.score for fit in fits])
+        slopes = np.diff(known) / np.diff(places)
+        since, until = dense - places[:-1], dense - places[1:]
+        scores[:, 1:] = np.maximum(scores[:, 1:], known[1:-1] + slopes[:-1] * since[:, 1:])
+        scores[:, :-1] = np.maximum(scores[:, :-1], known[1:-1] + slopes[1:] * until[:, :-1])
+        scores = np.minimum(scores, known[:-1] + slopes * since)
+        scores -= self._least_fall * self._variance * dense
+        # Where the score is flat and rough, its middle is a better guess than its lowest point.
+        odds = np.exp((scores.min() - scores) / (FITTED.temperature * self._variance))
+        return float(np.average(dense, weights=odds * np.diff(places)))
 
+    def _doubt(self) -> str | None:
+        fits = [self.fits[at] for at in self._around_best()]
+        if not all(fit.converged for fit in fits):
+            return "its neighbours, since a trial did not converge. The data may hold no noise"
+        if not self._is_closed(1):
+            return "the largest at the end of the search, so the data seem to hold only noise"
+        is_exact = fits[0].score == math.inf or self.fits[self.best].score < self._noiseless
+        if is_exact or not (self._is_closed(-1) and self._variance):
+            return "the smallest at the end of the search, so the data seem to hold no noise"
+        return None
 
-def choose_tau(trials: Trials, noise: float | None) -> float:
-    form = trials.problem.form
-    if all(f.indicator for f in form.functions):
-        raise ValueError(
-            "no tau can be chosen: the function has only constraints, so tau has no effect"
-        )
-    if not trials.spread():
-        raise ValueError(
-            "no tau can be chosen: y is constant, so it shows neither signal nor noise"
-        )
-    level = noise or trials.noise_of_picture()
-    if level is not None and level < _NOISELESS * trials.spread():
-        raise ValueError("no tau can be chosen: y shows no noise")
-    rough = level or trials.rough_noise()
-    search = _Search(trials, rough)
-    open_ends = search.bracket(_first_guess(trials, rough))
-    for _ in range(0 if level else _NOISE_ROUNDS):
-        search.take_variance_from_best()
-        open_ends = search.bracket(search.best)
-    if not any(fit.squares for fit in search.fits.values()):
-        raise ValueError("no tau can be chosen: the prox leaves y as it is, whatever tau")
-    if not open_ends:
-        return math.exp(search.refine())
-    cause = "no detail that the function keeps" if open_ends[0] > 0 else "almost no noise"
-    warnings.warn(
-        f"the best tau cannot be told from the {'largest' if open_ends[0] > 0 else 'smallest'} at "
-        f"the end of the search, so y seems to hold {cause}",
-        ConvergenceWarning,
-        stacklevel=3,
-    )
-    return math.exp(search.best)
+    def conclude(self) -> float:
+        """Return the best weight. If that is in doubt, return the best trial and warn why."""
+        if self._is_closed(1) and self._is_closed(-1):
+            self._refine()
+        if doubt := self._doubt():
+            warn_user(f"the best {self._name} cannot be told from {doubt}", ConvergenceWarning)
+        return math.exp(self.best if doubt else self._centre_of_least())

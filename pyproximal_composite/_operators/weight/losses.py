@@ -1,0 +1,183 @@
+"""The loss that a fit would have on data which it has not seen.
+
+Leaving one datum out moves its fit ``z`` to about ``z + gain * v``, where ``v`` is the gradient of
+its loss. Adding a small linear term to that loss shows the gain, as the move of ``z`` over the
+change of the whole gradient. One random probe does so for all data at once, if they share a gain.
+For least squares, the result is generalized cross-validation.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._backends.arrays import Array, consecutive_slices
+from ..._model.arrangement import Summand
+from ..._model.functions.calculus import Shifted, Tilted
+from ..._model.functions.parts import Part, PenaltyKind
+from ..._model.functions.stacked import Stacked, end_to_end
+from ..._model.linear.saved_product import positive_probe
+from ..._model.model import Piece, Term
+from .probes import flat_regions, originals, quantum, white_noise
+from .search import Fit
+from .tuning import FITTED
+
+
+class Point(NamedTuple):
+    """A minimiser `x`, the arguments `z` of the losses, and their gradients `v` with any tilt."""
+
+    x: Array
+    z: Array
+    v: Array
+
+
+class _Data(NamedTuple):
+    #: Losses of one kind share a gain.
+    kind: PenaltyKind
+    values: Array
+    #: The gain of each datum is proportional to its scale, and for a count also to its rate. It is
+    #: 0 where there is no datum.
+    scales: Array
+    #: The least mean of ``scales * v**2`` that a probe is sized by. A smaller probe would not part
+    #: equal data, and a fit that follows every datum would then seem smooth.
+    least_level: float
+
+
+def holds_data(summand: Summand) -> bool:
+    """Say whether it is a finite function of the distance from some data."""
+    parts = summand.with_offset_inside().parts(summand.rows)
+    has_data = any(part.kind is PenaltyKind.LOG or np.any(part.centre) for part in parts)
+    return has_data and not (summand.function.indicator or summand.auxiliary)
+
+
+def _ratio(first: Array | float, second: Array) -> Array:
+    """Divide, with 0 where the divisor is 0."""
+    return np.asarray(first / np.where(second == 0, math.inf, second))
+
+
+def _data_of(part: Part) -> _Data:
+    ones = np.ones(part.size)
+    if not part.is_entrywise:
+        return _Data(PenaltyKind.OTHER, np.arange(part.size), ones, 0.0)
+    if part.kind is PenaltyKind.LOG:
+        weights = np.real(part.slope) * ones
+        counts = _ratio(part.weight, weights)
+        return _Data(part.kind, counts, _ratio(1, weights), weights.mean() * quantum(counts))
+    values = part.centre * ones
+    weights = part.weight * ones
+    if part.kind is PenaltyKind.SQUARE:
+        return _Data(part.kind, values, _ratio(1, weights), weights.mean() * quantum(values) ** 2)
+    share = min(quantum(values) / part.smoothing, 1) if part.smoothing else 1.0
+    # The lesser of the two slopes bounds the probe, or the loss would fall without end.
+    return _Data(part.kind, values, _ratio(1, (weights - np.abs(part.slope)) ** 2), share**2)
+
+
+class Losses:
+    """The summands of a misfit that hold data, end to end. ``x`` is `like` this array.
+
+    Attributes
+    ----------
+    count : int
+        The number of data that hold noise.
+    """
+
+    def __init__(self, summands: list[Summand], like: Array) -> None:
+        self._summands = summands
+        self._slices = consecutive_slices([summand.rows for summand in summands])
+        self._function = Stacked([s.with_offset_inside() for s in summands], self._slices)
+        parts = self._function.parts(self._slices[-1].stop)
+        data = list(map(_data_of, parts))
+        self._values = np.concatenate([own.values for own in data])
+        self._scales = np.concatenate([own.scales * ~flat_regions(own.values) for own in data])
+        self._least_levels = end_to_end([(own.least_level, own.values.size) for own in data])
+        self._centres = end_to_end([(part.centre, part.size) for part in parts]).real
+        self._kinds = end_to_end([(own.kind.value, own.values.size) for own in data])
+        self._is_count = self._kinds == PenaltyKind.LOG.value
+        counts = self._values.real[self._is_count & (self._values != 0)]
+        #: A low count, in the units of the data.
+        self._few = np.quantile(counts, 0.1) if counts.size else 1.0
+        image = self._arguments(positive_probe(like.size).astype(like.dtype))
+        # A row of zeros is a mask.
+        self._scales[image == 0] = 0
+        values = self._values[self._scales > 0]
+        self.count = values.size if (values != values[:1]).any() else 0
+        # With unequal sizes, the probe parts all data that are equal.
+        sizes = np.sqrt(np.random.default_rng(1).uniform(0.5, 1.5, image.size))
+        signs = white_noise(self._values, 0)
+        signs = np.where(self._values.imag, signs, np.sign(signs.real))
+        self._probe = (sizes * signs)[originals(self._values)]
+
+    def variance(self, noise: float) -> float | None:
+        """Return the variance of this noise in the units of `Fit`, if all data have one weight."""
+        if (self._kinds != PenaltyKind.SQUARE.value).any():
+            raise ValueError("noise is for a least-squares misfit only, so leave it out")
+        scales = self._scales[self._scales > 0]
+        return None if np.ptp(scales) else noise**2 / float(scales[0])
+
+    def terms(self, tilt: Array | None) -> list[Term]:
+        """Return one term for each summand, with the linear term `tilt` added."""
+        terms = []
+        for summand, own in zip(self._summands, self._slices, strict=True):
+            f = summand.function
+            if tilt is not None:
+                slope = tilt[own] if tilt[own].imag.any() else tilt[own].real
+                # As a shift of the data, it leaves squares in the form that the fast methods take.
+                is_square = (self._kinds[own] == PenaltyKind.SQUARE.value).all()
+                shifted = Shifted(f, 1.0, slope * self._scales[own], summand.rows)
+                f = shifted if is_square else Tilted(f, slope, summand.rows)
+            # Under the same name, the solver keeps what it knows of the operator.
+            suffix = summand.name.removeprefix("C")
+            terms.append(Term([Piece(f)], summand.node, summand.offset, summand.norm, suffix))
+        return terms
+
+    def _arguments(self, x: Array) -> Array:
+        z = np.concatenate([summand.node.forward(x).copy() for summand in self._summands])
+        return z.astype(np.result_type(z, self._values, float))
+
+    def _rates(self, z: Array) -> Array:
+        """Return the rates of the counts, kept above zero, and 1 for other data."""
+        rates = np.maximum(z.real - self._centres, FITTED.least_rate * self._few)
+        return np.where(self._is_count, rates, 1)
+
+    def _value(self, z: Array) -> float:
+        return self._function.value(np.where(self._is_count, self._centres + self._rates(z), z))
+
+    def value_at(self, x: Array) -> float:
+        return self._value(self._arguments(x))
+
+    def point(self, x: Array, dual: Array, tilt: Array | None) -> Point:
+        z = self._arguments(x)
+        added = 0.0 if tilt is None else tilt
+        # The dual of a loose solve lags behind x, so it serves only where there is no gradient.
+        v = self._function.gradient(z) + added if self._function.smooth else dual
+        of_counts = _ratio(1 - self._values / self._rates(z), self._scales) + added
+        return Point(x, z, np.where(self._is_count, of_counts, v))
+
+    def _sums(self, values: Array) -> Array:
+        """Return for each datum the sum of the real parts over its kind."""
+        return np.bincount(self._kinds, values.real)[self._kinds]
+
+    def tilt(self, point: Point) -> Array:
+        """Return a probe that is small beside the typical gradient of each loss."""
+        rates = self._rates(point.z)
+        total = self._sums(self._scales * rates * abs(point.v) ** 2)
+        level = np.maximum(_ratio(total, self._sums(self._scales > 0)), self._least_levels)
+        level[self._kinds == PenaltyKind.NORM.value] = 1
+        # The slope of a count's loss must stay positive where its rate is zero.
+        scales = self._scales * (rates + self._few * self._is_count)
+        return np.asarray(FITTED.tilt * np.sqrt(_ratio(level, scales)) * self._probe)
+
+    def fit(self, point: Point, tilted: Point, tilt: Array) -> Fit:
+        """Return the fit whose score is twice the loss on unseen data, but for its margin."""
+        scales = self._scales * self._rates(point.z)
+        whole = self._sums(scales * abs(tilt) ** 2)
+        moved = _ratio(self._sums(tilt.conj() * (point.z - tilted.z)), whole)
+        # This is the share of the degrees of freedom that the residuals are left with.
+        left = _ratio(self._sums(scales * tilt.conj() * (tilted.v - point.v)), whole)
+        left = np.clip(left, 1e-3, 1)
+        gain = np.maximum(moved, 0) / left
+        gain *= 1 + FITTED.overfit * (1 - left) / left
+        loss = self._value(point.z)
+        unseen = self._value(point.z + gain * scales * point.v)
+        freedom = max(float((1 - left)[self._scales > 0].sum()), 1e-3)
+        return Fit(2 * loss, freedom, max(unseen - loss, 0) / freedom)

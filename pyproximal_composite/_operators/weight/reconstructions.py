@@ -1,0 +1,159 @@
+"""The minimiser of a prior plus a misfit, for one weight after another."""
+
+import copy
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from ..._backends.arrays import Array, namespace
+from ..._backends.layout import Layout
+from ..._model.arrangement import Summand, summands_of
+from ..._model.functions.calculus import multiple
+from ..._model.model import Model, Piece
+from ..._model.placement import placed
+from ..._model.rewrites.wild_values import Clipping
+from ..._reading.warning import warn_user
+from ..._solving.minimizer import Minimizer
+from ..._solving.options import MinimizingOptions
+from ..._solving.result import ConvergenceWarning, Result
+from ..._solving.solver import Solver
+from .losses import Losses, Point, holds_data
+from .search import Fit, Search
+from .tuning import FITTED
+
+_MOST_JUMPS = 4
+_MOST_DOUBLINGS = 4
+_OPTIONS = MinimizingOptions()
+#: Noise below this part of the spread of the data is lost in the error of a solve.
+_NOISELESS = 3e-5
+
+
+def _refusal(cause: object) -> ValueError:
+    return ValueError(f"no weight can be chosen: {cause}")
+
+
+def _is_penalty(summand: Summand) -> bool:
+    parts = summand.function.parts(summand.rows)
+    return not summand.function.indicator and any(np.any(part.weight) for part in parts)
+
+
+class Reconstructions:
+    """The ``g`` of `model` is the prior, and its terms are the misfit. It has its own solvers."""
+
+    def __init__(self, model: Model, layout: Layout) -> None:
+        self._model = model
+        self._layout = layout
+        self._solver = Solver()
+        self._penalties = []
+        self._fixed = []
+        losses = []
+        xp = namespace(layout.flat)
+        for given in summands_of(model, xp):
+            summand = given._replace(function=placed(given.function, xp))
+            if summand.term is None:
+                self._penalties += [summand] if _is_penalty(summand) else []
+            elif holds_data(summand) or (summand.function.opaque and summand.function.convex):
+                losses.append(summand)
+            else:
+                function = summand.with_offset_inside()
+                self._fixed.append(Piece(function, summand.node, summand.auxiliary))
+        if not self._penalties:
+            raise _refusal("the prior is zero or has only constraints, so a weight has no effect")
+        if not losses:
+            raise _refusal("the misfit is a constraint, such as a ball, or it holds no data")
+        attempt = Minimizer(self._solver, model, layout, _OPTIONS, given=False).attempt
+        self._guess = np.ravel(attempt.layout.restore(attempt.problem.y[: model.size]))
+        # A wild value would take all the digits of a score.
+        self._losses = Losses(Clipping(losses, layout.space).summands, layout.flat)
+        #: Twice the misfit of a constant, which is the unit of the scores.
+        self.flat_score = 2 * self._losses.value_at(0 * self._guess + self._guess.mean())
+        if not (self._losses.count and self.flat_score):
+            raise _refusal("the data are constant or masked, or the misfit has no value")
+        #: The solver after each trial, and the value of the prior there, by the weight.
+        self._solvers: dict[float, Solver] = {}
+        self._priors: dict[float, float] = {}
+        self._rtol = FITTED.rtol
+        self._variance: float | None = None
+
+    def _prior(self, x: Array) -> float:
+        """Return its value roughly, since auxiliary unknowns are only guessed."""
+        total = 0.0
+        for summand in self._penalties:
+            c = summand.node.forward(x).copy()
+            if auxiliary := summand.auxiliary:
+                c = c + auxiliary.operator.forward(auxiliary.first_guess(c))
+            total += abs(summand.function.value(summand.function.nearest(c)))
+        return total
+
+    def _weighted(self, weight: float) -> list[Piece]:
+        return [piece.with_function(multiple(piece.function, weight)) for piece in self._model.g]
+
+    def _point(self, solver: Solver, weight: float, tilt: Array | None) -> tuple[Point, bool]:
+        """Solve loosely, and say whether that has converged."""
+        terms = self._losses.terms(tilt)
+        model = replace(self._model, g=self._weighted(weight) + self._fixed, terms=terms)
+        last = None
+        for doublings in (0, *range(_MOST_DOUBLINGS)):
+            options = replace(_OPTIONS, rtol=self._rtol, niter=FITTED.budget * 2**doublings)
+            result = Minimizer(solver, model, self._layout, options, given=False).solve()
+            if result.status in ("infeasible", "diverged"):
+                raise _refusal(solver.advice)
+            x = np.ravel(result.x)
+            # A score needs less evidence than an answer, for which a solve may wait much longer.
+            rests = last is not None and bool(np.std(x - last) < self._rtol * np.std(x))
+            if rests or result.status != "max_iterations":
+                break
+            last = x
+        return self._losses.point(x, result.dual, tilt), rests or result.converged
+
+    def _trial(self, weight: float) -> Fit:
+        # A shallow copy shares what is known of the operators, and has a warm start of its own.
+        nearest = min(self._solvers, key=lambda w: abs(math.log(w / weight)), default=0.0)
+        solver = self._solvers[weight] = copy.copy(self._solvers.get(nearest, self._solver))
+        point, converged = self._point(solver, weight, None)
+        self._priors[weight] = self._prior(point.x)
+        tilt = self._losses.tilt(point)
+        tilted, also_converged = self._point(copy.copy(solver), weight, tilt)
+        # The error of the next trial must not exceed the move that the probe causes.
+        move = float(np.std(tilted.x - point.x) / (np.std(point.x) or 1))
+        self._rtol = min(max(move, _OPTIONS.automatic_rtol), FITTED.rtol)
+        squares, freedom, variance, _ = self._losses.fit(point, tilted, tilt)
+        if freedom > FITTED.most_freedom * self._losses.count:
+            variance = math.inf
+        return Fit(squares, freedom, self._variance or variance, converged and also_converged)
+
+    def _approach(self, search: Search) -> float:
+        """Return the logarithm of a weight at which the prior balances the noise that is fitted."""
+        prior = self._prior(self._guess)
+        at = math.log(FITTED.first_share * abs(self.flat_score) / (2 * prior)) if prior else 0.0
+        for _ in range(_MOST_JUMPS):
+            fit = search.fit(at)
+            wanted = FITTED.balance * fit.variance * fit.freedom
+            found = math.exp(at) * self._priors[math.exp(at)]
+            jump = math.log(wanted / found) if wanted and found else 0.0
+            if abs(jump) < 2 * FITTED.shortest_step or at != search.best:
+                break
+            at += min(max(jump, -FITTED.longest_step), FITTED.longest_step)
+        return at
+
+    def search(self, noise: float | None, show: bool) -> Search:
+        """Return a search that has tried weights on both sides of the best."""
+        if noise:
+            self._variance = self._losses.variance(noise)
+            if not self._variance:
+                warn_user("noise is estimated instead, since the weights of the misfit differ")
+        noiseless = _NOISELESS**2 * self.flat_score
+        count = self._losses.count
+        search = Search(self._trial, count, "weight", show, FITTED.least_fall, noiseless)
+        search.bracket(self._approach(search))
+        return search
+
+    def solve(self, weight: float) -> Result:
+        """Solve as ``minimize`` would. A warm start saves little, and can delay the stop."""
+        self._solvers.clear()
+        model = replace(self._model, g=self._weighted(weight))
+        result = Minimizer(self._solver, model, self._layout, _OPTIONS, given=False).solve()
+        if not result.converged and self._solver.advice:
+            warn_user(self._solver.advice, ConvergenceWarning)
+        return result
