@@ -1,4 +1,4 @@
-"""Deblur a photograph under total variation and bounds, and save ``deblurred.png``.
+"""Deblur a photograph with a weight that its own data choose, and save ``deblurred.png``.
 
 The photograph is scikit-image's "camera" (CC0, Lav Varshney).
 """
@@ -11,24 +11,26 @@ import pyproximal
 from panels import compare
 from skimage.data import camera
 
-from pyproximal_composite import SumCompositeProx, TotalVariation
+from pyproximal_composite import TotalVariation
 
-clean = camera() / 255
+scene = camera()[50:306, 130:386] / 255
 window = np.exp(-(np.arange(-7, 8) ** 2) / (2 * 2.0**2))
 kernel = np.outer(window, window) / window.sum() ** 2
-convolve = pylops.signalprocessing.Convolve2D(clean.shape, kernel, offset=(7, 7))
-# Dividing by the blur of a white picture keeps the border from fading to black.
-blur = pylops.Diagonal(1 / (convolve @ np.ones(clean.shape))) @ convolve
-blurred = blur @ clean + 0.005 * np.random.default_rng(0).standard_normal(clean.shape)
+convolve = pylops.signalprocessing.Convolve2D(scene.shape, kernel, offset=(7, 7))
+# A camera's border is blurred with what lies beyond it, so the scene is larger than the picture.
+inside = np.s_[7:-7, 7:-7]
+crop = pylops.Pad(scene[inside].shape, ((7, 7), (7, 7))).H
+blur = crop @ convolve
+blurred = blur @ scene.ravel() + 0.005 * np.random.default_rng(0).standard_normal(blur.shape[0])
 
-prior = TotalVariation(clean.shape, 2e-4, huber=0.02, lower=0.0, upper=1.0)
-# The true error is far below this tolerance, and too small to see.
-problem = SumCompositeProx(prior, pyproximal.L2(b=blurred.ravel()), blur, rtol=0.1)
+prior = TotalVariation(scene.shape, huber=0.02, lower=0.0, upper=1.0, show=True)
 
-print("Deblurring; the first run also compiles the kernel ...")
+print("Deblurring; the first run also compiles the kernels ...")
 began = time.perf_counter()
-result = problem.minimize()
-print(f"{result.status} after {result.niter} iterations and {time.perf_counter() - began:.1f} s")
+choice = prior.choose_weight(pyproximal.L2(blur, blurred))
+seconds = time.perf_counter() - began
+print(f"The weight is {choice.weight:.2e}; {choice.result.status} after {seconds:.1f} s")
 
-compare(clean, {"data": blurred, "restored": result.x}).savefig("deblurred.png", dpi=170)
+pictures = {"data": blurred, "restored": choice.result.x[inside]}
+compare(scene[inside], pictures).savefig("deblurred.png", dpi=100)
 print("Saved deblurred.png")

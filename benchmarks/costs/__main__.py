@@ -19,6 +19,7 @@ from . import (
     stack,
     stencils,
     volumes,
+    weight_choice,
     weights,
     whole,
 )
@@ -48,6 +49,8 @@ def main() -> None:
         "whole-ridge": small.ridge,
         "choose-tau": learning.weights,
         "choose-tau-series": learning.series_weights,
+        "choose-weight": lambda: weight_choice.pictures(arguments.rows),
+        "choose-weight-laplace": weight_choice.laplace,
         "whole": lambda: whole.pictures(arguments.rows),
         "whole-counts": lambda: whole.counts(arguments.rows),
         "noise-balls": lambda: whole.noise_balls(arguments.rows),

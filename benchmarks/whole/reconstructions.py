@@ -180,6 +180,16 @@ NOISE_BALLS: dict[str, Callable[[int], Problem]] = {
         ("Gaussian", "coffee", 0.002, 1.1),
     )
 }
+#: One problem of each kind, and others whose noise, picture or geometry differs. Each has a truth.
+KNOWN_TRUTHS: dict[str, Callable[[int], Problem]] = {
+    name: partial(build, light) for name, (build, light, _) in _PAIRS.items() if light < 1
+} | {
+    "box blur, brick": partial(_deblurring, "box", "brick", 0.02, 1.0),
+    "wide blur, rocket": partial(_deblurring, "wide", "rocket", 0.002, 1.0),
+    "narrow blur, clock": partial(_deblurring, "narrow", "clock", 0.05, 1.0),
+    "twelve views": partial(_tomography, np.linspace(0, np.pi, 12, endpoint=False), 1.0),
+    "sixty views": partial(_tomography, np.linspace(0, np.pi, 60, endpoint=False), 1.0),
+}
 PROBLEMS: dict[str, Callable[[int], Problem]] = {
     f"{name}, {label}": partial(build, weight)
     for name, (build, *weights) in _PAIRS.items()

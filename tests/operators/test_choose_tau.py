@@ -6,7 +6,7 @@ import pyproximal as pp
 import pytest
 from numpy.testing import assert_array_equal
 from oracles import difference, needs_numba, photograph, slow_but
-from skimage.data import astronaut
+from skimage.data import astronaut, clock
 
 from pyproximal_composite import CompositeProx, ConvergenceWarning, TotalVariation, TrendFilter
 
@@ -80,3 +80,48 @@ def test_it_says_when_no_weight_can_be_told(rng):
     with pytest.warns(ConvergenceWarning, match="largest at the end of the search"):
         tau = TotalVariation(200).choose_tau(y, 1.0)
     assert np.std(TotalVariation(200).prox(y, tau)) < 0.15
+
+
+def test_a_misfit_is_for_choose_weight(rng):
+    y = np.repeat(rng.random(4), 20) + 0.1 * rng.standard_normal(80)
+    with pytest.warns(ConvergenceWarning, match="choose_weight"):
+        (TotalVariation(80) + pp.L2(b=y)).choose_tau(y)
+
+
+def test_padding_does_not_count_as_data(rng):
+    y = np.repeat(rng.random(10), 50) + 0.1 * rng.standard_normal(500)
+    padded = TotalVariation(1500).choose_tau(np.pad(y, 500))
+    assert padded == pytest.approx(TotalVariation(500).choose_tau(y), rel=0.3)
+
+
+@pytest.mark.parametrize(
+    "is_picture", [False, pytest.param(True, marks=[needs_numba, pytest.mark.slow])]
+)
+def test_whole_numbers_with_less_noise_than_their_step(is_picture, rng):
+    clean = 8 * photograph(96, 0) if is_picture else np.repeat(rng.integers(0, 10, 20), 50)
+    y = np.round(clean + 0.3 * rng.standard_normal(clean.shape))
+    P = TotalVariation(y.shape)
+    assert loss(P, y, clean, P.choose_tau(y)) < 1
+
+
+@needs_numba
+@pytest.mark.parametrize("kind", slow_but(["frame", "clipped", "channels"], 0))
+def test_pictures_that_are_not_noisy_everywhere(kind, rng):
+    clean = photograph(96, 0)
+    noise = 0.05 * rng.standard_normal(clean.shape)
+    y, clean = {
+        "frame": (np.pad(clean + noise, 20), np.pad(clean, 20)),
+        "clipped": (np.minimum(1.5 * clean + noise, 1), np.minimum(1.5 * clean, 1)),
+        "channels": (np.dstack([clean + noise] * 3), np.dstack([clean] * 3)),
+    }[kind]
+    P = TotalVariation(y.shape, channel_axis=-1 if y.ndim == 3 else None)
+    assert loss(P, y, clean, P.choose_tau(y)) < 0.4
+
+
+@needs_numba
+@pytest.mark.slow
+def test_a_score_that_falls_steeply_has_no_false_dip():
+    clean = clock() / 255
+    y = clean + 0.12 * np.random.default_rng(1).standard_normal(clean.shape)
+    P = TotalVariation(y.shape)
+    assert loss(P, y, clean, P.choose_tau(y, 0.12)) < 0.4

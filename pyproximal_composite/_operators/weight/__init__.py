@@ -5,7 +5,8 @@ noise level from `noise`. `reconstructions` scores a minimiser, for ``choose_wei
 `losses` knows of the misfit. `probes` says which data hold noise of their own.
 """
 
-from .choosing import ChoosesWeights, WeightChoice
+from .choosing import ChoosesWeights
+from .reconstructions import WeightChoice
 from .trials import Trials
 
 __all__ = ["ChoosesWeights", "Trials", "WeightChoice"]

@@ -1,39 +1,12 @@
 """The public methods that choose a weight."""
 
-from dataclasses import dataclass, field
-
-import numpy as np
-
-from ..._backends.arrays import Array
+from ..._backends.tensors import GradientError, asks_for_gradient
 from ..._reading.accepted import FunctionLike, Numbers
 from ..._reading.inputs import number
-from ..._solving.result import Result
 from ..arithmetic import Arithmetic
 from ..embedding import embedded
-from .reconstructions import Reconstructions
+from .reconstructions import Reconstructions, WeightChoice
 from .trials import Trials
-
-
-@dataclass(frozen=True, eq=False)
-class WeightChoice:
-    """What :meth:`CompositeProx.choose_weight` found.
-
-    Attributes
-    ----------
-    weight : float
-        The chosen multiple of the prior.
-    result : Result
-        The minimiser of ``weight * P + misfit``, at the default tolerance.
-    weights, scores : numpy.ndarray
-        The weights that were tried, in rising order, and their scores. A score estimates twice
-        the misfit on new data. A trial that fits almost all the data has none, and is given the
-        worst. The chosen weight is interpolated between those with the least scores.
-    """
-
-    weight: float
-    result: Result
-    weights: Array = field(repr=False)
-    scores: Array = field(repr=False)
 
 
 class ChoosesWeights(Arithmetic):
@@ -140,11 +113,7 @@ class ChoosesWeights(Arithmetic):
         level = None if noise is None else number(noise, "noise")
         whole = self._sum([self, misfit])
         model, layout = whole._open(whole._blank(), "x")
+        if any(map(asks_for_gradient, model.parameters)):
+            raise GradientError("a weight or an offset, in choose_weight,")
         layout, _ = embedded(whole._embedding(model, layout.flat), layout, 1.0)
-        trials = Reconstructions(model, layout)
-        search = trials.search(level, bool(getattr(self, "show", False)))
-        weight = search.conclude()
-        places = sorted(search.fits)
-        scores = np.array([search.fits[at].score for at in places])
-        scores[np.isinf(scores)] = np.max(scores, where=scores < np.inf, initial=trials.flat_score)
-        return WeightChoice(weight, trials.solve(weight), np.exp(places), scores)
+        return Reconstructions(model, layout).choose(level, bool(getattr(self, "show", False)))

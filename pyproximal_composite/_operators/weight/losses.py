@@ -60,10 +60,10 @@ def _data_of(part: Part) -> _Data:
     if not part.is_entrywise:
         return _Data(PenaltyKind.OTHER, np.arange(part.size), ones, 0.0)
     if part.kind is PenaltyKind.LOG:
-        weights = np.real(part.slope) * ones
+        weights = np.asarray(part.slope).real * ones
         counts = _ratio(part.weight, weights)
         return _Data(part.kind, counts, _ratio(1, weights), weights.mean() * quantum(counts))
-    values = part.centre * ones
+    values = np.asarray(part.centre) * ones
     weights = part.weight * ones
     if part.kind is PenaltyKind.SQUARE:
         return _Data(part.kind, values, _ratio(1, weights), weights.mean() * quantum(values) ** 2)
@@ -79,6 +79,8 @@ class Losses:
     ----------
     count : int
         The number of data that hold noise.
+    are_squares : bool
+        Whether the misfit is least squares.
     """
 
     def __init__(self, summands: list[Summand], like: Array) -> None:
@@ -92,6 +94,7 @@ class Losses:
         self._least_levels = end_to_end([(own.least_level, own.values.size) for own in data])
         self._centres = end_to_end([(part.centre, part.size) for part in parts]).real
         self._kinds = end_to_end([(own.kind.value, own.values.size) for own in data])
+        self.are_squares = bool((self._kinds == PenaltyKind.SQUARE.value).all())
         self._is_count = self._kinds == PenaltyKind.LOG.value
         counts = self._values.real[self._is_count & (self._values != 0)]
         #: A low count, in the units of the data.
@@ -109,7 +112,7 @@ class Losses:
 
     def variance(self, noise: float) -> float | None:
         """Return the variance of this noise in the units of `Fit`, if all data have one weight."""
-        if (self._kinds != PenaltyKind.SQUARE.value).any():
+        if not self.are_squares:
             raise ValueError("noise is for a least-squares misfit only, so leave it out")
         scales = self._scales[self._scales > 0]
         return None if np.ptp(scales) else noise**2 / float(scales[0])

@@ -2,14 +2,16 @@
 
 import copy
 import math
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from ..._backends.arrays import Array, namespace
 from ..._backends.layout import Layout
 from ..._model.arrangement import Summand, summands_of
-from ..._model.functions.calculus import multiple
+from ..._model.first_guess import pose_minimum
+from ..._model.formulation import Formulation, InputSpec
+from ..._model.memo import Memo
 from ..._model.model import Model, Piece
 from ..._model.placement import placed
 from ..._model.rewrites.wild_values import Clipping
@@ -27,6 +29,28 @@ _MOST_DOUBLINGS = 4
 _OPTIONS = MinimizingOptions()
 #: Noise below this part of the spread of the data is lost in the error of a solve.
 _NOISELESS = 3e-5
+
+
+@dataclass(frozen=True, eq=False)
+class WeightChoice:
+    """What :meth:`CompositeProx.choose_weight` found.
+
+    Attributes
+    ----------
+    weight : float
+        The chosen multiple of the prior.
+    result : Result
+        The minimiser of ``weight * P + misfit``, at the default tolerance.
+    weights, scores : numpy.ndarray
+        The weights that were tried, in rising order, and their scores. A score estimates twice
+        the misfit on new data. A trial that fits almost all the data has none, and is given the
+        worst. The chosen weight lies near the least scores, and is seldom one of the trials.
+    """
+
+    weight: float
+    result: Result
+    weights: Array = field(repr=False)
+    scores: Array = field(repr=False)
 
 
 def _refusal(cause: object) -> ValueError:
@@ -62,13 +86,16 @@ class Reconstructions:
             raise _refusal("the prior is zero or has only constraints, so a weight has no effect")
         if not losses:
             raise _refusal("the misfit is a constraint, such as a ball, or it holds no data")
-        attempt = Minimizer(self._solver, model, layout, _OPTIONS, given=False).attempt
-        self._guess = np.ravel(attempt.layout.restore(attempt.problem.y[: model.size]))
         # A wild value would take all the digits of a score.
-        self._losses = Losses(Clipping(losses, layout.space).summands, layout.flat)
+        losses = Clipping(losses, layout.space).summands
+        self._losses = Losses(losses, layout.flat)
+        zero = layout.in_double_precision().flat
+        spec = InputSpec(xp, zero.dtype, promote=True, has_quadratic=False)
+        misfit = replace(model, g=[], terms=self._losses.terms(None))
+        self._guess = pose_minimum(Formulation(misfit, spec, layout.space, Memo()), zero, 0.0).y
         #: Twice the misfit of a constant, which is the unit of the scores.
-        self.flat_score = 2 * self._losses.value_at(0 * self._guess + self._guess.mean())
-        if not (self._losses.count and self.flat_score):
+        self._flat_score = 2 * self._losses.value_at(0 * self._guess + self._guess.mean())
+        if not (self._losses.count and self._flat_score):
             raise _refusal("the data are constant or masked, or the misfit has no value")
         #: The solver after each trial, and the value of the prior there, by the weight.
         self._solvers: dict[float, Solver] = {}
@@ -87,7 +114,7 @@ class Reconstructions:
         return total
 
     def _weighted(self, weight: float) -> list[Piece]:
-        return [piece.with_function(multiple(piece.function, weight)) for piece in self._model.g]
+        return [piece.times(weight) for piece in self._model.g]
 
     def _point(self, solver: Solver, weight: float, tilt: Array | None) -> tuple[Point, bool]:
         """Solve loosely, and say whether that has converged."""
@@ -126,7 +153,7 @@ class Reconstructions:
     def _approach(self, search: Search) -> float:
         """Return the logarithm of a weight at which the prior balances the noise that is fitted."""
         prior = self._prior(self._guess)
-        at = math.log(FITTED.first_share * abs(self.flat_score) / (2 * prior)) if prior else 0.0
+        at = math.log(FITTED.first_share * abs(self._flat_score) / (2 * prior)) if prior else 0.0
         for _ in range(_MOST_JUMPS):
             fit = search.fit(at)
             wanted = FITTED.balance * fit.variance * fit.freedom
@@ -137,19 +164,7 @@ class Reconstructions:
             at += min(max(jump, -FITTED.longest_step), FITTED.longest_step)
         return at
 
-    def search(self, noise: float | None, show: bool) -> Search:
-        """Return a search that has tried weights on both sides of the best."""
-        if noise:
-            self._variance = self._losses.variance(noise)
-            if not self._variance:
-                warn_user("noise is estimated instead, since the weights of the misfit differ")
-        noiseless = _NOISELESS**2 * self.flat_score
-        count = self._losses.count
-        search = Search(self._trial, count, "weight", show, FITTED.least_fall, noiseless)
-        search.bracket(self._approach(search))
-        return search
-
-    def solve(self, weight: float) -> Result:
+    def _solve(self, weight: float) -> Result:
         """Solve as ``minimize`` would. A warm start saves little, and can delay the stop."""
         self._solvers.clear()
         model = replace(self._model, g=self._weighted(weight))
@@ -157,3 +172,18 @@ class Reconstructions:
         if not result.converged and self._solver.advice:
             warn_user(self._solver.advice, ConvergenceWarning)
         return result
+
+    def choose(self, noise: float | None, show: bool) -> WeightChoice:
+        losses = self._losses
+        if noise:
+            self._variance = losses.variance(noise)
+            if not self._variance:
+                warn_user("noise is estimated instead, since the weights of the misfit differ")
+        noiseless = _NOISELESS**2 * self._flat_score
+        search = Search(self._trial, losses.count, "weight", show, FITTED.least_fall, noiseless)
+        search.bracket(self._approach(search))
+        weight = search.conclude(FITTED.restoring if losses.are_squares else 1.0)
+        places = sorted(search.fits)
+        scores = np.array([search.fits[at].score for at in places])
+        scores[np.isinf(scores)] = np.max(scores, where=scores < np.inf, initial=self._flat_score)
+        return WeightChoice(weight, self._solve(weight), np.exp(places), scores)

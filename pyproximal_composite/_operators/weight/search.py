@@ -163,20 +163,24 @@ class Search:
         return float(np.average(dense, weights=odds * np.diff(places)))
 
     def _doubt(self) -> str | None:
-        fits = [self.fits[at] for at in self._around_best()]
-        if not all(fit.converged for fit in fits):
+        best = self.best
+        around = self._around_best()
+        if not all(self.fits[at].converged for at in around):
             return "its neighbours, since a trial did not converge. The data may hold no noise"
         if not self._is_closed(1):
             return "the largest at the end of the search, so the data seem to hold only noise"
-        is_exact = fits[0].score == math.inf or self.fits[self.best].score < self._noiseless
+        # Noise would level the score off before the fit has taken up all the data.
+        least = self.fits[best].score
+        is_steep = self.fits[around[-1]].score > least * math.exp((around[-1] - best) / 2)
+        is_exact = least < self._noiseless or (is_steep and self.fits[around[0]].score == math.inf)
         if is_exact or not (self._is_closed(-1) and self._variance):
             return "the smallest at the end of the search, so the data seem to hold no noise"
         return None
 
-    def conclude(self) -> float:
-        """Return the best weight. If that is in doubt, return the best trial and warn why."""
+    def conclude(self, factor: float = 1.0) -> float:
+        """Return the best weight times `factor`. In doubt, return the best trial and warn why."""
         if self._is_closed(1) and self._is_closed(-1):
             self._refine()
         if doubt := self._doubt():
             warn_user(f"the best {self._name} cannot be told from {doubt}", ConvergenceWarning)
-        return math.exp(self.best if doubt else self._centre_of_least())
+        return math.exp(self.best) if doubt else factor * math.exp(self._centre_of_least())

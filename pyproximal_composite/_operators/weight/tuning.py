@@ -27,7 +27,7 @@ class Tuning:
     #: in all. If they must shift it by more, they add at most this part of its variance.
     shift: float = 0.05
     probed_entries: int = 4000
-    added_variance: float = 0.2
+    added_variance: float = 0.1
 
     #: The probe of a misfit is this part of its typical gradient.
     tilt: float = 0.3
@@ -42,6 +42,9 @@ class Tuning:
     #: each unit of that gain, and is not trusted beyond this part of the degrees of freedom.
     overfit: float = 0.02
     most_freedom: float = 0.9
+    #: Under least squares, the weight that restores x best is about this part of the one that
+    #: predicts the data best.
+    restoring: float = 0.8
     #: A Poisson rate counts as at least this part of a low count.
     least_rate: float = 0.03
     #: The loosest tolerance of a trial, and the iterations after which it looks at its own move.
