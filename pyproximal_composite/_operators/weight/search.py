@@ -162,25 +162,26 @@ class Search:
         odds = np.exp((scores.min() - scores) / (FITTED.temperature * self._variance))
         return float(np.average(dense, weights=odds * np.diff(places)))
 
-    def _doubt(self) -> str | None:
+    def _doubt(self, has_lower: bool, has_upper: bool) -> str | None:
         best = self.best
         around = self._around_best()
         if not all(self.fits[at].converged for at in around):
             return "its neighbours, since a trial did not converge. The data may hold no noise"
-        if not self._is_closed(1):
+        if not has_upper:
             return "the largest at the end of the search, so the data seem to hold only noise"
         # Noise would level the score off before the fit has taken up all the data.
         least = self.fits[best].score
         is_steep = self.fits[around[-1]].score > least * math.exp((around[-1] - best) / 2)
         is_exact = least < self._noiseless or (is_steep and self.fits[around[0]].score == math.inf)
-        if is_exact or not (self._is_closed(-1) and self._variance):
+        if is_exact or not (has_lower and self._variance):
             return "the smallest at the end of the search, so the data seem to hold no noise"
         return None
 
     def conclude(self, factor: float = 1.0) -> float:
         """Return the best weight times `factor`. In doubt, return the best trial and warn why."""
-        if self._is_closed(1) and self._is_closed(-1):
+        closed = self._is_closed(-1), self._is_closed(1)
+        if all(closed):
             self._refine()
-        if doubt := self._doubt():
+        if doubt := self._doubt(*closed):
             warn_user(f"the best {self._name} cannot be told from {doubt}", ConvergenceWarning)
         return math.exp(self.best) if doubt else factor * math.exp(self._centre_of_least())

@@ -37,7 +37,7 @@ class Tuning:
     balance: float = 2.5
     #: Under constraints a score can stay flat down to a weight of 0. So it must fall by this many
     #: variances for each factor of e that the weight falls.
-    least_fall: float = 1.0
+    least_fall: float = 1.5
     #: Cross-validation fails as a fit nears the data. Its gain is raised by this part of itself for
     #: each unit of that gain, and is not trusted beyond this part of the degrees of freedom.
     overfit: float = 0.02
