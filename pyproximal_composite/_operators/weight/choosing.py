@@ -63,9 +63,10 @@ class ChoosesWeights(Arithmetic):
 
         The noise is taken to be independent from datum to datum, and the misfit to suit it: under
         least squares, all data have one variance once they are weighted. Correlated noise gives too
-        small a weight. Masked data, flat regions and repeated channels are allowed for. The search
-        takes about six solves. It is deterministic, and leaves ``P`` and `misfit` as they were.
-        Of the options of ``P``, it uses only ``show``, which prints each trial.
+        small a weight, and so does an error in the operator. Masked data, flat regions and repeated
+        channels are allowed for. The search takes about six solves. It is deterministic, and leaves
+        ``P`` and `misfit` as they were. Of the options of ``P``, it uses only ``show``, which
+        prints each trial.
 
         Parameters
         ----------
