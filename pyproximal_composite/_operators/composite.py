@@ -20,8 +20,8 @@ class CompositeProx(Composite):
     ----------
     f : pyproximal.ProxOperator or MonotoneOperator, or a list of them
         A convex function. With lists, the function is :math:`\sum_i f_i(C_i x + b_i)`.
-    C : linear operator, array or sparse matrix, or a list of them
-        Any PyLops or SciPy operator with an adjoint.
+    C : linear operator, array or sparse matrix, or a list of them, optional
+        Any PyLops or SciPy operator with an adjoint. Without it, `f` acts on ``x`` itself.
     b : array or float, or a list of them, optional
         Offset inside `f`.
     rtol : float, optional
@@ -81,7 +81,7 @@ class CompositeProx(Composite):
     def __init__(
         self,
         f: Functions,
-        C: Operators,
+        C: Operators | None = None,
         *,
         b: Offsets = None,
         rtol: float | None = None,

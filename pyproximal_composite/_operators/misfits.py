@@ -3,8 +3,6 @@
 import math
 from abc import abstractmethod
 
-import numpy as np
-
 from .._backends.arrays import Array, Values, is_complex, namespace
 from .._backends.layout import Layout, UserArray
 from .._model.functions.base import Function
@@ -16,7 +14,7 @@ from .._model.placement import placed
 from .._reading.accepted import Numbers
 from .._reading.broadcasting import Frame
 from .._reading.functions.reader import Reader, SelfDescribing, Site
-from .._reading.inputs import anywhere, as_array, check_axes, local_entries, step_size, unmasked
+from .._reading.inputs import anywhere, as_array, local_entries, step_size, unmasked
 from .._reading.watch import Watch
 from .bridges import needs_bridge
 from .display import call_text
@@ -24,15 +22,8 @@ from .standalone import Standalone
 
 
 def _data(site: Site, value: object, name: str) -> tuple[Values, Values]:
-    """Return the data, with 0 at their masked entries, and 1 for each entry that has data."""
-    data, missing = unmasked(value)
-    check_axes(data, site.reader.shapes, f"{name} of {site.label}")
-    present: Values = 1.0
-    if missing is not None:
-        missing = missing.reshape(data.shape)
-        data = np.where(missing, 0, data)
-        present = site.entries(~missing, name)
-    values = site.entries(data, name)
+    """Return what `Site.data` does, for real data."""
+    values, present = site.data(value, name)
     if is_complex(values):
         raise ValueError(f"{name} of {site.label} must be real")
     return values, present

@@ -1,5 +1,7 @@
 """Checking the parameters that describe a picture, a stack or a volume."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Iterable
 from contextlib import suppress

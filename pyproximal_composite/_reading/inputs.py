@@ -54,8 +54,8 @@ def as_array(value: UserArray, name: str) -> Array:
     if isinstance(value, np.ma.MaskedArray):
         if np.ma.is_masked(value):
             raise TypeError(
-                f"{name} is a masked array, whose mask would be ignored; fill it first, or leave "
-                "those entries out of the data and, by a Restriction, out of the operator"
+                f"{name} is a masked array, whose mask would be ignored. Only y, and the data of "
+                "L2, L1, Poisson and Quantile, may have masked entries"
             )
         value = np.ma.getdata(value)
     if isinstance(value, np.ndarray | np.generic | list | tuple | range | int | float | complex):

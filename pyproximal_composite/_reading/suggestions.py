@@ -9,6 +9,7 @@ import numpy as np
 from .._backends.arrays import DType, Shape, complex_dtype, is_complex
 from .._backends.tensors import is_learnt, value_of
 from .._model.model import Model
+from .classes import is_instance
 from .inputs import as_array
 
 #: The attributes under which functions hold data, other arrays, and other functions.
@@ -43,10 +44,12 @@ def _shapes(value: Any) -> Iterator[Shape]:
         yield tuple(np.atleast_1d(getattr(operator, "dims", np.shape(operator)[1:])).tolist())
     elif dims is not None and np.all(dims):
         yield tuple(np.atleast_1d(dims).tolist())
-    elif getattr(value, "nn", None) is not None:
-        yield (int(np.sum(value.nn)),)
+    elif getattr(value, "nx", None) is not None:
+        yield (int(value.nx),)
     else:
-        for name in {*_ARRAYS, *_FUNCTIONS}:
+        # A weight of L21 stands for a group, so it does not tell how many entries there are.
+        unsized = {"sigma"} if is_instance(value, "L21") else set()
+        for name in {*_ARRAYS, *_FUNCTIONS} - unsized:
             for member in _members(getattr(value, name, None)):
                 yield from _shapes(member)
         if isinstance(size := getattr(value, "n", None), int):

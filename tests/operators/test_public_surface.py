@@ -25,7 +25,7 @@ OPTIONS = (
 )
 PAPER_OPTIONS = "*, alpha=0.5, niter=100000, tol=1e-12, {}=None, callback=None"
 SIGNATURES = {
-    "CompositeProx": f"f, C, {OPTIONS}",
+    "CompositeProx": f"f, C=None, {OPTIONS}",
     "SumCompositeProx": f"g, f, C=None, {OPTIONS}",
     "Poisson": "counts, sigma=1.0",
     "Quantile": "g, q=0.5, sigma=1.0",

@@ -115,3 +115,24 @@ def test_the_step_factors_of_tv_are_refused():
     plain.kwargs["wy"] = 3.0
     with pytest.raises(ValueError, match="wy"):
         P.prox(Y, 1.0)
+
+
+REMOVED = """
+import inspect, numpy as np, pylops, pyproximal
+
+box, matrix = pyproximal.Box(0, 1), pylops.MatrixMult(2 * np.eye(2))
+for module in (pyproximal, pylops, pylops.signalprocessing):
+    for name, value in list(vars(module).items()):
+        if inspect.isclass(value) and name not in ("ProxOperator", "LinearOperator"):
+            delattr(module, name)
+
+from pyproximal_composite import CompositeProx
+
+print(*CompositeProx(box, matrix).prox(np.array([3.0, -1]), 1.0).round(3) + 0)
+"""
+
+
+@pytest.mark.slow
+def test_public_classes_may_be_removed():
+    done = subprocess.run([sys.executable, "-c", REMOVED], capture_output=True, text=True)
+    assert done.stdout.split() == ["0.5", "0.0"], done.stderr

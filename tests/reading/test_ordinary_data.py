@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from oracles import difference, gradient, needs_numba, opaque
 
-from pyproximal_composite import CompositeProx, SumCompositeProx
+from pyproximal_composite import CompositeProx, SumCompositeProx, TotalVariation
 
 
 def stack(dims, *axes):
@@ -177,3 +177,38 @@ def test_explain_prints_the_plan_that_runs(sigma, capsys, rng):
     rows = [line.split() for line in capsys.readouterr().out.splitlines()]
     ran = list(dict.fromkeys(row[2] for row in rows if row[0].isdigit()))
     assert ran == planned[: 1 + (sigma > 1)]
+
+
+@pytest.mark.parametrize("loss", ["L2", "L2 with Op", "L1"])
+@pytest.mark.parametrize("unit", [1.0, 1 + 2j])
+def test_masked_data_are_left_out(loss, unit, rng):
+    A, d = rng.standard_normal((15, 6)), unit * rng.standard_normal(15)
+    good = np.arange(15) % 4 > 0
+    masked = np.ma.masked_invalid(np.where(good, d, np.nan))
+
+    def misfit(A, d):
+        if loss == "L2 with Op":
+            return pp.L2(pylops.MatrixMult(A, dtype=d.dtype), d, sigma=2.0)
+        return CompositeProx(pp.L2(b=d) if loss == "L2" else pp.L1(2.0, d), A)
+
+    ours, expected = (
+        TotalVariation(6, 0.3) + misfit(*p) for p in ((A, masked), (A[good], d[good]))
+    )
+    x = expected.minimize().x
+    assert abs(ours.minimize().x - x).max() < 1e-6
+    assert ours(x) == pytest.approx(expected(x))
+
+
+def test_c_may_be_left_out():
+    P = CompositeProx(pp.L1(), b=np.array([-1.0, 2]))
+    assert P.prox([4.0, -2.5], 1.0).tolist() == pytest.approx([3, -2])
+    assert P.minimize().x.tolist() == pytest.approx([1, -2])
+
+
+def test_an_array_inside_a_function_is_not_taken_for_the_size_of_x():
+    y = np.array([3.0, 0, 0, 0, 4, 0, 0, 0])
+    groups = SumCompositeProx(pp.L2(), pp.L21(2, np.arange(1.0, 5)))
+    assert groups.prox(y, 1.0).tolist() == pytest.approx(0.4 * y)
+    halves = [pylops.Restriction(8, np.arange(k, 8, 2)) for k in (0, 1)]
+    stack = pp.VStack([pp.L1(np.ones(4)), pp.L2(b=np.full(4, 2.0))], restr=halves)
+    assert CompositeProx(stack).prox(y, 1.0).tolist() == pytest.approx([2, 1, 0, 1, 3, 1, 0, 1])

@@ -1,9 +1,12 @@
 """Reading a function that is known only by the user's own prox."""
 
+from __future__ import annotations
+
 import pyproximal as pp
 
 from ..._backends.arrays import Array
 from ..._model.functions.opaque import Opaque, Prox
+from ..classes import is_instance
 
 
 def inherits(f: object, base: type, method: str) -> bool:
@@ -41,5 +44,5 @@ def read_opaque(f: pp.ProxOperator, label: str, schedule_step: int | None) -> Op
         prox = _held_at(f, prox, schedule_step)
     valued = callable(f) and not inherits(f, pp.ProxOperator, "__call__")
     opaque = Opaque(prox, f if valued else None, label, getattr(f, "exact_prox", False) is True)
-    opaque.real_only = isinstance(f, pp.Box | pp.HalfSpace)
+    opaque.real_only = is_instance(f, "Box", "HalfSpace")
     return opaque

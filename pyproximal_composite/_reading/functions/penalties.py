@@ -4,6 +4,8 @@ We take only their parameters. Some of their proxes are wrong (`Huber`, weighted
 `L2Convolve`), some are approximate (`TV`, `L2` with an operator), and some overwrite their input.
 """
 
+from __future__ import annotations
+
 import numpy as np
 import pyproximal as pp
 
@@ -13,6 +15,7 @@ from ..._model.functions.base import Function
 from ..._model.functions.calculus import Tilted
 from ..._model.linear.convolution import PaddedConvolution
 from ..._model.model import Piece
+from ..classes import is_instance
 from ..inputs import anywhere, as_array, local_entries
 from ..operators import forward_gradient
 from .examples import VECTOR, WEIGHTS, matrix
@@ -34,10 +37,21 @@ def _norm(sigma: Values, group: int, size: int, smoothing: float = 0.0) -> Funct
     return norm
 
 
+def _with_data(
+    site: Site, weight: Values, data: object, name: str, size: int
+) -> tuple[Values, object]:
+    """Return the weight and the data. A masked entry has no weight."""
+    if not np.ma.is_masked(data):
+        return weight, data
+    values, present = site.data(data, name, size)
+    return weight * present, values
+
+
 @reads(lambda: pp.L1(WEIGHTS, VECTOR))
 def _l1(f: pp.L1, site: Site) -> list[Piece]:
     sigma = f.sigma(site.reader.schedule_step(f)) if callable(f.sigma) else f.sigma
-    return [Piece(site.centred(_norm(site.weight(sigma, "sigma"), 1, site.size), f.g, "g"))]
+    weight, data = _with_data(site, site.weight(sigma, "sigma"), f.g, "g", site.size)
+    return [Piece(site.centred(_norm(weight, 1, site.size), data, "g"))]
 
 
 @reads(lambda: pp.L21(2, 0.9))
@@ -59,7 +73,7 @@ def _l21(f: pp.L21, site: Site) -> list[Piece]:
 # No entry of the point lies between alpha and alpha + tau, where PyProximal is wrong.
 @reads(lambda: pp.Huber(0.5), lambda: pp.HuberCircular(0.5), lambda: pp.HuberCircular(5.0))
 def _huber(f: pp.Huber, site: Site) -> list[Piece]:
-    group = site.size if isinstance(f, pp.HuberCircular) else 1
+    group = site.size if is_instance(f, "HuberCircular") else 1
     return [Piece(_norm(1.0, group, site.size, site.scalar_weight(f.alpha, "alpha")))]
 
 
@@ -101,8 +115,8 @@ def _l2(f: pp.L2, site: Site) -> list[Piece]:
         )
     node = None if f.Op is None else site.operator(f.Op)
     rows = site.size if node is None else node.shape[0]
-    square = norms.SquaredNorm(site.weight(f.sigma, "sigma", rows))
-    pieces = [Piece(site.centred(square, f.b, "b", rows), node)]
+    weight, data = _with_data(site, site.weight(f.sigma, "sigma", rows), f.b, "b", rows)
+    pieces = [Piece(site.centred(norms.SquaredNorm(weight), data, "b", rows), node)]
     if f.q is None:
         return pieces
     return tilt(pieces, f.alpha * site.entries(f.q, "q"), site.size, bool(f.qgrad))

@@ -1,5 +1,7 @@
 """PyProximal's `Quadratic`, whose operator must be checked and inverted."""
 
+from __future__ import annotations
+
 import math
 from contextlib import suppress
 from functools import partial

@@ -1,11 +1,14 @@
 """Reading any PyProximal operator into pieces, or refusing it with the reason."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import cast
 
+import numpy as np
 import pyproximal as pp
 
 from ..._backends.arrays import Array, Constant, Shape, Values, is_complex
@@ -16,7 +19,8 @@ from ..._model.linear.nodes import Node, Slice
 from ..._model.memo import Memo
 from ..._model.model import Change, Dependence, Model, Piece
 from ..broadcasting import Frame
-from ..inputs import anywhere, check_axes, entries
+from ..classes import classes_of, is_instance
+from ..inputs import anywhere, check_axes, entries, unmasked
 from ..limits import check_function
 from ..operators import read_operator
 from ..watch import Watch
@@ -28,14 +32,8 @@ from .refused import REFUSED
 #: The operators that were read, each under its id and with what shows a change in it.
 KeptOperators = dict[int, tuple[object, Watch, Node]]
 #: The prox of these classes is exact, so a subclass may build on it.
-_SOUND_PROX = (
-    pp.L1,
-    pp.L21,
-    pp.Box,
-    pp.Euclidean,
-    pp.EuclideanBall,
-    pp.HalfSpace,
-    pp.HuberCircular,
+_SOUND_PROX = classes_of(
+    pp, "L1", "L21", "Box", "Euclidean", "EuclideanBall", "HalfSpace", "HuberCircular"
 )
 
 
@@ -43,13 +41,23 @@ _SOUND_PROX = (
 class Site:
     """The place where a function is used: on `size` entries, under the name `label` in messages."""
 
-    reader: "Reader"
+    reader: Reader
     size: int
     label: str
     frame: Frame | None = None
 
     def entries(self, value: object, name: str, size: int | None = None) -> Values:
         return entries(value, size or self.size, f"{name} of {self.label}", frame=self.frame)
+
+    def data(self, value: object, name: str, size: int | None = None) -> tuple[Values, Values]:
+        """Return the data, with 0 at their masked entries, and 1 for each entry that has data."""
+        data, missing = unmasked(value)
+        check_axes(data, self.reader.shapes, f"{name} of {self.label}")
+        if missing is None:
+            return self.entries(data, name, size), 1.0
+        missing = missing.reshape(data.shape)
+        present = self.entries(~missing, name, size)
+        return self.entries(np.where(missing, 0, data), name, size), present
 
     def number(self, value: object, name: str) -> float:
         return cast(float, self.entries(value, name, 1))
@@ -242,7 +250,7 @@ class Reader:
     def _read(self, f: pp.ProxOperator, size: int, name: str, frame: Frame | None) -> list[Piece]:
         kind = type(f).__name__
         # PyProximal's operations on a function are named after the function that they wrap.
-        wraps = type(f) in READERS and hasattr(f, "f") and not isinstance(f, pp.Orthogonal)
+        wraps = type(f) in READERS and hasattr(f, "f") and not is_instance(f, "Orthogonal")
         site = Site(self, size, name if wraps else f"{name} ({kind.lstrip('_')})", frame)
         if isinstance(f, SelfDescribing):
             return [f._describe(site)]
@@ -265,7 +273,7 @@ class Reader:
                 )
         self.watch.members(f, "__class__", "prox", "proxdual", "__call__", "exact_prox")
         step = None
-        if isinstance(f, pp.L1):
+        if is_instance(f, "L1"):
             self.watch.attributes(f)
             step = self.schedule_step(f) if callable(getattr(f, "sigma", None)) else None
         return [Piece(read_opaque(f, site.label, step))]

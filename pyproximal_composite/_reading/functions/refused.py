@@ -2,30 +2,37 @@
 
 import pyproximal as pp
 
+from ..classes import classes_of
 from .examples import class_of
 
-_NOT_CONVEX = (
-    pp.L0,
-    pp.L0Ball,
-    pp.L01Ball,
-    pp.L10Ball,
-    pp.RelaxedMumfordShah,
-    pp.SCAD,
-    pp.Log,
-    pp.Log1,
-    pp.ETP,
-    pp.Geman,
-    pp.QuadraticEnvelopeCard,
-    pp.QuadraticEnvelopeCardIndicator,
+_NOT_CONVEX = classes_of(
+    pp,
+    "L0",
+    "L0Ball",
+    "L01Ball",
+    "L10Ball",
+    "RelaxedMumfordShah",
+    "SCAD",
+    "Log",
+    "Log1",
+    "ETP",
+    "Geman",
+    "QuadraticEnvelopeCard",
+    "QuadraticEnvelopeCardIndicator",
 )
 
 REFUSED: dict[type, str] = {
     **dict.fromkeys(_NOT_CONVEX, "is not convex, and the method needs a convex function"),
-    pp.RED: "is not convex for most denoisers, and its prox is only a few fixed-point steps",
-    pp.QuadraticEnvelopeRankL2: "evaluates another function than its prox minimises",
+    **dict.fromkeys(
+        classes_of(pp, "RED"),
+        "is not convex for most denoisers, and its prox is only a few fixed-point steps",
+    ),
+    **dict.fromkeys(
+        classes_of(pp, "QuadraticEnvelopeRankL2"),
+        "evaluates another function than its prox minimises",
+    ),
     **dict.fromkeys(
         class_of(lambda: pp.L1().chain(pp.L1())),
-        "is a chain of proxes, which is not the prox of a function; pass a list of terms to add "
-        "functions",
+        "is a chain of proxes, which is not the prox of a function; use + to add functions",
     ),
 }

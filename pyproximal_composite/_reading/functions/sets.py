@@ -1,5 +1,7 @@
 """PyProximal's convex sets. Many of its projections are approximate, so we use our own."""
 
+from __future__ import annotations
+
 import math
 from itertools import combinations
 

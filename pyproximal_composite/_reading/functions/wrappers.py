@@ -4,6 +4,8 @@ We cannot use their values, because they add an indicator's bool as a number, an
 evaluates ``f``. Their proxes would hide the faults of the functions that they wrap.
 """
 
+from __future__ import annotations
+
 from functools import partial
 from numbers import Number
 

@@ -4,23 +4,21 @@ import copy
 from itertools import product
 
 import numpy as np
-from pylops import LinearOperator, Smoothing1D, Smoothing2D, SmoothingND, signalprocessing
+import pylops
+from pylops import LinearOperator, signalprocessing
 
 from ..._backends.arrays import EPS, Array, Shape
 from ..._model.linear.coefficients import SHORT, constant, inside
 from ..._model.linear.convolution import FFTConvolution
 from ..._model.linear.nodes import Node
 from ..._model.linear.taps import Shifts
+from ..classes import classes_of
 from .confirmation import has_shifts
 from .leaves import Leaf, LocalLeaf
 
 CONVOLUTIONS = (
-    signalprocessing.Convolve1D,
-    signalprocessing.Convolve2D,
-    signalprocessing.ConvolveND,
-    Smoothing1D,
-    Smoothing2D,
-    SmoothingND,
+    *classes_of(signalprocessing, "Convolve1D", "Convolve2D", "ConvolveND"),
+    *classes_of(pylops, "Smoothing1D", "Smoothing2D", "SmoothingND"),
 )
 #: A longer filter is applied sooner by an FFT.
 _MOST_TAPS = 81

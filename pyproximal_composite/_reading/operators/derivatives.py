@@ -14,11 +14,12 @@ from ..._backends.arrays import Array, Matrix, Namespace, Shape
 from ..._model.linear.coefficients import SHORT
 from ..._model.linear.stencil import Difference, Stencil
 from ..._model.linear.taps import Shifts
+from ..classes import classes_of
 from ..state import once, runs_other_code
 from .confirmation import has_shifts, is_unmodified, matches, probe
 from .leaves import LocalLeaf
 
-DERIVATIVES = (pylops.FirstDerivative, pylops.SecondDerivative)
+DERIVATIVES = classes_of(pylops, "FirstDerivative", "SecondDerivative")
 #: No row of a PyLops derivative reaches further than two samples from the diagonal.
 _REACH = 2
 #: A line of this length has every kind of row: those of both edges, and inner ones.
@@ -143,7 +144,7 @@ class Derivative(LocalLeaf):
         if np.size(getattr(op, "sampling", 1)) > 1:
             _check_uneven_sampling(op)
         self._stencil = None
-        if self.explicit and type(op) is pylops.FirstDerivative:
+        if self.explicit and type(op) in classes_of(pylops, "FirstDerivative"):
             with suppress(Exception):
                 self._stencil = _stencil(op, unmodified)
         # An array among the attributes, such as an uneven sampling, makes it no plain derivative.

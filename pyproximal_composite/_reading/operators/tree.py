@@ -15,6 +15,7 @@ from scipy.sparse.linalg import LinearOperator as SciPyOperator
 from ..._backends.arrays import Array, Shape, is_foreign
 from ..._backends.tensors import is_tensor
 from ..._model.linear.nodes import Node
+from ..classes import classes_of
 from ..limits import check_operator
 from ..state import once, runs_other_code
 from ..watch import Watch
@@ -82,7 +83,7 @@ def _read(watch: Watch, op: LinearOperator, compared: bool = False, level: int =
         # A saved product shows any other change in a leaf.
         watch.members(op, "shape", "dims")
         return Convolution(op) if type(op) in CONVOLUTIONS else Leaf(op)
-    if type(op) is pylops.MatrixMult:
+    if type(op) in classes_of(pylops, "MatrixMult"):
         watch.matrix(op.A)
     watch.attributes(op)
     return node
