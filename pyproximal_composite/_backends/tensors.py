@@ -1,14 +1,17 @@
 """Telling the arrays of PyTorch and JAX that carry derivatives, without importing either."""
 
 import sys
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from contextvars import ContextVar
-from typing import Any, NamedTuple
+from functools import wraps
+from typing import Any, NamedTuple, TypeVar, cast
 
 import numpy as np
 
 from .arrays import Array
+
+F = TypeVar("F", bound=Callable[..., Any])
 
 
 class _Binding(NamedTuple):
@@ -51,16 +54,28 @@ def is_traced(value: object) -> bool:
     return jax is not None and isinstance(value, jax.core.Tracer)
 
 
+def is_wrapped(value: Any) -> bool:
+    """Say whether `value` is a tensor inside ``torch.func``, which does not show its entries."""
+    if not is_tensor(value) or value.layout is not sys.modules["torch"].strided:
+        return False
+    try:
+        value.untyped_storage()
+    except NotImplementedError:
+        return True
+    return False
+
+
 def is_learnt(value: Any) -> bool:
     """Say whether a gradient may flow to `value`, now or once PyTorch records again."""
-    return is_traced(value) or (is_tensor(value) and value.requires_grad)
+    return is_traced(value) or (is_tensor(value) and (value.requires_grad or is_wrapped(value)))
 
 
 def asks_for_gradient(value: Any) -> bool:
     """Say whether a result that depends on `value` must carry a gradient that no bridge gives."""
     if not is_learnt(value) or id(value) in (state := _binding.get()).values:
         return False
-    return state.is_recorded or is_traced(value) or sys.modules["torch"].is_grad_enabled()
+    is_hidden = is_traced(value) or is_wrapped(value)
+    return state.is_recorded or is_hidden or sys.modules["torch"].is_grad_enabled()
 
 
 @contextmanager
@@ -83,7 +98,11 @@ def value_of(parameter: Any) -> Any:
         return value
     if is_traced(parameter):
         return np.ones(parameter.shape, parameter.dtype)
-    return detached(parameter)
+    own = detached(parameter) if is_learnt(parameter) else parameter
+    if is_wrapped(own):
+        single = own.element_size() <= 4 * (1 + own.is_complex())
+        return np.ones(own.shape, ("dD", "fF")[single][own.is_complex()])
+    return own
 
 
 def untraced() -> AbstractContextManager[object]:
@@ -106,11 +125,31 @@ def in_library_of(other: object, value: Any) -> Any:
 def from_tensor(tensor: Any, name: str) -> Array:
     """Return the entries of a tensor that needs no gradient. They may share its memory."""
     torch = sys.modules["torch"]
-    if tensor.requires_grad or torch.autograd.forward_ad.unpack_dual(tensor).tangent is not None:
+    if is_learnt(tensor) or torch.autograd.forward_ad.unpack_dual(tensor).tangent is not None:
         raise GradientError(name)
     if tensor.device.type != "cpu" or tensor.layout is not torch.strided:
         raise TypeError(f"{name} must be a dense tensor on the CPU")
     # NumPy has no such type.
     tensor = tensor.float() if tensor.dtype is torch.bfloat16 else tensor
-    array: Array = tensor.resolve_conj().resolve_neg().numpy()
-    return array
+    if tensor.is_conj() or tensor.is_neg():
+        tensor = tensor.resolve_conj().resolve_neg()
+    # Unlike the tensor's own conversion, this works inside torch.func.grad.
+    array = np.from_dlpack(tensor)
+    # The user may change the tensor in place before the backward pass.
+    return array.copy() if _binding.get().is_recorded else array
+
+
+def uncompiled(method: F) -> F:
+    """Keep ``torch.compile`` out of a method. It would run NumPy's functions on tensors."""
+    disabled: list[F] = []
+
+    @wraps(method)
+    def call(*arguments: Any, **options: Any) -> Any:
+        # PyTorch imports its compiler late, and slowly.
+        if "torch._dynamo" not in sys.modules:
+            return method(*arguments, **options)
+        if not disabled:
+            disabled.append(sys.modules["torch"].compiler.disable(method))
+        return disabled[0](*arguments, **options)
+
+    return cast(F, call)

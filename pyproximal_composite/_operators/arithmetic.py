@@ -6,6 +6,7 @@ from typing import Any, ClassVar
 
 from pyproximal import ProxOperator
 
+from .._backends.tensors import uncompiled
 from .._reading.inputs import as_array
 
 
@@ -29,6 +30,7 @@ class Arithmetic(ProxOperator):  # type: ignore[misc]
     # NumPy then leaves ``array + P`` and ``array * P`` to the methods below.
     __array_ufunc__ = None
 
+    @uncompiled
     def postcomposition(self, sigma: Any) -> Any:
         """Return the multiple ``sigma * P``, for a number or a tensor that is not negative."""
         return Arithmetic._multiple(self, sigma)
@@ -41,6 +43,7 @@ class Arithmetic(ProxOperator):  # type: ignore[misc]
         """Return the functions that it brings into a longer sum."""
         return [self]
 
+    @uncompiled
     def __add__(self, other: Any) -> Any:
         if _is_function(other):
             return Arithmetic._sum([*self._summands(), other])

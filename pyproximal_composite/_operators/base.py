@@ -12,7 +12,14 @@ import pylops
 
 from .._backends.arrays import Array, Values
 from .._backends.layout import Callback, Layout, UserArray
-from .._backends.tensors import GradientError, asks_for_gradient, is_learnt, untraced, value_of
+from .._backends.tensors import (
+    GradientError,
+    asks_for_gradient,
+    is_learnt,
+    uncompiled,
+    untraced,
+    value_of,
+)
 from .._backends.transfer import to_numpy
 from .._model.evaluation import gradient
 from .._model.masking import MaskedOut, masked_out
@@ -77,6 +84,7 @@ class Composite(ChoosesWeights):
     #: Whether the fixed-point step can solve its pieces. If not, that step calls its prox.
     _suits_general_step = True
 
+    @uncompiled
     def __init__(self, arguments: Arguments, options: Options) -> None:
         source = source_of(arguments, options)
         with untraced():
@@ -238,6 +246,7 @@ class Composite(ChoosesWeights):
         """Return zeros of the shape and the dtype that the problem suggests for ``x``."""
         return self._current_source().blank()
 
+    @uncompiled
     def minimize(
         self,
         x0: Numbers | None = None,
@@ -304,6 +313,7 @@ class Composite(ChoosesWeights):
             setup, problem, _ = self.__prepared(*self._opened(y, tau, advance=False))
         return explain(setup, problem, self.__solver.plan(setup, problem), remarks)
 
+    @uncompiled
     def prox(self, y: Numbers, tau: Numbers) -> UserArray:
         """Return the prox of `y` as a new array of the same shape and floating dtype.
 
@@ -410,6 +420,7 @@ class Composite(ChoosesWeights):
         embedding = self._embedding(model, layout.flat)
         return Trials(model, layout, step, embedding, self.__source.checked_options())
 
+    @uncompiled
     def proxdual(self, y: Numbers, tau: Numbers) -> UserArray:
         """Return the prox of the convex conjugate, ``y - tau * prox(y / tau, 1 / tau)``.
 

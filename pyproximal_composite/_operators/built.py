@@ -10,7 +10,7 @@ from pyproximal import ProxOperator
 
 from .._backends.arrays import Array, Shape, Values
 from .._backends.layout import Layout, UserArray
-from .._backends.tensors import untraced
+from .._backends.tensors import uncompiled, untraced
 from .._model.functions.norms import GroupNorm
 from .._model.model import Change, Model, Piece
 from .._reading import Arguments, Source
@@ -61,6 +61,7 @@ class Built(Composite):
 
     _build: Callable[..., Statement]
 
+    @uncompiled
     def __init__(self, parameters: dict[str, object], options: dict[str, Any]) -> None:
         if unknown := set(options) - {option.name for option in fields(Options)} - {"norm"}:
             raise TypeError(
@@ -79,6 +80,7 @@ class Built(Composite):
         for name in self._parameters:
             self._watch.value(getattr(self, name))
 
+    @uncompiled
     def _rebuild(self, **changed: object) -> None:
         statement = self._build(**{k: getattr(self, k) for k in self._parameters} | changed)
         for name in ("g", "f", "C"):

@@ -10,7 +10,7 @@ import pylops
 
 from .._backends.arrays import inner
 from .._backends.layout import UserArray
-from .._backends.tensors import asks_for_gradient, in_library_of, is_learnt, value_of
+from .._backends.tensors import asks_for_gradient, in_library_of, is_learnt, uncompiled, value_of
 from .._reading import Arguments, Source
 from .._reading.accepted import Numbers
 from .._reading.functions.reader import reads_unconfirmed
@@ -61,6 +61,7 @@ class _OfOneFunction(Standalone):
             setattr(whole, name, getattr(self.f, name, getattr(Options, name)))
         return whole
 
+    @uncompiled
     def _called(self, method: str, *arguments: Any, **options: Any) -> Any:
         whole = self._composite()
         before = whole.result
@@ -88,6 +89,7 @@ class Multiple(_OfOneFunction):
         function = f"({self.f!r})" if isinstance(self.f, WithLinearTerm) else text_of(self.f)
         return f"{text_of(self.sigma)} * {function}"
 
+    @uncompiled
     def _weight(self) -> float:
         return number(value_of(self.sigma), "the weight of a multiple", zero=True)
 

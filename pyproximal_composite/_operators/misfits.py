@@ -5,6 +5,7 @@ from abc import abstractmethod
 
 from .._backends.arrays import Array, Values, is_complex, namespace
 from .._backends.layout import Layout, UserArray
+from .._backends.tensors import uncompiled
 from .._model.functions.base import Function
 from .._model.functions.calculus import Shifted, Tilted
 from .._model.functions.logarithm import NegativeLog
@@ -34,6 +35,7 @@ class _Misfit(Standalone, SelfDescribing):
 
     _parameters: tuple[str, ...]
 
+    @uncompiled
     def __init__(self, *values: object) -> None:
         super().__init__(None, False)
         self.__dict__.update(zip(self._parameters, values, strict=True))

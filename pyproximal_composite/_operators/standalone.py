@@ -5,6 +5,7 @@ from typing import Any
 import pylops
 
 from .._backends.layout import UserArray
+from .._backends.tensors import uncompiled
 from .._reading import Arguments
 from .._reading.accepted import Numbers
 from .._solving.options import Options
@@ -19,6 +20,7 @@ class Standalone(ChoosesWeights):
     def _composite(self) -> Composite:
         return Composite(Arguments(None, self, None), Options())
 
+    @uncompiled
     def _called(self, method: str, *arguments: Any, **options: Any) -> Any:
         return getattr(self._composite(), method)(*arguments, **options)
 

@@ -82,6 +82,8 @@ def as_array(value: UserArray, name: str) -> Array:
             f"{name} must be a NumPy, CuPy or JAX array, or a tensor, got "
             f"{kind.__module__}.{kind.__name__}"
         )
+    if array.dtype.name == "bfloat16":
+        return array.astype(np.float32)
     if array.dtype.kind in "biu":
         return array.astype(float)
     if array.dtype.kind not in "fc":

@@ -8,7 +8,9 @@ def _users_level() -> int:
     package = __name__.partition(".")[0]
     frame = sys._getframe(1)
     level = 1
-    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] == package:
+    # PyTorch's frames stand between ours where it records a gradient, or could compile.
+    skipped = (package, "torch")
+    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in skipped:
         frame = frame.f_back
         level = level + 1
     return level

@@ -35,6 +35,7 @@ def _is_array_like(kind: object) -> bool:
 def _digest(value: object) -> int | None:
     try:
         if is_tensor(value):
+            # A tensor that hides its entries raises here, and so always counts as changed.
             array = from_tensor(detached(value), "a parameter")
             return hash((array.tobytes(), array.shape, getattr(value, "requires_grad")))  # noqa: B009
         return hash(pickle.dumps(value))

@@ -1,5 +1,8 @@
 """JAX arrays on the CPU stay JAX arrays, and carry gradients."""
 
+import gc
+from itertools import product
+
 import numpy as np
 import pylops
 import pyproximal as pp
@@ -159,3 +162,63 @@ def test_a_traced_sigma_and_what_a_traced_result_holds():
     assert jax.grad(lambda w: (w * TotalVariation(4)).prox(step, 1.0)[3])(1.0) == pytest.approx(
         -0.5
     )
+
+
+NESTS = {
+    "jit": jax.jit,
+    "checkpoint": jax.checkpoint,
+    "vmap": lambda f: lambda w: jax.vmap(f)(jnp.stack([w, w + 1]))[0],
+    "scan": lambda f: (
+        lambda w: jax.lax.scan(lambda _, v: (0, f(v)), 0, jnp.stack([w + 1, w]))[1][1]
+    ),
+    "cond": lambda f: lambda w: jax.lax.cond(w > 0, f, jnp.zeros_like, w),
+}
+
+
+@pytest.mark.parametrize(("outer", "inner"), slow_but(list(product(NESTS, NESTS)), 2))
+def test_transforms_nest_in_any_order(outer, inner):
+    # The parameters are concrete JAX arrays, and the operators are built inside.
+    step, half, one = jnp.array([0.0, 0, 3, 3]), jnp.array(0.5), jnp.array(1.0)
+    data = -step
+
+    def loss(w):
+        whole = w * TotalVariation(4, half) + CompositeProx(pp.L2(), b=data)
+        return (
+            whole.minimize().x[0] ** 2 + CompositeProx(pp.L1(half), b=data).prox(step + w, one)[0]
+        )
+
+    outer, inner = NESTS[outer], NESTS[inner]
+    for slope in (jax.grad(outer(inner(loss))), outer(jax.grad(inner(loss)))):
+        assert slope(jnp.array(2.0)) == pytest.approx(2 / 8 + 1, abs=1e-4)
+
+
+def test_a_compiled_gradient_is_never_stale_and_leaves_nothing_behind():
+    def states():
+        gc.collect()
+        return sum(type(item).__name__ == "Solution" for item in gc.get_objects())
+
+    P, y = CompositeProx(pp.L2(sigma=1.0)), jnp.ones(3)
+    both = jax.value_and_grad(lambda y: P.prox(y, 1.0).sum())
+    value, gradient = (jax.jit(lambda y, k=k: both(y)[k]) for k in (0, 1))
+    assert gradient(y).tolist() == pytest.approx([0.5] * 3)
+    P.f = pp.L2(sigma=3.0)
+    assert gradient(y).tolist() == pytest.approx([0.25] * 3)
+    counts = []
+    for _ in range(2):
+        assert [value(y * k) for k in range(6)] == pytest.approx([0.75 * k for k in range(6)])
+        gradient(y).block_until_ready()
+        counts.append(states())
+    assert counts[1] <= counts[0] + 1
+
+
+def test_bfloat16():
+    y, tv = jnp.array([0.0, 3], jnp.bfloat16), TotalVariation(2)
+    assert tv.prox(y, 1.0).tolist() == [1, 2]
+    x, back = jax.vjp(jax.jit(lambda y: tv.prox(y, 1.0)), y)
+    assert (x.dtype, x.tolist(), back(y)[0].tolist()) == (y.dtype, [1, 2], [0, 3])
+
+
+def test_the_gradient_in_sigma_needs_no_products_with_arrays():
+    with pylops.disabled_ndarray_multiplication():
+        slope = jax.grad(lambda s: TotalVariation((1, 2), s).prox(np.array([[0.0, 3]]), 1.0)[0, 0])
+        assert slope(1.0) == pytest.approx(1, abs=1e-3)

@@ -1,5 +1,6 @@
 """Tensors stay tensors, and their gradients match difference quotients."""
 
+import gc
 import subprocess
 import sys
 
@@ -11,6 +12,7 @@ from oracles import difference, norm, slow_but
 from pyproximal_composite import CompositeProx, Poisson, TotalVariation, TrendFilter
 
 torch = pytest.importorskip("torch")
+checkpoint = pytest.importorskip("torch.utils.checkpoint").checkpoint
 
 SHAPE = (5, 4, 3)
 
@@ -120,6 +122,80 @@ def test_no_gradient_is_dropped_in_silence():
         bounded.prox(y, 1.0)
     with pytest.raises(TypeError, match="no second derivatives"):
         torch.autograd.grad(tv.prox(y, 1.0).sum(), learnt, create_graph=True)
+
+
+STEP = torch.tensor([0.0, 0, 3, 3])
+#: Each has the slope 0.5 in w.
+LOSSES = {
+    "y": lambda w: TotalVariation(4).prox(STEP + w - 1, 1.0)[0] / 2 + 0.25,
+    "sigma": lambda w: TotalVariation(4, w).prox(STEP, 1.0)[0],
+    "multiple": lambda w: (w * TrendFilter(4, order=1)).prox(STEP, 1.0)[0],
+    "minimize": lambda w: (w * TotalVariation(4) + pp.L2(b=STEP)).minimize().x[0],
+    "data": lambda w: (TotalVariation(4) + CompositeProx(pp.L2(), b=-w * STEP)).minimize().x[3] / 6,
+}
+
+
+def by_autograd(loss):
+    def gradient(w):
+        leaf = w.clone().requires_grad_()
+        return torch.autograd.grad(loss(leaf).sum(), leaf)[0]
+
+    return gradient
+
+
+TRANSFORMS = {
+    "grad": lambda f: lambda w: torch.func.grad(f)(w[0]),
+    "jacrev of vmap": lambda f: lambda w: torch.func.jacrev(torch.vmap(f))(w).sum(0),
+    "vmap of grad": lambda f: torch.vmap(torch.func.grad(f)),
+    "vmap of jacrev": lambda f: torch.vmap(torch.func.jacrev(f)),
+    "backward of vmap": lambda f: by_autograd(torch.vmap(f)),
+    "checkpoint": lambda f: by_autograd(
+        lambda w: checkpoint(f, w[0], use_reentrant=False) + f(w[1])
+    ),
+    "compile": lambda f: by_autograd(lambda w: sum(map(torch.compile(f, backend="aot_eager"), w))),
+}
+
+
+@pytest.mark.parametrize("transform", slow_but(TRANSFORMS, 2))
+@pytest.mark.parametrize("name", LOSSES)
+def test_transforms(name, transform):
+    def squared(w):
+        return LOSSES[name](w) ** 2
+
+    # The two differ, so that a backward pass for the wrong member shows.
+    weights = torch.tensor([1.0, 1.5])
+    expected = torch.tensor([LOSSES[name](w.clone().requires_grad_()).item() for w in weights])
+    found = TRANSFORMS[transform](squared)(weights)
+    assert torch.allclose(found, expected if found.ndim else expected[0], atol=1e-4)
+
+
+def test_each_member_of_a_batch_has_its_own_derivative():
+    y = torch.tensor([[0.0, 3], [0, 0.5]])
+    found = torch.vmap(torch.func.jacrev(lambda row: TotalVariation(2).prox(row, 1.0)))(y)
+    assert torch.allclose(found, torch.stack([torch.eye(2), torch.full((2, 2), 0.5)]), atol=1e-4)
+    with pytest.raises(TypeError, match="no second derivatives"):
+        torch.func.grad(torch.func.grad(LOSSES["sigma"]))(torch.tensor(1.0))
+
+
+def test_a_change_in_place_does_not_reach_the_backward_pass():
+    C, y = torch.eye(3, dtype=torch.float64), tensor([1.0, 2, 3])
+    x = CompositeProx(pp.L2(), C).prox(y, 1.0)
+    C *= 3
+    x.sum().backward()
+    assert y.grad.tolist() == pytest.approx([0.5] * 3)
+
+
+def test_a_backward_pass_frees_its_state_unless_asked_to_keep_it():
+    def states():
+        gc.collect()
+        return sum(type(item).__name__ == "Solution" for item in gc.get_objects())
+
+    y, before = tensor([0.0, 3]), states()
+    loss = TotalVariation(2).prox(y, 1.0).sum()
+    loss.backward(retain_graph=True)
+    assert states() == before + 1
+    loss.backward()
+    assert (states(), y.grad.tolist()) == (before, pytest.approx([2, 2]))
 
 
 @pytest.mark.slow

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._backends.tensors import asks_for_gradient, detached, in_library_of, is_tensor, is_traced
+from ..._backends.tensors import asks_for_gradient, in_library_of, is_tensor, is_traced, value_of
 from ..._reading.inputs import as_array
 from ..._solving.result import Result
 from .task import Pullback, Task
@@ -36,7 +36,7 @@ def bridged_proxdual(operator: Any, y: Any, tau: Any) -> Any:
         raise ValueError(
             "for a tensor or a traced array, proxdual needs one tau, or one of y's shape"
         )
-    if not is_traced(tau) and not np.isfinite(as_array(detached(tau), "tau")).all():
+    if not np.isfinite(as_array(value_of(tau), "tau")).all():
         raise ValueError("proxdual needs a finite tau")
     y = in_library_of(tau, y)
     tau = y.new_tensor(tau) if is_tensor(y) and isinstance(tau, np.ndarray) else tau

@@ -1,5 +1,6 @@
 """A solve inside ``jit``, ``grad`` and ``vmap``, as a callback. Importing this imports JAX."""
 
+import itertools
 import threading
 from collections import OrderedDict
 from dataclasses import replace
@@ -9,67 +10,84 @@ from typing import Any, cast
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.custom_batching import sequential_vmap
 
 from ..._backends.arrays import Array, is_complex
 from ..._backends.tensors import is_traced
+from ..._reading.inputs import as_array
 from ..._solving.result import Result
 from .task import Pullback, Task
 
-#: JAX passes only arrays from the forward pass to the backward one. So each solve waits here,
-#: under its inputs. This many stay on after their first use, and any other is solved again.
-_REUSED = 8
+#: A solve stays on for so many further ones, unless a backward pass is waiting for it. One that
+#: is needed after that is solved again.
+_RECENT = 4
 #: JAX may run callbacks side by side, but an operator serves one thread at a time.
 _lock = threading.RLock()
 
 
 class _Callbacks:
-    """They take the inputs that are traced, and return ``x``, `converged` and `niter`."""
+    """They take the inputs that are traced, and return ``x``, `converged` and `niter`.
+
+    JAX passes only arrays from the forward pass to the backward one, and drops any callback whose
+    output is not used. So a solve is kept under a ticket. Only `reserve` keeps it for long, and
+    that is dropped together with the backward pass, which alone uses its output.
+    """
 
     def __init__(self, task: Task) -> None:
         self._task = task
         self._is_traced = list(map(is_traced, task.inputs))
         self._fixed = [np.asarray(v) if _is_concrete(v) else v for v in task.inputs]
-        self._dtype = jax.dtypes.canonicalize_dtype(task.blank.dtype)
-        self._waiting: dict[bytes, Pullback] = {}
-        self._used: OrderedDict[bytes, Pullback] = OrderedDict()
-        #: The last result, without its arrays.
+        # The solver takes no bfloat16, so its blank is wider.
+        first = task.inputs[0]
+        is_narrow = getattr(first, "dtype", None) == jnp.bfloat16
+        self._dtype = jax.dtypes.canonicalize_dtype((first if is_narrow else task.blank).dtype)
+        self._tickets = itertools.count()
+        self._recent: OrderedDict[int, Pullback] = OrderedDict()
+        self._reserved: dict[int, Pullback] = {}
         self.last: Result | None = None
         kinds = (task.blank.shape, self._dtype), ((), bool), ((), np.int32)
         self.kinds = tuple(jax.ShapeDtypeStruct(*kind) for kind in kinds)
 
-    def _values(self, traced: tuple[Any, ...]) -> tuple[list[Any], bytes]:
-        """Return the value of each input, and a key to them."""
-        arrays = [np.asarray(value) for value in traced]
-        given = iter(arrays)
+    def _values(self, traced: tuple[Any, ...]) -> list[Any]:
+        """Return the value of each input."""
+        given = map(np.asarray, traced)
         pairs = zip(self._is_traced, self._fixed, strict=True)
-        values = [next(given) if is_given else fixed for is_given, fixed in pairs]
-        return values, b"".join(array.tobytes() for array in arrays)
+        return [next(given) if is_given else fixed for is_given, fixed in pairs]
 
     def _outputs(self, result: Result) -> tuple[Array, ...]:
         self.last = result
         x = np.asarray(result.x, self._dtype)
         return x, np.array(result.converged), np.array(result.niter, np.int32)
 
+    def _keep_briefly(self, ticket: int, pullback: Pullback) -> None:
+        self._recent[ticket] = pullback
+        if len(self._recent) > _RECENT:
+            self._recent.popitem(last=False)
+
     def value(self, *traced: Any) -> tuple[Array, ...]:
         with _lock:
-            return self._outputs(self._task.solve(self._values(traced)[0]))
+            return self._outputs(self._task.solve(self._values(traced)))
 
-    def forward(self, *traced: Any) -> tuple[Array, ...]:
-        values, key = self._values(traced)
+    def forward(self, *traced: Any) -> tuple[tuple[Array, ...], Array]:
         with _lock:
-            result, self._waiting[key] = self._task.solve_for_gradient(values, True)
-            return self._outputs(result)
+            result, pullback = self._task.solve_for_gradient(self._values(traced), True)
+            ticket = next(self._tickets) % 2**31
+            self._keep_briefly(ticket, pullback)
+            return self._outputs(result), np.array(ticket, np.int32)
 
-    def backward(self, w: Any, *traced: Any) -> tuple[Array, ...]:
-        values, key = self._values(traced)
+    def reserve(self, ticket: Any) -> Array:
         with _lock:
-            pullback = self._waiting.pop(key, None) or self._used.pop(key, None)
-            pullback = pullback or self._task.solve_for_gradient(values, False)[1]
-            self._used[key] = pullback
-            if len(self._used) > _REUSED:
-                self._used.popitem(last=False)
+            if pullback := self._recent.pop(int(ticket), None):
+                self._reserved[int(ticket)] = pullback
+        return np.asarray(ticket)
+
+    def backward(self, ticket: Any, w: Any, *traced: Any) -> tuple[Array, ...]:
+        with _lock:
+            pullback = self._reserved.pop(int(ticket), None) or self._recent.pop(int(ticket), None)
+            pullback = pullback or self._task.solve_for_gradient(self._values(traced), False)[1]
+            self._keep_briefly(int(ticket), pullback)
             # JAX's cotangents are the conjugates of gradients.
-            found = pullback(np.conj(w), self._is_traced)
+            found = pullback(as_array(np.asarray(w), "the gradient").conj(), self._is_traced)
         gradients = (gradient for gradient in found if gradient is not None)
         return tuple(
             np.asarray(gradient.conj() if is_complex(like) else gradient.real, like.dtype)
@@ -91,11 +109,20 @@ def run(task: Task) -> Result:
     input_kinds = tuple(jax.ShapeDtypeStruct(value.shape, value.dtype) for value in inputs)
     call = partial(jax.pure_callback, vmap_method="sequential")
 
-    def forward(*traced: Any) -> Any:
-        return call(callbacks.forward, callbacks.kinds, *traced), traced
+    ticket_kind = jax.ShapeDtypeStruct((), np.int32)
 
-    def backward(traced: Any, cotangents: Any) -> Any:
-        return call(callbacks.backward, input_kinds, cotangents[0], *traced)
+    def solve_and_reserve(*traced: Any) -> Any:
+        outputs, ticket = call(callbacks.forward, (callbacks.kinds, ticket_kind), *traced)
+        return outputs, call(callbacks.reserve, ticket_kind, ticket)
+
+    def forward(*traced: Any) -> Any:
+        # Each member of a batch must be reserved before the next is solved.
+        outputs, ticket = sequential_vmap(solve_and_reserve)(*traced)
+        return outputs, (ticket, traced)
+
+    def backward(saved: Any, cotangents: Any) -> Any:
+        ticket, traced = saved
+        return call(callbacks.backward, input_kinds, ticket, cotangents[0], *traced)
 
     function = jax.custom_vjp(lambda *traced: call(callbacks.value, callbacks.kinds, *traced))
     function.defvjp(forward, backward)
