@@ -22,6 +22,7 @@ from . import (
     weight_choice,
     weights,
     whole,
+    whole_gradients,
 )
 
 
@@ -44,6 +45,7 @@ def main() -> None:
         "cube": forms.cube,
         "colour-tgv": forms.colour_tgv,
         "gradients": learning.gradients,
+        "whole-gradients": lambda: whole_gradients.run(arguments.rows),
         "whole-small": small.run,
         "whole-wild": small.wild,
         "whole-ridge": small.ridge,

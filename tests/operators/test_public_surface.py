@@ -44,6 +44,7 @@ SIGNATURES = {
             "show=None",
             "jacobian": "self, y, tau",
             "choose_tau": "self, y, noise=None",
+            "choose_weight": "self, misfit, noise=None",
         }.items()
     },
     "TotalVariation": "dims, sigma=1.0, *, axes=None, channel_axis=None, isotropic=True, "
@@ -58,6 +59,7 @@ SIGNATURES = {
     "LinearMonotone.resolvent": "self, x, tau",
     "LinearMonotone.grad": "self, x",
     "Result": "x, dual, converged, status, niter, error_bound, residual, method",
+    "WeightChoice": "weight, result, weights, scores",
     "LureSystem": "f, B, C, M, P=None, *, D=None, b=None",
     "LureSystem.equilibrium": "self, x0, *, rtol=1e-10, niter=10000",
     "LureSystem.simulate": "self, x0, t, u=None, *, theta=0.5, show=False",
