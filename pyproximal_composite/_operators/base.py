@@ -12,14 +12,7 @@ import pylops
 
 from .._backends.arrays import Array, Values
 from .._backends.layout import Callback, Layout, UserArray
-from .._backends.tensors import (
-    GradientError,
-    asks_for_gradient,
-    is_learnt,
-    uncompiled,
-    untraced,
-    value_of,
-)
+from .._backends.tensors import is_learnt, uncompiled, untraced, value_of
 from .._backends.transfer import to_numpy
 from .._model.evaluation import gradient
 from .._model.masking import MaskedOut, masked_out
@@ -46,7 +39,7 @@ from .bridges import Pullback, bridged, bridged_proxdual, needs_bridge
 from .derivative import Derivative, Jacobian, Sensitivity
 from .display import call_text
 from .embedding import Embedding, Masked, embedded
-from .tasks import Start, minimum_task, prox_task
+from .tasks import LearntParameter, Start, minimum_task, prox_task, refuse_gradients
 from .weight import ChoosesWeights, Trials
 
 T = TypeVar("T")
@@ -60,15 +53,6 @@ _SPLIT = len(Arguments._fields)
 def refuse_missing(step: Values, layout: Layout) -> None:
     if not (math.isfinite(step) if isinstance(step, float) else layout.space.finite(step)):
         raise ValueError("proxdual needs a finite tau and no missing data; only prox fills gaps")
-
-
-class LearntParameter(GradientError):
-    """A parameter of the model asks for a gradient, so the call must go through a bridge."""
-
-
-def _refuse_gradients(model: Model) -> None:
-    if any(map(asks_for_gradient, model.parameters)):
-        raise LearntParameter("a weight or an offset")
 
 
 class Composite(ChoosesWeights):
@@ -165,7 +149,7 @@ class Composite(ChoosesWeights):
             y, missing = unmasked(y)
         model, layout = self._open(y, "y", advance)
         if model.parameters:
-            _refuse_gradients(model)
+            refuse_gradients(model)
         return model, layout, self._step(tau, model, layout, missing)
 
     def _embedding(self, model: Model, y: Array) -> Embedding | None:
@@ -228,7 +212,7 @@ class Composite(ChoosesWeights):
 
     def _minimizer_from(self, start: Start, solver: Solver | None = None) -> Minimizer:
         model, layout, options, given = start
-        _refuse_gradients(model)
+        refuse_gradients(model)
         layout, _ = embedded(self._embedding(model, layout.flat), layout, 1.0)
         if not layout.space.finite(layout.flat):
             raise ValueError("x0 is not finite: it holds NaN or inf")
@@ -341,7 +325,7 @@ class Composite(ChoosesWeights):
         array = to_numpy(as_array(y, "y"))
         array = array.astype(np.result_type(array, float), copy=False)
         model, layout = self._open(array, "y", advance)
-        _refuse_gradients(model)
+        refuse_gradients(model)
         return model, layout, self._step(tau, model, layout, missing)
 
     def jacobian(self, y: Numbers, tau: Numbers) -> pylops.LinearOperator:
@@ -452,7 +436,7 @@ class Composite(ChoosesWeights):
             that defines no value, count as ``0.0``.
         """
         model, layout = self._open(x, "x")
-        _refuse_gradients(model)
+        refuse_gradients(model)
 
         def value(flat: Array) -> bool | float:
             own = layout if flat is layout.flat else layout.holding(flat, layout.dtype)
@@ -468,7 +452,7 @@ class Composite(ChoosesWeights):
         function. The envelope has the parameter ``sigmame``, as in PyProximal.
         """
         model, layout = self._open(x, "x")
-        _refuse_gradients(model)
+        refuse_gradients(model)
         smooth = all(piece.function.smooth for piece in model.given_pieces)
         if smooth and self.hasgrad:
             embedding = self._embedding(model, layout.flat)

@@ -6,13 +6,29 @@ import numpy as np
 
 from .._backends.arrays import Array
 from .._backends.layout import Layout, UserArray
-from .._backends.tensors import binding, is_learnt, untraced, value_of
+from .._backends.tensors import (
+    GradientError,
+    asks_for_gradient,
+    binding,
+    is_learnt,
+    untraced,
+    value_of,
+)
 from .._model.model import Model
 from .._reading.inputs import unmasked
 from .._solving.minimizer import Minimizer
 from .._solving.options import Options
 from .._solving.result import Result
 from .bridges import Pullback, Task
+
+
+class LearntParameter(GradientError):
+    """A parameter of the model asks for a gradient, so the call must go through a bridge."""
+
+
+def refuse_gradients(model: Model) -> None:
+    if any(map(asks_for_gradient, model.parameters)):
+        raise LearntParameter("a weight or an offset")
 
 
 class Start(NamedTuple):

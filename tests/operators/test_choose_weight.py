@@ -174,3 +174,12 @@ def test_it_warns_of_a_trial_that_did_not_converge(rng, monkeypatch):
     d = A @ np.repeat([0.0, 1.0, 0.5], 20) + 0.05 * rng.standard_normal(60)
     with pytest.warns(ConvergenceWarning, match="a trial did not converge"):
         TotalVariation(60).choose_weight(pp.L2(A, d))
+
+
+def test_it_warns_of_correlated_noise(rng):
+    # An offset for each detector leaves stripes in the residuals, as it does in a sinogram.
+    A, d, _ = regression(rng, 2000, 40)
+    stripes = np.tile(12 * rng.standard_normal(50), 40)
+    assert ridge(40).choose_weight(squares(A, d + 12 * rng.standard_normal(2000))).result.converged
+    with pytest.warns(ConvergenceWarning, match="residuals are correlated"):
+        ridge(40).choose_weight(squares(A, d + stripes))

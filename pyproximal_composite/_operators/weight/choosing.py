@@ -1,10 +1,10 @@
 """The public methods that choose a weight."""
 
-from ..._backends.tensors import GradientError, asks_for_gradient
 from ..._reading.accepted import FunctionLike, Numbers
 from ..._reading.inputs import number
 from ..arithmetic import Arithmetic
 from ..embedding import embedded
+from ..tasks import refuse_gradients
 from .reconstructions import Reconstructions, WeightChoice
 from .trials import Trials
 
@@ -92,7 +92,8 @@ class ChoosesWeights(Arithmetic):
         -----
         ConvergenceWarning
             If the best weight lies at an end of the search, as when the data hold no noise, or if
-            a trial beside it did not converge. The best trial is then returned.
+            a trial beside it did not converge. The best trial is then returned. Also if the
+            residuals are clearly correlated.
 
         Notes
         -----
@@ -114,7 +115,6 @@ class ChoosesWeights(Arithmetic):
         level = None if noise is None else number(noise, "noise")
         whole = self._sum([self, misfit])
         model, layout = whole._open(whole._blank(), "x")
-        if any(map(asks_for_gradient, model.parameters)):
-            raise GradientError("a weight or an offset, in choose_weight,")
+        refuse_gradients(model)
         layout, _ = embedded(whole._embedding(model, layout.flat), layout, 1.0)
         return Reconstructions(model, layout).choose(level, bool(getattr(self, "show", False)))

@@ -10,6 +10,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from scipy import fft
 
 from ..._backends.arrays import Array, consecutive_slices
 from ..._model.arrangement import Summand
@@ -169,6 +170,22 @@ class Losses:
         # The slope of a count's loss must stay positive where its rate is zero.
         scales = self._scales * (rates + self._few * self._is_count)
         return np.asarray(FITTED.tilt * np.sqrt(_ratio(level, scales)) * self._probe)
+
+    def are_correlated(self, point: Point, tilted: Point) -> bool:
+        """Say whether the residuals at some lag agree more than those of white noise would.
+
+        The fit itself correlates them. The residuals of the probe show by how much.
+        """
+        gains = np.sqrt(self._scales * self._rates(point.z))
+        size = gains.size
+        coefficients = []
+        for residuals in (point.v, tilted.v - point.v):
+            power = abs(fft.fft(gains * residuals, fft.next_fast_len(2 * size))) ** 2
+            sums = fft.ifft(power).real[:size]
+            coefficients.append(sums[1:] / (sums[0] or 1.0))
+        own, of_probe = coefficients
+        limit = max(FITTED.correlation, FITTED.correlation_scatters / math.sqrt(self.count))
+        return bool((own - np.maximum(of_probe, 0) > limit).any())
 
     def fit(self, point: Point, tilted: Point, tilt: Array) -> Fit:
         """Return the fit whose score is twice the loss on unseen data, but for its margin."""

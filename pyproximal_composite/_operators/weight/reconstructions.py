@@ -2,7 +2,9 @@
 
 import copy
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
+from itertools import chain, repeat
 
 import numpy as np
 
@@ -25,10 +27,15 @@ from .search import Fit, Search
 from .tuning import FITTED
 
 _MOST_JUMPS = 4
-_MOST_DOUBLINGS = 4
+_MOST_DOUBLINGS = 5
 _OPTIONS = MinimizingOptions()
 #: Noise below this part of the spread of the data is lost in the error of a solve.
 _NOISELESS = 3e-5
+_CORRELATED = (
+    "the residuals are correlated, so the chosen weight may be far too small. The noise is not "
+    "independent from datum to datum, or the operator does not quite model the data. Try larger "
+    "weights too"
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,6 +107,9 @@ class Reconstructions:
         #: The solver after each trial, and the value of the prior there, by the weight.
         self._solvers: dict[float, Solver] = {}
         self._priors: dict[float, float] = {}
+        self._are_correlated: dict[float, bool] = {}
+        #: The trials that have converged.
+        self._fits: list[Fit] = []
         self._rtol = FITTED.rtol
         self._variance: float | None = None
 
@@ -116,39 +126,59 @@ class Reconstructions:
     def _weighted(self, weight: float) -> list[Piece]:
         return [piece.times(weight) for piece in self._model.g]
 
-    def _point(self, solver: Solver, weight: float, tilt: Array | None) -> tuple[Point, bool]:
-        """Solve loosely, and say whether that has converged."""
+    def _points(
+        self, solver: Solver, weight: float, tilt: Array | None
+    ) -> Iterator[tuple[Point, bool]]:
+        """Solve loosely, and yield the point and whether it has converged, as often as asked."""
         terms = self._losses.terms(tilt)
         model = replace(self._model, g=self._weighted(weight) + self._fixed, terms=terms)
         last = None
+        rtol = self._rtol
         for doublings in (0, *range(_MOST_DOUBLINGS)):
-            options = replace(_OPTIONS, rtol=self._rtol, niter=FITTED.budget * 2**doublings)
+            options = replace(_OPTIONS, rtol=rtol, niter=FITTED.budget * 2**doublings)
             result = Minimizer(solver, model, self._layout, options, given=False).solve()
             if result.status in ("infeasible", "diverged"):
                 raise _refusal(solver.advice)
             x = np.ravel(result.x)
             # A score needs less evidence than an answer, for which a solve may wait much longer.
-            rests = last is not None and bool(np.std(x - last) < self._rtol * np.std(x))
+            rests = last is not None and bool(np.std(x - last) < rtol * np.std(x))
+            found = self._losses.point(x, result.dual, tilt), rests or result.converged
             if rests or result.status != "max_iterations":
-                break
+                yield from repeat(found, 1 + _MOST_DOUBLINGS - doublings)
+                return
+            yield found
             last = x
-        return self._losses.point(x, result.dual, tilt), rests or result.converged
+
+    def _fit(self, point: Point, tilted: Point, tilt: Array) -> Fit:
+        squares, freedom, variance, _ = self._losses.fit(point, tilted, tilt)
+        if freedom > FITTED.most_freedom * self._losses.count:
+            variance = math.inf
+        return Fit(squares, freedom, self._variance or variance)
 
     def _trial(self, weight: float) -> Fit:
         # A shallow copy shares what is known of the operators, and has a warm start of its own.
         nearest = min(self._solvers, key=lambda w: abs(math.log(w / weight)), default=0.0)
-        solver = self._solvers[weight] = copy.copy(self._solvers.get(nearest, self._solver))
-        point, converged = self._point(solver, weight, None)
+        start = self._solvers.get(nearest, self._solver)
+        solver = self._solvers[weight] = copy.copy(start)
+        points = self._points(solver, weight, None)
+        first = next(points)
+        tilt = self._losses.tilt(first[0])
+        # The probe must not be credited with what an unfinished solve has still to do.
+        tilted_points = self._points(copy.copy(solver if first[1] else start), weight, tilt)
+        pairs = zip(chain([first], points), tilted_points, strict=False)
+        for (point, converged), (tilted, also_converged) in pairs:
+            fit = self._fit(point, tilted, tilt)
+            # Further iterations would only fit more noise, so a trial that is worse stays so.
+            is_final = (converged and also_converged) or any(map(fit.is_worse_than, self._fits))
+            if is_final:
+                break
         self._priors[weight] = self._prior(point.x)
-        tilt = self._losses.tilt(point)
-        tilted, also_converged = self._point(copy.copy(solver), weight, tilt)
+        self._are_correlated[weight] = self._losses.are_correlated(point, tilted)
         # The error of the next trial must not exceed the move that the probe causes.
         move = float(np.std(tilted.x - point.x) / (np.std(point.x) or 1))
         self._rtol = min(max(move, _OPTIONS.automatic_rtol), FITTED.rtol)
-        squares, freedom, variance, _ = self._losses.fit(point, tilted, tilt)
-        if freedom > FITTED.most_freedom * self._losses.count:
-            variance = math.inf
-        return Fit(squares, freedom, self._variance or variance, converged and also_converged)
+        self._fits += [fit] if converged else []
+        return fit._replace(converged=is_final)
 
     def _approach(self, search: Search) -> float:
         """Return the logarithm of a weight at which the prior balances the noise that is fitted."""
@@ -180,9 +210,12 @@ class Reconstructions:
             if not self._variance:
                 warn_user("noise is estimated instead, since the weights of the misfit differ")
         noiseless = _NOISELESS**2 * self._flat_score
-        search = Search(self._trial, losses.count, "weight", show, FITTED.least_fall, noiseless)
+        limits = FITTED.least_fall, noiseless, FITTED.widest_gap
+        search = Search(self._trial, losses.count, "weight", show, *limits)
         search.bracket(self._approach(search))
         weight = search.conclude(FITTED.restoring if losses.are_squares else 1.0)
+        if self._are_correlated[math.exp(search.best)] and not search.is_in_doubt:
+            warn_user(_CORRELATED, ConvergenceWarning)
         places = sorted(search.fits)
         scores = np.array([search.fits[at].score for at in places])
         scores[np.isinf(scores)] = np.max(scores, where=scores < np.inf, initial=self._flat_score)

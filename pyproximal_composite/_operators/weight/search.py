@@ -34,17 +34,24 @@ class Fit(NamedTuple):
         margin = FITTED.caution * math.sqrt(max(self.freedom, 0))
         return self.squares + self.variance * (2 * self.freedom + margin)
 
+    def is_worse_than(self, other: "Fit") -> bool:
+        """Say whether its score is higher than chance would make it."""
+        scatter = other.variance * math.sqrt(1 + abs(self.freedom - other.freedom))
+        return self.score > other.score + scatter
+
 
 class Search:
     """`trial` fits `count` data with one weight, which messages call by this `name`.
 
     A smaller weight must lower the score by `least_fall` variances for each factor of e. Squares
-    below `noiseless` show no noise.
+    below `noiseless` show no noise. The logarithms beside the best may be `widest_gap` from it.
 
     Attributes
     ----------
     fits : dict
         The trials so far, by the logarithms of their weights.
+    is_in_doubt : bool
+        Whether `conclude` has warned.
     """
 
     def __init__(
@@ -55,6 +62,7 @@ class Search:
         show: bool,
         least_fall: float = 0.0,
         noiseless: float = 0.0,
+        widest_gap: float = math.inf,
     ) -> None:
         self._trial = trial
         self._count = count
@@ -62,7 +70,9 @@ class Search:
         self._show = show
         self._least_fall = least_fall
         self._noiseless = noiseless
+        self._widest_gap = widest_gap
         self.fits: dict[float, Fit] = {}
+        self.is_in_doubt = False
 
     def fit(self, at: float) -> Fit:
         if at not in self.fits:
@@ -129,13 +139,20 @@ class Search:
         k = places.index(self.best)
         return places[max(k - 1, 0) : k + 2]
 
+    def _could_hide_a_dip(self, at: float) -> bool:
+        """Say whether the fit changes so much from the best trial that like scores tell little."""
+        best = self.best
+        apart = abs(self.fits[at].freedom - self.fits[best].freedom)
+        return abs(at - best) > self._widest_gap and apart > FITTED.few_degrees
+
     def _refine(self) -> None:
         """Halve the long intervals beside the best trial."""
         for _ in range(_MOST_REFINEMENTS):
             best = self.best
             error = self._variance * max(self.fits[best].freedom, 1)
             limit = self._score(best) + FITTED.near_error * error
-            steep = [at for at in self._around_best() if self._score(at) > limit]
+            around = self._around_best()
+            steep = [at for at in around if self._score(at) > limit or self._could_hide_a_dip(at)]
             widest = max(steep, key=lambda at: abs(at - best), default=best)
             if abs(widest - best) <= FITTED.near:
                 break
@@ -182,6 +199,8 @@ class Search:
         closed = self._is_closed(-1), self._is_closed(1)
         if all(closed):
             self._refine()
-        if doubt := self._doubt(*closed):
+        doubt = self._doubt(*closed)
+        self.is_in_doubt = doubt is not None
+        if doubt:
             warn_user(f"the best {self._name} cannot be told from {doubt}", ConvergenceWarning)
         return math.exp(self.best) if doubt else factor * math.exp(self._centre_of_least())

@@ -38,18 +38,25 @@ class Tuning:
     #: Under constraints a score can stay flat down to a weight of 0. So it must fall by this many
     #: variances for each factor of e that the weight falls.
     least_fall: float = 1.5
+    #: The score of a reconstruction can dip between two trials that are further apart than this,
+    #: unless they differ by few degrees of freedom.
+    widest_gap: float = 1.0
+    few_degrees: float = 30.0
+    #: Residuals count as correlated above this coefficient, and above this many times its scatter.
+    correlation: float = 0.22
+    correlation_scatters: float = 7.0
     #: Cross-validation fails as a fit nears the data. Its gain is raised by this part of itself for
     #: each unit of that gain, and is not trusted beyond this part of the degrees of freedom.
     overfit: float = 0.02
     most_freedom: float = 0.9
     #: Under least squares, the weight that restores x best is about this part of the one that
     #: predicts the data best.
-    restoring: float = 0.8
+    restoring: float = 0.85
     #: A Poisson rate counts as at least this part of a low count.
     least_rate: float = 0.03
     #: The loosest tolerance of a trial, and the iterations after which it looks at its own move.
     rtol: float = 2e-2
-    budget: int = 200
+    budget: int = 100
 
 
 FITTED = Tuning()
