@@ -1,5 +1,7 @@
 """The Jacobian, against closed forms and against difference quotients of tight solves."""
 
+import warnings
+
 import numpy as np
 import pylops
 import pyproximal as pp
@@ -10,6 +12,7 @@ from oracles import dense, difference, gradient, needs_numba, norm, opaque, phot
 
 from pyproximal_composite import (
     CompositeProx,
+    ConvergenceWarning,
     LinearMonotone,
     MonotoneOperator,
     Poisson,
@@ -174,3 +177,22 @@ def test_an_offset_or_a_tiny_scale_changes_nothing():
     P, w = QUOTIENTS["isotropic"](), Y[::-1]
     assert_allclose(P.jacobian(Y + 1e4, 1.0) @ w, P.jacobian(Y, 1.0) @ w, atol=1e-3)
     assert_allclose(P.jacobian(0 * Y, 1e-10) @ w, w.mean(), atol=1e-4)
+
+
+def test_high_differences_give_the_projection_onto_their_splines_or_warn():
+    n = 5000
+    u = np.linspace(0, 1, n)
+    y, along = np.sin(9 * u) + 0.1 * np.random.default_rng(0).standard_normal(n), np.sin(60 * u)
+    P = TrendFilter(n, 1e9, order=4)
+    knots = np.flatnonzero(abs(P.solve(y, 1.0).dual) > 1e9 * (1 - 1e-9))
+    # These are the discrete splines whose fourth differences vanish but at one knot.
+    after = np.maximum(np.arange(n)[:, None] - knots - 3.0, 0)
+    splines = np.column_stack([np.vander(u, 4), after * (after + 1) * (after + 2) / n**3])
+    expected = splines @ np.linalg.lstsq(splines, along)[0]
+    with warnings.catch_warnings():
+        # The solve itself ends at the rounding floor.
+        warnings.simplefilter("ignore", ConvergenceWarning)
+        exact, hopeless = P.jacobian(y, 1.0), TrendFilter(n, 1e13, order=5).jacobian(y, 1.0)
+    assert np.linalg.norm(exact @ along - expected) < 1e-3 * np.linalg.norm(expected)
+    with pytest.warns(ConvergenceWarning, match="too ill-conditioned"):
+        hopeless @ along

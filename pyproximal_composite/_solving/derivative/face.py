@@ -3,6 +3,7 @@
 Rows that sit on a kink or a bound stay there. Smooth rows and affine operators add their curvature.
 """
 
+import warnings
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -15,6 +16,7 @@ from ..._model.duals import force_of_g
 from ..._model.functions.base import Function
 from ..._model.functions.opaque import AffineResolvent
 from ..methods.newton.rows import has_rows, rows_of
+from ..result import ConvergenceWarning
 from ..solver import Solution
 from .move import Move
 
@@ -24,7 +26,13 @@ _ROUNDINGS = 200
 _TIE = 1e-10
 #: Rows that depend on each other make the system singular. It gets the least slack that mends that.
 _SLACKS = (1e-19, 1e-13, 1e-8)
-_REFINEMENTS = 2
+#: Even that slack softens rows that are nearly dependent, as high differences are. They get this.
+_TINY_SLACK = 1e-30
+#: Refinement must bring its last correction below this part of the answer, or of `_NEGLIGIBLE`
+#: times the move that the force would cause alone.
+_MOST_REFINEMENTS = 10
+_SETTLED = 1e-4
+_NEGLIGIBLE = 1e-6
 
 
 def has_face(solution: Solution) -> bool:
@@ -78,12 +86,12 @@ def _linearised(f: Function, C: Matrix, offset: Values, v: Array, solution: Solu
     return _Term(C, sp.diags_array(np.bincount(entry, stiffness, C.shape[0])), entry[active])
 
 
-def _factored(matrix: Matrix, unknowns: int) -> SuperLU:
+def _factored(matrix: Matrix, unknowns: int, slacks: tuple[float, ...]) -> SuperLU:
     on_rows = sp.diags_array(1.0 * (np.arange(matrix.shape[0]) >= unknowns), format="csc")
-    for slack in _SLACKS[:-1]:
+    for slack in slacks[:-1]:
         with suppress(RuntimeError):
             return splu(matrix - slack * on_rows)
-    return splu(matrix - _SLACKS[-1] * on_rows)
+    return splu(matrix - slacks[-1] * on_rows)
 
 
 class Face:
@@ -110,15 +118,33 @@ class Face:
         self._lengths = np.sqrt(A.power(2).sum(axis=1))
         A = sp.diags_array(1 / self._lengths) @ A
         self._matrix = sp.block_array([[top, A.T], [A, None]], format="csc")
-        self._factors = _factored(self._matrix, size)
+        self._factors = _factored(self._matrix, size, _SLACKS)
+        self._has_tiny_slack = False
         self._tau = problem.largest_tau
 
-    def __call__(self, force: Array, transposed: bool, watched: object = None) -> Move:
+    def _refined(self, force: Array, transposed: bool) -> tuple[Array, bool]:
+        """Solve the system, and say whether iterative refinement has settled."""
         matrix, kind = (self._matrix.T, "T") if transposed else (self._matrix, "N")
         right = np.pad(self._tau * force, (0, matrix.shape[0] - force.size))
+        least = _NEGLIGIBLE * float(np.linalg.norm(right))
         answer = self._factors.solve(right, kind)
-        for _ in range(_REFINEMENTS):
-            answer += self._factors.solve(right - matrix @ answer, kind)
+        for count in range(_MOST_REFINEMENTS):
+            correction = self._factors.solve(right - matrix @ answer, kind)
+            answer += correction
+            size = max(float(np.linalg.norm(answer[: force.size])), least)
+            if count and np.linalg.norm(correction[: force.size]) <= _SETTLED * size:
+                return answer, True
+        return answer, False
+
+    def __call__(self, force: Array, transposed: bool, watched: object = None) -> Move:
+        answer, has_settled = self._refined(force, transposed)
+        if not (has_settled or self._has_tiny_slack):
+            self._factors = _factored(self._matrix, force.size, (_TINY_SLACK, *_SLACKS))
+            self._has_tiny_slack = True
+            answer, has_settled = self._refined(force, transposed)
+        if not has_settled:
+            message = "the derivative may be far off, since its equations are too ill-conditioned"
+            warnings.warn(message, ConvergenceWarning, stacklevel=2)
         x = answer[: force.size]
         multipliers = answer[force.size :] / (self._tau * self._lengths)
         slices = consecutive_slices([term.active.size for term in self._terms])
