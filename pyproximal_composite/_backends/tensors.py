@@ -78,13 +78,19 @@ def asks_for_gradient(value: Any) -> bool:
     return state.is_recorded or is_hidden or sys.modules["torch"].is_grad_enabled()
 
 
+def refuse_inside_bridge() -> None:
+    """Raise if the user's own code, called by a bridge, asks for a gradient that would be lost."""
+    if _binding.get().is_recorded:
+        raise GradientError("a parameter inside a prox of your own")
+
+
 @contextmanager
 def binding(
     parameters: Sequence[object], values: Sequence[Array], is_recorded: bool
 ) -> Iterator[None]:
     """Let each of the `parameters` be read as its value."""
-    if parameters and _binding.get().is_recorded:
-        raise GradientError("a parameter inside a prox of your own")
+    if parameters:
+        refuse_inside_bridge()
     token = _binding.set(_Binding(dict(zip(map(id, parameters), values, strict=True)), is_recorded))
     try:
         yield

@@ -35,7 +35,7 @@ from .._solving.policy import for_minimum
 from .._solving.result import ConvergenceWarning, Result
 from .._solving.solver import Setup, Solver
 from . import pullbacks
-from .bridges import Pullback, bridged, bridged_proxdual, needs_bridge
+from .bridges import Pullback, bridged, by_moreau, needs_bridge
 from .derivative import Derivative, Jacobian, Sensitivity
 from .display import call_text
 from .embedding import Embedding, Masked, embedded
@@ -412,11 +412,11 @@ class Composite(ChoosesWeights):
         most ``max(tau) * result.error_bound``, plus its own rounding to the dtype of `y`.
         """
         if needs_bridge(y, tau):
-            return bridged_proxdual(self, y, tau)
+            return by_moreau(self, y, tau)
         try:
             model, layout, step = self._opened(y, tau, advance=True)
         except LearntParameter:
-            return bridged_proxdual(self, y, tau)
+            return by_moreau(self, y, tau)
         flat = layout.flat
         refuse_missing(step, layout)
         # The subtraction cancels digits, so the inner result stays in the working precision.

@@ -10,7 +10,14 @@ import pylops
 
 from .._backends.arrays import inner
 from .._backends.layout import UserArray
-from .._backends.tensors import asks_for_gradient, in_library_of, is_learnt, uncompiled, value_of
+from .._backends.tensors import (
+    asks_for_gradient,
+    in_library_of,
+    is_learnt,
+    refuse_inside_bridge,
+    uncompiled,
+    value_of,
+)
 from .._reading import Arguments, Source
 from .._reading.accepted import Numbers
 from .._reading.functions.reader import reads_unconfirmed
@@ -21,6 +28,7 @@ from .._solving.options import Options
 from .._solving.result import Result
 from .arithmetic import Arithmetic
 from .base import Composite, nestable
+from .bridges import by_moreau
 from .display import text_of
 from .standalone import Standalone
 from .sum_composite import SumCompositeProx
@@ -71,6 +79,14 @@ class _OfOneFunction(Standalone):
             if whole.result is not before and hasattr(self.f, "result"):
                 self.result = whole.result
 
+    def proxdual(self, y: Any, tau: Any) -> UserArray:
+        is_array = hasattr(y, "shape") and not np.ma.isMaskedArray(y)
+        if is_array and (
+            isinstance(tau, int | float) or getattr(tau, "shape", None) in ((), y.shape)
+        ):
+            return by_moreau(self, y, tau)
+        return self._called("proxdual", y, tau)
+
     def reset(self) -> None:
         """Forget the warm start and the last result."""
         self._whole = None
@@ -111,7 +127,10 @@ class Multiple(_OfOneFunction):
     def _factor(self) -> Any:
         """Return the weight as a number, or as a tensor without axes that carries its gradient."""
         weight = self._weight()
-        return self.sigma.reshape(()) if asks_for_gradient(self.sigma) else weight
+        if not asks_for_gradient(self.sigma):
+            return weight
+        refuse_inside_bridge()
+        return self.sigma.reshape(())
 
     def prox(self, y: Numbers, tau: Numbers) -> UserArray:
         step = self._step(tau)
@@ -119,12 +138,6 @@ class Multiple(_OfOneFunction):
             # The gradient in the weight is that in the step.
             step = tau * self._factor()
         return self._called("prox", y, tau) if step is None else self.f.prox(y, step)
-
-    def proxdual(self, y: Any, tau: Any) -> UserArray:
-        if not self._is_plain or isinstance(y, list | tuple) or isinstance(tau, list | tuple):
-            return self._called("proxdual", y, tau)
-        weight = self._weight()
-        return weight * self.f.proxdual(y * (1 / weight), tau / weight)
 
     def grad(self, x: Numbers) -> UserArray:
         factor = self._factor()
@@ -135,7 +148,7 @@ class Multiple(_OfOneFunction):
         return super().solve(y, tau) if step is None else self.f.solve(y, step)
 
     def explain(self, y: Numbers | None = None, tau: Numbers | None = None) -> str:
-        if not self._weight():
+        if not self._is_plain:
             return super().explain(y, tau)
         return str(self.f.explain(y, None if tau is None else self._step(tau)))
 
@@ -144,14 +157,14 @@ class Multiple(_OfOneFunction):
         return super().jacobian(y, tau) if step is None else self.f.jacobian(y, step)
 
     def minimize(self, x0: Numbers | None = None, **options: Any) -> Result:
-        if not self._weight():
+        if not self._is_plain:
             return super().minimize(x0, **options)
         return self.f.minimize(x0, **options)  # type: ignore[no-any-return]
 
     def choose_tau(self, y: Numbers, noise: float | None = None) -> float:
-        if not (weight := self._weight()):
-            raise ValueError("no tau can be chosen: the weight of the multiple is zero")
-        return float(self.f.choose_tau(y, noise)) / weight
+        if not self._is_plain:
+            return super().choose_tau(y, noise)
+        return float(self.f.choose_tau(y, noise)) / self._weight()
 
 
 class WithLinearTerm(_OfOneFunction):
@@ -160,13 +173,12 @@ class WithLinearTerm(_OfOneFunction):
     def __init__(self, f: Any, v: Any) -> None:
         self.v = as_array(v, "the linear term")
         shape = natural_shape(f) or ()
-        if self.v.size != math.prod(shape):
-            try:
-                np.broadcast_shapes(self.v.shape, shape)
-            except ValueError:
-                raise ValueError(
-                    f"the linear term has shape {self.v.shape}, but the function takes {shape}"
-                ) from None
+        # Either may still be broadcast against the input.
+        fewer, more = sorted((self.v.size, math.prod(shape)))
+        if not fewer or more % fewer:
+            raise ValueError(
+                f"the linear term has shape {self.v.shape}, but the function takes {shape}"
+            )
         super().__init__(f)
 
     def __repr__(self) -> str:
@@ -176,30 +188,34 @@ class WithLinearTerm(_OfOneFunction):
         """Return `v` in the shape of `x`, if shifting `x` by it is all that the term does."""
         # At a missing entry the term still pulls, but there is no value to shift.
         is_complete = isinstance(x, np.ndarray | type(self.v)) and not np.ma.isMaskedArray(x)
-        is_plain = is_complete and isinstance(tau, int | float) and tau < math.inf
-        if not is_plain or x.size != self.v.size or min(x.ndim, self.v.ndim) > 1:
-            return self.v if is_plain and x.shape == self.v.shape else None
-        return self.v.reshape(x.shape)
+        if not is_complete:
+            return None
+        is_number = isinstance(tau, int | float | np.floating) and tau < math.inf
+        is_like_x = type(tau) is type(x) and tau.shape == x.shape and tau.max() < math.inf
+        if not (is_number or is_like_x):
+            return None
+        if x.size == self.v.size and min(x.ndim, self.v.ndim) == 1:
+            return self.v.reshape(x.shape)
+        lengths = zip(self.v.shape[::-1], x.shape[::-1], strict=False)
+        broadcasts = self.v.ndim <= x.ndim and all(own in (1, other) for own, other in lengths)
+        return self.v if broadcasts else None
 
-    def __call__(self, x: Any) -> bool | float:
+    def __call__(self, x: Any) -> Any:
         if (v := self._slope_for(x)) is None:
             return self._composite()(x)
         value = self.f(x)
         if value is False:
             return False
-        return (0.0 if value is True else float(value)) + inner((v + 0 * x).ravel(), x.ravel())
+        return (0.0 if value is True else value) + inner((v + 0 * x).ravel(), x.ravel())
 
     def prox(self, y: Any, tau: Any) -> UserArray:
         v = self._slope_for(y, tau)
         return self._called("prox", y, tau) if v is None else self.f.prox(y - tau * v, tau)
 
-    def proxdual(self, y: Any, tau: Any) -> UserArray:
-        v = self._slope_for(y, tau)
-        return self._called("proxdual", y, tau) if v is None else v + self.f.proxdual(y - v, tau)
-
     def grad(self, x: Any) -> UserArray:
         v = self._slope_for(x)
-        return self.f.grad(x) + (self.v if v is None else v)
+        gradient = self.f.grad(x)
+        return gradient + in_library_of(gradient, self.v if v is None else v)
 
     def solve(self, y: Any, tau: Any) -> Result:
         v = self._slope_for(y, tau)

@@ -184,5 +184,29 @@ def test_the_prox_of_a_multiple(rng):
             lambda w, P=P: (P * w).prox(y, tau),
             lambda w, P=P: (w * P).proxdual(y, 0.8),
             lambda w, P=P: (w * (P + y)).prox(y, 0.8),
+            lambda w, P=P: (w * P + y).proxdual(2 * y, 0.8),
         ):
             check(call, call, [0.3], 0.01, rng)
+
+
+def test_a_learnt_weight_of_a_whole_expression():
+    w = torch.tensor(0.5, requires_grad=True)
+    step = np.array([0.0, 3])
+    x = (w * (TotalVariation(2) + pp.L2(b=step))).minimize().x
+    assert x.tolist() == pytest.approx([1, 2])
+    assert torch.autograd.grad(x[0], w)[0] == pytest.approx(0, abs=1e-6)
+    assert torch.autograd.grad((w * TotalVariation(2) + step)(step), w)[0] == 3
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_active_rows_that_depend_on_each_other(seed):
+    # Where a run of entries is zero, both its values and its differences sit on kinks.
+    rng = np.random.default_rng(seed)
+    matrix = np.eye(24) + 0.7 / 24**0.5 * rng.standard_normal((24, 24))
+    d = matrix @ np.repeat([0.0, 2, 0, 3], 6) + 0.3 * rng.standard_normal(24)
+
+    def solve(w):
+        total = TotalVariation(24, 0.2) + w * CompositeProx(pp.L1())
+        return (total + pp.L2(pylops.MatrixMult(matrix), d)).minimize().x
+
+    check(solve, solve, [0.2], 0.01, rng)

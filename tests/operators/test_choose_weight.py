@@ -5,7 +5,7 @@ import pylops
 import pyproximal as pp
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from oracles import difference, needs_numba, photograph
+from oracles import difference, needs_numba, photograph, slow_but
 
 from pyproximal_composite import (
     CompositeProx,
@@ -183,3 +183,27 @@ def test_it_warns_of_correlated_noise(rng):
     assert ridge(40).choose_weight(squares(A, d + 12 * rng.standard_normal(2000))).result.converged
     with pytest.warns(ConvergenceWarning, match="residuals are correlated"):
         ridge(40).choose_weight(squares(A, d + stripes))
+
+
+@pytest.mark.parametrize("seed", slow_but(range(12), 3))
+def test_a_short_series_is_not_interpolated(seed):
+    truth = np.repeat([0.0, 2, 1, 3], 32)
+    y = truth + 0.2 * np.random.default_rng(seed).standard_normal(128)
+    x = TotalVariation(128).choose_weight(pp.L2(b=y)).result.x
+    assert np.std(x - truth) < np.std(y - truth) / 2
+
+
+@needs_numba
+@pytest.mark.slow
+def test_clipped_data(rng):
+    truth = np.minimum(1.4 * photograph(48, 0), 1)
+    misfit = pp.L2(b=np.clip(truth + 0.1 * rng.standard_normal(truth.shape), 0, 1).ravel())
+    P = TotalVariation(truth.shape)
+    assert loss(P, misfit, truth, P.choose_weight(misfit)) < 0.5
+
+
+def test_noise_is_that_of_the_data_however_the_misfit_is_written(rng):
+    d = 3 * np.repeat(rng.random(5), 30) + 0.3 * rng.standard_normal(150)
+    misfits = pp.L2(b=d).precomposition(3.0, 0.0), pp.L2(3 * pylops.Identity(150), d)
+    first, second = (TotalVariation(150).choose_weight(misfit, 0.3).weight for misfit in misfits)
+    assert first == pytest.approx(second, rel=0.01)

@@ -132,6 +132,13 @@ def test_an_array_is_a_linear_term():
         assert_allclose(tilted.prox(gappy, 1.0), [-1, 0, 1.5, 2], atol=1e-7)
 
 
+def test_a_linear_term_broadcasts_against_the_input():
+    tilted = CompositeProx(pp.L2(), np.eye(4)) + np.array([1.0, -1])
+    y = STEP.reshape(2, 2)
+    for tau in (1.0, np.ones((2, 2))):
+        assert_allclose(tilted.prox(y, tau), (y - [1, -1]) / 2, atol=1e-6)
+
+
 def test_a_constraint_stays_one():
     box = CompositeProx(pp.Box(0, 1), np.eye(4))
     assert ((2 * box)(STEP / 3), (2 * box)(STEP), (box + STEP)(STEP)) == (True, False, False)

@@ -9,7 +9,7 @@ from ..._reading.inputs import as_array
 from ..._solving.result import Result
 from .task import Pullback, Task
 
-__all__ = ["Pullback", "Task", "bridged", "bridged_proxdual", "needs_bridge"]
+__all__ = ["Pullback", "Task", "bridged", "by_moreau", "needs_bridge"]
 
 
 def needs_bridge(y: object, tau: object) -> bool:
@@ -29,15 +29,16 @@ def bridged(task: Task) -> Result:
     return jax_bridge.run(task)
 
 
-def bridged_proxdual(operator: Any, y: Any, tau: Any) -> Any:
-    """Apply Moreau's identity in the user's own library, which then knows its derivative."""
+def by_moreau(operator: Any, y: Any, tau: Any) -> Any:
+    """Return `proxdual` by Moreau's identity in the user's own library, which can derive that."""
     # The library would broadcast by its own rules, which need not be those of `prox`.
     if np.shape(tau) not in ((), np.shape(y)):
         raise ValueError(
             "for a tensor or a traced array, proxdual needs one tau, or one of y's shape"
         )
-    if not np.isfinite(as_array(value_of(tau), "tau")).all():
-        raise ValueError("proxdual needs a finite tau")
+    step = as_array(value_of(tau), "tau")
+    if not (np.isfinite(step).all() and step.min() > 0):
+        raise ValueError("proxdual needs a finite tau, which must be positive")
     y = in_library_of(tau, y)
     tau = y.new_tensor(tau) if is_tensor(y) and isinstance(tau, np.ndarray) else tau
     x = operator.prox(y / tau, 1 / tau)

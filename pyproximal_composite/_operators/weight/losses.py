@@ -14,12 +14,13 @@ from scipy import fft
 
 from ..._backends.arrays import Array, consecutive_slices
 from ..._model.arrangement import Summand
+from ..._model.functions.base import Function
 from ..._model.functions.calculus import Shifted, Tilted
 from ..._model.functions.parts import Part, PenaltyKind
 from ..._model.functions.stacked import Stacked, end_to_end
 from ..._model.linear.saved_product import positive_probe
 from ..._model.model import Piece, Term
-from .probes import flat_regions, originals, quantum, white_noise
+from .probes import flat_regions, originals, quantum, saturated, white_noise
 from .search import Fit
 from .tuning import FITTED
 
@@ -56,6 +57,11 @@ def _ratio(first: Array | float, second: Array) -> Array:
     return np.asarray(first / np.where(second == 0, math.inf, second))
 
 
+def _factor_inside(f: Function) -> float:
+    """Return the factor between the argument of `f` and its data, which a `Part` does not show."""
+    return abs(f.scale) * _factor_inside(f.f) if isinstance(f, Shifted) else 1.0
+
+
 def _data_of(part: Part) -> _Data:
     ones = np.ones(part.size)
     if not part.is_entrywise:
@@ -67,7 +73,11 @@ def _data_of(part: Part) -> _Data:
     values = np.asarray(part.centre) * ones
     weights = part.weight * ones
     if part.kind is PenaltyKind.SQUARE:
-        return _Data(part.kind, values, _ratio(1, weights), weights.mean() * quantum(values) ** 2)
+        # Clipped data tie with each other, so a fit that follows them all would seem smooth.
+        is_noisy = ~saturated(values)
+        return _Data(
+            part.kind, values, _ratio(is_noisy, weights), weights.mean() * quantum(values) ** 2
+        )
     share = min(quantum(values) / part.smoothing, 1) if part.smoothing else 1.0
     # The lesser of the two slopes bounds the probe, or the loss would fall without end.
     return _Data(part.kind, values, _ratio(1, (weights - np.abs(part.slope)) ** 2), share**2)
@@ -116,7 +126,10 @@ class Losses:
         if not self.are_squares:
             raise ValueError("noise is for a least-squares misfit only, so leave it out")
         scales = self._scales[self._scales > 0]
-        return None if np.ptp(scales) else noise**2 / float(scales[0])
+        factors = {_factor_inside(summand.function) for summand in self._summands}
+        if np.ptp(scales) or len(factors) > 1:
+            return None
+        return (noise / factors.pop()) ** 2 / float(scales[0])
 
     def terms(self, tilt: Array | None) -> list[Term]:
         """Return one term for each summand, with the linear term `tilt` added."""
@@ -197,6 +210,8 @@ class Losses:
         left = np.clip(left, 1e-3, 1)
         gain = np.maximum(moved, 0) / left
         gain *= 1 + FITTED.overfit * (1 - left) / left
+        residual_freedom = np.maximum(left * self._sums(self._scales > 0), 1)
+        gain *= np.exp((1 - left) * FITTED.residual_scatters / np.sqrt(residual_freedom))
         loss = self._value(point.z)
         unseen = self._value(point.z + gain * scales * point.v)
         freedom = max(float((1 - left)[self._scales > 0].sum()), 1e-3)

@@ -40,6 +40,15 @@ def flat_regions(data: Array) -> Array:
     return flat
 
 
+def saturated(data: Array) -> Array:
+    """Mark the least and the largest value, where it is far more common than any between them."""
+    values, counts = np.unique(data, return_counts=True)
+    if is_complex(data) or values.size <= CHANNELS:
+        return np.zeros(data.shape, bool)
+    ends = [k for k in (0, -1) if counts[k] > FITTED.saturation * counts[1:-1].max()]
+    return np.isin(data, values[ends])
+
+
 def quantum(data: Array) -> float:
     """Return the height of the least peak or dip. It is the step of rounded data, or else tiny."""
     steps = np.diff(data.real)

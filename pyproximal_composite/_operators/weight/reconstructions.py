@@ -92,7 +92,10 @@ class Reconstructions:
         if not self._penalties:
             raise _refusal("the prior is zero or has only constraints, so a weight has no effect")
         if not losses:
-            raise _refusal("the misfit is a constraint, such as a ball, or it holds no data")
+            raise _refusal(
+                "the misfit is a constraint, such as a ball, or it holds no data. Give a loss of "
+                "the data, such as L2(A, d)"
+            )
         # A wild value would take all the digits of a score.
         losses = Clipping(losses, layout.space).summands
         self._losses = Losses(losses, layout.flat)

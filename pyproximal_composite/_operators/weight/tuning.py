@@ -22,6 +22,8 @@ class Tuning:
     caution: float = 6.0
     #: A run of equal data holds no noise if it is this many times as long as most runs.
     flat_run: int = 8
+    #: Data are clipped at an end of their range if that is this many times as common as any value.
+    saturation: float = 2.0
 
     #: The probes of a prox shift its data by this part of the noise, and hold about so many entries
     #: in all. If they must shift it by more, they add at most this part of its variance.
@@ -49,6 +51,8 @@ class Tuning:
     #: each unit of that gain, and is not trusted beyond this part of the degrees of freedom.
     overfit: float = 0.02
     most_freedom: float = 0.9
+    #: The gain of a fit that leaves few degrees of freedom is raised by so many times its scatter.
+    residual_scatters: float = 5.0
     #: Under least squares, the weight that restores x best is about this part of the one that
     #: predicts the data best.
     restoring: float = 0.85

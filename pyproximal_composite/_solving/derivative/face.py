@@ -4,6 +4,7 @@ Rows that sit on a kink or a bound stay there. Smooth rows and affine operators 
 """
 
 import warnings
+from collections.abc import Iterator
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -24,14 +25,16 @@ from .move import Move
 _ROUNDINGS = 200
 #: Missing entries that nothing else determines are held by this part of the least weight.
 _TIE = 1e-10
-#: Rows that depend on each other make the system singular. It gets the least slack that mends that.
-_SLACKS = (1e-19, 1e-13, 1e-8)
-#: Even that slack softens rows that are nearly dependent, as high differences are. They get this.
-_TINY_SLACK = 1e-30
-#: Refinement must bring its last correction below this part of the answer, or of `_NEGLIGIBLE`
-#: times the move that the force would cause alone.
+#: Rows that depend on each other make the system singular, unless they get some slack. But that
+#: softens rows that are nearly dependent, as high differences are. So less is tried if need be.
+_SLACKS = (1e-13, 1e-19, 1e-30, 1e-8)
 _MOST_REFINEMENTS = 10
-_SETTLED = 1e-4
+#: An active row is at rest if it moves by fewer roundings of the answer than this.
+_ROW_ROUNDINGS = 10
+#: The last correction, relative to the answer, at which that is exact, and at which it will do.
+_SETTLED = 1e-7
+_ACCEPTABLE = 1e-3
+#: An answer below this part of the move that the force would cause alone counts as that much.
 _NEGLIGIBLE = 1e-6
 
 
@@ -86,12 +89,66 @@ def _linearised(f: Function, C: Matrix, offset: Values, v: Array, solution: Solu
     return _Term(C, sp.diags_array(np.bincount(entry, stiffness, C.shape[0])), entry[active])
 
 
-def _factored(matrix: Matrix, unknowns: int, slacks: tuple[float, ...]) -> SuperLU:
-    on_rows = sp.diags_array(1.0 * (np.arange(matrix.shape[0]) >= unknowns), format="csc")
-    for slack in slacks[:-1]:
-        with suppress(RuntimeError):
-            return splu(matrix - slack * on_rows)
-    return splu(matrix - slacks[-1] * on_rows)
+class _Answer(NamedTuple):
+    #: The move of the unknowns, and then the multipliers of the active rows.
+    values: Array
+    #: The norms of that move, and of its last correction.
+    size: float
+    correction: float
+
+
+class _System:
+    """A saddle-point matrix whose first block has so many `unknowns`. It keeps its best factor."""
+
+    def __init__(self, matrix: Matrix, unknowns: int) -> None:
+        self._matrix = matrix
+        self._unknowns = unknowns
+        self._untried = list(_SLACKS)
+        self._factor: SuperLU | None = None
+
+    def _factors(self) -> Iterator[SuperLU]:
+        if self._factor:
+            yield self._factor
+        is_row = np.arange(self._matrix.shape[0]) >= self._unknowns
+        while self._untried:
+            slack = sp.diags_array(self._untried.pop(0) * is_row, format="csc")
+            with suppress(RuntimeError):
+                yield splu(self._matrix - slack)
+
+    def _refined(self, factor: SuperLU, right: Array, transposed: bool) -> _Answer:
+        matrix, kind = (self._matrix.T, "T") if transposed else (self._matrix, "N")
+        least = _NEGLIGIBLE * float(np.linalg.norm(right))
+        values = factor.solve(right, kind)
+        residual = right - matrix @ values
+        for _ in range(_MOST_REFINEMENTS):
+            change = factor.solve(residual, kind)
+            values += change
+            residual = right - matrix @ values
+            size = max(float(np.linalg.norm(values[: self._unknowns])), least)
+            correction = float(np.linalg.norm(change[: self._unknowns]))
+            # While the slack lets an active row move, small corrections prove nothing.
+            if np.linalg.norm(residual[self._unknowns :]) > _ROW_ROUNDINGS * EPS * size:
+                correction = np.inf
+            if correction <= _SETTLED * size:
+                break
+        return _Answer(values, size, correction)
+
+    def solve(self, force: Array, transposed: bool) -> Array:
+        right = np.pad(force, (0, self._matrix.shape[0] - force.size))
+        best = None
+        for factor in self._factors():
+            answer = self._refined(factor, right, transposed)
+            if best is None or answer.correction < best.correction:
+                best, self._factor = answer, factor
+            # More slack than the first is only for a matrix that could not be factored.
+            if best.correction <= _SETTLED * best.size or len(self._untried) == 1:
+                break
+        if best is None:
+            raise ValueError("there is no derivative, since its equations are singular")
+        if not best.correction <= _ACCEPTABLE * best.size:
+            message = "the derivative may be far off, since its equations are too ill-conditioned"
+            warnings.warn(message, ConvergenceWarning, stacklevel=2)
+        return best.values
 
 
 class Face:
@@ -117,34 +174,11 @@ class Face:
         A = sp.vstack([term.C[term.active] for term in self._terms], format="csr")
         self._lengths = np.sqrt(A.power(2).sum(axis=1))
         A = sp.diags_array(1 / self._lengths) @ A
-        self._matrix = sp.block_array([[top, A.T], [A, None]], format="csc")
-        self._factors = _factored(self._matrix, size, _SLACKS)
-        self._has_tiny_slack = False
+        self._system = _System(sp.block_array([[top, A.T], [A, None]], format="csc"), size)
         self._tau = problem.largest_tau
 
-    def _refined(self, force: Array, transposed: bool) -> tuple[Array, bool]:
-        """Solve the system, and say whether iterative refinement has settled."""
-        matrix, kind = (self._matrix.T, "T") if transposed else (self._matrix, "N")
-        right = np.pad(self._tau * force, (0, matrix.shape[0] - force.size))
-        least = _NEGLIGIBLE * float(np.linalg.norm(right))
-        answer = self._factors.solve(right, kind)
-        for count in range(_MOST_REFINEMENTS):
-            correction = self._factors.solve(right - matrix @ answer, kind)
-            answer += correction
-            size = max(float(np.linalg.norm(answer[: force.size])), least)
-            if count and np.linalg.norm(correction[: force.size]) <= _SETTLED * size:
-                return answer, True
-        return answer, False
-
     def __call__(self, force: Array, transposed: bool, watched: object = None) -> Move:
-        answer, has_settled = self._refined(force, transposed)
-        if not (has_settled or self._has_tiny_slack):
-            self._factors = _factored(self._matrix, force.size, (_TINY_SLACK, *_SLACKS))
-            self._has_tiny_slack = True
-            answer, has_settled = self._refined(force, transposed)
-        if not has_settled:
-            message = "the derivative may be far off, since its equations are too ill-conditioned"
-            warnings.warn(message, ConvergenceWarning, stacklevel=2)
+        answer = self._system.solve(self._tau * force, transposed)
         x = answer[: force.size]
         multipliers = answer[force.size :] / (self._tau * self._lengths)
         slices = consecutive_slices([term.active.size for term in self._terms])
