@@ -211,7 +211,7 @@ class Losses:
         gain = np.maximum(moved, 0) / left
         gain *= 1 + FITTED.overfit * (1 - left) / left
         residual_freedom = np.maximum(left * self._sums(self._scales > 0), 1)
-        gain *= np.exp((1 - left) * FITTED.residual_scatters / np.sqrt(residual_freedom))
+        gain *= np.exp((1 - left) * FITTED.few_degrees / residual_freedom)
         loss = self._value(point.z)
         unseen = self._value(point.z + gain * scales * point.v)
         freedom = max(float((1 - left)[self._scales > 0].sum()), 1e-3)

@@ -40,9 +40,10 @@ class Tuning:
     #: Under constraints a score can stay flat down to a weight of 0. So it must fall by this many
     #: variances for each factor of e that the weight falls.
     least_fall: float = 1.5
-    #: The score of a reconstruction can dip between two trials that are further apart than this,
-    #: unless they differ by few degrees of freedom.
+    #: The score of a reconstruction can dip between two trials that are further apart than this.
     widest_gap: float = 1.0
+    #: So few degrees of freedom are lost in the scatter. Trials that differ by no more hide no dip,
+    #: and a fit that leaves no more to its residuals has its gain raised by a factor of e.
     few_degrees: float = 30.0
     #: Residuals count as correlated above this coefficient, and above this many times its scatter.
     correlation: float = 0.22
@@ -51,8 +52,6 @@ class Tuning:
     #: each unit of that gain, and is not trusted beyond this part of the degrees of freedom.
     overfit: float = 0.02
     most_freedom: float = 0.9
-    #: The gain of a fit that leaves few degrees of freedom is raised by so many times its scatter.
-    residual_scatters: float = 5.0
     #: Under least squares, the weight that restores x best is about this part of the one that
     #: predicts the data best.
     restoring: float = 0.85
