@@ -43,7 +43,7 @@ _ACCURACY = 15
 _FINEST = 1e-6
 _COARSEST = 0.08
 #: That of a minimisation aims at these. Suite: whole-gradients.
-_OF_MINIMUM = Aims(move=0.08, gradients=0.02, finest_move=0.003)
+_OF_MINIMUM = Aims(move=0.08, gradients=0.015, finest_move=0.003)
 
 
 def _with_default(options: Options, model: Model, rtol: float) -> Options:
