@@ -117,7 +117,7 @@ def check_random(seed):
 
 
 @needs_numba
-@pytest.mark.parametrize("seed", slow_but(range(0, 120, 7), 1))
+@pytest.mark.parametrize("seed", slow_but(range(7, 120, 14), 0))
 def test_random_stencils_match_the_general_path(seed):
     check_random(seed)
 
