@@ -28,10 +28,7 @@ _binding = ContextVar("binding", default=_OUTSIDE)
 
 
 class GradientError(TypeError):
-    """A value asks for a gradient that the call does not give."""
-
-    def __init__(self, name: str) -> None:
-        super().__init__(name)
+    """A value asks for a gradient that the call does not give. It takes that value's name."""
 
     def __str__(self) -> str:
         return (
@@ -106,8 +103,9 @@ def value_of(parameter: Any) -> Any:
         return np.ones(parameter.shape, parameter.dtype)
     own = detached(parameter) if is_learnt(parameter) else parameter
     if is_wrapped(own):
-        single = own.element_size() <= 4 * (1 + own.is_complex())
-        return np.ones(own.shape, ("dD", "fF")[single][own.is_complex()])
+        if own.is_complex():
+            return np.ones(own.shape, np.complex64 if own.element_size() <= 8 else complex)
+        return np.ones(own.shape, np.float32 if own.element_size() <= 4 else float)
     return own
 
 

@@ -218,9 +218,6 @@ class Composite(ChoosesWeights):
             raise ValueError("x0 is not finite: it holds NaN or inf")
         return Minimizer(solver or self.__solver, model, layout, options, given)
 
-    def _minimizer(self, x0: Numbers | None, advance: bool, **changed: Any) -> Minimizer:
-        return self._minimizer_from(self._start(x0, advance, changed))
-
     def _minimum(self, minimizer: Minimizer) -> Result:
         result = self.__run(minimizer.solve)
         self._point_of(result)
@@ -290,7 +287,8 @@ class Composite(ChoosesWeights):
         """
         remarks: tuple[str, ...] = ()
         if tau is None:
-            setup, problem, _, remarks = self._minimizer(y, advance=False).attempt
+            start = self._start(y, advance=False, changed={})
+            setup, problem, _, remarks = self._minimizer_from(start).attempt
         elif y is None:
             raise TypeError("explain needs y if it is given tau")
         else:
