@@ -1,0 +1,119 @@
+"""The prox of any smooth function, by limited-memory BFGS.
+
+SciPy's version compares values, which leaves half of the digits, and it stops at the first point
+outside the domain. This one needs only the sign and size of slopes.
+"""
+
+import math
+from collections import deque
+
+import numpy as np
+
+from ...._backends.arrays import Array, Values, inner
+from .checks import NOTICEABLE
+from .oracle import Oracle
+
+_MEMORY = 20
+_MOST_STEPS = 20_000
+_MOST_TRIALS = 60
+#: A solve ends when its residual is this many roundings, or has not halved in `_PATIENCE` steps.
+_ROUNDINGS = 16
+_PATIENCE = 10
+
+
+def _norm(v: Array) -> float:
+    return math.sqrt(inner(v, v))
+
+
+class CoupledProx:
+    """Each call starts from the last, and at first from the point `z` of the domain."""
+
+    def __init__(self, oracle: Oracle, z: Array) -> None:
+        self._oracle = oracle
+        self._z = z
+        #: The last moves, each with the change of the gradient. They hold for any step ``t``.
+        self._pairs: deque[tuple[Array, Array]] = deque(maxlen=_MEMORY)
+
+    @staticmethod
+    def _direction(slope: Array, t: Values, pairs: deque[tuple[Array, Array, float]]) -> Array:
+        """Apply the inverse of the Hessian that the `pairs` suggest, by the two-loop recursion."""
+        direction = -slope
+        shares = []
+        for move, change, curvature in reversed(pairs):
+            shares.append(inner(move, direction) / curvature)
+            direction -= shares[-1] * change
+        direction *= t
+        if pairs:
+            _, change, curvature = pairs[-1]
+            direction *= curvature / inner(change, t * change)
+        for (move, change, curvature), share in zip(pairs, reversed(shares), strict=True):
+            direction += (share - inner(change, direction) / curvature) * move
+        return direction
+
+    def _search(self, direction: Array, slope: Array, a: Array, t: Values) -> Array | None:
+        """Move to where the slope along `direction` has shrunk, and return the gradient there."""
+        first = inner(slope, direction)
+        length = 1.0
+        for _ in range(_MOST_TRIALS if first < 0 else 0):
+            z = self._z + length * direction
+            gradient = self._oracle.gradient_inside(z)
+            if gradient is None:
+                length /= 4
+                continue
+            last = inner(gradient + (z - a) / t, direction)
+            if last <= -first / 2:
+                self._z = z
+                return gradient
+            length *= max(first / (first - last), 0.01)
+        return None
+
+    def _check_convexity(self, move: Array, change: Array, gradient: Array) -> None:
+        is_long = _norm(move) > NOTICEABLE * _norm(self._z)
+        if is_long and inner(move, change) < -NOTICEABLE * _norm(move) * _norm(gradient):
+            raise self._oracle.not_convex()
+
+    def __call__(self, a: Array, t: Values) -> Array:
+        def with_quadratic(move: Array, change: Array) -> tuple[Array, Array, float]:
+            whole = change + move / t
+            return move, whole, inner(move, whole)
+
+        pairs = deque((with_quadratic(*pair) for pair in self._pairs), _MEMORY)
+        gradient = self._oracle.gradient(self._z)
+        precision = self._oracle.precision
+        best, waited = math.inf, 0
+        for _ in range(_MOST_STEPS):
+            z = self._z
+            slope = gradient + (z - a) / t
+            # The problem is strongly convex, so this bounds the error.
+            error = _norm(t * slope)
+            size = _norm(z) + _norm(a)
+            is_close = error <= math.sqrt(precision) * size
+            best, waited = (error, 0) if 2 * error < best else (best, waited + 1)
+            if error <= _ROUNDINGS * precision * size or (is_close and waited > _PATIENCE):
+                return z
+            found = self._search(self._direction(slope, t, pairs), slope, a, t)
+            move = self._z - z
+            if found is not None and _norm(move) > precision * _norm(z):
+                change = found - gradient
+                self._check_convexity(move, change, found)
+                if inner(move, change) >= 0:
+                    self._pairs.append((move, change))
+                    pairs.append(with_quadratic(move, change))
+            elif pairs:
+                pairs.clear()
+                self._pairs.clear()
+            elif is_close or self._is_at_rounding(slope, gradient):
+                return z
+            else:
+                break
+            gradient = gradient if found is None else found
+        raise ValueError(
+            f"the prox of {self._oracle.name} cannot be found from its grad. It seems to lie on "
+            "the edge of the domain, or at a kink. State the function entry by entry, with its "
+            "operator as C, or define prox"
+        )
+
+    def _is_at_rounding(self, slope: Array, gradient: Array) -> bool:
+        """Say whether a few roundings of the point change the gradient by as much as `slope`."""
+        nudge = 1 + 100 * self._oracle.precision * np.cos(np.arange(slope.size))
+        return _norm(slope) <= _norm(self._oracle.gradient(self._z * nudge) - gradient)
