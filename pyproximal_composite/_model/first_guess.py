@@ -62,13 +62,25 @@ def _terms(form: Formulation) -> Iterator[_Term]:
         yield _Term(tilted(g, slope, form.unknowns), None, None, form.space)
 
 
+def _is_reliable(f: Function) -> bool:
+    """Say whether its value is right, and its prox is for any step."""
+    return f.exact or (f.opaque and f.smooth and f.separable)
+
+
 def _data_of(term: _Term, zero: Array) -> Array | None:
     """Return the value of ``C x`` that the term likes best, unless 0 will do."""
+    f = term.function
     rows = zero if term.linear is None else term.linear.zeros()
     start = rows + (0.0 if term.offset is None else term.offset)
     endless = _ENDLESS[epsilon(start.dtype) <= EPS]
     with np.errstate(all="ignore"):
-        data = term.function.prox(start, endless if term.function.exact else 1.0) - start
+        data = f.prox(start, endless if f.exact else 1.0) - start
+        if _is_reliable(f) and not f.exact:
+            # A loss without a minimum, such as the logistic one, goes further with each step.
+            near, far = (f.prox(start, step).copy() - start for step in (endless**0.5, endless))
+            has_settled = abs(far - near) <= _NOTICEABLE * abs(near)
+            if has_settled.mean() > 0.5:
+                data = namespace(far).where(has_settled, far, data)
         size = term.space.norm(data)
     return data if 0 < size < endless**0.75 else None
 
@@ -115,7 +127,7 @@ def _step(terms: list[_Term], near: Problem) -> float:
     changes = []
     for term in terms:
         f = term.function
-        if f.exact and f.convex and not f.indicator:
+        if _is_reliable(f) and f.convex and not f.indicator:
             points = (term.argument(x) for x in (y, flat if varies else 0 * y))
             with np.errstate(all="ignore"):
                 first, second = (term.space.sum(f.value(f.nearest(c))) for c in points)
@@ -145,7 +157,7 @@ def pose_minimum(form: Formulation, like: Array, precision: float) -> Problem:
     terms = list(_terms(form))
     guesses = []
     # A prox that may be inexact gets only a short step, and so says little of its data.
-    found = [_data_of(term, zero) if term.function.exact else None for term in terms]
+    found = [_data_of(term, zero) if _is_reliable(term.function) else None for term in terms]
     if all(data is None for data in found):
         found = [_data_of(term, zero) for term in terms]
     if form.slope is not None and all(data is None for data in found):

@@ -23,3 +23,6 @@ class Memo:
             self._slots.pop(slot, None)
             self._slots[slot] = key, make()
         return cast(T, self._slots[slot][1])
+
+    def drop(self, slot: object) -> None:
+        del self._slots[slot]

@@ -79,7 +79,12 @@ class Minimizer:
         self._done = 0
         self._last: Result | None = None
         self.keeps_solution = False
-        self._clipping = Clipping(summands_of(model, namespace(layout.flat)), layout.space)
+        summands = summands_of(model, namespace(layout.flat))
+        for summand in summands:
+            if given and summand.function.opaque and summand.function.smooth:
+                # A function without a prox may know no other point of its domain.
+                summand.with_offset_inside().value(summand.node.forward(layout.flat))
+        self._clipping = Clipping(summands, layout.space)
         self._begin(self._options_until_confirmed())
 
     def _options_until_confirmed(self) -> Options:

@@ -32,6 +32,8 @@ class Function(ABC):
     exact = True
     #: The prox is the user's own code, which may be an iteration that stops early.
     opaque = False
+    #: The prox may return a point outside the domain, since its ends are not all known.
+    leaves_domain = False
     #: It is finite everywhere and `value` is right. With `exact`, this gives a certificate.
     finite = True
     #: It is the indicator of a set.

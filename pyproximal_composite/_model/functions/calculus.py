@@ -9,7 +9,7 @@ from .parts import Part, PenaltyKind
 from .sets import NormBall
 
 _SHARED_BY_ALL = ("convex", "exact", "finite", "indicator", "separable", "smooth")
-_SHARED_BY_ANY = ("real_only", "complex_parameters", "opaque")
+_SHARED_BY_ANY = ("real_only", "complex_parameters", "opaque", "leaves_domain")
 
 
 def _length(constant: Constant, size: int) -> float:

@@ -26,7 +26,7 @@ from ..operators import read_operator
 from ..watch import Watch
 from .confirmation import VARIANTS, is_confirmed
 from .examples import EXAMPLES, POINT, Example, class_of
-from .opaque import inherits, read_opaque
+from .opaque import has_own, inherits, read_opaque, read_smooth
 from .refused import REFUSED
 
 #: The operators that were read, each under its id and with what shows a change in it.
@@ -271,7 +271,9 @@ class Reader:
                     f"{site.label} replaces the value of {base.__name__} but keeps its prox, "
                     "which is not reliable; define prox too"
                 )
-        self.watch.members(f, "__class__", "prox", "proxdual", "__call__", "exact_prox")
+        self.watch.members(f, "__class__", "prox", "proxdual", "__call__", "grad", "exact_prox")
+        if not has_own(f, "prox", "proxdual"):
+            return [Piece(read_smooth(f, site.label, size, self.memo, self.watch))]
         step = None
         if is_instance(f, "L1"):
             self.watch.attributes(f)

@@ -22,7 +22,7 @@ _ROUNDINGS = 32
 
 def _miss(f: Function, z: Array, move: Array, step: Values, space: Space) -> float:
     """Estimate the error of `z` as the prox of ``z + move``, beyond rounding."""
-    worst = 0.0
+    worst = space.norm(f.nearest(z) - z) if f.leaves_domain else 0.0
     for share in _STEPS:
         pushed = z + share * move
         again = f.prox(pushed, share * step)

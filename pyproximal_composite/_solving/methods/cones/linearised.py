@@ -132,7 +132,9 @@ def _by_differences(f: Function, a: Array, t: Values, z: Array) -> Derivative:
 
     diagonal = change(np.ones(size))
     probe = 1.5 + np.cos(2.4 * np.arange(size))
-    if np.abs(change(probe) - diagonal * probe).max() < noise:
+    if (f.separable and not is_complex(a)) or np.abs(
+        change(probe) - diagonal * probe
+    ).max() < noise:
         return Derivative(snapped(diagonal), [])
     if f.opaque and size > _LARGEST_OPAQUE:
         raise LinAlgError
