@@ -20,6 +20,7 @@ from ..._model.functions.parts import Part, PenaltyKind
 from ..._model.functions.stacked import Stacked, end_to_end
 from ..._model.linear.saved_product import positive_probe
 from ..._model.model import Piece, Term
+from .own_loss import OwnLoss
 from .probes import flat_regions, originals, quantum, saturated, white_noise
 from .search import Fit
 from .tuning import FITTED
@@ -92,6 +93,8 @@ class Losses:
         The number of data that hold noise.
     are_squares : bool
         Whether the misfit is least squares.
+    own_losses : list
+        Each loss that is the user's code, with its place among the data.
     """
 
     def __init__(self, summands: list[Summand], like: Array) -> None:
@@ -120,6 +123,15 @@ class Losses:
         signs = white_noise(self._values, 0)
         signs = np.where(self._values.imag, signs, np.sign(signs.real))
         self._probe = (sizes * signs)[originals(self._values)]
+        self.own_losses: list[tuple[OwnLoss, slice]] = []
+
+    def examine_own_losses(self, fit: Array, flat: Array) -> None:
+        """Find the units of the losses that are the user's code, from two values of ``x``."""
+        arguments = self._arguments(fit), self._arguments(flat)
+        for summand, own in zip(self._summands, self._slices, strict=True):
+            if summand.function.opaque:
+                loss = OwnLoss(summand.with_offset_inside(), *(z[own] for z in arguments))
+                self.own_losses.append((loss, own))
 
     def variance(self, noise: float) -> float | None:
         """Return the variance of this noise in the units of `Fit`, if all data have one weight."""
@@ -156,8 +168,23 @@ class Losses:
         rates = np.maximum(z.real - self._centres, FITTED.least_rate * self._few)
         return np.where(self._is_count, rates, 1)
 
+    def _gains(self, z: Array) -> Array:
+        """Return the gain of each datum, up to a factor for its kind."""
+        gains: Array = self._scales * self._rates(z)
+        for loss, own in self.own_losses:
+            gains[own] *= loss.gains(z[own])
+        return gains
+
+    def _inside(self, z: Array) -> Array:
+        """Return the arguments, kept off the ends of the domain."""
+        z = np.where(self._is_count, self._centres + self._rates(z), z)
+        for loss, own in self.own_losses:
+            z[own] = loss.inside(z[own])
+        return z
+
     def _value(self, z: Array) -> float:
-        return self._function.value(np.where(self._is_count, self._centres + self._rates(z), z))
+        constant = sum(loss.least for loss, _ in self.own_losses)
+        return self._function.value(self._inside(z)) - constant
 
     def value_at(self, x: Array) -> float:
         return self._value(self._arguments(x))
@@ -166,7 +193,7 @@ class Losses:
         z = self._arguments(x)
         added = 0.0 if tilt is None else tilt
         # The dual of a loose solve lags behind x, so it serves only where there is no gradient.
-        v = self._function.gradient(z) + added if self._function.smooth else dual
+        v = self._function.gradient(self._inside(z)) + added if self._function.smooth else dual
         of_counts = _ratio(1 - self._values / self._rates(z), self._scales) + added
         return Point(x, z, np.where(self._is_count, of_counts, v))
 
@@ -176,12 +203,14 @@ class Losses:
 
     def tilt(self, point: Point) -> Array:
         """Return a probe that is small beside the typical gradient of each loss."""
-        rates = self._rates(point.z)
-        total = self._sums(self._scales * rates * abs(point.v) ** 2)
+        gains = self._gains(point.z)
+        total = self._sums(gains * abs(point.v) ** 2)
         level = np.maximum(_ratio(total, self._sums(self._scales > 0)), self._least_levels)
         level[self._kinds == PenaltyKind.NORM.value] = 1
         # The slope of a count's loss must stay positive where its rate is zero.
-        scales = self._scales * (rates + self._few * self._is_count)
+        scales = gains + self._scales * self._few * self._is_count
+        for _, own in self.own_losses:
+            scales[own] += FITTED.least_gain * gains[own].mean() * (self._scales[own] > 0)
         return np.asarray(FITTED.tilt * np.sqrt(_ratio(level, scales)) * self._probe)
 
     def are_correlated(self, point: Point, tilted: Point) -> bool:
@@ -189,7 +218,7 @@ class Losses:
 
         The fit itself correlates them. The residuals of the probe show by how much.
         """
-        gains = np.sqrt(self._scales * self._rates(point.z))
+        gains = np.sqrt(self._gains(point.z))
         size = gains.size
         coefficients = []
         for residuals in (point.v, tilted.v - point.v):
@@ -202,7 +231,7 @@ class Losses:
 
     def fit(self, point: Point, tilted: Point, tilt: Array) -> Fit:
         """Return the fit whose score is twice the loss on unseen data, but for its margin."""
-        scales = self._scales * self._rates(point.z)
+        scales = self._gains(point.z)
         whole = self._sums(scales * abs(tilt) ** 2)
         moved = _ratio(self._sums(tilt.conj() * (point.z - tilted.z)), whole)
         # This is the share of the degrees of freedom that the residuals are left with.

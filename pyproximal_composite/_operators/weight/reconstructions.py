@@ -103,8 +103,10 @@ class Reconstructions:
         spec = InputSpec(xp, zero.dtype, promote=True, has_quadratic=False)
         misfit = replace(model, g=[], terms=self._losses.terms(None))
         self._guess = pose_minimum(Formulation(misfit, spec, layout.space, Memo()), zero, 0.0).y
+        flat = 0 * self._guess + self._guess.mean()
+        self._losses.examine_own_losses(self._guess, flat)
         #: Twice the misfit of a constant, which is the unit of the scores.
-        self._flat_score = 2 * self._losses.value_at(0 * self._guess + self._guess.mean())
+        self._flat_score = 2 * self._losses.value_at(flat)
         if not (self._losses.count and self._flat_score):
             raise _refusal("the data are constant or masked, or the misfit has no value")
         #: The solver after each trial, and the value of the prior there, by the weight.
@@ -186,7 +188,8 @@ class Reconstructions:
     def _approach(self, search: Search) -> float:
         """Return the logarithm of a weight at which the prior balances the noise that is fitted."""
         prior = self._prior(self._guess)
-        at = math.log(FITTED.first_share * abs(self._flat_score) / (2 * prior)) if prior else 0.0
+        share = FITTED.first_share * (FITTED.own_loss_start if self._losses.own_losses else 1)
+        at = math.log(share * abs(self._flat_score) / (2 * prior)) if prior else 0.0
         for _ in range(_MOST_JUMPS):
             fit = search.fit(at)
             wanted = FITTED.balance * fit.variance * fit.freedom

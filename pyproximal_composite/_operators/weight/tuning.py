@@ -37,6 +37,9 @@ class Tuning:
     #: this many variances for each degree of freedom.
     first_share: float = 1e-2
     balance: float = 2.5
+    #: The score of the user's own loss may fall again as the fit nears the data, so the search
+    #: starts from so many times that weight.
+    own_loss_start: float = 100.0
     #: Under constraints a score can stay flat down to a weight of 0. So it must fall by this many
     #: variances for each factor of e that the weight falls.
     least_fall: float = 1.5
@@ -57,6 +60,12 @@ class Tuning:
     restoring: float = 0.85
     #: A Poisson rate counts as at least this part of a low count.
     least_rate: float = 0.03
+    #: The curvature of the user's own loss counts as at least its typical one over this number.
+    #: The data share it in `alike` groups. None is probed as if its gain were below `least_gain`
+    #: of the mean. The suite smooth shows what these cost.
+    curvature_range: float = 10.0
+    alike: int = 20
+    least_gain: float = 0.1
     #: The loosest tolerance of a trial, and the iterations after which it looks at its own move.
     rtol: float = 2e-2
     budget: int = 100
