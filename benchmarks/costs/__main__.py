@@ -14,6 +14,7 @@ from . import (
     real,
     series_fits,
     small,
+    smooth,
     spectral,
     squares,
     stack,
@@ -64,6 +65,7 @@ def main() -> None:
         "whole-squares": squares.run,
         "whole-linear": lambda: linear.run(arguments.rows),
         "whole-stack": lambda: stack.run(arguments.stack),
+        "smooth": lambda: smooth.run(arguments.data),
         "whole-real": lambda: real.run(arguments.data, arguments.rows),
     }
     parser = argparse.ArgumentParser(

@@ -19,7 +19,8 @@ from .reconstructions import radon
 _AXIS = 295.5
 
 
-def sinogram(folder: Path, binning: int = 5, weight: float = 1e-3) -> Problem:
+def _scan(folder: Path) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the counts of one slice and those without the tooth, less the dark, and the angles."""
     import h5py
 
     with h5py.File(folder / "ct" / "tooth.h5") as file:
@@ -28,11 +29,31 @@ def sinogram(folder: Path, binning: int = 5, weight: float = 1e-3) -> Problem:
     white, dark = (
         scan[name][:, 0].mean(axis=0, dtype=float) for name in ("data_white", "data_dark")
     )
-    absorbed = -np.log((scan["data"][:, 0] - dark) / (white - dark))
-    data = absorbed.reshape(len(angles), -1, binning).mean(axis=2)
+    return scan["data"][:, 0] - dark, white - dark, angles
+
+
+def _binned(values: np.ndarray, binning: int) -> np.ndarray:
+    return values.reshape(*values.shape[:-1], -1, binning).mean(axis=-1)
+
+
+def _projector(side: int, angles: np.ndarray, binning: int) -> Any:
+    return radon(side, angles, side, (_AXIS + 0.5) / binning - 0.5)
+
+
+def sinogram(folder: Path, binning: int = 5, weight: float = 1e-3) -> Problem:
+    counts, blank, angles = _scan(folder)
+    data = _binned(-np.log(counts / blank), binning)
     side = data.shape[1]
-    A = radon(side, angles, side, (_AXIS + 0.5) / binning - 0.5)
+    A = _projector(side, angles, binning)
     return Problem(A, data.ravel(), (side, side), weight, lower=0.0)
+
+
+def raw_counts(folder: Path, binning: int = 5) -> tuple[Any, np.ndarray, np.ndarray]:
+    """Return the projector, and for each ray the counts with and without the tooth."""
+    counts, blank, angles = _scan(folder)
+    counts = _binned(counts, binning)
+    blank = np.tile(_binned(blank, binning), len(angles))
+    return _projector(counts.shape[1], angles, binning), counts.ravel(), blank
 
 
 def coils(folder: Path) -> tuple[np.ndarray, np.ndarray]:
