@@ -1,9 +1,33 @@
 """The value and the gradient of a sum of blocks."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
 from .._backends.arrays import Array, namespace
 from .._backends.space import Space
 from .formulation import Block, Formulation
 from .functions.base import Function
+from .functions.parts import PenaltyKind
+
+_DIFFERENTIABLE = (PenaltyKind.SQUARE, PenaltyKind.HUBER, PenaltyKind.LOG)
+#: The relative distance from the domain that a value overlooks, besides rounding.
+leeway = ContextVar("leeway", default=0.0)
+
+
+@contextmanager
+def within(relative: float) -> Iterator[None]:
+    """Let a point this near to the domain have the value of the nearest point of it."""
+    token = leeway.set(relative)
+    try:
+        yield
+    finally:
+        leeway.reset(token)
+
+
+def is_differentiable(function: Function) -> bool:
+    """Say whether it has a `gradient` wherever it is finite. A smooth one is finite everywhere."""
+    return function.smooth or all(part.kind in _DIFFERENTIABLE for part in function.parts(1))
 
 
 def _examine_afresh(block: Block) -> None:
@@ -48,7 +72,7 @@ def evaluate(
     space = form.space
     if any(f.convex and not f.finite for f in form.functions) and not space.finite(x):
         return False
-    relative = max(8 * precision, 1e-9)
+    relative = max(8 * precision, 1e-9, leeway.get())
     x_slack = relative * space.norm(x) + 8 * precision * last_scale
     distance, total = (0.0, 0.0) if g is None else _distance_and_value(g, x, space)
     if distance > x_slack:

@@ -14,7 +14,7 @@ from .._backends.arrays import Array, Values
 from .._backends.layout import Callback, Layout, UserArray
 from .._backends.tensors import is_learnt, uncompiled, untraced, value_of
 from .._backends.transfer import to_numpy
-from .._model.evaluation import gradient
+from .._model.evaluation import gradient, is_differentiable
 from .._model.masking import MaskedOut, masked_out
 from .._model.memo import Memo
 from .._model.model import Model, Piece
@@ -39,6 +39,7 @@ from .bridges import Pullback, bridged, by_moreau, needs_bridge
 from .derivative import Derivative, Jacobian, Sensitivity
 from .display import call_text
 from .embedding import Embedding, Masked, embedded
+from .host_solvers import is_outside, value_for_caller, warn_of_envelope
 from .tasks import LearntParameter, Start, minimum_task, prox_task, refuse_gradients
 from .weight import ChoosesWeights, Trials
 
@@ -129,7 +130,7 @@ class Composite(ChoosesWeights):
 
     @property
     def hasgrad(self) -> bool:
-        """Whether every term is smooth, as the attributes are now. It may also be assigned."""
+        """Whether every term is differentiable, as the attributes are now. It may be assigned."""
         return self._current_source().is_smooth() if self.__hasgrad is None else self.__hasgrad
 
     @hasgrad.setter
@@ -435,7 +436,10 @@ class Composite(ChoosesWeights):
         """
         model, layout = self._open(x, "x")
         refuse_gradients(model)
+        is_function = all(piece.function.convex for piece in model.given_pieces)
+        return value_for_caller(partial(self.__value, model, layout), is_function)
 
+    def __value(self, model: Model, layout: Layout) -> bool | float:
         def value(flat: Array) -> bool | float:
             own = layout if flat is layout.flat else layout.holding(flat, layout.dtype)
             return self.__solver.value(model, own, self.check_adjoint)
@@ -446,17 +450,26 @@ class Composite(ChoosesWeights):
     def grad(self, x: Numbers) -> UserArray:
         """Return the gradient if ``hasgrad``, else that of the Moreau envelope.
 
-        ``hasgrad`` is true if every term is ``L2``, ``L2Convolve``, ``Quadratic`` or a Huber
-        function. The envelope has the parameter ``sigmame``, as in PyProximal.
+        ``hasgrad`` is true if every term is ``L2``, ``L2Convolve``, ``Quadratic``, `Poisson` or a
+        Huber function. The envelope has the parameter ``sigmame``, as in PyProximal.
+
+        Warns
+        -----
+        ConvergenceWarning
+            If it returns the envelope's gradient to one of PyProximal's solvers, or because `x` is
+            outside the domain of a `Poisson`.
         """
         model, layout = self._open(x, "x")
         refuse_gradients(model)
-        smooth = all(piece.function.smooth for piece in model.given_pieces)
-        if smooth and self.hasgrad:
+        functions = [piece.function for piece in model.given_pieces]
+        hasgrad = all(map(is_differentiable, functions)) and self.hasgrad
+        has_domain = not all(function.smooth for function in functions)
+        if hasgrad and not (has_domain and is_outside(self.__value(model, layout))):
             embedding = self._embedding(model, layout.flat)
             flat = embedding.inward(layout.flat, 1.0)[0] if embedding else layout.flat
             form = self.__solver.formulate(model, layout, self.check_adjoint)
             return layout.restore(gradient(form, flat))
+        warn_of_envelope(hasgrad)
         step = layout.flat - layout.flatten(self.prox(x, self.sigmame))
         return layout.restore(step / self.sigmame)
 

@@ -83,7 +83,7 @@ class LinearMonotone(MonotoneOperator):
         r"""Return :math:`(I + \tau A)^{-1} (x - \tau q)`."""
         return self._current().resolvent(as_array(x, "x"), number(tau, "tau"))
 
-    def grad(self, x: Array) -> Array:
+    def grad(self, x: Numbers) -> Array:
         """Return ``Ax + q``, the forward step of forward-backward splitting."""
         return self._current().image(as_array(x, "x"))
 

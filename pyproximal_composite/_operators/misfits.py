@@ -2,10 +2,12 @@
 
 import math
 from abc import abstractmethod
+from functools import partial
 
 from .._backends.arrays import Array, Values, is_complex, namespace
 from .._backends.layout import Layout, UserArray
 from .._backends.tensors import uncompiled
+from .._model.evaluation import is_differentiable, leeway
 from .._model.functions.base import Function
 from .._model.functions.calculus import Shifted, Tilted
 from .._model.functions.logarithm import NegativeLog
@@ -19,6 +21,7 @@ from .._reading.inputs import anywhere, as_array, local_entries, step_size, unma
 from .._reading.watch import Watch
 from .bridges import needs_bridge
 from .display import call_text
+from .host_solvers import value_for_caller
 from .standalone import Standalone
 
 
@@ -30,6 +33,16 @@ def _data(site: Site, value: object, name: str) -> tuple[Values, Values]:
     return values, present
 
 
+def _value(function: Function, layout: Layout) -> float:
+    x = layout.flat
+    inside = function.nearest(x)
+    if (inside != x).any() and not layout.space.norm(x - inside) < leeway.get() * layout.space.norm(
+        x
+    ):
+        return math.inf
+    return function.value(inside)
+
+
 class _Misfit(Standalone, SelfDescribing):
     """A separable function of real data. Its first parameter holds them."""
 
@@ -37,13 +50,13 @@ class _Misfit(Standalone, SelfDescribing):
 
     @uncompiled
     def __init__(self, *values: object) -> None:
-        super().__init__(None, False)
         self.__dict__.update(zip(self._parameters, values, strict=True))
         self._read: tuple[object, Watch, Function] | None = None
         arrays = (unmasked(local_entries(value))[0] for value in values)
         shapes = [as_array(a, name).shape for a, name in zip(arrays, self._parameters, strict=True)]
         # This checks the parameters. What it reads is several times as large as the data.
-        self._function_on(max(shapes, key=math.prod))
+        function = self._function_on(max(shapes, key=math.prod))
+        super().__init__(None, is_differentiable(function))
         self._read = None
 
     def __getstate__(self) -> dict[str, object]:
@@ -79,9 +92,14 @@ class _Misfit(Standalone, SelfDescribing):
 
     def __call__(self, x: Numbers) -> float:
         """Return the value, which is ``inf`` outside the domain."""
+        return value_for_caller(partial(_value, *self._opened(x)))
+
+    def grad(self, x: Numbers) -> UserArray:
+        """Return the gradient if there is one at `x`. See :meth:`CompositeProx.grad`."""
         function, layout = self._opened(x)
-        inside = not (function.nearest(layout.flat) != layout.flat).any()
-        return function.value(layout.flat) if inside else math.inf
+        if self.hasgrad and is_differentiable(function) and _value(function, layout) < math.inf:
+            return layout.restore(function.gradient(layout.flat))
+        return super().grad(x)
 
     def _step(self, tau: Numbers, layout: Layout) -> Values:
         step = step_size(tau, layout.flat.size, Frame([layout.shape]))

@@ -6,6 +6,7 @@ from .._model.model import Piece
 from .._reading.functions.reader import SelfDescribing, Site
 from .._reading.inputs import as_array, number
 from .bridges import needs_bridge
+from .host_solvers import value_for_caller
 from .standalone import Standalone
 
 
@@ -24,8 +25,8 @@ class MonotoneOperator(Standalone, SelfDescribing):
     Notes
     -----
     An operator has no function value. Calling it gives ``0.0``, because PyProximal's solvers
-    evaluate every term when they start. Their cost then leaves the operator out, so stop them
-    with ``niter`` and not with ``tol``.
+    evaluate every term when they start. With ``tol``, they go on until their iterates have
+    settled to that tolerance.
 
     Examples
     --------
@@ -45,7 +46,7 @@ class MonotoneOperator(Standalone, SelfDescribing):
         self._resolvent = resolvent
 
     def __call__(self, x: Array) -> float:
-        return 0.0
+        return value_for_caller(lambda: 0.0, is_function=False)
 
     def resolvent(self, x: Array, tau: float) -> Array:
         r"""Return :math:`(I + \tau M)^{-1} x`."""

@@ -11,6 +11,7 @@ from .._reading.accepted import Numbers
 from .._solving.options import Options
 from .._solving.result import Result
 from .base import Composite
+from .host_solvers import warn_of_envelope
 from .weight import ChoosesWeights
 
 
@@ -26,6 +27,11 @@ class Standalone(ChoosesWeights):
 
     def _bridged_prox(self, y: Numbers, tau: Numbers) -> UserArray:
         return self._called("prox", y, tau)
+
+    def grad(self, x: Numbers) -> UserArray:
+        """Return the gradient of the Moreau envelope. See :meth:`CompositeProx.grad`."""
+        warn_of_envelope(self.hasgrad)
+        return super().grad(x)
 
     def reset(self) -> None:
         """Do nothing, since it keeps no warm start."""

@@ -8,6 +8,7 @@ import numpy as np
 
 from .._backends.arrays import Array, Shape, Values
 from .._backends.layout import Layout, UserArray
+from .._model.evaluation import is_differentiable
 from .._model.linear.nodes import Node
 from .._model.memo import Memo
 from .._model.model import Model
@@ -121,9 +122,9 @@ class Source:
             parts += [] if self.arguments.g is None else [("g", self.arguments.g)]
             with suppress(ValueError):
                 pieces = [p for name, f in parts for p in Reader().read(f, _ANY_SIZE, name)]
-                return all(piece.function.smooth for piece in pieces)
+                return all(is_differentiable(piece.function) for piece in pieces)
             return False
-        return all(piece.function.smooth for piece in self.model().given_pieces)
+        return all(is_differentiable(piece.function) for piece in self.model().given_pieces)
 
     def blank(self) -> UserArray:
         """Return zeros of the shape and the dtype that the problem suggests for ``x``."""

@@ -48,6 +48,10 @@ class NegativeLog(Function):
         ratio = xp.where(counted, self.reference, 1) / xp.where(counted, c, 1)
         return total(self.weight * (xp.log(ratio) - 1))
 
+    def gradient(self, c: Array) -> Array:
+        xp = namespace(c)
+        return -self.weight / xp.where(xp.asarray(self.weight > 0), c, 1)
+
     def nearest(self, c: Array) -> Array:
         return namespace(c).maximum(c, self.lower)
 
