@@ -6,8 +6,8 @@ from typing import Any, ClassVar
 
 from pyproximal import ProxOperator
 
-from .._backends.tensors import uncompiled
-from .._reading.inputs import as_array
+from .._backends.tensors import uncompiled, value_of
+from .._reading.inputs import as_array, number
 
 
 def _is_function(value: object) -> bool:
@@ -71,5 +71,7 @@ class Arithmetic(ProxOperator):  # type: ignore[misc]
     def __rmul__(self, weight: Any) -> Any:
         return self.chain(weight) if _is_function(weight) else self.postcomposition(weight)
 
+    @uncompiled
     def __truediv__(self, divisor: Any) -> Any:
+        number(value_of(divisor), "the divisor of a function")
         return self * (1 / divisor)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pylops
 
-from .._backends.arrays import inner
+from .._backends.arrays import Array, all_finite, inner
 from .._backends.layout import UserArray
 from .._backends.tensors import (
     asks_for_gradient,
@@ -38,6 +38,10 @@ _OPTIONS = tuple(option.name for option in fields(Options))
 _SHARED = (*_OPTIONS, "result")
 
 
+def _is_number(tau: object) -> bool:
+    return isinstance(tau, int | float | np.floating) and not isinstance(tau, bool)
+
+
 class _OfOneFunction(Standalone):
     """An expression of the function `f`, whose options, warm start and result it shares.
 
@@ -57,6 +61,8 @@ class _OfOneFunction(Standalone):
     def __setattr__(self, name: str, value: object) -> None:
         if name in _SHARED:
             setattr(self.f, name, value)
+        elif name == "f" and not hasattr(value, "prox"):
+            raise TypeError(f"f must be a PyProximal operator, got {type(value).__name__}")
         else:
             super().__setattr__(name, value)
 
@@ -81,9 +87,7 @@ class _OfOneFunction(Standalone):
 
     def proxdual(self, y: Any, tau: Any) -> UserArray:
         is_array = hasattr(y, "shape") and not np.ma.isMaskedArray(y)
-        if is_array and (
-            isinstance(tau, int | float) or getattr(tau, "shape", None) in ((), y.shape)
-        ):
+        if is_array and (_is_number(tau) or getattr(tau, "shape", None) in ((), y.shape)):
             return by_moreau(self, y, tau)
         return self._called("proxdual", y, tau)
 
@@ -116,8 +120,10 @@ class Multiple(_OfOneFunction):
 
     def _step(self, tau: Any) -> Any:
         """Return the step that `f` takes in place of `tau`, or None if there is none."""
-        if self._is_plain:
-            return self._weight() * (as_array(tau, "tau") if isinstance(tau, list | tuple) else tau)
+        if isinstance(tau, list | tuple):
+            tau = as_array(tau, "tau")
+        if self._is_plain and (_is_number(tau) or hasattr(tau, "shape")):
+            return self._weight() * tau
         return None
 
     def __call__(self, x: Numbers) -> Any:
@@ -134,7 +140,7 @@ class Multiple(_OfOneFunction):
 
     def prox(self, y: Numbers, tau: Numbers) -> UserArray:
         step = self._step(tau)
-        if step is None and isinstance(tau, int | float) and self._weight():
+        if step is None and _is_number(tau) and self._weight():
             # The gradient in the weight is that in the step.
             step = tau * self._factor()
         return self._called("prox", y, tau) if step is None else self.f.prox(y, step)
@@ -148,9 +154,10 @@ class Multiple(_OfOneFunction):
         return super().solve(y, tau) if step is None else self.f.solve(y, step)
 
     def explain(self, y: Numbers | None = None, tau: Numbers | None = None) -> str:
-        if not self._is_plain:
+        step = self._step(tau)
+        if not self._is_plain or (step is None and tau is not None):
             return super().explain(y, tau)
-        return str(self.f.explain(y, None if tau is None else self._step(tau)))
+        return str(self.f.explain(y, step))
 
     def jacobian(self, y: Numbers, tau: Numbers) -> pylops.LinearOperator:
         step = self._step(tau)
@@ -171,15 +178,22 @@ class WithLinearTerm(_OfOneFunction):
     """``f + <v, x>``. Its prox is that of `f` at a shifted point."""
 
     def __init__(self, f: Any, v: Any) -> None:
-        self.v = as_array(v, "the linear term")
-        shape = natural_shape(f) or ()
-        # Either may still be broadcast against the input.
-        fewer, more = sorted((self.v.size, math.prod(shape)))
-        if not fewer or more % fewer:
-            raise ValueError(
-                f"the linear term has shape {self.v.shape}, but the function takes {shape}"
-            )
         super().__init__(f)
+        self.v = v
+
+    def __setattr__(self, name: str, value: object) -> None:
+        super().__setattr__(name, self._checked(value) if name == "v" else value)
+
+    def _checked(self, value: object) -> Array:
+        v = as_array(value, "the linear term")
+        shape = natural_shape(self.f) or ()
+        # Either may still be broadcast against the input.
+        fewer, more = sorted((v.size, math.prod(shape)))
+        if not fewer or more % fewer:
+            raise ValueError(f"the linear term has shape {v.shape}, but the function takes {shape}")
+        if not all_finite(v):
+            raise ValueError("the linear term is not finite: it holds NaN or inf")
+        return v
 
     def __repr__(self) -> str:
         return f"{text_of(self.f)} + {text_of(self.v)}"
@@ -190,7 +204,7 @@ class WithLinearTerm(_OfOneFunction):
         is_complete = isinstance(x, np.ndarray | type(self.v)) and not np.ma.isMaskedArray(x)
         if not is_complete:
             return None
-        is_number = isinstance(tau, int | float | np.floating) and tau < math.inf
+        is_number = _is_number(tau) and tau < math.inf
         is_like_x = type(tau) is type(x) and tau.shape == x.shape and tau.max() < math.inf
         if not (is_number or is_like_x):
             return None

@@ -4,7 +4,7 @@ import math
 from abc import abstractmethod
 from functools import partial
 
-from .._backends.arrays import Array, Values, is_complex, namespace
+from .._backends.arrays import Array, Values, all_finite, is_complex, namespace
 from .._backends.layout import Layout, UserArray
 from .._backends.tensors import uncompiled
 from .._model.evaluation import is_differentiable, leeway
@@ -22,7 +22,7 @@ from .._reading.watch import Watch
 from .bridges import needs_bridge
 from .display import call_text
 from .host_solvers import value_for_caller
-from .standalone import Standalone
+from .standalone import Standalone, refuse_not_finite
 
 
 def _data(site: Site, value: object, name: str) -> tuple[Values, Values]:
@@ -90,13 +90,22 @@ class _Misfit(Standalone, SelfDescribing):
             raise ValueError(f"{type(self).__name__} is defined for real values only")
         return placed(self._function_on(layout.shape), namespace(layout.flat)), layout
 
+    def _opened_if_finite(self, x: Numbers) -> tuple[Function, Layout]:
+        function, layout = self._opened(x)
+        if not all_finite(layout.flat):
+            # An entry without data passes through, whatever it holds.
+            part = function.only_part(layout.flat.size)
+            counted = (part.weight != 0) | (part.slope != 0)
+            refuse_not_finite(namespace(layout.flat).where(counted, layout.flat, 0))
+        return function, layout
+
     def __call__(self, x: Numbers) -> float:
         """Return the value, which is ``inf`` outside the domain."""
         return value_for_caller(partial(_value, *self._opened(x)))
 
     def grad(self, x: Numbers) -> UserArray:
         """Return the gradient if there is one at `x`. See :meth:`CompositeProx.grad`."""
-        function, layout = self._opened(x)
+        function, layout = self._opened_if_finite(x)
         if self.hasgrad and is_differentiable(function) and _value(function, layout) < math.inf:
             return layout.restore(function.gradient(layout.flat))
         return super().grad(x)
@@ -111,14 +120,14 @@ class _Misfit(Standalone, SelfDescribing):
         """Return the prox, for one positive step `tau` or one for each entry."""
         if needs_bridge(x, tau):
             return self._bridged_prox(x, tau)
-        function, layout = self._opened(x)
+        function, layout = self._opened_if_finite(x)
         return layout.restore(function.prox(layout.flat, self._step(tau, layout)))
 
     def proxdual(self, x: Numbers, tau: Numbers) -> UserArray:
         """Return the prox of the convex conjugate."""
         if needs_bridge(x, tau):
             return self._called("proxdual", x, tau)
-        function, layout = self._opened(x)
+        function, layout = self._opened_if_finite(x)
         step = self._step(tau, layout)
         flat: Array = layout.flat
         return layout.restore(flat - step * function.prox(flat / step, 1 / step))

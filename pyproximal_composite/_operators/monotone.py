@@ -1,13 +1,14 @@
 """Maximal monotone operators that need not be subdifferentials."""
 
 from .._backends.arrays import Array
+from .._backends.layout import UserArray
 from .._model.functions.opaque import Prox, Resolvent
 from .._model.model import Piece
 from .._reading.functions.reader import SelfDescribing, Site
 from .._reading.inputs import as_array, number
 from .bridges import needs_bridge
 from .host_solvers import value_for_caller
-from .standalone import Standalone
+from .standalone import Standalone, refuse_not_finite
 
 
 class MonotoneOperator(Standalone, SelfDescribing):
@@ -52,9 +53,18 @@ class MonotoneOperator(Standalone, SelfDescribing):
         r"""Return :math:`(I + \tau M)^{-1} x`."""
         return self._resolvent(as_array(x, "x").copy(), number(tau, "tau"))
 
-    def prox(self, x: Array, tau: float) -> Array:
+    def prox(self, x: Array, tau: float) -> UserArray:
         """Return the resolvent, under the name that PyProximal's solvers use."""
-        return self._bridged_prox(x, tau) if needs_bridge(x, tau) else self.resolvent(x, tau)
+        if needs_bridge(x, tau):
+            return self._bridged_prox(x, tau)
+        refuse_not_finite(as_array(x, "x"))
+        return self.resolvent(x, tau)
+
+    def proxdual(self, x: Array, tau: float) -> UserArray:
+        """Return the resolvent of the inverse operator."""
+        if not needs_bridge(x, tau):
+            x, tau = as_array(x, "x"), number(tau, "tau")
+        return super().proxdual(x, tau)
 
     def _describe(self, site: Site) -> Piece:
         site.reader.watch.members(self, "resolvent")

@@ -4,6 +4,7 @@ from typing import Any
 
 import pylops
 
+from .._backends.arrays import Array, all_finite
 from .._backends.layout import UserArray
 from .._backends.tensors import uncompiled
 from .._reading import Arguments
@@ -13,6 +14,11 @@ from .._solving.result import Result
 from .base import Composite
 from .host_solvers import warn_of_envelope
 from .weight import ChoosesWeights
+
+
+def refuse_not_finite(x: Array) -> None:
+    if not all_finite(x):
+        raise ValueError("the input x is not finite: it holds NaN or inf")
 
 
 class Standalone(ChoosesWeights):

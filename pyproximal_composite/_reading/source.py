@@ -138,7 +138,10 @@ class Source:
     def open(self, value: object, name: str, advance: bool = False) -> tuple[Model, Layout]:
         """Return the model and the input."""
         if self._lacks_operator():
-            model = self._model_for(as_array(value, name).shape or (1,), advance)
+            shape = as_array(value, name).shape or (1,)
+            if 0 in shape:
+                raise ValueError(f"{name} is empty: it has shape {shape}")
+            model = self._model_for(shape, advance)
         else:
             model = self.model(advance)
         return model, read_input(value, model.dims, name)
