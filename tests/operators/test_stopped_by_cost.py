@@ -57,8 +57,10 @@ def plus(term, more):
 # name -> the operator, and its CVXPY form or the answer
 OPERATORS = {
     "Poisson": (lambda: Poisson(COUNTS), poisson),
-    "multiple": (lambda: 2 * Poisson(COUNTS, 0.5), poisson),
-    "tilted": (lambda: Poisson(COUNTS) + SLOPE, lambda x: plus(poisson(x), SLOPE @ x)),
+    "tilted multiple": (
+        lambda: 2 * Poisson(COUNTS, 0.5) + SLOPE,
+        lambda x: plus(poisson(x), SLOPE @ x),
+    ),
     "wrapped": (lambda: Poisson(COUNTS).precomposition(1.0, 0.5), lambda x: poisson(x + 0.5)),
     "blurred": (lambda: CompositeProx(Poisson(COUNTS), BLUR), lambda x: poisson(BLUR @ x)),
     "sum": (lambda: Poisson(COUNTS) + TotalVariation(4, 0.3), lambda x: plus(poisson(x), tv(x))),
@@ -135,7 +137,7 @@ def point(output):
     "solver", [pytest.param(s, marks=[pytest.mark.slow] * (s not in QUICK)) for s in SOLVERS]
 )
 def test_the_solver_reaches_the_answer(solver, name):
-    for stop in [{"tol": 1e-10, "niter": 300}, {"rtol": 1e-6, "niter": 40}]:
+    for stop in [{"tol": 1e-9, "niter": 300}, {"rtol": 1e-6, "niter": 30}]:
         if solver == "Anderson":
             # Its step divides 0 by 0 once the iterates agree exactly, so it always needs tol.
             stop["tol"] = 1e-10
@@ -236,6 +238,20 @@ def test_the_smooth_term_is_right_or_warns(name, tau, x0):
         except ConvergenceWarning:
             return
     assert_allclose(x, answer(name), atol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("h", "message"),
+    [
+        (Poisson(COUNTS), "edge of the domain"),
+        (CompositeProx(Poisson(COUNTS), np.eye(4)), "edge of the domain"),
+        (LinearMonotone(SKEW), "monotone operator has none"),
+        (2 * Quantile(COUNTS), "needs a gradient"),
+    ],
+)
+def test_the_warning_names_what_misleads_backtracking(h, message):
+    with pytest.raises(ConvergenceWarning, match=message):
+        primal.ProximalGradient(h, pp.L2(b=DATA), np.ones(4), niter=30)
 
 
 def test_a_direct_call_gets_the_envelopes_gradient_without_a_warning():
