@@ -2,10 +2,12 @@
 
 import math
 from abc import abstractmethod
+from functools import partial
 
-from .._backends.arrays import Array, Values, is_complex, namespace
+from .._backends.arrays import Array, Values, all_finite, is_complex, namespace
 from .._backends.layout import Layout, UserArray
 from .._backends.tensors import uncompiled
+from .._model.evaluation import is_differentiable, leeway
 from .._model.functions.base import Function
 from .._model.functions.calculus import Shifted, Tilted
 from .._model.functions.logarithm import NegativeLog
@@ -19,7 +21,8 @@ from .._reading.inputs import anywhere, as_array, local_entries, step_size, unma
 from .._reading.watch import Watch
 from .bridges import needs_bridge
 from .display import call_text
-from .standalone import Standalone
+from .host_solvers import value_for_caller
+from .standalone import Standalone, refuse_not_finite
 
 
 def _data(site: Site, value: object, name: str) -> tuple[Values, Values]:
@@ -30,6 +33,16 @@ def _data(site: Site, value: object, name: str) -> tuple[Values, Values]:
     return values, present
 
 
+def _value(function: Function, layout: Layout) -> float:
+    x = layout.flat
+    inside = function.nearest(x)
+    if (inside != x).any() and not layout.space.norm(x - inside) < leeway.get() * layout.space.norm(
+        x
+    ):
+        return math.inf
+    return function.value(inside)
+
+
 class _Misfit(Standalone, SelfDescribing):
     """A separable function of real data. Its first parameter holds them."""
 
@@ -37,13 +50,13 @@ class _Misfit(Standalone, SelfDescribing):
 
     @uncompiled
     def __init__(self, *values: object) -> None:
-        super().__init__(None, False)
         self.__dict__.update(zip(self._parameters, values, strict=True))
         self._read: tuple[object, Watch, Function] | None = None
         arrays = (unmasked(local_entries(value))[0] for value in values)
         shapes = [as_array(a, name).shape for a, name in zip(arrays, self._parameters, strict=True)]
         # This checks the parameters. What it reads is several times as large as the data.
-        self._function_on(max(shapes, key=math.prod))
+        function = self._function_on(max(shapes, key=math.prod))
+        super().__init__(None, is_differentiable(function))
         self._read = None
 
     def __getstate__(self) -> dict[str, object]:
@@ -77,11 +90,25 @@ class _Misfit(Standalone, SelfDescribing):
             raise ValueError(f"{type(self).__name__} is defined for real values only")
         return placed(self._function_on(layout.shape), namespace(layout.flat)), layout
 
+    def _opened_if_finite(self, x: Numbers) -> tuple[Function, Layout]:
+        function, layout = self._opened(x)
+        if not all_finite(layout.flat):
+            # An entry without data passes through, whatever it holds.
+            part = function.only_part(layout.flat.size)
+            counted = (part.weight != 0) | (part.slope != 0)
+            refuse_not_finite(namespace(layout.flat).where(counted, layout.flat, 0))
+        return function, layout
+
     def __call__(self, x: Numbers) -> float:
         """Return the value, which is ``inf`` outside the domain."""
-        function, layout = self._opened(x)
-        inside = not (function.nearest(layout.flat) != layout.flat).any()
-        return function.value(layout.flat) if inside else math.inf
+        return value_for_caller(partial(_value, *self._opened(x)))
+
+    def grad(self, x: Numbers) -> UserArray:
+        """Return the gradient if there is one at `x`. See :meth:`CompositeProx.grad`."""
+        function, layout = self._opened_if_finite(x)
+        if self.hasgrad and is_differentiable(function) and _value(function, layout) < math.inf:
+            return layout.restore(function.gradient(layout.flat))
+        return super().grad(x)
 
     def _step(self, tau: Numbers, layout: Layout) -> Values:
         step = step_size(tau, layout.flat.size, Frame([layout.shape]))
@@ -93,14 +120,14 @@ class _Misfit(Standalone, SelfDescribing):
         """Return the prox, for one positive step `tau` or one for each entry."""
         if needs_bridge(x, tau):
             return self._bridged_prox(x, tau)
-        function, layout = self._opened(x)
+        function, layout = self._opened_if_finite(x)
         return layout.restore(function.prox(layout.flat, self._step(tau, layout)))
 
     def proxdual(self, x: Numbers, tau: Numbers) -> UserArray:
         """Return the prox of the convex conjugate."""
         if needs_bridge(x, tau):
             return self._called("proxdual", x, tau)
-        function, layout = self._opened(x)
+        function, layout = self._opened_if_finite(x)
         step = self._step(tau, layout)
         flat: Array = layout.flat
         return layout.restore(flat - step * function.prox(flat / step, 1 / step))

@@ -1,12 +1,14 @@
 """Maximal monotone operators that need not be subdifferentials."""
 
 from .._backends.arrays import Array
+from .._backends.layout import UserArray
 from .._model.functions.opaque import Prox, Resolvent
 from .._model.model import Piece
 from .._reading.functions.reader import SelfDescribing, Site
 from .._reading.inputs import as_array, number
 from .bridges import needs_bridge
-from .standalone import Standalone
+from .host_solvers import value_for_caller
+from .standalone import Standalone, refuse_not_finite
 
 
 class MonotoneOperator(Standalone, SelfDescribing):
@@ -24,8 +26,8 @@ class MonotoneOperator(Standalone, SelfDescribing):
     Notes
     -----
     An operator has no function value. Calling it gives ``0.0``, because PyProximal's solvers
-    evaluate every term when they start. Their cost then leaves the operator out, so stop them
-    with ``niter`` and not with ``tol``.
+    evaluate every term when they start. With ``tol``, they go on until their iterates have
+    settled to that tolerance.
 
     Examples
     --------
@@ -45,15 +47,24 @@ class MonotoneOperator(Standalone, SelfDescribing):
         self._resolvent = resolvent
 
     def __call__(self, x: Array) -> float:
-        return 0.0
+        return value_for_caller(lambda: 0.0, is_function=False)
 
     def resolvent(self, x: Array, tau: float) -> Array:
         r"""Return :math:`(I + \tau M)^{-1} x`."""
         return self._resolvent(as_array(x, "x").copy(), number(tau, "tau"))
 
-    def prox(self, x: Array, tau: float) -> Array:
+    def prox(self, x: Array, tau: float) -> UserArray:
         """Return the resolvent, under the name that PyProximal's solvers use."""
-        return self._bridged_prox(x, tau) if needs_bridge(x, tau) else self.resolvent(x, tau)
+        if needs_bridge(x, tau):
+            return self._bridged_prox(x, tau)
+        refuse_not_finite(as_array(x, "x"))
+        return self.resolvent(x, tau)
+
+    def proxdual(self, x: Array, tau: float) -> UserArray:
+        """Return the resolvent of the inverse operator."""
+        if not needs_bridge(x, tau):
+            x, tau = as_array(x, "x"), number(tau, "tau")
+        return super().proxdual(x, tau)
 
     def _describe(self, site: Site) -> Piece:
         site.reader.watch.members(self, "resolvent")

@@ -4,6 +4,7 @@ from typing import Any
 
 import pylops
 
+from .._backends.arrays import Array, all_finite
 from .._backends.layout import UserArray
 from .._backends.tensors import uncompiled
 from .._reading import Arguments
@@ -11,7 +12,13 @@ from .._reading.accepted import Numbers
 from .._solving.options import Options
 from .._solving.result import Result
 from .base import Composite
+from .host_solvers import warn_of_envelope
 from .weight import ChoosesWeights
+
+
+def refuse_not_finite(x: Array) -> None:
+    if not all_finite(x):
+        raise ValueError("the input x is not finite: it holds NaN or inf")
 
 
 class Standalone(ChoosesWeights):
@@ -26,6 +33,11 @@ class Standalone(ChoosesWeights):
 
     def _bridged_prox(self, y: Numbers, tau: Numbers) -> UserArray:
         return self._called("prox", y, tau)
+
+    def grad(self, x: Numbers) -> UserArray:
+        """Return the gradient of the Moreau envelope. See :meth:`CompositeProx.grad`."""
+        warn_of_envelope(self.hasgrad)
+        return super().grad(x)
 
     def reset(self) -> None:
         """Do nothing, since it keeps no warm start."""
