@@ -1,6 +1,9 @@
 """JAX arrays on the CPU stay JAX arrays, and carry gradients."""
 
 import gc
+import os
+import subprocess
+import sys
 from itertools import product
 
 import numpy as np
@@ -222,3 +225,26 @@ def test_the_gradient_in_sigma_needs_no_products_with_arrays():
     with pylops.disabled_ndarray_multiplication():
         slope = jax.grad(lambda s: TotalVariation((1, 2), s).prox(np.array([[0.0, 3]]), 1.0)[0, 0])
         assert slope(1.0) == pytest.approx(1, abs=1e-3)
+
+
+ON_ONE_CORE = """
+import os
+os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
+import jax, numpy as np
+from pyproximal_composite import TotalVariation
+
+for n in (255, 256, 300):
+    P = TotalVariation((n, n), 0.01)
+    y = np.random.default_rng(0).random((n, n))
+    loss = lambda y: (P.prox(y @ y / 16, 1.0) ** 2).sum()
+    for f in (jax.jit(loss), jax.jit(jax.grad(loss))):
+        for _ in range(4):
+            f(y).block_until_ready()
+            f(jax.numpy.sin(y) @ y).block_until_ready()
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="needs to be held to one core")
+def test_a_solve_does_not_wait_for_the_thread_that_runs_it():
+    subprocess.run([sys.executable, "-c", ON_ONE_CORE], check=True, timeout=600)

@@ -3,8 +3,9 @@
 import itertools
 import threading
 from collections import OrderedDict
+from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
+from importlib.util import find_spec
 from typing import Any, cast
 
 import jax
@@ -103,17 +104,35 @@ def _floating(array: Any) -> Any:
     return array if jnp.issubdtype(array.dtype, jnp.inexact) else array.astype(float)
 
 
+def _call(callback: Callable[..., Any], kinds: Any, *inputs: Any) -> Any:
+    """Run `callback` on the values of the `inputs`. Its outputs have these `kinds`.
+
+    ``pure_callback`` copies a large input on one of JAX's worker threads. That never ends if the
+    callbacks hold them all, as one does on a single core. A buffer is read without them.
+    """
+    is_one_cpu = [device.platform for device in jax.devices()] == ["cpu"]
+    if not (is_one_cpu and find_spec("jax.experimental.buffer_callback")):
+        return jax.pure_callback(callback, kinds, *inputs, vmap_method="sequential")
+    from jax.experimental.buffer_callback import buffer_callback
+
+    def fill(_: object, outputs: Any, *buffers: Any) -> None:
+        # The buffers last only for this call, so they are copied.
+        values = callback(*(np.asarray(buffer).copy() for buffer in buffers))
+        for output, value in zip(jax.tree.leaves(outputs), jax.tree.leaves(values), strict=True):
+            np.asarray(output)[...] = value
+
+    return buffer_callback(fill, kinds, vmap_method="sequential")(*inputs)
+
+
 def run(task: Task) -> Result:
     callbacks = _Callbacks(task)
     inputs = [_floating(value) for value in task.inputs if is_traced(value)]
     input_kinds = tuple(jax.ShapeDtypeStruct(value.shape, value.dtype) for value in inputs)
-    call = partial(jax.pure_callback, vmap_method="sequential")
-
     ticket_kind = jax.ShapeDtypeStruct((), np.int32)
 
     def solve_and_reserve(*traced: Any) -> Any:
-        outputs, ticket = call(callbacks.forward, (callbacks.kinds, ticket_kind), *traced)
-        return outputs, call(callbacks.reserve, ticket_kind, ticket)
+        outputs, ticket = _call(callbacks.forward, (callbacks.kinds, ticket_kind), *traced)
+        return outputs, _call(callbacks.reserve, ticket_kind, ticket)
 
     def forward(*traced: Any) -> Any:
         # Each member of a batch must be reserved before the next is solved.
@@ -122,9 +141,9 @@ def run(task: Task) -> Result:
 
     def backward(saved: Any, cotangents: Any) -> Any:
         ticket, traced = saved
-        return call(callbacks.backward, input_kinds, ticket, cotangents[0], *traced)
+        return _call(callbacks.backward, input_kinds, ticket, cotangents[0], *traced)
 
-    function = jax.custom_vjp(lambda *traced: call(callbacks.value, callbacks.kinds, *traced))
+    function = jax.custom_vjp(lambda *traced: _call(callbacks.value, callbacks.kinds, *traced))
     function.defvjp(forward, backward)
     x, converged, niter = function(*inputs)
     if is_traced(niter):
