@@ -5,12 +5,15 @@ from functools import cached_property
 import numpy as np
 import pylops
 
-from .._backends.arrays import Array, DType, Shape, Values, is_complex
+from .._backends.arrays import Array, DType, Shape, Values, is_complex, is_foreign, namespace
 from .._backends.layout import Layout
+from .._backends.transfer import to_library, to_numpy
 from .._model.model import Model
 from .._solving.derivative import (
+    Batch,
     Move,
     Response,
+    for_each_member,
     has_cheap_response,
     parameter_gradients,
     relative_error,
@@ -39,6 +42,7 @@ class Sensitivity:
         self._embedding = embedding
         self._error = relative_error(solution, result, options)
         self._for_one_product = for_one_product
+        self._batch: Batch | None = None
 
     def check(self) -> None:
         if (status := self.result.status) in ("infeasible", "diverged"):
@@ -51,7 +55,7 @@ class Sensitivity:
     @cached_property
     def response(self) -> Response:
         self.check()
-        return response_of(self._solution, self._error, self._for_one_product)
+        return response_of(self._solution, self._error, self._for_one_product, self._batch)
 
     def _on_unknowns(self, force: Array) -> Array:
         own = self._embedding.force(force) if self._embedding else force
@@ -96,7 +100,8 @@ def _nothing(move: Move) -> list[Array]:
 class Derivative(Sensitivity):
     """Takes the prox at one point, and holds its own copy of that.
 
-    `tau` is the user's step for each entry.
+    `tau` is the user's step for each entry. Unless it serves `as_a_whole`, each member of a batch
+    is made accurate by itself.
     """
 
     def __init__(
@@ -106,12 +111,20 @@ class Derivative(Sensitivity):
         embedding: Embedding | None,
         options: Options,
         for_one_product: bool = False,
+        as_a_whole: bool = False,
     ) -> None:
         model, layout, tau = opened
         inner, step = embedded(embedding, layout, tau)
-        setup, problem = solver.prepare(model, inner, step, options)
-        result, solution = solver.solve_and_keep(setup, problem, inner)
-        super().__init__(result, solution, embedding, options, for_one_product)
+
+        def solve(options: Options) -> tuple[Result, Solution]:
+            return solver.solve_and_keep(*solver.prepare(model, inner, step, options), inner)
+
+        if as_a_whole:
+            super().__init__(*solve(options), embedding, options, for_one_product)
+        else:
+            result, solution, batch, error = for_each_member(solve, options)
+            super().__init__(result, solution, embedding, options, for_one_product)
+            self._batch, self._error = batch, error
         self._tau = np.array(tau)
         with np.errstate(invalid="ignore"):
             self._pull = np.nan_to_num(
@@ -138,6 +151,8 @@ class Jacobian(pylops.LinearOperator):  # type: ignore[misc]
         self._derivative = derivative
 
     def _apply(self, w: Array, adjoint: bool) -> Array:
+        if is_foreign(w):
+            return to_library(self._apply(to_numpy(w), adjoint), namespace(w))
         derivative = self._derivative
         if not np.isfinite(w).all():
             raise ValueError("the vector that the Jacobian is applied to holds NaN or inf")

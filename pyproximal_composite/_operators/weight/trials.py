@@ -143,7 +143,9 @@ class Trials:
     def _trial(self, tau: float) -> Fit:
         y = self._layout.flat
         opened = self._model, self._layout, tau * self._step
-        derivative = Derivative(self._solver, opened, self._embedding, self._options)
+        derivative = Derivative(
+            self._solver, opened, self._embedding, self._options, as_a_whole=True
+        )
         derivative.check()
         x = derivative.x
         residual = (x - y)[self._fitted]

@@ -6,12 +6,15 @@ A minimisation has ``W = 0``.
 
 `face` solves that system where the active set is known. `quotient` takes a difference quotient
 elsewhere, and `transposition` lets it give ``K'`` for operators that are not symmetric.
+`batch` finds the parts of a problem that must each be accurate by themselves.
 `parameters` turns the move into the gradients in weights and offsets.
 """
 
+from .batch import Batch
 from .choice import (
     Response,
     for_derivative,
+    for_each_member,
     for_learning,
     has_cheap_response,
     relative_error,
@@ -21,9 +24,11 @@ from .move import Move
 from .parameters import parameter_gradients
 
 __all__ = [
+    "Batch",
     "Move",
     "Response",
     "for_derivative",
+    "for_each_member",
     "for_learning",
     "has_cheap_response",
     "parameter_gradients",

@@ -1,11 +1,14 @@
 """Which way the response of a solution is found."""
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cache
 from typing import TypeAlias
 
-from ..._backends.arrays import Array
+import numpy as np
+
+from ..._backends.arrays import Array, Values
 from ..._model.functions.opaque import AffineResolvent
 from ..._model.model import Model
 from .. import costs
@@ -19,6 +22,7 @@ from ..options import Options
 from ..policy import exact_finish, stages
 from ..result import Result
 from ..solver import Solution
+from .batch import Batch, batch_of
 from .face import Face, has_face
 from .move import Move
 from .quotient import Quotient, Watched
@@ -38,6 +42,8 @@ _SHARPER = 4
 #: The error of a solve that ends on an estimate, and of one that Newton steps have finished.
 _ESTIMATED = 1e-4
 _FINISHED = 1e-6
+#: A member of a batch is in doubt if an even share of the error is this many times its tolerance.
+_UNLIKE = 3
 #: A quotient aims at this many times the relative error of the solution, within these limits.
 _ACCURACY = 15
 _FINEST = 1e-6
@@ -86,6 +92,40 @@ def relative_error(solution: Solution, result: Result, options: Options) -> floa
     return min(options.tolerance(displacement) / displacement, _ESTIMATED)
 
 
+def for_each_member(
+    solve: Callable[[Options], tuple[Result, Solution]], options: Options
+) -> tuple[Result, Solution, Batch | None, float]:
+    """Solve a prox until each member of a batch is about as accurate as it would be alone.
+
+    The tolerance holds for the whole, in which a small member hardly counts. The last value
+    returned is the relative error that a derivative should reckon with.
+    """
+    result, solution = solve(options)
+    error = first_error = relative_error(solution, result, options)
+    if not result.converged or error <= _FINISHED:
+        return result, solution, None, error
+    problem = solution.problem
+    batch = batch_of(problem)
+    changes: Values = math.inf
+    while result.converged and error > _FINISHED:
+        sizes = batch.norms(problem.known(problem.y - solution.x))
+        tolerances = np.array([options.tolerance(size) if size else math.inf for size in sizes])
+        even_share = error * math.sqrt(np.mean(sizes**2))
+        in_doubt = (even_share > _UNLIKE * tolerances) & (changes > tolerances / _SHARPER)
+        if sizes.size == 1 or not in_doubt.any():
+            break
+        sharper = replace(options, rtol=error / _SHARPER, atol=0.0, callback=None, show=False)
+        next_result, next_solution = solve(sharper)
+        if next_result.status == "rounding_floor":
+            break
+        changes = batch.norms(problem.known(next_solution.x - solution.x))
+        result = replace(next_result, niter=result.niter + next_result.niter)
+        solution = next_solution
+        error = relative_error(solution, result, sharper)
+    # The worst member has gained less than the whole.
+    return result, solution, batch, max(error, first_error / _SHARPER)
+
+
 def _exact(solution: Solution, error: float) -> Solution | None:
     """Return the solution to rounding, if a method that ends exactly can give it."""
     tools = solution.tools
@@ -113,8 +153,10 @@ def has_cheap_response(solution: Solution) -> bool:
     return issubclass(solution.method, Newton) or (is_small and issubclass(solution.method, Exact))
 
 
-def response_of(solution: Solution, error: float, for_one_product: bool) -> Response:
-    """`error` is that of the solution, over ``norm(y - x)``."""
+def response_of(
+    solution: Solution, error: float, for_one_product: bool, batch: Batch | None = None
+) -> Response:
+    """`error` is that of the solution, over ``norm(y - x)``. Give its `batch` if that is known."""
     # Solving once more is then far cheaper than a factorisation.
     solves_again = for_one_product and issubclass(solution.method, Exact)
     if not (solves_again and solution.problem.missing is None):
@@ -132,6 +174,7 @@ def response_of(solution: Solution, error: float, for_one_product: bool) -> Resp
 
     @cache
     def quotient(transposes: bool) -> Quotient:
-        return Quotient(transposed(solution) if transposes else solution, aim, aims)
+        own = transposed(solution) if transposes else solution
+        return Quotient(own, aim, aims, batch or batch_of(solution.problem))
 
     return lambda force, transposes, watched: quotient(transposes and not symmetric)(force, watched)

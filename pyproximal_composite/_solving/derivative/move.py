@@ -13,8 +13,8 @@ class Move(NamedTuple):
     duals: list[Array]
 
     @classmethod
-    def between(cls, start: Iterate, end: Iterate, factor: float) -> "Move":
-        """Return the difference of two iterates that hold their ``x``, times `factor`."""
+    def between(cls, start: Iterate, end: Iterate) -> "Move":
+        """Return the difference of two iterates that hold their ``x``."""
         assert start.x is not None
         pairs = zip(start.duals, end.duals, strict=True)
-        return cls(factor * (end.x - start.x), [factor * (new - old) for old, new in pairs])
+        return cls(end.x - start.x, [new - old for old, new in pairs])

@@ -29,6 +29,7 @@ from ..policy import choose, stages
 from ..result import ConvergenceWarning
 from ..solver import Solution
 from ..stage import Stage
+from .batch import Batch
 from .move import Move
 from .settling import Aims, Settling
 
@@ -79,20 +80,23 @@ def _warn_unsettled() -> None:
     warnings.warn(message, ConvergenceWarning, stacklevel=3)
 
 
-def _largest_force(solution: Solution) -> float:
-    """Return ``tau`` times the largest force on ``x``, which for a prox is ``norm(y - x)``."""
+def _largest_force(solution: Solution, batch: Batch) -> Array:
+    """Return ``tau`` times the largest force on each member, or for a prox ``norm(y - x)``."""
     problem = solution.problem
     if problem.form.spec.has_quadratic:
-        return problem.space.norm(problem.known(problem.y - solution.x))
+        return batch.norms(problem.known(problem.y - solution.x))
     each = zip(problem.blocks, solution.iterate.duals, problem.form.in_blocks, strict=True)
     forces = (block.map.node.adjoint(v + summand.slope) for block, v, summand in each)
-    return problem.largest_tau * max(map(problem.space.norm, forces))
+    return np.asarray(problem.largest_tau * np.max(list(map(batch.norms, forces)), axis=0))
 
 
 class Quotient:
-    """`error` is that of the solution, relative to its largest force."""
+    """`error` is that of the solution, relative to its largest force.
 
-    def __init__(self, solution: Solution, error: float, aims: Aims) -> None:
+    Each member of a batch gets the push that it would get alone, and must settle by itself.
+    """
+
+    def __init__(self, solution: Solution, error: float, aims: Aims, batch: Batch) -> None:
         self._solution = solution
         tools = solution.tools
         problem = solution.problem
@@ -102,17 +106,20 @@ class Quotient:
         self._start = solution.iterate._replace(x=solution.x)
         parts = problem.form.parts
         share = _FITTED.polyhedral if all(part.is_entrywise for part in parts) else 1.0
-        push = min(max(share * _FITTED.push * error, _FITTED.least_push), _FITTED.most_push)
-        push *= _largest_force(solution)
-        data = problem.data_norm + sum(f.magnitude for f in problem.form.functions)
-        data += sum(float(np.linalg.norm(b.offset)) for b in problem.blocks if b.offset is not None)
+        share = min(max(share * _FITTED.push * error, _FITTED.least_push), _FITTED.most_push)
+        self._batch = batch
+        push = share * _largest_force(solution, batch)
+        shared = problem.data_norm - problem.y_norm
+        shared += sum(f.magnitude for f in problem.form.functions)
+        shared += sum(np.linalg.norm(b.offset) for b in problem.blocks if b.offset is not None)
+        data = batch.norms(problem.known(problem.y)) + shared / math.sqrt(push.size)
         if all(part.kind is PenaltyKind.SQUARE for part in parts) and self._ends_exactly:
             # The answer is affine in the force, so a large push costs nothing, and hides its error.
             push = data / _FITTED.negligible
-        self._push = max(push, _FITTED.double_roundings * EPS * data, _TINY)
-        rounding = _FITTED.least_roundings * EPS * data / self._push
+        self._push = np.maximum(push, np.maximum(_FITTED.double_roundings * EPS * data, _TINY))
+        rounding = _FITTED.least_roundings * EPS * float((data / self._push).max())
         self._aims = Aims(*(max(aim, rounding) for aim in aims))
-        fits_single = push > _FITTED.least_roundings * float(np.finfo(np.float32).eps) * data
+        fits_single = all(push > _FITTED.least_roundings * float(np.finfo(np.float32).eps) * data)
         # Where the data hold an entry loosely or not at all, the rounding of each step adds up.
         fits_single &= problem.form.spec.is_definite
         self._options = LockstepOptions if fits_single else FineLockstepOptions
@@ -157,20 +164,28 @@ class Quotient:
             done += count
             count = max(count, int(growth * done))
 
-    def _iterated(self, move: Array, factor: float, watched: Watched) -> Move:
-        problems = self._pushed(factor * move), self._pushed(-factor * move)
+    def _iterated(self, push: Array, inverses: Array, watched: Watched) -> Move:
+        """`inverses` take each member from the `push` back to the force that was asked for."""
+        batch = self._batch
+        problems = self._pushed(push), self._pushed(-push)
         start = self._solution.iterate
         if balance := start.balance:
             cycles = math.ceil(_FITTED.inner_share * balance.inner_cycles)
             start = start._replace(balance=balance._replace(inner_cycles=cycles))
         starts = [start] * 2
-        settling = Settling(self._aims, _FITTED.negligible * float(np.linalg.norm(move)))
+        sizes = inverses * batch.norms(push)
+        gains = sizes.max() / np.where(sizes > 0, sizes, math.inf)
+        settling = Settling(self._aims, batch.norms, _FITTED.negligible * sizes)
         done = 0
         for count in self._counts():
             each = (self._advanced(*pair, count) for pair in zip(problems, starts, strict=True))
             (ahead, starts[0]), (behind, starts[1]) = each
-            response = Move.between(behind, ahead, 0.5 / factor)
-            if settling.is_over(response.x, watched(response), 1 + count / (done or count)):
+            response = batch.scaled(Move.between(behind, ahead), inverses / 2)
+            gradients = watched(response)
+            if inverses.size > 1:
+                # A member with a weak force hardly shows in those, so all are also watched alike.
+                gradients += watched(batch.scaled(response, gains))
+            if settling.is_over(response.x, gradients, 1 + count / (done or count)):
                 return response
             done += count
         _warn_unsettled()
@@ -193,17 +208,18 @@ class Quotient:
 
     def __call__(self, force: Array, watched: Watched) -> Move:
         move = self._solution.problem.tau * force
-        peak = float(np.abs(move).max()) * math.sqrt(move.size) / _FITTED.peak
-        size = max(float(np.linalg.norm(move)), peak)
-        if not 0 < size < math.inf:
+        batch = self._batch
+        sizes = np.maximum(batch.norms(move), batch.peaks(move) / _FITTED.peak)
+        if not 0 < sizes.max() < math.inf:
             return Move(0 * move, [0 * v for v in self._start.duals])
-        factor = self._push / size
+        factor = (self._push / np.where(sizes > 0, sizes, math.inf))[batch.of_x]
+        inverses = sizes / self._push
         if self._ends_exactly:
             end = self._solved_again(factor * force)
         elif isinstance(self._method, Exact):
             answer = without_slope(self._method.solve, self._pushed(factor * move))
             end = Iterate(answer.duals, answer.x)
         else:
-            return self._iterated(move, factor, watched)
+            return self._iterated(factor * move, inverses, watched)
         # Its error is far below the push, so one side is enough.
-        return Move.between(self._start, end, 1 / factor)
+        return batch.scaled(Move.between(self._start, end), inverses)
