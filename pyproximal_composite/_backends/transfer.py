@@ -3,6 +3,8 @@
 from typing import cast
 
 import numpy as np
+from pylops.utils import deps
+from pylops.utils.backend import get_module
 
 from .arrays import Array, Constant, Namespace, is_foreign, namespace
 
@@ -17,13 +19,11 @@ def to_library(array: Array, xp: Namespace) -> Array:
     return to_numpy(array) if xp.ndarray is np.ndarray else xp.asarray(array)
 
 
-def mixes_with_numpy(xp: Namespace) -> bool:
-    """Say whether code that is written for `xp` can be given arrays of NumPy."""
-    try:
-        xp.add(xp.ones(2), np.ones(2))
-    except TypeError:
-        return False
-    return True
+def other_library(array: Array) -> Namespace | None:
+    """Return the library to try if an operator refuses `array`."""
+    if is_foreign(array):
+        return cast(Namespace, np)
+    return cast(Namespace, get_module("cupy")) if deps.cupy_enabled else None
 
 
 class Portable:

@@ -10,6 +10,7 @@ import numpy as np
 from .._backends.arrays import Array, Shape, Values, all_finite, is_complex, is_foreign, namespace
 from .._backends.layout import Layout, UserArray
 from .._backends.tensors import GradientError, from_tensor, is_tensor, is_traced
+from .._backends.transfer import to_library, to_numpy
 from .broadcasting import Frame
 
 
@@ -177,10 +178,10 @@ def read_step(
     check_axes(tau, [*dims, layout.shape], "tau")
     steps = step_size(tau, layout.flat.size, Frame([layout.shape, *dims]))
     if missing is not None:
-        steps = np.where(missing, math.inf, steps)
+        steps = np.where(missing, math.inf, to_numpy(steps))
     if isinstance(steps, float):
         return steps
-    return namespace(layout.flat).asarray(steps, dtype=layout.flat.real.dtype)
+    return to_library(steps, namespace(layout.flat)).astype(layout.flat.real.dtype, copy=False)
 
 
 def read_input(value: object, dims: list[Shape], name: str, owner: str = "C") -> Layout:

@@ -95,7 +95,7 @@ def read_positions(t: Any) -> Array:
         return _days_of_objects(t)
     # As NumPy's own dates, those of pandas that have a time zone are in UTC.
     zoned = getattr(getattr(t, "dtype", None), "tz", None)
-    given = np.asarray(getattr(t, "data", t), t.dtype.base) if zoned else np.asarray(t)
+    given = np.asarray(getattr(t, "data", t), t.dtype.base) if zoned else to_numpy(t)
     if given.ndim != 1 or not given.size:
         raise ValueError(f"t must be a count or a flat array of positions, got shape {given.shape}")
     if given.dtype.kind in "Mm":

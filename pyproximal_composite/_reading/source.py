@@ -16,7 +16,7 @@ from .._solving.policy import BY_NAME
 from .functions.reader import KeptOperators, Reader
 from .inputs import as_array, read_input, read_step
 from .options import read_options
-from .suggestions import natural_dtype
+from .suggestions import natural_dtype, natural_library
 from .terms import Arguments, read_model
 
 _ANY_SIZE = 12
@@ -132,7 +132,10 @@ class Source:
         model = self.model()
         shapes = [*model.dims, *model.inner_dims]
         shape = next((dims for dims in shapes if len(dims) - dims.count(1) > 1), shapes[0])
-        return np.zeros(shape, natural_dtype(model, *self.arguments[:2], self.arguments.b))
+        parts = *self.arguments[:2], self.arguments.b
+        zeros = np.zeros(shape, natural_dtype(model, *parts))
+        # The bridges to PyTorch and JAX solve in NumPy.
+        return zeros if model.parameters else natural_library(*parts).asarray(zeros)
 
     def open(self, value: object, name: str, advance: bool = False) -> tuple[Model, Layout]:
         """Return the model and the input."""

@@ -6,7 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from .._backends.arrays import DType, Shape, complex_dtype, is_complex
+from .._backends.arrays import (
+    Array,
+    DType,
+    Namespace,
+    Shape,
+    complex_dtype,
+    is_complex,
+    is_foreign,
+    namespace,
+)
 from .._backends.tensors import is_learnt, value_of
 from .._model.model import Model
 from .classes import is_instance
@@ -62,16 +71,16 @@ def natural_shape(*parts: object) -> Shape | None:
     return max(shapes, key=lambda shape: (math.prod(shape), len(shape), shape), default=None)
 
 
-def _data_dtypes(value: object) -> Iterator[DType]:
+def _data(value: Any) -> Iterator[Array]:
     if isinstance(value, list | tuple):
         for item in value:
-            yield from _data_dtypes(item)
+            yield from _data(item)
     elif hasattr(value, "prox"):
-        yield from _data_dtypes([getattr(value, name, None) for name in {*_DATA, *_FUNCTIONS}])
+        yield from _data([getattr(value, name, None) for name in {*_DATA, *_FUNCTIONS}])
     elif is_learnt(value):
-        yield from _data_dtypes(as_array(value_of(value), "a parameter"))
+        yield from _data(as_array(value_of(value), "a parameter"))
     elif getattr(value, "ndim", 0) and isinstance(dtype := getattr(value, "dtype", None), np.dtype):
-        yield from [dtype] * (dtype.kind in "fc")
+        yield from [value] * (dtype.kind in "fc")
 
 
 def _is_complex(model: Model) -> bool:
@@ -91,9 +100,14 @@ def _is_complex(model: Model) -> bool:
 
 def precision_of(*parts: object) -> DType:
     """Return single precision if all arrays of data have it, and else double."""
-    found = list(_data_dtypes(parts))
+    found = [array.dtype for array in _data(parts)]
     single = bool(found) and all(np.finfo(dtype).bits <= 32 for dtype in found)
     return np.dtype(np.float32 if single else float)
+
+
+def natural_library(*parts: object) -> Namespace:
+    """Return CuPy or JAX if an array of data belongs to it, and else NumPy."""
+    return namespace(next(filter(is_foreign, _data(parts)), 0.0))
 
 
 def natural_dtype(model: Model, *parts: object) -> DType:

@@ -38,7 +38,7 @@ class NegativeLog(Function):
         product = product / larger
         root = xp.where(a > 0, larger, product)
         del larger, product
-        return xp.where(self.lower == 0, root, a).astype(a.dtype, copy=False)
+        return xp.where(xp.asarray(self.lower == 0), root, a).astype(a.dtype, copy=False)
 
     def value(self, c: Array) -> float:
         xp = namespace(c)

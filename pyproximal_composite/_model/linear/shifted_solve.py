@@ -9,8 +9,8 @@ import scipy.sparse as sp
 from scipy.linalg import lu_factor, lu_solve
 from scipy.sparse.linalg import LinearOperator, gmres, splu
 
-from ..._backends.arrays import EPS, Array, Matrix, VectorMap, epsilon, inner, is_complex, namespace
-from ..._backends.transfer import mixes_with_numpy, to_numpy
+from ..._backends.arrays import EPS, Array, Matrix, VectorMap, epsilon, inner, is_complex
+from ..._backends.transfer import to_numpy
 from .banded import band_solver, is_positive_definite
 from .nodes import Node
 from .probing import DEFECT_LIMIT
@@ -72,12 +72,9 @@ class ShiftedSolver:
 
     def solve(self, a: Array, t: float) -> Array:
         """Return ``z`` as a NumPy array, whatever the library of `a`."""
-        xp = namespace(a)
         a = to_numpy(a)
-        if self.matrix is None and mixes_with_numpy(xp):
-            return self._iterate(self.node.forward, t, a)
         if self.matrix is None:
-            return self._iterate(lambda z: to_numpy(self.node.forward(xp.asarray(z))), t, a)
+            return self._iterate(self.node.forward, t, a)
         solve = self._factors(t)
         if is_complex(a) and not is_complex(self.matrix):
             return solve(a.real) + 1j * solve(a.imag)

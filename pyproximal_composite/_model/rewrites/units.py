@@ -11,6 +11,7 @@ import scipy.sparse as sp
 
 from ..._backends.arrays import Array, DType, complex_dtype, is_complex
 from ..._backends.space import SERIAL
+from ..._backends.transfer import to_numpy
 from ..arrangement import Summand
 from ..functions.calculus import Stretched
 from ..functions.parts import PenaltyKind
@@ -124,7 +125,7 @@ def _weights(summand: Summand) -> Array:
     for part in summand.function.parts(summand.rows):
         counts = part.is_entrywise and part.kind is not PenaltyKind.LOG
         power = 0.5 if part.kind is PenaltyKind.SQUARE else 1
-        pieces.append(np.broadcast_to(part.weight**power if counts else 1.0, part.size))
+        pieces.append(np.broadcast_to(to_numpy(part.weight) ** power if counts else 1.0, part.size))
     return pieces[0] if len(pieces) == 1 else np.concatenate(pieces)
 
 

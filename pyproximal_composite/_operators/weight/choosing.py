@@ -1,5 +1,9 @@
 """The public methods that choose a weight."""
 
+from dataclasses import replace
+
+from ..._backends.arrays import namespace
+from ..._backends.transfer import to_numpy
 from ..._reading.accepted import FunctionLike, Numbers
 from ..._reading.inputs import number
 from ..arithmetic import Arithmetic
@@ -114,7 +118,12 @@ class ChoosesWeights(Arithmetic):
         """
         level = None if noise is None else number(noise, "noise")
         whole = self._sum([self, misfit])
-        model, layout = whole._open(whole._blank(), "x")
+        blank = whole._blank()
+        # The scores are computed by NumPy.
+        model, layout = whole._open(to_numpy(blank), "x")
         refuse_gradients(model)
         layout, _ = embedded(whole._embedding(model, layout.flat), layout, 1.0)
-        return Reconstructions(model, layout).choose(level, bool(getattr(self, "show", False)))
+        choice = Reconstructions(model, layout).choose(level, bool(getattr(self, "show", False)))
+        result, xp = choice.result, namespace(blank)
+        result = replace(result, x=xp.asarray(result.x), dual=xp.asarray(result.dual))
+        return replace(choice, result=result)

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..._backends.arrays import Array, Namespace, Shape, is_complex, namespace
+from ..._backends.transfer import other_library, to_library
 from ..._model.linear.coefficients import NotLocal
 from ..._model.linear.nodes import Node
 from ..._model.linear.taps import Shifts, Traced
@@ -22,7 +23,7 @@ class Leaf(Node):
         self.forget()
 
     def forget(self) -> None:
-        self._keeps_input: dict[str, bool] = {}
+        self._keeps_input: dict[tuple[str, type], bool] = {}
         self._real: bool | None = None
 
     def _is_real(self, xp: Namespace) -> bool:
@@ -30,21 +31,28 @@ class Leaf(Node):
         if self._real is None:
             op = self.operator
             declared = np.dtype(op.dtype).kind != "c" and getattr(op, "clinear", True)
-            self._real = declared and not is_complex(op.matvec(xp.linspace(1, 2, self.shape[1])))
+            probe = xp.linspace(1, 2, self.shape[1])
+            self._real = declared and not is_complex(self._apply("matvec", probe))
         return self._real
 
     def _apply(self, name: str, x: Array) -> Array:
         if is_complex(x) and self._is_real(namespace(x)):
             return self._apply(name, x.real).copy() + 1j * self._apply(name, x.imag)
         product = getattr(self.operator, name)
-        if self._keeps_input.get(name):
-            return namespace(x).asarray(product(x)).ravel()
-        # The first call with a non-zero input shows whether the operator overwrites its input.
-        scratch = x.copy()
-        output = namespace(x).asarray(product(scratch)).ravel()
-        if name not in self._keeps_input and x.any():
-            self._keeps_input[name] = bool((scratch == x).all())
-        return output
+        key = name, type(x)
+        given = x if self._keeps_input.get(key) else x.copy()
+        try:
+            output = product(given)
+        except TypeError:
+            # An operator that holds arrays of one library may refuse those of another.
+            if (other := other_library(x)) is None:
+                raise
+            output = product(to_library(x, other).copy())
+        else:
+            # The first call with a non-zero input shows whether the operator overwrites its input.
+            if key not in self._keeps_input and x.any():
+                self._keeps_input[key] = bool((given == x).all())
+        return to_library(output, namespace(x)).ravel()
 
     def forward(self, x: Array) -> Array:
         return self._apply("matvec", x)

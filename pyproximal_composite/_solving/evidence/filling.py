@@ -62,8 +62,8 @@ class Filling:
             # Clipping x to the range of the data lengthens no difference.
             y = problem.y
             parts = [y.real, y.imag] if is_complex(y) else [y]
-            least = min(space.min(float(xp.min(a))) for a in [*parts, upper])
-            most = max(space.max(float(xp.max(a))) for a in [*parts, lower])
+            least = min(space.min(float(xp.asarray(a).min())) for a in [*parts, upper])
+            most = max(space.max(float(xp.asarray(a).max())) for a in [*parts, lower])
             lower = xp.maximum(lower, least)
             upper = xp.minimum(upper, most)
         lower = xp.where(self._missing, lower, 0)
