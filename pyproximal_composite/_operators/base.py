@@ -273,7 +273,9 @@ class Composite(ChoosesWeights):
             start = self._start(value_of(x0) if is_learnt(x0) else x0, True, changed)
         if start.model.parameters or is_learnt(x0):
             return bridged(minimum_task(self, x0, start, changed))
-        return self._minimum(self._minimizer_from(start))
+        # The data may be JAX arrays, whose operations jit would only record.
+        with untraced():
+            return self._minimum(self._minimizer_from(start))
 
     def explain(self, y: Numbers | None = None, tau: Numbers | None = None) -> str:
         """Say, without solving, what `solve` would do with these arguments.

@@ -114,7 +114,7 @@ class _Misfit(Standalone, SelfDescribing):
         step = step_size(tau, layout.flat.size, Frame([layout.shape]))
         if anywhere(step == math.inf):
             raise ValueError("tau must be finite")
-        return step
+        return placed(step, namespace(layout.flat))
 
     def prox(self, x: Numbers, tau: Numbers) -> UserArray:
         """Return the prox, for one positive step `tau` or one for each entry."""
@@ -168,7 +168,7 @@ class Poisson(_Misfit):
                 f"counts of {site.label} must not be negative. Give a background as the offset b, "
                 "and do not subtract it"
             )
-        sigma = site.weight(self.sigma, "sigma") * present
+        sigma = placed(site.weight(self.sigma, "sigma"), namespace(counts)) * present
         lower: Values = 0.0
         if anywhere(sigma == 0):
             free = -math.inf
@@ -214,7 +214,7 @@ class Quantile(_Misfit):
         q = site.number(self.q, "q")
         if isinstance(q, complex) or not 0 < q < 1:
             raise ValueError(f"q of {site.label} must lie strictly between 0 and 1, got {q}")
-        sigma = site.weight(self.sigma, "sigma") * present
+        sigma = placed(site.weight(self.sigma, "sigma"), namespace(data)) * present
         function: Function = GroupNorm(sigma / 2)
         function.real_only = True
         if q != 0.5:

@@ -2,20 +2,11 @@
 
 import math
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
-from .._backends.arrays import (
-    Array,
-    DType,
-    Namespace,
-    Shape,
-    complex_dtype,
-    is_complex,
-    is_foreign,
-    namespace,
-)
+from .._backends.arrays import Array, DType, Namespace, Shape, complex_dtype, is_complex, namespace
 from .._backends.tensors import is_learnt, value_of
 from .._model.model import Model
 from .classes import is_instance
@@ -106,8 +97,9 @@ def precision_of(*parts: object) -> DType:
 
 
 def natural_library(*parts: object) -> Namespace:
-    """Return CuPy or JAX if an array of data belongs to it, and else NumPy."""
-    return namespace(next(filter(is_foreign, _data(parts)), 0.0))
+    """Return CuPy if an array of data belongs to it. JAX's are solved far faster in NumPy."""
+    libraries = map(namespace, _data(parts))
+    return next((xp for xp in libraries if hasattr(xp, "asnumpy")), cast(Namespace, np))
 
 
 def natural_dtype(model: Model, *parts: object) -> DType:

@@ -230,6 +230,7 @@ COUNTS = np.array([3.0, 0, 5, 1, 2, 8])
 WITH_GAPS = np.array([0.5, np.inf, 0.5, 0.5, 0.5, 0.5])
 OWN_CLASSES = {
     "Poisson": lambda to: Poisson(to(COUNTS)).prox(to(Y), to(W)),
+    "Poisson, mixed": lambda to: Poisson(to(COUNTS), W).prox(to(Y), W),
     "Quantile": lambda to: Quantile(Y, 0.3, to(W)).prox(to(W), 0.5),
     "gaps": lambda to: TotalVariation(N, 0.2, huber=0.5).prox(to(Y), to(WITH_GAPS)),
     "positions": lambda to: TrendFilter(to(W.cumsum()), 0.01).prox(to(Y), 0.5),

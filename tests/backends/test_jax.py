@@ -248,3 +248,8 @@ for n in (255, 256, 300):
 @pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="needs to be held to one core")
 def test_a_solve_does_not_wait_for_the_thread_that_runs_it():
     subprocess.run([sys.executable, "-c", ON_ONE_CORE], check=True, timeout=600)
+
+
+def test_minimize_of_constant_data_inside_jit():
+    P = SumCompositeProx(pp.Box(0), pp.L2(b=jnp.array([1.0, -2.0])), None)
+    np.testing.assert_allclose(jax.jit(lambda: P.minimize().x)(), [1, 0], atol=1e-5)
