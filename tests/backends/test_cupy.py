@@ -264,10 +264,11 @@ def test_minimize_stays_in_the_library_of_the_data(name, start, cupy):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", MINIMA)
-def test_minimize_stays_in_jax(name):
+def test_minimize_stays_in_jax_only_from_a_start_in_jax(name):
     jnp = pytest.importorskip("jax").numpy
     build, expected = MINIMA[name]
-    assert_same(build(jnp.asarray).minimize().x, expected, jnp, atol=3e-3)
+    assert_same(build(jnp.asarray).minimize(jnp.asarray(W)).x, expected, jnp, atol=3e-3)
+    assert_same(build(jnp.asarray).minimize().x, expected, np, atol=3e-3)
 
 
 def test_an_operator_that_overwrites_its_input_before_it_refuses_it(cupy):
