@@ -334,8 +334,8 @@ class Composite(ChoosesWeights):
 
         It is exact for ``L1``, ``Box``, ``Huber``, ``L2``, `Poisson` and `Quantile` of a matrix or
         a series, and for `LinearMonotone`. Otherwise each product takes a difference quotient,
-        which costs about one solve. That is good to 2% at ``rtol=1e-3``, the default here, and is
-        only as linear as it is accurate. The warm start and ``result`` stay as they are.
+        which costs about one solve. Its default is ``rtol=1e-3``, and it is only as linear as it
+        is accurate. The warm start and ``result`` stay as they are.
 
         Parameters
         ----------
