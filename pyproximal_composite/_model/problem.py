@@ -37,7 +37,7 @@ def spec_of_step(tau: Values, space: Space, hidden: int) -> tuple[bool, bool, bo
     return False, True, not space.any(((tau > least) & (tau < math.inf)).any())
 
 
-@dataclass(frozen=True, eq=False, init=False)
+@dataclass(frozen=True, eq=False)
 class Problem:
     """Find ``x`` with ``Q (y - x)`` in ``(g + sum_i C_i' M_i (C_i . + b_i)) x``.
 
@@ -66,32 +66,10 @@ class Problem:
     y_norm: float = field(init=False)
     largest_tau: float = field(init=False)
 
-    def __init__(
-        self,
-        form: Formulation,
-        g: Function | None,
-        blocks: list[Block],
-        y: Array,
-        tau: Values,
-        output_precision: float = 0.0,
-        missing: Array | None = None,
-        tie: float = 0.0,
-        force: Array | None = None,
-    ) -> None:
-        # The generated constructor would cost a twentieth of a short call.
-        known = y if missing is None else namespace(y).where(missing, 0, y)
-        own = vars(self)
-        own["form"] = form
-        own["g"] = g
-        own["blocks"] = blocks
-        own["y"] = y
-        own["tau"] = tau
-        own["output_precision"] = output_precision
-        own["missing"] = missing
-        own["tie"] = tie
-        own["force"] = force
-        own["y_norm"] = form.space.norm(known)
-        own["largest_tau"] = tau if isinstance(tau, float) else form.space.max(float(tau.max()))
+    def __post_init__(self) -> None:
+        tau = self.tau
+        largest = tau if isinstance(tau, float) else self.space.max(float(tau.max()))
+        vars(self).update(y_norm=self.space.norm(self.known(self.y)), largest_tau=largest)
 
     @property
     def space(self) -> Space:

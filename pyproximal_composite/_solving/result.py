@@ -22,7 +22,7 @@ class ConvergenceWarning(UserWarning):
     """A prox missed its tolerance, or an iteration was given an unsafe parameter."""
 
 
-@dataclass(frozen=True, eq=False, init=False)
+@dataclass(frozen=True, eq=False)
 class Result:
     """Outcome of one prox, or of one minimisation.
 
@@ -56,28 +56,6 @@ class Result:
     error_bound: float | None
     residual: float
     method: str
-
-    def __init__(
-        self,
-        x: UserArray,
-        dual: UserArray,
-        converged: bool,
-        status: Status,
-        niter: int,
-        error_bound: float | None,
-        residual: float,
-        method: str,
-    ) -> None:
-        # The generated constructor would cost a fifteenth of a short call.
-        own = vars(self)
-        own["x"] = x
-        own["dual"] = dual
-        own["converged"] = converged
-        own["status"] = status
-        own["niter"] = niter
-        own["error_bound"] = error_bound
-        own["residual"] = residual
-        own["method"] = method
 
 
 # The messages contain no numbers, so Python shows each only once for each place of call.
