@@ -1,7 +1,6 @@
 """When each metric applies, and whether a kernel takes the steps."""
 
 import math
-from collections.abc import Callable
 from contextlib import ExitStack
 
 from ...._backends.compilation import has_numba
@@ -18,11 +17,13 @@ from . import tuning
 from .auxiliary import AuxiliaryCheck
 from .by_engine import DiagonalByEngine, SpectralByEngine
 from .by_products import ByProducts
+from .gap_run import GapRun
 from .inner_prox import KernelProx
 from .metrics import Metric, TapsMetric
+from .move_run import MoveRun
 from .preconditioner import FFTPreconditioner
 from .primal_steps import Diagonal, Spectral
-from .run import PrimalDualRun
+from .run import MakeSteps
 from .settling import AuxiliaryRun, SettlingRun
 from .steps import Steps
 
@@ -46,16 +47,14 @@ def kernel_shares(local: Local) -> list[float]:
 
 
 def _run(
-    problem: Problem,
-    options: Options,
-    start: Iterate,
-    metric: Metric,
-    make_steps: Callable[[ExitStack], Steps],
+    problem: Problem, options: Options, start: Iterate, metric: Metric, make_steps: MakeSteps
 ) -> Run:
+    if not problem.form.spec.has_quadratic:
+        return MoveRun(problem, options, start, metric, make_steps)
     missing = problem.missing if problem.form.has_duality_gap else None
     filling = None if missing is None else Filling(problem, missing)
     settles = filling is not None and filling.can_repair
-    kind = SettlingRun if settles else PrimalDualRun
+    kind = SettlingRun if settles else GapRun
     return kind(problem, options, start, metric, make_steps, filling)
 
 

@@ -5,8 +5,6 @@ far gentler steps let the dual catch up.
 """
 
 import math
-from collections.abc import Callable
-from contextlib import ExitStack
 
 import numpy as np
 
@@ -17,13 +15,14 @@ from ...iterate import Iterate
 from ...options import Options
 from . import tuning
 from .auxiliary import AuxiliaryCheck
+from .gap_run import GapRun
 from .measuring import Check, Primal
 from .metrics import Metric
-from .run import PrimalDualRun
-from .steps import Pace, State, Steps
+from .run import MakeSteps
+from .steps import Pace, State
 
 
-class SettlingRun(PrimalDualRun):
+class SettlingRun(GapRun):
     _held: Primal | None = None
     _last_bound = math.inf
     #: The partial bound at which ``x`` was last let go. The next one must beat it.
@@ -61,16 +60,16 @@ class SettlingRun(PrimalDualRun):
             if bound <= aim or bound > tuning.FITTED.still_settling * self._last_bound:
                 self._aim = progress.partial_bound
                 self._held = None
-            self._next_check = done + max(self._spacing, done // 6)
+            self._next_check = done + max(tuning.FITTED.spacing, done // 6)
         elif progress.partial_bound <= tuning.FITTED.ready * aim:
             self._held = primal
-            self._next_check = done + max(self._spacing, done // 3)
+            self._next_check = done + max(tuning.FITTED.spacing, done // 3)
         else:
             super()._steer(primal, found, progress)
             if aim > 0:
                 excess = progress.partial_bound / (tuning.FITTED.ready * aim)
                 ready_at = done * excess**tuning.FITTED.growth_power
-                self._next_check = int(min(self._next_check, ready_at + self._spacing))
+                self._next_check = int(min(self._next_check, ready_at + tuning.FITTED.spacing))
         self._last_bound = bound
 
 
@@ -83,7 +82,7 @@ class AuxiliaryRun(SettlingRun):
         options: Options,
         start: Iterate,
         metric: Metric,
-        make_steps: Callable[[ExitStack], Steps],
+        make_steps: MakeSteps,
         check: AuxiliaryCheck,
     ) -> None:
         super().__init__(problem, options, start, metric, make_steps, None)

@@ -11,8 +11,8 @@ from .by_engine import SpectralByEngine
 from .by_products import ByProducts
 from .gram_metric import GramMetric
 from .method import PrimalDual, examine, inner_terms, kernel_shares
+from .move_run import MoveRun
 from .primal_steps import Spectral
-from .run import PrimalDualRun
 from .steps import Steps
 
 
@@ -73,4 +73,4 @@ class SpectralPrimalDual(PrimalDual):
             engine = loans.enter_context(local.engine(metric.scheme))
             return SpectralByEngine(problem, engine, local, self._others, metric)
 
-        return PrimalDualRun(problem, options, start, metric, make_steps, None)
+        return MoveRun(problem, options, start, metric, make_steps)
