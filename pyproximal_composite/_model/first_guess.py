@@ -64,7 +64,7 @@ def _terms(form: Formulation) -> Iterator[_Term]:
 
 def _is_reliable(f: Function) -> bool:
     """Say whether its value is right, and its prox is for any step."""
-    return f.exact or (f.opaque and f.smooth and f.separable)
+    return f.exact or (f.is_known_by_gradient and f.separable)
 
 
 def _data_of(term: _Term, zero: Array) -> Array | None:

@@ -452,20 +452,21 @@ class Composite(ChoosesWeights):
     def grad(self, x: Numbers) -> UserArray:
         """Return the gradient if ``hasgrad``, else that of the Moreau envelope.
 
-        ``hasgrad`` is true if every term is ``L2``, ``L2Convolve``, ``Quadratic``, `Poisson` or a
-        Huber function. The envelope has the parameter ``sigmame``, as in PyProximal.
+        ``hasgrad`` is true if every term is ``L2``, ``L2Convolve``, ``Quadratic``, `Poisson`, a
+        Huber function or a loss of your own without a prox. The envelope has the parameter
+        ``sigmame``, as in PyProximal.
 
         Warns
         -----
         ConvergenceWarning
             If it returns the envelope's gradient to one of PyProximal's solvers, or because `x` is
-            outside the domain of a `Poisson`.
+            outside the domain.
         """
         model, layout = self._open(x, "x")
         refuse_gradients(model)
         functions = [piece.function for piece in model.given_pieces]
         hasgrad = all(map(is_differentiable, functions)) and self.hasgrad
-        has_domain = not all(function.smooth for function in functions)
+        has_domain = not all(function.smooth and function.finite for function in functions)
         if hasgrad and not (has_domain and is_outside(self.__value(model, layout))):
             embedding = self._embedding(model, layout.flat)
             flat = embedding.inward(layout.flat, 1.0)[0] if embedding else layout.flat

@@ -81,7 +81,7 @@ class Minimizer:
         self.keeps_solution = False
         summands = summands_of(model, namespace(layout.flat))
         for summand in summands:
-            if given and summand.function.opaque and summand.function.smooth:
+            if given and summand.function.is_known_by_gradient:
                 # A function without a prox may know no other point of its domain.
                 summand.with_offset_inside().value(summand.node.forward(layout.flat))
         self._clipping = Clipping(summands, layout.space)

@@ -77,7 +77,8 @@ _ADVICE: dict[Status, str] = {
 ROUGH_PROX = (
     "a prox inside the problem is not accurate enough for the tolerance: its answers for different "
     "steps disagree. Give it more iterations, check that it is the prox of a convex function, or "
-    "loosen rtol or atol."
+    "loosen rtol or atol. If it has only a grad, check that its formulas do not overflow, and that "
+    "the answer is inside its domain."
 )
 
 

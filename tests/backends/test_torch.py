@@ -8,6 +8,7 @@ import numpy as np
 import pyproximal as pp
 import pytest
 from oracles import difference, norm, slow_but
+from smooth_losses import ByGradient
 
 from pyproximal_composite import CompositeProx, Poisson, TotalVariation, TrendFilter
 
@@ -207,3 +208,13 @@ def test_pytorch_is_imported_only_when_needed():
     code = "import sys, pyproximal_composite as p; p.TotalVariation(2).prox([0.0, 1], 1.0);"
     code += "assert not [m for m in sys.modules if m.endswith('_bridge') and 'composite' in m]"
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+def test_a_loss_may_take_its_own_gradient_by_autograd():
+    def gradient(z):
+        z = torch.tensor(z, requires_grad=True)
+        return torch.autograd.grad((z**2).sum(), z)[0].numpy()
+
+    y = torch.linspace(-1, 1, 5, dtype=torch.float64, requires_grad=True)
+    CompositeProx(ByGradient(lambda z: z @ z, gradient)).prox(y, 1.0).sum().backward()
+    np.testing.assert_allclose(y.grad, np.full(5, 1 / 3), rtol=1e-3)

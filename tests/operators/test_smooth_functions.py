@@ -10,7 +10,7 @@ import pyproximal as pp
 import pytest
 import smooth_losses as losses
 from oracles import gradient, minimise, norm, slow_but
-from scipy.special import expit, wrightomega
+from scipy.special import expit, logsumexp, softmax, wrightomega, xlogy
 from smooth_losses import ByGradient
 
 from pyproximal_composite import (
@@ -161,8 +161,11 @@ def test_the_weight_is_chosen_whatever_constant_the_loss_carries(rng):
     misfit = CompositeProx(loss, 3 * blur)
     lowered = CompositeProx(ByGradient(lambda z: loss(z) - 1e8, loss.grad), 3 * blur)
     prior = TotalVariation(picture.shape, lower=0)
-    weight = prior.choose_weight(misfit).weight
-    assert prior.choose_weight(lowered).weight == pytest.approx(weight, rel=1e-3)
+    plain, choice = prior.choose_weight(misfit), prior.choose_weight(lowered)
+    # Later trials are loose solves from warm starts, which magnify the rounding of the value.
+    assert choice.weights[-1] == pytest.approx(plain.weights[-1], rel=1e-6)
+    assert choice.scores[-1] == pytest.approx(plain.scores[-1], rel=1e-6)
+    weight = choice.weight
     factors = 2.0 ** np.arange(-3, 4)
     errors = [norm((w * prior + misfit).minimize().x - picture) for w in weight * factors]
     assert 0.5 <= factors[np.argmin(errors)] <= 2
@@ -204,6 +207,77 @@ def test_an_answer_on_the_edge_of_a_coupled_domain_is_refused():
     f = ByGradient(lambda z: z @ z / 2 if z.sum() < 30 else np.inf, lambda z: z + 1e-9 * z.sum())
     with pytest.raises(ValueError, match="edge of the domain"):
         CompositeProx(f).prox(9 + Y, 1.0)
+
+
+def test_a_kink_that_couples_entries_is_refused():
+    f = ByGradient(lambda z: abs(D @ z).sum(), lambda z: D.T @ np.sign(D @ z))
+    with pytest.raises(ValueError, match="at a kink"):
+        CompositeProx(f).prox(Y, 3.0)
+
+
+LABELS = (SIGNS + 1) / 2
+
+
+@pytest.mark.parametrize(
+    ("value", "slope", "far"),
+    [
+        (lambda z: -LABELS @ np.log(expit(z)) - (1 - LABELS) @ np.log(1 - expit(z)), expit, 50),
+        (
+            lambda z: np.logaddexp(0, z).sum() - LABELS @ z,
+            lambda z: np.exp(z) / (1 + np.exp(z)),
+            900,
+        ),
+    ],
+)
+def test_an_overflow_is_not_taken_for_a_constraint(value, slope, far):
+    P = CompositeProx(ByGradient(value, lambda z: slope(z) - LABELS))
+    np.testing.assert_allclose(P.prox(Y, 1.0), CompositeProx(losses.logistic(SIGNS)).prox(Y, 1.0))
+    with pytest.warns(ConvergenceWarning, match="do not overflow"):
+        P.prox(far + Y, 1.0)
+
+
+@pytest.mark.parametrize(
+    "f",
+    [
+        ByGradient(lambda z: np.sum(z - xlogy(COUNTS, z)), lambda z: 1 - COUNTS / z),
+        ByGradient(
+            lambda z: np.sum(z - COUNTS * np.log(z.clip(1e-12))),
+            lambda z: 1 - COUNTS / z.clip(1e-12),
+        ),
+    ],
+)
+def test_entries_without_a_minimum_do_not_spoil_the_others(f):
+    x = SumCompositeProx(pp.Box(0), f, A).minimize().x
+    np.testing.assert_allclose(x, minimise(lambda x: (emission(A @ x), [x >= 0]), N), atol=1e-4)
+
+
+def test_one_huge_entry_does_not_spoil_the_others():
+    y = np.append(Y[1:], 1e20)
+    x = CompositeProx(losses.emission(COUNTS)).prox(y, 1.0)
+    np.testing.assert_allclose(x, Poisson(COUNTS).prox(y, 1.0), 1e-9, 1e-9)
+
+
+def test_masked_data_do_not_pull():
+    x = CompositeProx(losses.squares(np.ma.masked_array(Y, SIGNS > 0))).prox(np.ones(M), 1.0)
+    np.testing.assert_allclose(x, np.where(SIGNS > 0, 1, (1 + Y) / 2))
+
+
+def test_a_gradient_that_rounds_to_single_precision():
+    f = ByGradient(losses.logistic(SIGNS), lambda z: expit(z.astype("f")) - LABELS)
+    x = CompositeProx(f, A, niter=3000).prox(Y[:N], 1.0)
+    np.testing.assert_allclose(
+        x, CompositeProx(losses.logistic(SIGNS), A).prox(Y[:N], 1.0), 0, 1e-3
+    )
+
+
+@pytest.mark.slow
+def test_coupled_losses_of_a_matrix_under_a_ridge():
+    def softmax_loss(z):
+        return logsumexp(z.reshape(-1, 4), axis=1).sum() - z[::4].sum()
+
+    f = ByGradient(softmax_loss, lambda z: softmax(z.reshape(-1, 4), 1) - [1, 0, 0, 0])
+    x = (CompositeProx(f, A) + pp.L2(sigma=0.1)).minimize().x
+    assert norm(A.T @ f.grad(A @ x).ravel() + 0.1 * x) < 0.1 * 1e-3 * norm(x - x.mean())
 
 
 def wrong_in_one_entry(z):
@@ -306,4 +380,10 @@ def test_value_gradient_and_jacobian():
     p = expit(A @ P.prox(y, 1.0))
     expected = np.linalg.solve(np.eye(N) + A.T @ ((p * (1 - p))[:, None] * A), STEPS)
     assert norm(P.jacobian(y, 1.0) @ STEPS - expected) < 1e-3 * norm(expected)
-    assert CompositeProx(losses.entropy())(-abs(Y)) is False
+
+
+def test_outside_the_domain():
+    P = CompositeProx(losses.emission(1 + COUNTS))
+    assert P(-abs(Y)) is False
+    with pytest.warns(ConvergenceWarning, match="outside the domain"):
+        P.grad(-abs(Y))

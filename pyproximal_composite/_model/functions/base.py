@@ -32,7 +32,7 @@ class Function(ABC):
     exact = True
     #: The prox is the user's own code, which may be an iteration that stops early.
     opaque = False
-    #: The prox may return a point outside the domain, since its ends are not all known.
+    #: The prox may return a point that `nearest` moves, since the ends of the domain are in doubt.
     leaves_domain = False
     #: It is finite everywhere and `value` is right. With `exact`, this gives a certificate.
     finite = True
@@ -50,6 +50,11 @@ class Function(ABC):
     complex_parameters = False
     #: The norm of the constants that the prox adds to its argument. Rounding grows with it.
     magnitude = 0.0
+
+    @property
+    def is_known_by_gradient(self) -> bool:
+        """Whether it is the user's value and gradient, from which the prox is solved for."""
+        return self.opaque and self.smooth
 
     @abstractmethod
     def prox(self, a: Array, t: Values) -> Array:

@@ -68,7 +68,8 @@ class _Pull(torch.autograd.Function):  # type: ignore[misc]
     @staticmethod
     def forward(request: _Request, ticket: Any, w: Any) -> Any:
         wanted = [dtype is not None for dtype in request.dtypes]
-        gradients = request.pullbacks[int(ticket)](_values(w), wanted)
+        with torch.enable_grad():
+            gradients = request.pullbacks[int(ticket)](_values(w), wanted)
         pairs = zip(gradients, request.dtypes, strict=True)
         return tuple(_like(own, dtype) for own, dtype in pairs if own is not None)
 
@@ -88,7 +89,9 @@ class _Pull(torch.autograd.Function):  # type: ignore[misc]
 class _Solve(torch.autograd.Function):  # type: ignore[misc]
     @staticmethod
     def forward(call: _Call, *inputs: Any) -> Any:
-        result, pullback = call.task.solve_for_gradient(list(map(_values, inputs)), True)
+        # The user's own loss may take its gradient by autograd.
+        with torch.enable_grad():
+            result, pullback = call.task.solve_for_gradient(list(map(_values, inputs)), True)
         call.results.append(result)
         call.pullbacks.append(pullback)
         return _answer(call.task, result), torch.tensor(len(call.pullbacks) - 1)

@@ -37,7 +37,9 @@ def is_certificate(violation: float, adjoint_term: float, dual_scale: float, x_s
 
 
 def restricts(f: Function) -> bool:
-    return not (f.finite or type(f) is AffineResolvent)
+    # The nearest point of a domain cannot be found from a gradient that couples the entries.
+    is_unknown = f.is_known_by_gradient and not f.separable
+    return not (f.finite or is_unknown or type(f) is AffineResolvent)
 
 
 def counts_on_empty_rows(problem: Problem) -> bool:

@@ -9,11 +9,13 @@ from collections import deque
 
 import numpy as np
 
-from ...._backends.arrays import Array, Values, inner
+from ...._backends.arrays import Array, Values, inner, is_complex
 from .checks import NOTICEABLE
 from .oracle import Oracle
 
 _MEMORY = 20
+_LARGEST_HESSIAN = 500
+_NEWTON_STEPS = 3
 _MOST_STEPS = 20_000
 _MOST_TRIALS = 60
 #: A solve ends when its residual is this many roundings, or has not halved in `_PATIENCE` steps.
@@ -31,21 +33,44 @@ class CoupledProx:
     def __init__(self, oracle: Oracle, z: Array) -> None:
         self._oracle = oracle
         self._z = z
+        self._first_size = _norm(oracle.gradient(z))
         #: The last moves, each with the change of the gradient. They hold for any step ``t``.
         self._pairs: deque[tuple[Array, Array]] = deque(maxlen=_MEMORY)
+        #: The eigenvalues and eigenvectors of a recent Hessian, which then take their place.
+        self._hessian: tuple[Array, Array] | None = None
+        #: The steps since it was measured, beyond those that each call needs in any case.
+        self._spent = 0
 
-    @staticmethod
-    def _direction(slope: Array, t: Values, pairs: deque[tuple[Array, Array, float]]) -> Array:
+    def _measure_hessian(self, gradient: Array) -> None:
+        """Take the whole Hessian by differences, once the steps have cost more than that would."""
+        z = self._z
+        if self._spent < 2 * z.size or z.size > _LARGEST_HESSIAN or is_complex(z):
+            return
+        self._spent = 0
+        nudge = math.sqrt(self._oracle.precision) * (abs(z).mean() or 1.0)
+        rows = np.array([self._oracle.gradient(z + step) for step in nudge * np.eye(z.size)])
+        rows = (rows - gradient) / nudge
+        if np.isfinite(rows).all():
+            values, vectors = np.linalg.eigh((rows + rows.T) / 2)
+            self._hessian = np.maximum(values, 0), vectors
+
+    def _direction(
+        self, slope: Array, t: Values, pairs: deque[tuple[Array, Array, float]]
+    ) -> Array:
         """Apply the inverse of the Hessian that the `pairs` suggest, by the two-loop recursion."""
         direction = -slope
         shares = []
         for move, change, curvature in reversed(pairs):
             shares.append(inner(move, direction) / curvature)
             direction -= shares[-1] * change
-        direction *= t
-        if pairs:
+        if self._hessian:
+            values, vectors = self._hessian
+            direction = vectors @ (direction @ vectors / (values + 1 / np.mean(t)))
+        elif pairs:
             _, change, curvature = pairs[-1]
-            direction *= curvature / inner(change, t * change)
+            direction *= t * curvature / inner(change, t * change)
+        else:
+            direction *= t
         for (move, change, curvature), share in zip(pairs, reversed(shares), strict=True):
             direction += (share - inner(change, direction) / curvature) * move
         return direction
@@ -69,7 +94,9 @@ class CoupledProx:
 
     def _check_convexity(self, move: Array, change: Array, gradient: Array) -> None:
         is_long = _norm(move) > NOTICEABLE * _norm(self._z)
-        if is_long and inner(move, change) < -NOTICEABLE * _norm(move) * _norm(gradient):
+        # A gradient near zero still has the rounding of the terms that cancel in it.
+        size = _norm(gradient) + self._first_size / 100
+        if is_long and inner(move, change) < -NOTICEABLE * _norm(move) * size:
             raise self._oracle.not_convex()
 
     def __call__(self, a: Array, t: Values) -> Array:
@@ -77,11 +104,14 @@ class CoupledProx:
             whole = change + move / t
             return move, whole, inner(move, whole)
 
-        pairs = deque((with_quadratic(*pair) for pair in self._pairs), _MEMORY)
         gradient = self._oracle.gradient(self._z)
+        self._measure_hessian(gradient)
+        kept = () if self._hessian else self._pairs
+        pairs = deque((with_quadratic(*pair) for pair in kept), _MEMORY)
         precision = self._oracle.precision
         best, waited = math.inf, 0
-        for _ in range(_MOST_STEPS):
+        for step in range(_MOST_STEPS):
+            self._spent += step > _NEWTON_STEPS
             z = self._z
             slope = gradient + (z - a) / t
             # The problem is strongly convex, so this bounds the error.
@@ -99,7 +129,8 @@ class CoupledProx:
                 if inner(move, change) >= 0:
                     self._pairs.append((move, change))
                     pairs.append(with_quadratic(move, change))
-            elif pairs:
+            elif pairs or (self._hessian and not is_close):
+                self._hessian = None
                 pairs.clear()
                 self._pairs.clear()
             elif is_close or self._is_at_rounding(slope, gradient):
@@ -114,6 +145,10 @@ class CoupledProx:
         )
 
     def _is_at_rounding(self, slope: Array, gradient: Array) -> bool:
-        """Say whether a few roundings of the point change the gradient by as much as `slope`."""
-        nudge = 1 + 100 * self._oracle.precision * np.cos(np.arange(slope.size))
-        return _norm(slope) <= _norm(self._oracle.gradient(self._z * nudge) - gradient)
+        """Say whether a few roundings of the point change the gradient by as much as `slope`.
+
+        At a kink they do too, but a far longer move then changes it no further.
+        """
+        nudge = 100 * self._oracle.precision * np.cos(np.arange(slope.size)) * self._z
+        near, far = (_norm(self._oracle.gradient(self._z + k * nudge) - gradient) for k in (1, 1e3))
+        return _norm(slope) <= near < far / 100

@@ -1,7 +1,8 @@
 """The domain of a separable function, which is an interval for each entry."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +15,8 @@ from .oracle import Oracle
 _FAR = 1e30
 #: So many entries are tried one by one, to confirm an end that was found for many at once.
 _SAMPLE = 32
+#: A point counts as clear of an end by this part of the way from the start.
+MARGIN = 0.01
 
 
 class End(NamedTuple):
@@ -21,8 +24,10 @@ class End(NamedTuple):
 
     #: The last point inside, for each entry. It is infinite where none is known.
     known: Values
-    #: If some entries end sooner, and nothing shows which: a limit that suits them all.
+    #: If the value ends sooner at some entries, and the prox goes on: a limit that suits them all.
     safe: Values | None = None
+    #: Whether the gradient ends only because it overflows, so that no answer may rest there.
+    overflows: bool = False
 
 
 def _ordered(bits: Array) -> Array:
@@ -66,15 +71,21 @@ def _shown_by_value(oracle: Oracle, start: Array, far: float, moving: Array) -> 
     return float(_last_inside(start[:1], far, is_outside)[0])
 
 
-def _is_confirmed(oracle: Oracle, start: Array, ends: Array) -> bool:
-    """Say whether entries leave the domain when they alone pass their finite `ends`."""
+def _beyond(start: Array, ends: Array) -> Iterator[Array]:
+    """Yield points at which one entry alone has passed its end, for a sample of the finite ends."""
     entries = np.random.default_rng(0).permutation(np.flatnonzero(np.isfinite(ends)))
     for entry in entries[:_SAMPLE]:
         z = start.copy()
-        z[entry] = ends[entry] + (ends[entry] - start[entry]) / 100
-        if oracle.gradient_inside(z) is not None:
-            return False
-    return True
+        z[entry] = ends[entry] + MARGIN * (ends[entry] - start[entry])
+        yield z
+
+
+def _is_confirmed(oracle: Oracle, start: Array, ends: Array) -> bool:
+    return all(oracle.gradient_inside(z) is None for z in _beyond(start, ends))
+
+
+def _is_overflow(oracle: Oracle, start: Array, ends: Array) -> bool:
+    return any(map(oracle.overflows, islice(_beyond(start, ends), 2)))
 
 
 def _compact(ends: Array) -> Values:
@@ -91,6 +102,8 @@ def end_of_domain(oracle: Oracle, start: Array, side: int) -> End | None:
     is_open = np.isinf(ends)
     common = _shown_by_value(oracle, start, far, is_open)
     closed = _compact(np.where(is_open, common, ends))
-    if _is_confirmed(oracle, start, np.where(is_open, common, math.inf)):
-        return End(closed)
-    return End(_compact(ends), closed)
+    shown = np.where(is_open, common, math.inf)
+    overflows = _is_overflow(oracle, start, ends)
+    if _is_confirmed(oracle, start, shown) and not _is_overflow(oracle, start, shown):
+        return End(closed, None, overflows)
+    return End(_compact(ends), closed, overflows)

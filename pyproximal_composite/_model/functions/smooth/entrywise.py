@@ -34,6 +34,7 @@ class EntrywiseProx:
         self._lower = lower
         self._upper = upper
         self._z = z
+        self._level = float(abs(z).max())
         self._gradient = oracle.gradient(z)
         self._curvature = np.zeros_like(z)
         #: A gradient near zero still has the rounding of the terms that cancel in it.
@@ -56,7 +57,8 @@ class EntrywiseProx:
         """Move to `z`, and learn the curvature. Say whether the function still seems separable."""
         gradient = self._oracle.gradient(z)
         if np.isnan(gradient.sum()):
-            # It has overflowed, so the root lies towards zero.
+            # A formula may divide zero by zero. Any other NaN is an overflow, beyond the root.
+            gradient = self._oracle.gradient(np.where(z == 0, _TINY, z))
             gradient = np.where(np.isnan(gradient), z * np.inf, gradient)
         secant = (gradient - self._gradient) / (z - self._z)
         is_sound = (secant >= 0) & (secant < np.inf)
@@ -92,7 +94,8 @@ class EntrywiseProx:
             residual = z - other_side
             step = self._secant_step(residual, t)
             tolerance = relative * abs(z)
-            floor = float(tolerance.mean()) / 10 + _TINY
+            # An entry at zero needs a floor, but a few huge entries must not raise it.
+            floor = min(float(tolerance.mean()) / 10, relative * self._level) + _TINY
             tolerance += floor
             low = np.maximum(low, np.minimum(z, other_side))
             high = np.minimum(high, np.maximum(z, other_side))

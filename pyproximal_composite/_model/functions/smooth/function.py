@@ -9,7 +9,7 @@ from ...._backends.transfer import to_library, to_numpy
 from ..opaque import Resolvent
 from .checks import check_convexity, check_gradient, inner_level, is_separable, near
 from .coupled import CoupledProx
-from .domain import End, end_of_domain
+from .domain import MARGIN, End, end_of_domain
 from .entrywise import EntrywiseProx
 from .oracle import Oracle
 
@@ -47,6 +47,7 @@ class Smooth(Resolvent):
         if is_complex(oracle.gradient(z)) and not is_complex(z):
             self.complex_parameters = True
             z = z + 0j
+        oracle.find_precision(z)
         check_gradient(oracle, z)
         check_convexity(oracle, z)
         self.separable = not is_complex(z) and is_separable(oracle, z)
@@ -57,7 +58,7 @@ class Smooth(Resolvent):
         if lower and upper:
             self._ends = [lower, upper]
             self._entrywise = EntrywiseProx(self._oracle, constant, lower.known, upper.known)
-            self.leaves_domain = lower.safe is not None or upper.safe is not None
+            self.leaves_domain = any(end.safe is not None or end.overflows for end in self._ends)
 
     @property
     @np.errstate(all="ignore")
@@ -126,7 +127,8 @@ class Smooth(Resolvent):
         if self._entrywise is None or is_complex(c):
             return c if self.value(c) < math.inf else self._towards_start(c)
         lower, upper = self._ends
-        z = np.clip(_in_double(c), lower.known, upper.known)
+        low, high = (end.known * (1 - MARGIN * end.overflows) for end in self._ends)
+        z = np.clip(_in_double(c), low, high)
         if self.leaves_domain and self.value(z) == math.inf:
             z = np.clip(z, lower.safe, upper.safe)
         return to_library(z, namespace(c))

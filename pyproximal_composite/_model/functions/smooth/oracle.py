@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ...._backends.arrays import EPS, Array, epsilon
+from ...._backends.arrays import EPS, Array, epsilon, is_complex
 from ...._backends.transfer import to_numpy
 
 #: A function may report a point outside its domain by raising one of these.
@@ -18,7 +18,7 @@ class Oracle:
     Attributes
     ----------
     precision : float
-        The rounding of the gradient, as far as its dtype shows.
+        The rounding of the gradient, as far as that has shown.
     failure : Exception or None
         The last exception that was taken to mean a point outside the domain.
     """
@@ -48,10 +48,12 @@ class Oracle:
     def gradient(self, z: Array) -> Array:
         """Return the gradient in double precision. Outside the domain it may be anything."""
         try:
-            answer = to_numpy(self._gradient(z.copy()))
+            given = self._gradient(z.copy())
         except _OUTSIDE as failure:
             self.failure = failure
             return np.full_like(z, math.nan)
+        # A masked entry has no data, so it does not pull.
+        answer = to_numpy(np.ma.filled(given, 0) if np.ma.isMaskedArray(given) else given)
         if answer.dtype.kind not in "iufc":
             raise TypeError(f"the grad of {self.name} must return an array, got {answer!r}")
         if answer.size != z.size:
@@ -67,5 +69,25 @@ class Oracle:
         gradient = self.gradient(z)
         return gradient if np.isfinite(gradient).all() else None
 
+    def overflows(self, z: Array) -> bool:
+        """Say whether NumPy runs out of range or of digits there, as in ``log(1 - expit(40))``."""
+        faults = []
+        with np.errstate(over="call", divide="call", call=lambda *fault: faults.append(fault)):
+            self.value(z)
+            self.gradient(z)
+        return bool(faults)
+
+    def find_precision(self, z: Array) -> None:
+        """See whether the gradient rounds its argument to single precision."""
+        rounded = z.astype("F" if is_complex(z) else "f")
+        gradient = self.gradient(z)
+        coarse = epsilon(rounded.dtype)
+        is_blind = (self.gradient(rounded.astype(z.dtype)) == gradient).all()
+        if is_blind and (self.gradient(z * (1 + 4 * coarse)) != gradient).any():
+            self.precision = max(self.precision, coarse)
+
     def not_convex(self) -> ValueError:
-        return ValueError(f"{self.name} is not convex: its grad decreases along some line")
+        return ValueError(
+            f"{self.name} is not convex: its grad decreases along some line. If it does so only "
+            "beyond the domain that you mean, make the value inf there"
+        )

@@ -148,6 +148,11 @@ def _by_differences(f: Function, a: Array, t: Values, z: Array) -> Derivative:
     )
 
 
+def is_too_coupled(f: Function, size: int) -> bool:
+    """Say whether it is known beforehand that `derivative_of` will give up."""
+    return f.is_known_by_gradient and not f.separable and size > _LARGEST_OPAQUE
+
+
 def has_formula(f: Function) -> bool:
     """Say whether `derivative_of` needs no finite differences."""
     known = GroupNorm, SquaredNorm, NegativeLog, Interval, Simplices, Ball, HalfSpace, CrossPolytope

@@ -17,7 +17,7 @@ from ..newton.method import READABLE_ENTRIES, require_matrix
 from ..newton.systems import SparseSystem
 from .atoms import atoms_of
 from .library import has_clarabel
-from .linearised import has_formula
+from .linearised import has_formula, is_too_coupled
 from .run import ConeRun
 
 
@@ -78,6 +78,8 @@ class ConeNewton(Iterative):
         shapes = [(block.function, block.map.node.shape[0]) for block in form.blocks]
         shapes += [(form.untilted_g, form.unknowns)] if form.untilted_g else []
         atoms = [atom for f, size in shapes for atom in atoms_of(f, size)]
+        if any(is_too_coupled(atom.core, atom.size) for atom in atoms):
+            return math.inf
         flops += sum((width * atom.size) ** 3 for atom in atoms if not has_formula(atom.core))
         time = costs.CONE_SOLVE.of(entries, width * form.size, flops)
         time += costs.CONE_ATOM * (len(atoms) - 1)
