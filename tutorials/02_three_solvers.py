@@ -23,15 +23,18 @@ from skimage.data import camera
 from pyproximal_composite import CompositeProx, SumCompositeProx
 
 clean = camera()[60:252:3, 170:362:3] / 255
-A = pylops.Smoothing2D((3, 3), clean.shape)
-d = A @ clean.ravel() + 0.01 * np.random.default_rng(0).standard_normal(clean.size)
+# A picture's border is blurred with what lies beyond it, so the unknown is larger than the data.
+inside = np.s_[1:-1, 1:-1]
+crop = pylops.Pad(clean[inside].shape, ((1, 1), (1, 1))).H
+A = crop @ pylops.Smoothing2D((3, 3), clean.shape)
+d = A @ clean.ravel() + 0.01 * np.random.default_rng(0).standard_normal(A.shape[0])
 
 box, tv = pyproximal.Box(0.0, 1.0), pyproximal.L21(2, 0.002)
 G = pylops.Gradient(clean.shape, kind="forward")
 prior = SumCompositeProx(box, tv, G)
 objective = SumCompositeProx(box, [pyproximal.L2(b=d), tv], [A, G])
 misfit_prox = CompositeProx(pyproximal.L2(b=d), A)
-x0 = np.clip(d, 0, 1)
+x0 = np.pad(np.clip(d, 0, 1).reshape(A.dimsd), 1, "edge").ravel()
 histories = {}
 
 
@@ -73,7 +76,7 @@ primal.ProximalPoint(objective, x0, tau=30.0, niter=7, callback=record("proximal
 # All head for the same objective. The solvers that take a prox of the blur need fewer steps, but
 # each of their steps is a whole inner solve. The plot on the right counts seconds instead.
 
-compare(clean, {"data": d, "FISTA": x})
+compare(clean[inside], {"data": d, "FISTA": crop @ x})
 
 best = min(cost for history in histories.values() for _, cost in history)
 _, (left, right) = plt.subplots(1, 2, figsize=(10, 3.8), sharey=True, layout="constrained")

@@ -1,4 +1,4 @@
-"""The figure that the restorations share: the truth, the data and each result."""
+"""The figures that the restorations share: each result beside the truth, and the weights tried."""
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -18,3 +18,14 @@ def compare(truth, pictures, window=np.s_[:], brightest=1.0):
         axes.set_title(name)
         axes.set_axis_off()
     return figure
+
+
+def draw_trials(axes, choice):
+    """Draw the score of each weight that ``choose_weight`` tried, and mark its choice."""
+    axes.semilogx(choice.weights, choice.scores, "o-", label="trials")
+    axes.axvline(choice.weight, color="k", linestyle="--", label=f"chosen, {choice.weight:.2g}")
+    axes.set(title="the choice of the weight", xlabel="weight", ylabel="score")
+    ends = choice.weights[[0, -1]]
+    axes.set_xticks(ends, [f"{weight:.2g}" for weight in ends])
+    axes.set_xticks([], minor=True)
+    axes.legend()

@@ -1,17 +1,23 @@
-"""A reader copies one recipe, so each must give its output after the page's start alone."""
+"""A reader copies one recipe, so each must give its output after its page's start alone."""
 
 import doctest
 from pathlib import Path
 
 import pytest
 
-PAGE = Path(__file__).parents[2] / "docs" / "recipes.md"
-START, *RECIPES = PAGE.read_text(encoding="utf-8").split("\n## ") if PAGE.exists() else [""]
+DOCS = Path(__file__).parents[2] / "docs"
 
 
-@pytest.mark.parametrize("recipe", RECIPES, ids=lambda recipe: recipe.splitlines()[0])
-def test_a_recipe_needs_only_the_start(recipe):
-    examples = doctest.DocTestParser().get_doctest(START + recipe, {}, "recipe", str(PAGE), 0)
-    outcome = doctest.DocTestRunner().run(examples)
-    assert outcome.attempted
-    assert not outcome.failed
+def recipes():
+    for page in [*DOCS.glob("recipes.md"), *sorted(DOCS.glob("recipes/*.md"))]:
+        start, *sections = page.read_text(encoding="utf-8").split("\n## ")
+        for section in sections:
+            yield pytest.param(page, start, section, id=f"{page.stem}: {section.splitlines()[0]}")
+
+
+@pytest.mark.parametrize(("page", "start", "recipe"), list(recipes()))
+def test_a_recipe_needs_only_the_start(page, start, recipe):
+    parser = doctest.DocTestParser()
+    assert any(example.want for example in parser.get_examples(recipe))
+    examples = parser.get_doctest(start + recipe, {}, "recipe", str(page), 0)
+    assert not doctest.DocTestRunner().run(examples).failed
