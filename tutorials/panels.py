@@ -23,9 +23,9 @@ def compare(truth, pictures, window=np.s_[:], brightest=1.0):
 def draw_trials(axes, choice):
     """Draw the score of each weight that ``choose_weight`` tried, and mark its choice."""
     axes.semilogx(choice.weights, choice.scores, "o-", label="trials")
-    axes.axvline(choice.weight, color="k", linestyle="--", label=f"chosen, {choice.weight:.2g}")
+    axes.axvline(choice.weight, color="k", linestyle="--", label=f"chosen, {choice.weight:.3g}")
     axes.set(title="the choice of the weight", xlabel="weight", ylabel="score")
     ends = choice.weights[[0, -1]]
-    axes.set_xticks(ends, [f"{weight:.2g}" for weight in ends])
+    axes.set_xticks(ends, [f"{weight:.3g}" for weight in ends])
     axes.set_xticks([], minor=True)
     axes.legend()
