@@ -38,7 +38,7 @@ axes.axvline(tau, color="k", linestyle="--", label=f"chosen weight, {tau:.3f}")
 axes.set(xlabel="weight", ylabel="root-mean-square error")
 axes.set_xticks([0.02, 0.05, 0.1, 0.2], ["0.02", "0.05", "0.1", "0.2"])
 axes.set_xticks([], minor=True)
-axes.legend(loc="lower right")
+axes.legend()
 
 # %%
 # Gradients flow through ``prox`` to ``sigma``. We learn its logarithm, which keeps it positive,
