@@ -55,16 +55,6 @@ def _backward_row(factor: Array, x: Array, i: int, width: int) -> float:
     return float(value)
 
 
-@_kernel
-def add_gram(starts: Array, rows: Array, values: Array, band: Array) -> None:
-    """Add ``A A'`` to `band`, for an ``A`` that is stored by columns."""
-    for column in range(starts.size - 1):
-        for one in range(starts[column], starts[column + 1]):
-            for other in range(starts[column], starts[column + 1]):
-                if rows[other] >= rows[one]:
-                    band[rows[one], rows[other] - rows[one]] += values[one] * values[other]
-
-
 class BandKernels(NamedTuple):
     factor: Callable[[Array, Array, Array], bool]
     solve: Callable[[Array, Array], Array]

@@ -246,15 +246,7 @@ class SparseSystem(System):
 
     @cached_property
     def _gram(self) -> Matrix:
-        ordering = self._side.ordering
-        by_columns = self.transpose
-        if ordering.is_compiled and ordering.is_natural:
-            from .band_kernels import add_gram
-
-            band = np.zeros((ordering.size, ordering.width + 1))
-            add_gram(by_columns.indptr, by_columns.indices, by_columns.data, band)
-            return band.T
-        return ordering.pack(self.A @ by_columns, definite=True)
+        return self._side.ordering.pack(self.A @ self.transpose, definite=True)
 
     @property
     def compiled_band(self) -> Array | None:
