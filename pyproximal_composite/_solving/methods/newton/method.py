@@ -1,7 +1,6 @@
 """When Newton steps apply, and what they cost."""
 
 import math
-import weakref
 
 import numpy as np
 import scipy.sparse as sp
@@ -135,7 +134,6 @@ class Newton(Iterative):
         self._template = Template(form, tools.memo)
         dual_size = self._template.slices[len(form.blocks) - 1].stop
         require((self._template.rows.entry < dual_size).any(), "an f that is not zero")
-        self._costed: tuple[weakref.ref[Problem], float] | None = None
         self.few_rows = None
         if has_few_rows(self._template) and form.spec.has_quadratic:
             self.few_rows = FewRows(self._template, tools.memo)
@@ -192,10 +190,8 @@ class Newton(Iterative):
     def _cost_of_factors(self, problem: Problem) -> float:
         if not self._template.matrices.explicit:
             return costs.READ_NEWTON + costs.READ_NEWTON_PER_COLUMN * self.form.unknowns
-        if self._costed is None or self._costed[0]() is not problem:
-            posed = problem if problem.missing is None else regularised(problem)
-            self._costed = weakref.ref(problem), _cost_of(Program(self._template, posed))
-        return self._costed[1]
+        posed = problem if problem.missing is None else regularised(problem)
+        return _cost_of(Program(self._template, posed))
 
     def start(self, problem: Problem, options: Options, start: Iterate) -> Run:
         self._template.matrices.refresh()
