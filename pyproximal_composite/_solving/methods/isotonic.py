@@ -5,12 +5,13 @@ import math
 import numpy as np
 from scipy.optimize import isotonic_regression
 
-from ..._backends.arrays import EPS, Array, inner
+from ..._backends.arrays import EPS, Array
 from ..._model.functions.parts import PenaltyKind
 from ..._model.problem import Problem
 from ..evidence.measurement import ExactAnswer
 from .base import Exact, Toolbox, require
 from .lines import Lines
+from .matrices import length
 
 
 def _without_padding(bound: Array | float, lines: Lines) -> Array | float:
@@ -85,8 +86,7 @@ class Isotonic(Exact):
         roots = None if weights is None else np.sqrt(np.maximum(weights, 1))
 
         def size(a: Array) -> float:
-            a = (a if roots is None else a / roots).ravel()
-            return math.sqrt(inner(a, a))
+            return length((a if roots is None else a / roots).ravel())
 
         moved = size(change)
         change -= p

@@ -19,6 +19,7 @@ from ..options import Options
 from ..step import primal_point
 from .base import Toolbox, require
 from .iteration import DualIteration, MatrixFree
+from .matrices import length
 
 #: The most rows of the dual, and entries of ``C`` as a dense matrix.
 _MOST_ROWS = 1000
@@ -78,19 +79,14 @@ class _NewtonSteps(DualIteration):
         return _Point(w, z, v, pushed, c - z)
 
     def _size(self, point: _Point) -> float:
-        return math.hypot(
-            *(
-                math.sqrt(inner(point.residual[s], point.residual[s])) / (b.map.norm or 1)
-                for b, s in self._each
-            )
-        )
+        return math.hypot(*(length(point.residual[s]) / (b.map.norm or 1) for b, s in self._each))
 
     def _rescaled(self) -> _Point:
         """Choose each ``mu`` so that ``z`` and ``v`` have equal shares of ``w``."""
         _, z, v, _, residual = self._now
         for least, (_, s) in zip(self.step.mus, self._each, strict=True):
-            size = math.sqrt(inner(z[s], z[s]) + inner(residual[s], residual[s]))
-            ratio = math.sqrt(inner(v[s], v[s])) / size if size else 0.0
+            size = math.hypot(length(z[s]), length(residual[s]))
+            ratio = length(v[s]) / size if size else 0.0
             self._mus[s] = min(max(ratio, least), least / math.sqrt(EPS))
         return self._at(z + v / self._mus)
 
@@ -108,7 +104,7 @@ class _NewtonSteps(DualIteration):
                 point.w[s], 1 / self._mus[s.start], identity[s, s]
             )
         of_v = self._mus[:, None] * (identity - of_z)
-        relative = math.sqrt(inner(point.residual, point.residual) / (inner(point.w, point.w) or 1))
+        relative = length(point.residual) / (length(point.w) or 1)
         matrix = gram @ of_v + of_z + (self._damping * relative + EPS) * identity
         try:
             change = np.linalg.solve(matrix, point.residual)
@@ -121,18 +117,18 @@ class _NewtonSteps(DualIteration):
         change, dv = self._direction(point)
         first = inner(point.residual, dv)
         size = self._size(point)
-        length = 1.0
+        part = 1.0
         low = (0.0, first)
         high = (math.inf, 0.0)
         for _ in range(_TRIALS):
-            trial = self._at(point.w + length * change)
+            trial = self._at(point.w + part * change)
             slope = inner(trial.residual, dv)
-            flat = slope > _OVERSHOT * first and (length == 1 or slope < _FLATTENED * first)
+            flat = slope > _OVERSHOT * first and (part == 1 or slope < _FLATTENED * first)
             if flat or not first > 0 or not self._size(trial) > size / 2:
                 break
-            low, high = (low, (length, slope)) if slope < 0 else ((length, slope), high)
-            length = low[0] + (high[0] - low[0]) * min(max(low[1] / (low[1] - high[1]), 0.1), 0.9)
-        return (trial, length) if math.isfinite(self._size(trial)) else (point, 0.0)
+            low, high = (low, (part, slope)) if slope < 0 else ((part, slope), high)
+            part = low[0] + (high[0] - low[0]) * min(max(low[1] / (low[1] - high[1]), 0.1), 0.9)
+        return (trial, part) if math.isfinite(self._size(trial)) else (point, 0.0)
 
     def _ease(self, factor: float) -> None:
         self._eased = min(self._eased * factor, 1.0)
@@ -145,8 +141,8 @@ class _NewtonSteps(DualIteration):
         return 2
 
     def iterate(self, last: bool) -> float:
-        self._now, length = self._search(self._rescaled())
-        self._damping = min(max(self._damping * (1 / 3 if length == 1 else 2), 1e-6), 1e3)
+        self._now, part = self._search(self._rescaled())
+        self._damping = min(max(self._damping * (1 / 3 if part == 1 else 2), 1e-6), 1e3)
         size = self._size(self._now)
         self._idle = self._idle + 1
         if size <= self._mark / 2:

@@ -5,11 +5,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import LinAlgError
 
-from ...._backends.arrays import EPS, Array, Values, inner, is_complex
+from ...._backends.arrays import EPS, Array, Values, is_complex
 from ...._model.functions.base import Function
 from ...._model.functions.logarithm import NegativeLog
 from ...._model.functions.norms import GroupNorm, SquaredNorm
 from ...._model.functions.sets import Ball, CrossPolytope, HalfSpace, Interval, Simplices
+from ..matrices import length, real_view
 
 #: A finite difference steps by this part of what the prox takes off, so that it crosses no kink,
 #: but by no less than `_LEAST_NUDGE` of the entries. It is good to so many of their roundings.
@@ -47,11 +48,6 @@ class Derivative(NamedTuple):
             return self._replace(matrix=np.eye(len(self.matrix)) - self.matrix)
         flipped = [d._replace(before=1 - d.before, after=1 - d.after) for d in self.directions]
         return Derivative(1 - self.diagonal, flipped)
-
-
-def real_view(a: Array) -> Array:
-    """Return the real and the imaginary part of each entry, side by side."""
-    return np.ascontiguousarray(a).view(float) if is_complex(a) else a
 
 
 def move_of(f: Function, a: Array, t: Values, z: Array) -> Array:
@@ -171,7 +167,7 @@ def derivative_of(f: Function, a: Array, t: Values, z: Array) -> Derivative:
     if z is a:
         return Derivative(_entrywise(a, 1.0), [])
     if isinstance(f, Ball):
-        across = f.radius / np.sqrt(inner(a, a))
+        across = f.radius / length(a)
         return Derivative(_entrywise(a, across), [_whole(a, a, across)])
     if isinstance(f, HalfSpace):
         return Derivative(_entrywise(a, 1.0), [_whole(a, f.normal, 1.0)])

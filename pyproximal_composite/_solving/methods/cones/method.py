@@ -11,9 +11,9 @@ from ... import costs
 from ...iterate import Iterate
 from ...options import Options
 from ..base import Iterative, Run, Toolbox, require
+from ..matrices import READABLE_ENTRIES, require_matrix
 from ..newton import Newton
 from ..newton.factor import ones_at
-from ..newton.method import READABLE_ENTRIES, require_matrix
 from ..newton.systems import SparseSystem
 from .atoms import atoms_of
 from .library import has_clarabel

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...._backends.arrays import EPS, Array, inner, matvec
+from ..matrices import length, mixed_signs
 from .linearised import has_formula
 from .stacking import Stack
 from .systems import COMPLEMENT, Jacobian, Ratio
@@ -127,11 +128,10 @@ class _Step:
 
     def sensitivity(self, x: Array, sizes: Sizes) -> float:
         """Return how far the rounding of the rows can move ``x``."""
-        # These signs have both smooth and rough parts, so they reach every kind of direction.
-        signs = np.sin(np.arange(self._stack.offset.size) ** 2.0) + 0.5
+        signs = mixed_signs(self._stack.offset.size)
         change = (EPS + self._stack.precision) * signs * _row_sizes(self._stack, x, sizes)
         dx = self.correction(self._jacobian.apply(COMPLEMENT, change), 0 * x)[0]
-        return math.sqrt(inner(dx, dx)) + 4 * EPS * math.sqrt(inner(x, x))
+        return length(dx) + 4 * EPS * length(x)
 
 
 class _Anchor:

@@ -22,8 +22,8 @@ from ...options import Options
 from ...step import balanced_steps
 from ..anderson import MixedIteration
 from ..base import Run
+from ..matrices import real_view
 from .library import guess_by_clarabel
-from .linearised import real_view
 from .multipliers import Multipliers
 from .newton import first_sizes, newton_steps, rms, tested
 from .stacking import Stack

@@ -16,8 +16,9 @@ from ...._model.linear.map import LinearMap
 from ...._model.problem import Problem
 from ...evidence.finish import COARSEST
 from ...evidence.progress import ROUNDING
+from ..matrices import real_matrix, real_view
 from .atoms import Atom, atoms_of
-from .linearised import Derivative, derivative_of, move_of, real_view
+from .linearised import Derivative, derivative_of, move_of
 
 #: A matrix is kept dense up to this many entries, or if this part of them is in use.
 _SMALL = 2**15
@@ -61,24 +62,13 @@ class Piece(NamedTuple):
         return found.complement() if self.conjugated else found
 
 
-def _real_matrix(linear: LinearMap) -> Matrix:
-    """Return the matrix that takes the `real_view` of ``x`` to that of its product."""
-    matrix = linear.matrix
-    complex_x = linear.dtype.kind == "c"
-    if matrix is None:
-        units = np.eye(linear.node.shape[1] * (1 + complex_x)).view(linear.dtype)
-        matrix = np.array([real_view(linear.forward(unit)).copy() for unit in units]).T
+def _without_noise(linear: LinearMap) -> Matrix:
+    matrix = real_matrix(linear)
+    if linear.matrix is None:
         # An FFT leaves noise where the operator is zero, and that would make every factor dense.
         lengths = np.minimum(norm(matrix, axis=0), norm(matrix, axis=1, keepdims=True))
         matrix[np.abs(matrix) < ROUNDING * linear.precision * lengths] = 0
-    elif linear.range_dtype.kind == "c":
-        kron = sp.kron if sp.issparse(matrix) else np.kron
-        columns = slice(1 + complex_x)
-        turn = np.array([[0.0, -1], [1, 0]])
-        matrix = kron(matrix.real, np.eye(2)[:, columns]) + kron(matrix.imag, turn[:, columns])
-    if not np.isfinite(matrix.data if sp.issparse(matrix) else matrix).all():
-        raise linear.not_finite()
-    return matrix.real.astype(float, copy=False)
+    return matrix
 
 
 def _joined(matrices: list[Matrix | None], columns: int) -> Matrix:
@@ -116,7 +106,7 @@ def _terms(problem: Problem) -> list[_Term]:
         linear = block.map
         rows = linear.node.shape[0]
         wide = linear.range_dtype.kind == "c"
-        terms.append(_Term(block.function, _real_matrix(linear), block.offset, rows, wide))
+        terms.append(_Term(block.function, _without_noise(linear), block.offset, rows, wide))
     y = problem.y
     on_x = [problem.form.untilted_g]
     if problem.form.spec.has_quadratic:

@@ -13,6 +13,7 @@ from scipy.linalg import LinAlgError, lapack
 from scipy.sparse.linalg import splu
 
 from ...._backends.arrays import Array, Matrix, VectorMap
+from ..matrices import is_long_row
 from .linearised import Directions
 from .stacking import Stack, scaled_rows
 
@@ -109,7 +110,7 @@ def _by_augmented_factor(rows: Matrix, weights: Array, ridge: float) -> VectorMa
     count, size = rows.shape
     # Rows of unit length, and a small first block, let pivoting prefer the entries of the rows.
     # A long row is made small, so that it is the last pivot and does not fill the factor.
-    gains = np.where(np.diff(rows.indptr) > 4 * np.sqrt(size), _LONG_ROW, 1.0)
+    gains = np.where(is_long_row(np.diff(rows.indptr), size), _LONG_ROW, 1.0)
     entries = scaled_rows(rows, gains).tocoo()
     balance = np.sqrt(ridge)
     every = np.arange(size + count)

@@ -7,12 +7,12 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from ...._backends.arrays import EPS, Array, Matrix, Values, VectorMap, columns_of, is_complex
+from ...._backends.arrays import EPS, Array, Matrix, Values, VectorMap, columns_of
 from ...._model.linear.map import LinearMap
 from ... import costs
 from ...spectra import Spectra, Spectrum
+from ..matrices import READABLE_ENTRIES, is_long_row, real_matrix, real_view
 from ..newton.factor import FILL_LIMIT, Ordering, dense_cholesky
-from ..newton.method import READABLE_ENTRIES
 from .squares import Square
 
 #: A factor may meet a singular matrix, so its diagonal is raised by these parts of the norm:
@@ -84,31 +84,14 @@ def by_basis(squares: list[Square], spectra: Spectra) -> Preconditioner:
     )
 
 
-def _is_long(lengths: Array, columns: int) -> Array:
-    """Mark the rows that would fill a sparse factor."""
-    return lengths > 4 * math.sqrt(columns)
-
-
-def _real_matrix(linear: LinearMap) -> Matrix:
-    """Return the matrix that takes the real view of ``x`` to that of its image."""
-    domain, image = linear.dtype, linear.range_dtype
-    width, height = (dtype.itemsize // 8 for dtype in (domain, image))
+def _matrix(linear: LinearMap) -> Matrix:
+    """Return the real matrix. A wide operator takes fewer products if it is read by rows."""
     rows, columns = linear.node.shape
-    if linear.matrix is None and rows < columns:
-        return columns_of(lambda v: _real(linear.adjoint(v.view(image))), height * rows).T
-    if linear.matrix is None:
-        return columns_of(lambda x: _real(linear.forward(x.view(domain))), width * columns)
-    matrix = linear.matrix
-    if height == 1:
-        return matrix.real
-    kron = sp.kron if sp.issparse(matrix) else np.kron
-    real = kron(matrix.real, np.eye(2)[:, :width])
-    turn = np.array([[0.0, -1.0], [1.0, 0.0]])[:, :width]
-    return real + kron(matrix.imag, turn) if is_complex(matrix) else real
-
-
-def _real(x: Array) -> Array:
-    return np.ascontiguousarray(x).view(float)
+    if linear.matrix is not None or rows >= columns:
+        return real_matrix(linear)
+    image = linear.range_dtype
+    count = rows * (1 + (image.kind == "c"))
+    return columns_of(lambda v: real_view(linear.adjoint(v.view(image))), count).T
 
 
 class Rows:
@@ -118,12 +101,12 @@ class Rows:
         self._dtype = squares[0].map.dtype
         sparse, dense = [], []
         for square in squares:
-            matrix = _real_matrix(square.map)
+            matrix = _matrix(square.map)
             count = square.map.node.shape[0]
             roots = np.broadcast_to(np.sqrt(square.weight), count).repeat(matrix.shape[0] // count)
             matrix = sp.diags_array(roots) @ matrix
             self._size = matrix.shape[1]
-            is_long = _is_long(np.ravel((matrix != 0).sum(axis=1)), self._size)
+            is_long = is_long_row(np.ravel((matrix != 0).sum(axis=1)), self._size)
             sparse.append(sp.csr_array(matrix[~is_long]))
             dense.append(matrix[is_long].toarray() if sp.issparse(matrix) else matrix[is_long])
         self._sparse = sp.vstack(sparse, format="csr")
@@ -138,7 +121,7 @@ class Rows:
             rows, columns = linear.node.shape
             if sp.issparse(linear.matrix):
                 lengths = np.diff(sp.csr_array(linear.matrix).indptr).astype(float)
-                entries += np.where(_is_long(lengths, columns), columns, lengths**2).sum()
+                entries += np.where(is_long_row(lengths, columns), columns, lengths**2).sum()
             else:
                 dense += rows * columns
                 products += min(rows, columns) if linear.matrix is None else 0
@@ -176,7 +159,7 @@ class Rows:
             solve = self._ordering.factor(self._ordering.pack(self._gram, True), ridge, True)
             solve = _with_dense_rows(solve, dense) if len(dense) else solve
         dtype = self._dtype
-        return Preconditioner(lambda g: solve(_real(g)).view(dtype), least)
+        return Preconditioner(lambda g: solve(real_view(g)).view(dtype), least)
 
 
 def _with_dense_rows(solve: VectorMap, rows: Array) -> VectorMap:

@@ -18,6 +18,7 @@ from ...evidence.unboundedness import has_run_off
 from ...iterate import Iterate
 from ...options import Options
 from ..base import Run
+from ..matrices import length
 from .preconditioners import Preconditioner
 from .squares import Square
 
@@ -30,10 +31,6 @@ _SAFETY = 4
 _PROGRESS = 0.5
 #: Up to this `slowness`, the preconditioner has inverted all but the null space.
 _INVERTED = 10
-
-
-def _norm(x: Array) -> float:
-    return math.sqrt(inner(x, x))
 
 
 class ConjugateGradients(Run):
@@ -57,11 +54,12 @@ class ConjugateGradients(Run):
         self._precision = _ROUNDINGS * max(square.map.precision for square in squares)
         self._curvature = sum(square.curvature for square in squares) or 1.0
         at_zero = (s.map.zeros() + s.slope - s.weight * s.centre for s in squares)
-        self._data_force = sum(s.map.norm * _norm(v) for s, v in zip(squares, at_zero, strict=True))
+        each = zip(squares, at_zero, strict=True)
+        self._data_force = sum(s.map.norm * length(v) for s, v in each)
         self._has_slope = any(np.any(square.slope) for square in squares)
         self._x = x if x is not None and self._data_force else np.zeros_like(problem.y)
         self._probe = Probes(problem.form.spec.xp).draw(self._x.size, self._x.dtype, problem.space)
-        self._probe /= _norm(self._probe)
+        self._probe /= length(self._probe)
         self._use(choose())
 
     def _use(self, preconditioner: Preconditioner) -> None:
@@ -97,23 +95,24 @@ class ConjugateGradients(Run):
         self._energy = inner(self._gradient, self._z)
         each = zip(self._squares, self._duals, strict=True)
         #: The rounding error of the gradient.
-        self._noise = self._precision * sum(s.map.norm * _norm(v) for s, v in each)
+        self._noise = self._precision * sum(s.map.norm * length(v) for s, v in each)
 
     def _is_noise(self) -> bool:
         return not self._energy > self._noise_gain * self._noise**2
 
     def _fits_exactly(self) -> bool:
         """Say whether the residual of each square is all rounding."""
-        limit = self._precision * _norm(self._x)
+        limit = self._precision * length(self._x)
         return not self._has_slope and all(
-            _norm(v / np.where(s.weight > 0, s.weight, 1.0)) <= limit * s.map.norm
+            length(v / np.where(s.weight > 0, s.weight, 1.0)) <= limit * s.map.norm
             for s, v in zip(self._squares, self._duals, strict=True)
         )
 
     def _is_lost(self) -> bool:
         """Say whether a linear term has driven ``x`` so far that its rounding exceeds the data."""
         may_run_off = self._has_slope and not self._M.least
-        return may_run_off and self._precision * self._curvature * _norm(self._x) > self._data_force
+        rounding = self._precision * self._curvature * length(self._x)
+        return may_run_off and rounding > self._data_force
 
     def _step(self) -> None:
         p = self._direction
@@ -125,15 +124,15 @@ class ConjugateGradients(Run):
             image = self._squares[k].map.forward(p)
             changes[k] = self._squares[k].weight * image
             curvature += inner(image, changes[k])
-        length = energy / max(curvature, self._precision**2 * energy)
+        step = energy / max(curvature, self._precision**2 * energy)
         # Noise in the null space would make the step too long. A step of 1 never is.
-        length = min(length, 1.0) if self._is_noise() else length
-        self._x = self._x - length * p
-        self._replaced_force -= length * replaced
+        step = min(step, 1.0) if self._is_noise() else step
+        self._x = self._x - step * p
+        self._replaced_force -= step * replaced
         for k, change in changes.items():
-            self._duals[k] = self._duals[k] - length * change
+            self._duals[k] = self._duals[k] - step * change
         self._take_gradient()
-        self._trace += length * self._stretch
+        self._trace += step * self._stretch
         self._M.slowness = max(self._M.slowness, self._trace)
         ratio = self._energy / energy
         self._direction = self._z + ratio * p
@@ -162,17 +161,17 @@ class ConjugateGradients(Run):
         if units is None or not error < math.inf:
             return error
         worst = np.zeros_like(self._x)
-        worst[units.argmax()] = length = _norm(self._x) or 1.0
-        return error * self._problem.distance(self._x, self._x + worst) / length
+        worst[units.argmax()] = size = length(self._x) or 1.0
+        return error * self._problem.distance(self._x, self._x + worst) / size
 
     def _bound(self, gradient: Array) -> float:
-        rounding = self._precision * (self._curvature * _norm(self._x) + self._data_force)
+        rounding = self._precision * (self._curvature * length(self._x) + self._data_force)
         least = self._M.least
-        return (_norm(gradient) + rounding) / least if least > 0 else math.inf
+        return (length(gradient) + rounding) / least if least > 0 else math.inf
 
     def _known_error(self) -> float:
         accuracy = self._M.accuracy
-        by_step = _SAFETY * _norm(self._z) / accuracy if accuracy > 0 else math.inf
+        by_step = _SAFETY * length(self._z) / accuracy if accuracy > 0 else math.inf
         return self._in_units(min(self._bound(self._gradient), by_step))
 
     def _response(self, force: Array) -> float:
@@ -184,14 +183,14 @@ class ConjugateGradients(Run):
             live = (self._squares[k] for k in self._live)
             back = self._sum((s, s.weight * s.map.forward(z)) for s in live)
             z = M.solve(back + M.product(z))
-        return M.slowness * _norm(z)
+        return M.slowness * length(z)
 
     def _error_at_rounding(self, move: float, last: Array, noise: float) -> float:
         """Estimate the error after a round: by its `move`, its `last` gradient and that `noise`."""
         gain = self._response(self._probe)
         # The true gradient holds the rounding of the arguments, but the response may overrate that.
         # It is magnified only by the root of the condition number.
-        of_arguments = self._precision * math.sqrt(self._curvature * gain) * _norm(self._x)
+        of_arguments = self._precision * math.sqrt(self._curvature * gain) * length(self._x)
         by_move = _SAFETY * (move + self._response(last)) + of_arguments
         by_gradient = _SAFETY * self._response(self._gradient)
         return self._in_units(min(by_move, by_gradient) + _SAFETY * gain * noise)
@@ -199,7 +198,7 @@ class ConjugateGradients(Run):
     def _measurement(self, gradient: Array | None = None) -> Measurement:
         """Return the sums, with a proof if the true `gradient` gives one."""
         x = self._x
-        residual = _norm(self._gradient) / math.sqrt(self._curvature)
+        residual = length(self._gradient) / math.sqrt(self._curvature)
         gaps = []
         if gradient is not None and self._M.least > 0 and self._problem.form.units is None:
             gaps = [Gap(0.0, 0.0, 0.0, self._bound(gradient))]
@@ -226,7 +225,7 @@ class ConjugateGradients(Run):
 
     def _end_round(self, tolerance: float) -> Measurement:
         at_rounding = self._at_rounding
-        move = _norm(self._x - self._origin)
+        move = length(self._x - self._origin)
         # What is left of a residual at rounding counts as the rounding of the arguments.
         last = 0 * self._x if self._fits_exactly() else self._gradient
         noise = self._noise

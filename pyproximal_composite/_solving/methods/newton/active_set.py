@@ -12,7 +12,8 @@ from ...._backends.arrays import EPS, Array, Values, inner
 from ...evidence.finish import UNMOVED
 from ...evidence.infeasibility import is_certificate
 from ...evidence.progress import ROUNDING
-from .program import Point, Program, length
+from ..matrices import length, mixed_signs
+from .program import Point, Program
 from .systems import Factoring
 
 _REFINEMENTS = 12
@@ -64,8 +65,7 @@ def _solve_on_face(
 def _sensitivity(program: Program, point: Point, free: Array, by: Factoring) -> float:
     """Return how far the rounding of the `free` rows can move `point`."""
     solve = program.system.factored(np.where(free, program.slopes(point.p), np.inf), by)
-    # These signs have both smooth and rough parts, so they reach every kind of direction.
-    signs = np.sin(np.arange(free.size) ** 2.0) + 0.5
+    signs = mixed_signs(free.size)
     return length(solve(0 * point.d, free * signs * program.c_rounding(point.d))[0])
 
 

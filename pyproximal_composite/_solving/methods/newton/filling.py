@@ -13,7 +13,8 @@ from ...evidence.measurement import Measurement
 from ...evidence.progress import ROUNDING
 from ...iterate import Iterate
 from ...options import Options
-from .program import Program, length
+from ..matrices import length
+from .program import Program
 from .proximal_point import ProximalPointRun, Start
 from .template import Template
 from .tuning import FITTED

@@ -4,7 +4,8 @@ import numpy as np
 from scipy.linalg import LinAlgError
 
 from ...._backends.arrays import Array, inner
-from .program import Point, Program, length
+from ..matrices import length
+from .program import Point, Program
 from .systems import PairSolve
 
 #: A refinement that changes a direction by more than this shows the factorisation to be poor.

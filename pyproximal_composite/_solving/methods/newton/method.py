@@ -14,6 +14,7 @@ from ...evidence.measurement import ExactAnswer
 from ...iterate import Iterate
 from ...options import Options
 from ..base import Iterative, NotApplicable, Run, Toolbox, require, without_slope
+from ..matrices import READABLE_ENTRIES, require_matrix
 from .few_rows import FewRows, has_few_rows
 from .filling import FillingRun, regularised
 from .library import has_libraries
@@ -24,24 +25,8 @@ from .run import NewtonRun
 from .systems import System
 from .template import Template
 
-#: A matrix-free operator with at most this many entries may be read column by column. Without a
-#: quadratic term, which gives other evidence, more is worth it.
+#: A prox has other evidence than an exact finish, so it reads only so many entries of an operator.
 _TINY_ENTRIES = 2**17
-READABLE_ENTRIES = 2**23
-#: Beyond this size the factor of a grid with several axes is not worth even estimating.
-_LARGEST_GRID = 2**18
-
-
-def require_matrix(block: Block, most_entries: int) -> None:
-    """Require an operator that is a matrix, or that can be read column by column."""
-    linear = block.map
-    rows, columns = linear.node.shape
-    axes = {d.axis for d in linear.stencil.differences} if linear.stencil else set()
-    require(len(axes) < 2 or rows <= _LARGEST_GRID, "a smaller grid, whose factor would fit")
-    if linear.matrix is None:
-        tiny = max(rows, columns) * columns <= most_entries and linear.check_adjoint
-        require(tiny, "a C that is a matrix, built of derivatives and shifts, or tiny")
-        block.examine()
 
 
 def _require_real_matrix(block: Block, most_entries: int) -> None:

@@ -12,6 +12,7 @@ from ...._model.problem import Problem
 from ...evidence.measurement import Gap, Measurement
 from ...evidence.progress import ROUNDING, condition
 from ...evidence.proof import slater_candidates
+from ..matrices import length
 from .template import Template
 
 #: A bound such as 1e20, which is this many times further away than the data, is left out. An
@@ -29,10 +30,6 @@ class Point(NamedTuple):
 
     d: Array
     p: Array
-
-
-def length(a: Array) -> float:
-    return math.sqrt(inner(a, a))
 
 
 def _rows_in_range(template: Template, at_y: Array, row_sizes: Array, size: float) -> Array:

@@ -16,10 +16,11 @@ from ...evidence.progress import ROUNDING, Progress, assess
 from ...iterate import Iterate
 from ...options import Options
 from ..base import Run
+from ..matrices import length
 from .active_set import active_set, distance_to_solved, drift_on_face, proves_infeasibility
 from .interior import Interior
 from .library import guesses, solve_by_piqp
-from .program import Point, Program, length
+from .program import Point, Program
 from .systems import Factoring
 from .tuning import FITTED
 

@@ -5,11 +5,12 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from ...._backends.arrays import Array, Matrix, Values, columns_of, consecutive_slices
+from ...._backends.arrays import Array, Matrix, Values, consecutive_slices
 from ...._model.formulation import Formulation
 from ...._model.linear.algebra import stack_matrices
 from ...._model.linear.map import LinearMap
 from ...._model.memo import Memo
+from ..matrices import real_matrix
 from .rows import join, rows_of
 from .systems import DenseSystem, SparseSystem, System
 
@@ -36,14 +37,10 @@ class UnitRows(NamedTuple):
 
 
 def _matrix(linear: LinearMap) -> Matrix:
-    matrix = linear.matrix
-    if matrix is None:
-        matrix = columns_of(linear.forward, linear.node.shape[1])
-    if not np.isfinite(matrix.data if sp.issparse(matrix) else matrix).all():
-        raise linear.not_finite()
+    matrix = real_matrix(linear)
     if not sp.issparse(matrix) and np.count_nonzero(matrix) < _SPARSE * matrix.size:
         matrix = sp.csr_array(matrix)
-    return matrix.astype(float, copy=False)
+    return matrix
 
 
 def _scale(matrix: Matrix, entry: Array, metric: Values) -> UnitRows:
