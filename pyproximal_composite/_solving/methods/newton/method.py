@@ -187,9 +187,10 @@ class Newton(Iterative):
         return self._start_on(Program(self._template, problem), options, start)
 
     def _start_on(self, program: Program, options: Options, start: Iterate) -> NewtonRun:
-        first = _library_goes_first(program)
-        if not first and program.system.flops == np.inf:
+        if _library_goes_first(program):
+            return NewtonRun(program, options, start.duals, "first")
+        if program.system.flops == np.inf:
             raise NotApplicable("a factor that fits in memory").error(self.name)
         # With a bound, our own steps always end in a point that can be judged.
-        last_resort = not program.certified and _library_may_help(program)
-        return NewtonRun(program, options, start.duals, first, first or last_resort)
+        may_need_library = not program.certified and _library_may_help(program)
+        return NewtonRun(program, options, start.duals, "last" if may_need_library else "never")

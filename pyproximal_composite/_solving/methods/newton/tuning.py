@@ -15,8 +15,22 @@ class Tuning:
     patience: int = 50
     #: How far above the data the duals of constraints start, in each attempt.
     headrooms: tuple[float, ...] = (1.0, 1e5, 1e9, 1e13)
-    #: At this gap, relative to the squared move, the interior point shows the active rows.
+    #: It is given up sooner after so many steps in a row that leave `idle_fall` of the gap, or
+    #: after the second number of them if its points are being judged.
+    idle_steps: int = 20
+    late_idle_steps: int = 5
+    idle_fall: float = 0.99
+    #: Gaps over the squared move. Below the first, a point is judged if its step has left
+    #: `slow_fall` of the gap. The second shows the active rows, and the third is rounding.
+    late_gap: float = 1e-6
     face_gap: float = 1e-10
+    last_gap: float = 1e-16
+    slow_fall: float = 0.7
+    #: Gaps over the squared floor of the bound: each point is judged, and no more can be gained.
+    near_squared_floors: float = 1e4
+    last_squared_floors: float = 1e-2
+    #: If a guess of the active rows fails, the next waits until the gap has fallen to this part.
+    fall_between_faces: float = 1e-4
     #: A bound within this many times its floor cannot be improved.
     near_floor: float = 3.0
     #: Duals that are this many times their effect on ``x`` are searched for a certificate.
