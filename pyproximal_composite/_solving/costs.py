@@ -99,8 +99,6 @@ USUAL_RUN = 600
 SHORT_WAIT = 3e9
 #: The latter does not hold on a grid with several axes and more entries. Suite: whole-small.
 SMALL_GRID = 4096
-#: Beyond so many entries, Newton steps on a sparse matrix may estimate. Suite: whole-series.
-LARGEST_EXACT_SERIES = 1500
 #: Newton steps on cones are not considered beyond so many entries. Suite: whole-small.
 CONES_LARGEST = 100_000
 #: Beside other data, a ridge makes a large minimisation a prox only if its step is within this

@@ -10,11 +10,8 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import TypeAlias
 
-import scipy.sparse as sp
-
 from ...._backends.arrays import EPS, Array
 from ...._model.problem import Problem
-from ... import costs
 from ...evidence.measurement import Measurement
 from ...evidence.progress import ROUNDING, assess
 from ...evidence.unboundedness import has_run_off
@@ -106,9 +103,6 @@ class RunWithoutData(ProximalPointRun):
         self, problem: Problem, options: Options, iterate: Iterate, start: Start, template: Template
     ) -> None:
         self._template = template
-        sparse = sp.issparse(template.matrices.entries().matrix)
-        #: Whether it is too costly even to try for an exact finish after an estimate.
-        self._is_long = sparse and problem.form.size > costs.LARGEST_EXACT_SERIES
         self._may_shorten = True
         self._may_confirm = True
         #: A point whose estimate meets the tolerance, and the round that gave it.
@@ -155,8 +149,6 @@ class RunWithoutData(ProximalPointRun):
             estimate = error + FITTED.safety * self._run.drift()
             if estimate <= options.tolerance(problem.spread(x)):
                 self._estimated = measured._replace(estimate=estimate, finished=True), self._run
-                if self._is_long:
-                    return self._estimated[0]
         return self._go_on(measured, move, error, math.inf)
 
     def check_interval(self, asked: int) -> int:
