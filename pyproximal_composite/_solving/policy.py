@@ -1,9 +1,19 @@
-"""Which method begins a solve, and which others take over if it is slow."""
+"""Which method begins a solve, and which others take over if it is slow.
+
+`choose` picks the first method, and `stages` turns that into a plan. The *lead* of a plan is a
+method with cheap iterations, and its *successors* have few but costly ones. An automatic plan has
+four parts, and the solve leaves it as soon as one stage meets the tolerance:
+
+1. If the last call ended in a successor that can recheck its answer, that does so.
+2. The lead gets a head start, in case the problem is easy.
+3. The successors take turns, the cheapest first.
+4. The lead runs again, to the end, or for a while if an exact method has stalled.
+"""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
-from typing import cast
+from typing import NamedTuple, cast
 
 from .._model.problem import Problem
 from . import costs
@@ -53,7 +63,11 @@ _SUCCESSORS: dict[type[Method], tuple[type[Iterative], ...]] = {
     Anderson: (Semismooth,),
 }
 
-Costed = list[tuple[float, type[Iterative]]]
+
+class _Successor(NamedTuple):
+    kind: type[Iterative]
+    #: In iterations of the general step.
+    cost: float
 
 
 def _on_a_series(tools: Toolbox) -> str | None:
@@ -133,6 +147,7 @@ def candidates(tools: Toolbox, options: Options) -> list[type[Method]]:
 
 
 def choose(tools: Toolbox, options: Options) -> Method:
+    """Return the first candidate without a drawback, or the first that has the name asked for."""
     kinds = candidates(tools, options)
     if options.method == AUTO:
         return cast(Method, tools.get(next(kind for kind in kinds if not drawback(kind, tools))))
@@ -143,26 +158,28 @@ def choose(tools: Toolbox, options: Options) -> Method:
     raise NotApplicable(tools.need(named[-1])).error(options.method)
 
 
-def _line_up(first: Iterative, tools: Toolbox, problem: Problem) -> tuple[Iterative, Costed]:
-    """Return the method with cheap iterations that leads, and its successors with their costs."""
+def _line_up(
+    first: Iterative, tools: Toolbox, problem: Problem
+) -> tuple[Iterative, list[_Successor]]:
+    """Return the lead and its successors. An exact first choice is the only successor."""
+    lead = first
     if not first.may_estimate:
-        # Even where an exact finish is the first choice, the problem may be easy.
+        is_definite = tools.form.spec.is_definite
         general = tools.get(Accelerated) or tools.get(Anderson)
-        lead = general if tools.form.spec.is_definite else tools.get(PrimalDual)
-        assert lead is not None
+        lead = cast(Iterative, general if is_definite else tools.get(PrimalDual))
         if (cost := first.cost(tools, problem)) < math.inf:
-            return lead, [(cost, type(first))]
-        first = lead
-    costed = [(kind.cost(tools, problem), kind) for kind in _SUCCESSORS.get(type(first), ())]
-    return first, sorted((pair for pair in costed if pair[0] < math.inf), key=lambda pair: pair[0])
+            return lead, [_Successor(type(first), cost)]
+    kinds = _SUCCESSORS.get(type(lead), ())
+    successors = (_Successor(kind, kind.cost(tools, problem)) for kind in kinds)
+    return lead, sorted((s for s in successors if s.cost < math.inf), key=lambda s: s.cost)
 
 
-def _opening(
-    lead: Iterative, successors: Costed, resumes: bool, may_estimate: bool
-) -> Stage | None:
-    """Return the stage before any successor, or None if it would be too short to pay."""
+def _head_start(
+    lead: Iterative, successors: list[_Successor], resumes: bool, may_estimate: bool
+) -> Iterator[Stage]:
+    """Yield the lead's first stage, unless it would be too short to pay for its set-up."""
     budget = patience = math.inf
-    for cost, kind in successors:
+    for kind, cost in successors:
         iterations = cost / lead.iteration_cost
         if resumes:
             budget = min(budget, costs.WARM_HEAD_START * costs.HEAD_START * iterations)
@@ -171,15 +188,37 @@ def _opening(
             patience = min(patience, iterations)
         else:
             budget = min(budget, costs.HEAD_START * iterations)
-    short = budget * lead.iteration_cost <= costs.SHORTEST_HEAD_START
-    if short and (resumes or not may_estimate):
-        return None
-    limits = (None if limit == math.inf else max(int(limit), 1) for limit in (budget, patience))
-    return Stage(lead, next(limits), next(limits), may_estimate)
+    is_short = budget * lead.iteration_cost <= costs.SHORTEST_HEAD_START
+    if not is_short or (may_estimate and not resumes):
+        yield Stage(lead, _as_limit(budget), _as_limit(patience), may_estimate)
+
+
+def _as_limit(iterations: float) -> int | None:
+    return None if iterations == math.inf else max(int(iterations), 1)
+
+
+def _turns(
+    lead: Iterative, successors: list[_Successor], tools: Toolbox, problem: Problem
+) -> Iterator[Stage]:
+    """Yield the turns of the successors. Each is made ready only when its turn comes."""
+    least_cost = successors[0].cost
+    for turn in range(max(len(kind.turns) for kind, _ in successors)):
+        for kind, cost in successors:
+            method = tools.get(kind) if turn < len(kind.turns) else None
+            if method is None or not method.is_affordable(problem):
+                continue
+            budget = kind.turns[turn]
+            if turn > 0 and budget:
+                # Neither suits the problem well, so the lead gets as much time as this turn.
+                yield Stage(lead, int(budget / lead.iteration_cost))
+            elif cost > max(costs.WORTH_WAITING, least_cost) and lead.form.certified:
+                # A cheaper successor has failed, and the lead may still be faster than this one.
+                yield Stage(lead, patience=int(cost / lead.iteration_cost))
+            yield Stage(method, budget, may_estimate=kind.may_estimate)
 
 
 def _fallback(lead: Iterative) -> Stage:
-    """Return the stage that may mend a stall of an exact method."""
+    """Return the stage that follows if an exact method stalls."""
     form = lead.form
     if form.has_opaque_prox:
         # Such a prox may be too rough or too costly to differentiate. Only an estimate is left
@@ -205,58 +244,42 @@ def _for_squares(first: LeastSquares, tools: Toolbox, problem: Problem) -> Itera
     yield Stage(first, may_estimate=False)
 
 
-def plan(first: Iterative, tools: Toolbox, problem: Problem, last: type | None) -> Iterator[Stage]:
-    """Yield the stages of an automatic solve. The `last` solve ended in that method.
-
-    A method with cheap iterations leads. If it is slow, each successor gets a turn, and then the
-    lead runs to the end. A successor is made ready only when its turn comes.
-    """
-    if isinstance(first, LeastSquares):
-        yield from _for_squares(first, tools, problem)
-        return
+def _automatic(
+    first: Iterative, tools: Toolbox, problem: Problem, last: type | None
+) -> Iterator[Stage]:
+    """Yield the four parts that this module's docstring lists."""
     lead, successors = _line_up(first, tools, problem)
     if not successors:
-        yield Stage(lead, may_estimate=lead.may_estimate)
+        yield Stage(lead)
         return
     worth_waiting = costs.worth_waiting(problem.form)
-    exact_first = type(first) is successors[0][1]
-    near = any(not kind.may_estimate and cost <= worth_waiting for cost, kind in successors)
+    exact_is_first = successors[0].kind is type(first)
+    exact_is_cheap = any(not s.kind.may_estimate and s.cost <= worth_waiting for s in successors)
     # Without a quadratic term the lead proves nothing, and its estimate can miss a flat direction.
-    last_resort = near and not problem.form.spec.has_quadratic
-    warm = [(cost, kind) for cost, kind in successors if kind is last]
-    if warm and (method := tools.get(warm[0][1])) and method.recheck:
+    lead_is_last_resort = exact_is_cheap and not problem.form.spec.has_quadratic
+
+    resumed = [successor for successor in successors if successor.kind is last]
+    if resumed and (method := tools.get(resumed[0].kind)) and method.recheck:
         # Its last answer may still stand. If not, the problem may have become easy.
         yield Stage(method, method.recheck)
-        warm = []
-    successors = warm or successors
-    opening = _opening(lead, successors, bool(warm), not (exact_first or near))
-    if opening and not last_resort:
-        yield opening
-    for turn in range(max(len(kind.turns) for _, kind in successors)):
-        for cost, kind in successors:
-            method = tools.get(kind) if turn < len(kind.turns) else None
-            if method is None or not method.is_affordable(problem):
-                continue
-            budget = kind.turns[turn]
-            if turn and budget:
-                # Neither suits the problem well, and nothing tells which suits it better.
-                yield Stage(lead, int(budget / lead.iteration_cost))
-            elif cost > costs.WORTH_WAITING and cost > successors[0][0] and lead.form.certified:
-                # The cheaper successor has failed, and the lead may still beat this one.
-                yield Stage(lead, patience=int(cost / lead.iteration_cost))
-            yield Stage(method, budget, may_estimate=kind.may_estimate)
-    yield _fallback(lead) if exact_first or last_resort else Stage(lead)
+        resumed = []
+    # Any other successor is cheap from a warm start, so it is the only one to be tried.
+    successors = resumed or successors
+    if not lead_is_last_resort:
+        may_estimate = not (exact_is_first or exact_is_cheap)
+        yield from _head_start(lead, successors, bool(resumed), may_estimate)
+    yield from _turns(lead, successors, tools, problem)
+    yield _fallback(lead) if exact_is_first or lead_is_last_resort else Stage(lead)
 
 
-def stages(
-    method: Iterative, forced: bool, tools: Toolbox, problem: Problem, last: type | None
-) -> Iterator[Stage]:
-    alone = [Stage(method, may_estimate=method.may_estimate)]
+def _with_variants(plan: Iterable[Stage], tools: Toolbox) -> Iterator[Stage]:
+    """Put in the methods that go by the name of another, and so run even if that is forced."""
     spectral = None if tools.form.spec.has_quadratic else tools.get(SpectralPrimalDual)
-    for stage in alone if forced else plan(method, tools, problem, last):
-        if spectral and type(stage.method) is PrimalDual and not spectral.kernel:
-            stage = stage._replace(method=spectral)
-        elif spectral and type(stage.method) is PrimalDual:
+    for stage in plan:
+        if spectral and type(stage.method) is PrimalDual:
+            if not spectral.kernel:
+                yield stage._replace(method=spectral)
+                continue
             # Its steps are far cheaper than those with a kernel's prox, but it ends slowly.
             budget = min(stage.budget or costs.SPECTRAL_TURN, costs.SPECTRAL_TURN)
             yield stage._replace(method=spectral, budget=budget)
@@ -264,3 +287,14 @@ def stages(
         yield stage
         if type(stage.method) is Newton and (lifted := tools.get(LiftedNewton)):
             yield Stage(lifted, may_estimate=False)
+
+
+def stages(
+    method: Iterative, forced: bool, tools: Toolbox, problem: Problem, last: type | None
+) -> Iterator[Stage]:
+    """Return the plan for the chosen `method`. The solve before ended in the method `last`."""
+    if forced:
+        return _with_variants([Stage(method, may_estimate=method.may_estimate)], tools)
+    if isinstance(method, LeastSquares):
+        return _with_variants(_for_squares(method, tools, problem), tools)
+    return _with_variants(_automatic(method, tools, problem, last), tools)
