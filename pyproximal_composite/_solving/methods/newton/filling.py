@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import spsolve_triangular
 
-from ...._backends.arrays import EPS, Array
+from ...._backends.arrays import EPS, Array, Matrix
 from ...._model.problem import Problem
 from ...evidence.measurement import Measurement
 from ...evidence.progress import ROUNDING
@@ -31,6 +31,31 @@ def regularised(
     return replace(problem, y=y, tau=tau, missing=None)
 
 
+def _indices_in(matrix: Matrix, k: int) -> Array:
+    """Return the indices in row `k` of a CSR matrix, or in column `k` of a CSC matrix."""
+    indices: Array = matrix.indices[matrix.indptr[k] : matrix.indptr[k + 1]]
+    return indices
+
+
+def _singleton_pairs(by_rows: Matrix, missing: Array) -> dict[int, int]:
+    """Take out one row after another, each with a missing column that no other row is left in."""
+    by_columns = by_rows.tocsc()
+    rows_left = np.diff(by_columns.indptr)
+    waiting = np.flatnonzero(missing & (rows_left == 1)).tolist()
+    pairs: dict[int, int] = {}
+    # The program needs at least one row.
+    while waiting and len(pairs) < by_rows.shape[0] - 1:
+        column = waiting.pop()
+        if rows_left[column] != 1:
+            continue
+        row = next(row for row in _indices_in(by_columns, column).tolist() if row not in pairs)
+        pairs[row] = column
+        columns = _indices_in(by_rows, row)
+        rows_left[columns] -= 1
+        waiting += columns[missing[columns] & (rows_left[columns] == 1)].tolist()
+    return pairs
+
+
 class SingletonColumns:
     """Missing entries that occur in only one row, then in only one of the other rows, and so on.
 
@@ -42,27 +67,18 @@ class SingletonColumns:
         entries, first = np.unique(template.rows.entry, return_index=True)
         by_rows = sp.csr_array(template.matrices.entries().matrix[entries])
         by_rows.eliminate_zeros()
-        by_columns = by_rows.tocsc()
-        pairs = dict[int, int]()
         if template.form.slope is not None:
             missing = missing & (template.form.slope == 0)
-        counts = np.diff(by_columns.indptr)
-        waiting = np.flatnonzero(missing & (counts == 1)).tolist()
-        while waiting and len(pairs) < entries.size - 1:
-            if counts[column := waiting.pop()] == 1:
-                rows = by_columns.indices[by_columns.indptr[column] : by_columns.indptr[column + 1]]
-                row = next(row for row in rows.tolist() if row not in pairs)
-                pairs[row] = column
-                held = by_rows.indices[by_rows.indptr[row] : by_rows.indptr[row + 1]]
-                counts[held] -= 1
-                waiting += held[missing[held] & (counts[held] == 1)].tolist()
+        pairs = _singleton_pairs(by_rows, missing)
         order = np.array(list(pairs), int)
+        #: The rows to leave out.
         self.entries = entries[order]
         self._columns = list(pairs.values())
         self._rows = by_rows[order]
         self._constant = template.constant[first[order]]
 
     def filled(self, x: Array) -> Array:
+        """Return `x` with these entries set so that their rows are zero."""
         if not self._columns:
             return x
         x = x.copy()
@@ -74,17 +90,19 @@ class SingletonColumns:
 
 
 class FillingRun(ProximalPointRun):
+    """The rounds for missing data. They end once the missing entries have stopped moving."""
+
     def __init__(
         self, problem: Problem, options: Options, iterate: Iterate, start: Start, template: Template
     ) -> None:
         assert problem.missing is not None
         self._template = template
-        self._ends = SingletonColumns(template, problem.missing)
+        self._singletons = SingletonColumns(template, problem.missing)
         super().__init__(problem, options, iterate, start, FITTED.step_factor)
 
     def _program(self, x: Array | None) -> Program:
         posed = regularised(self._problem, x, self._step_factor)
-        return Program(self._template, posed, self._ends.entries)
+        return Program(self._template, posed, self._singletons.entries)
 
     def _judge(self, measured: Measurement, error: float) -> Measurement:
         if error == math.inf:
@@ -101,4 +119,4 @@ class FillingRun(ProximalPointRun):
         return measured._replace(solve_error=error, finished=True)
 
     def answer(self, measured: Measurement) -> Array:
-        return self._ends.filled(self._x)
+        return self._singletons.filled(self._x)

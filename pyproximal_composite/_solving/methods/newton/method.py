@@ -5,7 +5,7 @@ import math
 import numpy as np
 import scipy.sparse as sp
 
-from ...._backends.arrays import Matrix, is_complex
+from ...._backends.arrays import Array, Matrix, is_complex
 from ...._backends.compilation import has_numba
 from ...._model.formulation import Block
 from ...._model.problem import Problem
@@ -184,13 +184,13 @@ class Newton(Iterative):
             return RunWithoutData(problem, options, start, self._start_on, self._template)
         if problem.missing is not None:
             return FillingRun(problem, options, start, self._start_on, self._template)
-        return self._start_on(Program(self._template, problem), options, start)
+        return self._start_on(Program(self._template, problem), options, start.duals)
 
-    def _start_on(self, program: Program, options: Options, start: Iterate) -> NewtonRun:
+    def _start_on(self, program: Program, options: Options, duals: list[Array]) -> NewtonRun:
         if _library_goes_first(program):
-            return NewtonRun(program, options, start.duals, "first")
+            return NewtonRun(program, options, duals, "first")
         if program.system.flops == np.inf:
             raise NotApplicable("a factor that fits in memory").error(self.name)
         # With a bound, our own steps always end in a point that can be judged.
         may_need_library = not program.certified and _library_may_help(program)
-        return NewtonRun(program, options, start.duals, "last" if may_need_library else "never")
+        return NewtonRun(program, options, duals, "last" if may_need_library else "never")
