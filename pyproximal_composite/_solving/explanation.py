@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from .._model.problem import Problem
 from .evidence import proof
 from .evidence.filling import Filling
-from .methods.base import Exact, Iterative, Method
+from .methods.base import Exact, Method
 from .methods.least_squares import LeastSquares
 from .methods.primal_dual import Admm, PrimalDual
 from .policy import candidates, drawback
@@ -47,7 +47,7 @@ def _bound(method: Method, problem: Problem, stages: list[Stage]) -> str:
         return "There will be an error bound, from a point inside the constraints."
     else:
         cause = "no point inside the constraints is known"
-    exact = isinstance(method, Iterative) and not method.may_estimate
+    exact = problem.missing is None and not any(stage.may_estimate for stage in stages)
     ending = "an exact finish" if exact else "an exact finish or an estimate"
     ending = "an estimate" if form.has_opaque_prox else ending
     is_sure = problem.missing is not None or not proof.proxes_are_exact(problem)

@@ -126,6 +126,18 @@ def test_a_masked_array_means_the_same_and_gives_a_plain_one():
     assert_array_equal(P.prox(np.ma.masked_greater([0, 1, 1e30, 3, 4], 5), 1.0), x)
 
 
+@pytest.mark.parametrize(("rtol", "criterion"), [(None, "estimate"), (1e-9, "exact finish")])
+def test_gaps_that_still_move_are_no_exact_finish(rtol, criterion, rng, capsys):
+    y = np.ma.masked_array(rng.standard_normal(100), rng.random(100) < 0.3)
+    C = pylops.SecondDerivative(100)
+    P = CompositeProx(pp.L1(0.3), C, rtol=rtol, show=True)
+    assert P.explain(y, 1.0).endswith("an exact finish or an estimate.")
+    result = P.solve(y, 1.0)
+    force = (result.x - y).filled(0) + C.H @ result.dual
+    assert f"the criterion: {criterion}" in capsys.readouterr().out
+    assert norm(force) < (1e-13 if criterion == "exact finish" else 1e-8)
+
+
 def test_a_long_series_with_long_gaps_stays_exact(rng):
     y = np.sin(np.arange(6000) / 300) + 0.1 * rng.standard_normal(6000)
     free = (np.arange(6000) // 300 % 7 == 0) | (rng.random(6000) < 0.2)

@@ -162,6 +162,7 @@ def test_a_matrix_that_would_fill_in_stays_matrix_free(rng):
     assert CompositeProx(pp.L1(0.05), C).solve(y, 1.0).method == "accelerated"
     with pytest.raises(ValueError, match="fits in memory"):
         CompositeProx(pp.L1(0.05), C, method="newton").prox(y, 1.0)
+    assert CompositeProx(pp.Box(0.0), C).explain(y, 1.0).endswith("or an estimate.")
 
 
 def test_a_large_matrix_free_operator_is_never_read_by_columns(rng):

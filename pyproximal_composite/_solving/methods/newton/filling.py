@@ -90,7 +90,11 @@ class SingletonColumns:
 
 
 class FillingRun(ProximalPointRun):
-    """The rounds for missing data. They end once the missing entries have stopped moving."""
+    """The rounds for missing data.
+
+    They end exactly once the missing entries move by no more than rounding. They end in an estimate
+    if the moves have fallen far below the tolerance before that.
+    """
 
     def __init__(
         self, problem: Problem, options: Options, iterate: Iterate, start: Start, template: Template
@@ -110,13 +114,16 @@ class FillingRun(ProximalPointRun):
         problem = self._problem
         change = measured.x - self._centre.y
         move = length(change - problem.known(change))
-        ample = FITTED.ample * self._options.tolerance(measured.displacement)
+        tolerance = self._options.tolerance(measured.displacement)
+        ample = FITTED.ample * (tolerance - problem.output_rounding(measured.displacement))
         if not self._has_stopped(move, max(error, ample)):
             return self._go_on(measured, move, error, FITTED.largest_factor)
         # The round's error is in a norm that weighs the known entries up by this much.
         norm_scale = math.sqrt(self._step_factor)
-        error = (error + move) / norm_scale + ROUNDING * EPS * problem.y_norm
-        return measured._replace(solve_error=error, finished=True)
+        total = (error + move) / norm_scale + ROUNDING * EPS * problem.y_norm
+        if self._has_stopped(move, error):
+            return measured._replace(solve_error=total, finished=True)
+        return measured._replace(estimate=total, finished=True)
 
     def answer(self, measured: Measurement) -> Array:
         return self._singletons.filled(self._x)
