@@ -32,7 +32,6 @@ class Path:
         self.shows_face = False
         self.is_over = False
         self._steps = 0
-        self._idle_steps = 0
         self._runaway = FITTED.runaway
         self._gap_at_last_face = math.inf
 
@@ -50,7 +49,6 @@ class Path:
         if self._headrooms and self.interior.outgrown:
             self._restart(self.interior.unreduced)
         interior = self.interior
-        self._gap_before = interior.complementarity
         interior.step()
         self._steps += 1
         self._gap = gap = interior.complementarity
@@ -61,31 +59,23 @@ class Path:
         if self.duals_run_off:
             self._runaway *= math.sqrt(FITTED.runaway)
 
-        is_near = gap < max(FITTED.face_gap * move, FITTED.near_squared_floors * floor**2)
-        is_slowing = FITTED.slow_fall * self._gap_before < gap <= FITTED.late_gap * move
-        self.is_worth_judging = is_near or is_slowing
-        self._is_at_rounding = gap <= max(
-            FITTED.last_gap * move, FITTED.last_squared_floors * floor**2
-        )
+        late_gap = max(FITTED.late_gap * move, FITTED.near_squared_floors * floor**2)
+        self.is_worth_judging = gap <= late_gap
+        self._last_gap = max(FITTED.last_gap * move, FITTED.last_squared_floors * floor**2)
 
     def review(self, error_has_halved: bool, is_final: bool) -> None:
         """Take in what the caller has found out about the point of the last step."""
         gap = self._gap
-        is_exhausted = self.is_worth_judging and self._is_at_rounding
-        is_exhausted &= is_final or not error_has_halved
+        is_exhausted = gap <= self._last_gap and (is_final or not error_has_halved)
 
         next_face = FITTED.fall_between_faces * self._gap_at_last_face
         self.shows_face = is_exhausted or gap < min(FITTED.face_gap * self._squared_move, next_face)
         if self.shows_face:
             self._gap_at_last_face = gap
 
-        self._idle_steps += 1
-        if error_has_halved or gap < FITTED.idle_fall * self._gap_before:
-            self._idle_steps = 0
-        most_idle = FITTED.late_idle_steps if self.is_worth_judging else FITTED.idle_steps
         self._steps_since_halved += 1
         if error_has_halved or gap < self._gap_when_halved / 2:
             self._gap_when_halved = gap
             self._steps_since_halved = 0
-        is_stuck = self._idle_steps >= most_idle or self._steps_since_halved > FITTED.patience
+        is_stuck = self._steps_since_halved > FITTED.patience
         self.is_over = is_exhausted or is_stuck or self._steps >= FITTED.interior_steps

@@ -15,17 +15,11 @@ class Tuning:
     patience: int = 50
     #: How far above the data the duals of constraints start, in each attempt.
     headrooms: tuple[float, ...] = (1.0, 1e5, 1e9, 1e13)
-    #: It is given up sooner after so many steps in a row that leave `idle_fall` of the gap, or
-    #: after the second number of them if its points are being judged.
-    idle_steps: int = 20
-    late_idle_steps: int = 5
-    idle_fall: float = 0.99
-    #: Gaps over the squared move. Below the first, a point is judged if its step has left
-    #: `slow_fall` of the gap. The second shows the active rows, and the third is rounding.
+    #: Gaps over the squared move. Below the first, each point is judged. The second shows the
+    #: active rows, and the third is rounding.
     late_gap: float = 1e-6
     face_gap: float = 1e-10
     last_gap: float = 1e-16
-    slow_fall: float = 0.7
     #: Gaps over the squared floor of the bound: each point is judged, and no more can be gained.
     near_squared_floors: float = 1e4
     last_squared_floors: float = 1e-2
