@@ -40,7 +40,9 @@ def find_zero(
     """Solve ``0 in field(x) + T x`` for a monotone `field`, given the resolvent of ``T``."""
     force = field(x)
     mixer = Mixer()
-    nudge = np.random.default_rng(0).standard_normal(x.size) * 1e-3 * (np.abs(x).max() or 1.0)
+    # The norm of a tiny x underflows to 0, and then x gives no scale.
+    size = np.abs(x).max() if norm(EPS * x) else 1.0
+    nudge = np.random.default_rng(0).standard_normal(x.size) * 1e-3 * size
     slope = norm(field(x + nudge) - force) / norm(nudge)
     step = 0.5 / slope if slope else 1.0
     growth = 1.0

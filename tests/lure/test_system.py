@@ -186,3 +186,9 @@ def test_a_very_stiff_system_is_solved_or_reported():
     system = LureSystem(lambda x: [1e9, 1] * (x - [1, 5]), EYE, EYE, pp.L1())
     found = system.equilibrium([0, 0], niter=500)
     assert not found.converged or np.allclose(found.x, [1, 4], atol=1e-4)
+
+
+@pytest.mark.parametrize("start", [1e-160, 1e-200])
+def test_a_start_whose_norm_underflows(start):
+    found = LureSystem(lambda x: x - 1, EYE, EYE, pp.L1(0.25)).equilibrium([start, 0])
+    assert_allclose(found.x, 0.75)
