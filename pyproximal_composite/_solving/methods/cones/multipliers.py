@@ -21,7 +21,7 @@ def _line_search(slope_at: Callable[[float], float], first: float) -> float:
         return 1.0
     for trial in range(FITTED.trials):
         share = low[1] / (low[1] - high[1])
-        # A kink defeats the secant, so every other trial halves the interval in the logarithm.
+        # The secant is slow at a kink, so every other trial bisects in the logarithm.
         length = low[0] + share * (high[0] - low[0])
         if trial % 2:
             length = math.sqrt(high[0] * (low[0] or EPS * high[0]))

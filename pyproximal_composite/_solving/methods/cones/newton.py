@@ -55,7 +55,7 @@ def first_sizes(stack: Stack, x: Array) -> Sizes:
     )
     size = max(problem.spread(problem.y) / math.sqrt(x.size), *misses) or rms(x)
     size = size or problem.largest_tau * rms(stack.slope) or 1.0
-    # So short a step gives the gradient. The ripple keeps a piece off its own minimum.
+    # So short a step gives the gradient. The cosine keeps a piece away from its minimum.
     step = EPS * problem.largest_tau
     w = c + size * np.cos(np.arange(stack.offset.size))
     forces = [rms(piece.prox(w, step)[1]) / step for piece in stack.pieces if piece.is_penalty]
@@ -184,8 +184,8 @@ def newton_steps(stack: Stack, x: Array, p: Array, guess: Sizes) -> Iterator[Tri
             yield trial
         if not trial.miss <= FITTED.slow * last.miss:
             setbacks += 1
-            # If x creeps on, the ridge holds it back. If x rests, only the dual is ambiguous.
-            creeps = trial.miss <= 2 * last.miss and rms(x - last.x) > FITTED.rest * sizes.x
-            ridge *= FITTED.ridge_factor if creeps else 1.0
+            # If x still moves, the ridge is too large. If not, only the dual is ambiguous.
+            still_moves = trial.miss <= 2 * last.miss and rms(x - last.x) > FITTED.rest * sizes.x
+            ridge *= FITTED.ridge_factor if still_moves else 1.0
         if trial.miss == math.inf or (setbacks >= FITTED.setbacks and not anchor):
             return

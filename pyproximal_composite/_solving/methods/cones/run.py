@@ -81,10 +81,12 @@ class ConeRun(Run):
             trial = tested(stack, method.x, method.p, self._sizes)
             if self._best.error == math.inf and trial.miss < self._best.miss:
                 self._best = trial
+            duals_run_off = rms(method.p) > 2 * rms(before) > FITTED.runaway * self._sizes.force
             if has_run_off(self._problem, stack.point(method.x)):
                 self._fail("diverged")
-            elif rms(method.p) > 2 * rms(before) > FITTED.runaway * self._sizes.force:
-                searched = searched or self._test_feasibility(method.p - before)
+            elif duals_run_off and not searched:
+                searched = True
+                self._test_feasibility(method.p - before)
             if trial.miss <= FITTED.promising and not self._ended:
                 yield from self._polish(method.x, method.p)
             if self._ended:
@@ -110,8 +112,8 @@ class ConeRun(Run):
         self._failure = failure
         self._ended = True
 
-    def _test_feasibility(self, ray: Array) -> bool:
-        """Look for a certificate near this direction of the dual. Say that it was done."""
+    def _test_feasibility(self, ray: Array) -> None:
+        """Look for a certificate near this direction of the dual."""
         problem = self._problem
         stack = self._stack
         for block in problem.blocks:
@@ -123,7 +125,6 @@ class ConeRun(Run):
         x = stack.point(self._x)
         if restricted and infeasibility.search(problem, x, residuals, FITTED.certificate_steps):
             self._fail("infeasible")
-        return True
 
     def _test_boundedness(self, ray: Array) -> None:
         far = self._centre + ray * ((rms(self._centre) + self._sizes.x) / (EPS * rms(ray) or 1.0))

@@ -104,7 +104,7 @@ def active_set(
 
 
 def drift_on_face(program: Program, point: Point, sides: Array, by: Factoring) -> float:
-    """Return how far `point` is from the minimiser on its face, without the tie to ``y``.
+    """Return how far `point` is from the minimiser on its face, without the quadratic term.
 
     That takes proximal point steps with one factor. It is infinite unless they shrink fast.
     """
@@ -117,7 +117,7 @@ def drift_on_face(program: Program, point: Point, sides: Array, by: Factoring) -
         following = _solve_on_face(program, now, free, by, centre=now.d, slopes=slopes)
         moves.append(length(following.d - now.d))
         now = following
-    # At a vertex, the tie alone may hold x. Without it, a dual then leaves its bounds.
+    # x may be at a vertex only because of the quadratic term. A dual then leaves its bounds.
     outside = np.abs(now.p - np.clip(now.p, program.low, program.high)).max()
     forces = np.abs(now.p[now.p != 0])
     if forces.size and outside > _STRAY * np.quantile(forces, 0.1):

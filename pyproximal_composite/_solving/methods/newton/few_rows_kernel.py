@@ -196,7 +196,7 @@ def project(
         x[j] = y[j]
     for i in range(k):
         _add(x, -duals[i], A[active[i]], n)
-    # One round of refinement wins back what the Gram matrix has lost.
+    # One round of refinement restores the digits that the Gram matrix has lost.
     for i in range(k):
         change[i] = _dot(A[active[i]], x, n) - b[active[i]]
     _forward(L, change, k)

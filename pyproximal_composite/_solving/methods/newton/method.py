@@ -63,7 +63,7 @@ def _library_may_help(program: Program, most_flops: float = costs.PIQP_TOO_COSTL
 
 
 def _library_goes_first(program: Program) -> bool:
-    """Say whether PIQP is the better bet. It is not on a band, where duals can dwarf the data."""
+    """Say whether to try PIQP first. Not on a band, whose duals can be far above the data."""
     system = program.system
     if not sp.issparse(program.A) or system.is_long_band or not _library_may_help(program):
         return False

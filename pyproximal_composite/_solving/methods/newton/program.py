@@ -109,7 +109,7 @@ class Program:
         inwards = (self.high[empty] == 0) * 1.0 - (self.low[empty] == 0)
         self.e[empty] = inwards * np.abs(self.e).max()
         self._curved = bool(self.curvature.any())
-        # The bounds of g are met exactly by clipping, so only those of f stand in a proof's way.
+        # The bounds of g are met exactly by clipping, so only those of f prevent a proof.
         self._clipped = problem.g is not None and not problem.g.finite
         self._of_f = self.entry < self._slices[len(problem.blocks) - 1].stop
         self.certified = not (self.hard & self._of_f).any()

@@ -10,7 +10,7 @@ from scipy.linalg import LinAlgError
 
 from ...._backends.arrays import Array, Matrix
 
-#: Without pivoting, a factor loses the digits of this ridge. Refinement wins them back.
+#: Without pivoting, a factor loses the digits of this ridge. Refinement restores them.
 _RIDGE = 1e-11
 _PINNED = 1e60
 

@@ -145,7 +145,7 @@ class NewtonRun(Run):
                     self._ended = True
                     self._face = self._sides_of(point.p), by
                 elif sensitivity is not None:
-                    # Rows that contradict each other leave a residual, and blow their duals up.
+                    # Rows that contradict each other leave a residual, and get huge duals.
                     self._test_feasibility(point, by)
                 yield
 
@@ -206,7 +206,7 @@ class NewtonRun(Run):
             yield
 
     def drift(self) -> float:
-        """Return how far the last point would move on its face, if it were not tied to ``y``."""
+        """Return how far the last point would move on its face, without the quadratic term."""
         face = self._face
         if face is None and self._path:
             face = self._path.interior.sides(), self._path.factoring
