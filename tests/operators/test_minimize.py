@@ -182,7 +182,7 @@ def test_explain_and_show_name_the_same_method_and_evidence(size, method, ending
 
 def test_an_estimate_by_newton_steps_is_called_an_estimate(capsys, rng):
     y = np.linspace(0, 1, 1000) ** 2 + 0.1 * rng.standard_normal(1000)
-    P = SumCompositeProx(TrendFilter(1000, 50.0), pp.L1(g=y))
+    P = SumCompositeProx(TrendFilter(1000, 50.0), pp.Huber(0.1).precomposition(1.0, -y))
     assert "estimate by Newton steps" in P.explain()
     assert "iterations" not in SumCompositeProx(P.g, P.f, niter=99).explain()
     P.minimize(show=True)
