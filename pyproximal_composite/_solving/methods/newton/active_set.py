@@ -12,7 +12,8 @@ from ...._backends.arrays import EPS, Array, Values, inner
 from ...evidence.finish import UNMOVED
 from ...evidence.infeasibility import is_certificate
 from ...evidence.progress import ROUNDING
-from .program import Point, Program, length
+from ..matrices import length, mixed_signs
+from .program import Point, Program
 from .systems import Factoring
 
 _REFINEMENTS = 12
@@ -64,8 +65,7 @@ def _solve_on_face(
 def _sensitivity(program: Program, point: Point, free: Array, by: Factoring) -> float:
     """Return how far the rounding of the `free` rows can move `point`."""
     solve = program.system.factored(np.where(free, program.slopes(point.p), np.inf), by)
-    # These signs have both smooth and rough parts, so they reach every kind of direction.
-    signs = np.sin(np.arange(free.size) ** 2.0) + 0.5
+    signs = mixed_signs(free.size)
     return length(solve(0 * point.d, free * signs * program.c_rounding(point.d))[0])
 
 
@@ -104,7 +104,7 @@ def active_set(
 
 
 def drift_on_face(program: Program, point: Point, sides: Array, by: Factoring) -> float:
-    """Return how far `point` is from the minimiser on its face, without the tie to ``y``.
+    """Return how far `point` is from the minimiser on its face, without the quadratic term.
 
     That takes proximal point steps with one factor. It is infinite unless they shrink fast.
     """
@@ -117,7 +117,7 @@ def drift_on_face(program: Program, point: Point, sides: Array, by: Factoring) -
         following = _solve_on_face(program, now, free, by, centre=now.d, slopes=slopes)
         moves.append(length(following.d - now.d))
         now = following
-    # At a vertex, the tie alone may hold x. Without it, a dual then leaves its bounds.
+    # x may be at a vertex only because of the quadratic term. A dual then leaves its bounds.
     outside = np.abs(now.p - np.clip(now.p, program.low, program.high)).max()
     forces = np.abs(now.p[now.p != 0])
     if forces.size and outside > _STRAY * np.quantile(forces, 0.1):

@@ -1,12 +1,11 @@
 """When Newton steps apply, and what they cost."""
 
 import math
-import weakref
 
 import numpy as np
 import scipy.sparse as sp
 
-from ...._backends.arrays import Matrix, is_complex
+from ...._backends.arrays import Array, Matrix, is_complex
 from ...._backends.compilation import has_numba
 from ...._model.formulation import Block
 from ...._model.problem import Problem
@@ -15,6 +14,7 @@ from ...evidence.measurement import ExactAnswer
 from ...iterate import Iterate
 from ...options import Options
 from ..base import Iterative, NotApplicable, Run, Toolbox, require, without_slope
+from ..matrices import READABLE_ENTRIES, require_matrix
 from .few_rows import FewRows, has_few_rows
 from .filling import FillingRun, regularised
 from .library import has_libraries
@@ -25,24 +25,8 @@ from .run import NewtonRun
 from .systems import System
 from .template import Template
 
-#: A matrix-free operator with at most this many entries may be read column by column. Without a
-#: quadratic term, which gives other evidence, more is worth it.
+#: A prox has other evidence than an exact finish, so it reads only so many entries of an operator.
 _TINY_ENTRIES = 2**17
-READABLE_ENTRIES = 2**23
-#: Beyond this size the factor of a grid with several axes is not worth even estimating.
-_LARGEST_GRID = 2**18
-
-
-def require_matrix(block: Block, most_entries: int) -> None:
-    """Require an operator that is a matrix, or that can be read column by column."""
-    linear = block.map
-    rows, columns = linear.node.shape
-    axes = {d.axis for d in linear.stencil.differences} if linear.stencil else set()
-    require(len(axes) < 2 or rows <= _LARGEST_GRID, "a smaller grid, whose factor would fit")
-    if linear.matrix is None:
-        tiny = max(rows, columns) * columns <= most_entries and linear.check_adjoint
-        require(tiny, "a C that is a matrix, built of derivatives and shifts, or tiny")
-        block.examine()
 
 
 def _require_real_matrix(block: Block, most_entries: int) -> None:
@@ -79,7 +63,7 @@ def _library_may_help(program: Program, most_flops: float = costs.PIQP_TOO_COSTL
 
 
 def _library_goes_first(program: Program) -> bool:
-    """Say whether PIQP is the better bet. It is not on a band, where duals can dwarf the data."""
+    """Say whether to try PIQP first. Not on a band, whose duals can be far above the data."""
     system = program.system
     if not sp.issparse(program.A) or system.is_long_band or not _library_may_help(program):
         return False
@@ -135,7 +119,6 @@ class Newton(Iterative):
         self._template = Template(form, tools.memo)
         dual_size = self._template.slices[len(form.blocks) - 1].stop
         require((self._template.rows.entry < dual_size).any(), "an f that is not zero")
-        self._costed: tuple[weakref.ref[Problem], float] | None = None
         self.few_rows = None
         if has_few_rows(self._template) and form.spec.has_quadratic:
             self.few_rows = FewRows(self._template, tools.memo)
@@ -192,10 +175,8 @@ class Newton(Iterative):
     def _cost_of_factors(self, problem: Problem) -> float:
         if not self._template.matrices.explicit:
             return costs.READ_NEWTON + costs.READ_NEWTON_PER_COLUMN * self.form.unknowns
-        if self._costed is None or self._costed[0]() is not problem:
-            posed = problem if problem.missing is None else regularised(problem)
-            self._costed = weakref.ref(problem), _cost_of(Program(self._template, posed))
-        return self._costed[1]
+        posed = problem if problem.missing is None else regularised(problem)
+        return _cost_of(Program(self._template, posed))
 
     def start(self, problem: Problem, options: Options, start: Iterate) -> Run:
         self._template.matrices.refresh()
@@ -203,12 +184,13 @@ class Newton(Iterative):
             return RunWithoutData(problem, options, start, self._start_on, self._template)
         if problem.missing is not None:
             return FillingRun(problem, options, start, self._start_on, self._template)
-        return self._start_on(Program(self._template, problem), options, start)
+        return self._start_on(Program(self._template, problem), options, start.duals)
 
-    def _start_on(self, program: Program, options: Options, start: Iterate) -> NewtonRun:
-        first = _library_goes_first(program)
-        if not first and program.system.flops == np.inf:
+    def _start_on(self, program: Program, options: Options, duals: list[Array]) -> NewtonRun:
+        if _library_goes_first(program):
+            return NewtonRun(program, options, duals, "first")
+        if program.system.flops == np.inf:
             raise NotApplicable("a factor that fits in memory").error(self.name)
         # With a bound, our own steps always end in a point that can be judged.
-        last_resort = not program.certified and _library_may_help(program)
-        return NewtonRun(program, options, start.duals, first, first or last_resort)
+        may_need_library = not program.certified and _library_may_help(program)
+        return NewtonRun(program, options, duals, "last" if may_need_library else "never")

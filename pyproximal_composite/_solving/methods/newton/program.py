@@ -12,6 +12,7 @@ from ...._model.problem import Problem
 from ...evidence.measurement import Gap, Measurement
 from ...evidence.progress import ROUNDING, condition
 from ...evidence.proof import slater_candidates
+from ..matrices import length
 from .template import Template
 
 #: A bound such as 1e20, which is this many times further away than the data, is left out. An
@@ -29,10 +30,6 @@ class Point(NamedTuple):
 
     d: Array
     p: Array
-
-
-def length(a: Array) -> float:
-    return math.sqrt(inner(a, a))
 
 
 def _rows_in_range(template: Template, at_y: Array, row_sizes: Array, size: float) -> Array:
@@ -112,7 +109,7 @@ class Program:
         inwards = (self.high[empty] == 0) * 1.0 - (self.low[empty] == 0)
         self.e[empty] = inwards * np.abs(self.e).max()
         self._curved = bool(self.curvature.any())
-        # The bounds of g are met exactly by clipping, so only those of f stand in a proof's way.
+        # The bounds of g are met exactly by clipping, so only those of f prevent a proof.
         self._clipped = problem.g is not None and not problem.g.finite
         self._of_f = self.entry < self._slices[len(problem.blocks) - 1].stop
         self.certified = not (self.hard & self._of_f).any()
