@@ -61,6 +61,7 @@ OPERATORS = {
 
 
 @pytest.mark.parametrize("name", OPERATORS)
+@pytest.mark.usefixtures("uncompiled")
 def test_padding_is_followed_through_the_algebra(name, rng):
     y, matrix = rng.standard_normal(N), dense(OPERATORS[name])
     rows = matrix[matrix.any(axis=1)]

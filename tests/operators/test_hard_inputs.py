@@ -48,6 +48,7 @@ def test_aliasing(make):
 
 
 @pytest.mark.parametrize("dtype", ["float64", "complex128"])
+@pytest.mark.usefixtures("uncompiled")
 def test_complex_data(make, dtype):
     P = make(pp.L1(), difference(2, dtype=dtype))
     close(P.prox(np.array([0, 3 + 4j]), 1.0), [0.6 + 0.8j, 2.4 + 3.2j])
@@ -133,6 +134,7 @@ def test_norm_of_a_nilpotent_matrix(make):
         (pp.Box(), difference(4), Y),
     ],
 )
+@pytest.mark.usefixtures("uncompiled")
 def test_zero(make, f, C, y, rtol, compiled_or_not):
     assert_allclose(make(f, C, rtol=rtol).prox(y, 1.0), y, rtol=1e-14)
 

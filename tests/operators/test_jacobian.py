@@ -86,6 +86,7 @@ def compare(build, step, nudge, tolerance, known):
 
 @pytest.mark.parametrize("step", STEPS)
 @pytest.mark.parametrize("name", slow_but(EXACT, 0, 1, 2, 3))
+@pytest.mark.usefixtures("uncompiled")
 def test_it_is_exact_on_a_face(name, step):
     known = np.isfinite(STEPS[step]) | (name not in FREE_GAPS)
     compare(EXACT[name], STEPS[step], 1e-4, 1e-6, known)

@@ -62,6 +62,7 @@ def test_a_prox_far_below_the_counts_keeps_its_digits():
 @pytest.mark.parametrize(
     "method", ["newton", "accelerated", "primal_dual", pytest.param("fused", marks=needs_numba)]
 )
+@pytest.mark.usefixtures("uncompiled")
 def test_in_each_method(name, place, method, rng, compiled_or_not):
     f, terms = MISFITS[name]
     y = 2 + 2 * rng.standard_normal(N)

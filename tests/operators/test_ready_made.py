@@ -86,6 +86,7 @@ def test_total_variation(dims, sigma, axes, options, rng):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("uncompiled")
 def test_a_masked_pixel_comes_back_as_it_came(rng):
     y, mask = rng.random((5, 6, 3)), rng.random((5, 6)) < 0.7
     P = TotalVariation(y.shape, 0.1, channel_axis=-1, mask=mask, lower=0.2, upper=0.8, warm=False)
@@ -95,6 +96,7 @@ def test_a_masked_pixel_comes_back_as_it_came(rng):
     assert P(P.result.x) == P(x) > 0
 
 
+@pytest.mark.usefixtures("uncompiled")
 def test_a_mask_may_keep_nothing(compiled_or_not):
     y = np.array([[np.nan, 1.0], [2.0, np.inf]])
     P = TotalVariation(y.shape, mask=np.zeros(y.shape, bool))
@@ -363,6 +365,7 @@ def test_a_long_gap_at_the_end_is_extrapolated(rng):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("uncompiled")
 def test_a_list_of_masked_rows_and_a_step_for_each_pixel(rng):
     y, missing = rng.random((4, 5, 3)), rng.random((4, 5)) < 0.3
     P = TotalVariation(y.shape, 0.1, channel_axis=-1, warm=False)

@@ -12,7 +12,10 @@ def recipes():
     for page in [*DOCS.glob("recipes.md"), *sorted(DOCS.glob("recipes/*.md"))]:
         start, *sections = page.read_text(encoding="utf-8").split("\n## ")
         for section in sections:
-            yield pytest.param(page, start, section, id=f"{page.stem}: {section.splitlines()[0]}")
+            # Those of the fields compile some twenty kernels.
+            marks = [] if page.stem == "recipes" else [pytest.mark.slow]
+            name = f"{page.stem}: {section.splitlines()[0]}"
+            yield pytest.param(page, start, section, id=name, marks=marks)
 
 
 @pytest.mark.parametrize(("page", "start", "recipe"), list(recipes()))

@@ -150,6 +150,7 @@ def test_a_single_precision_operator_gives_no_false_certificate(wrap, kind, rng)
 
 
 @pytest.mark.parametrize("seed", slow_but(range(10), 0))
+@pytest.mark.usefixtures("uncompiled")
 def test_no_false_alarm_in_single_precision(seed):
     rng = np.random.default_rng(seed)
     dims = tuple(rng.integers(2, 300, 2))

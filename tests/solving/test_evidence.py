@@ -38,6 +38,7 @@ TOO_SLOW = {
 
 
 @pytest.mark.parametrize("first", slow_but(range(0, 160, 20), 2, 3))
+@pytest.mark.usefixtures("uncompiled")
 def test_random_problems_with_known_answers(first):
     for seed in range(first, first + 20):
         excused = seed in BEYOND_ROUNDING | TOO_SLOW

@@ -19,6 +19,7 @@ GENERAL = ["newton", "accelerated", "anderson", "primal_dual", "admm", "semismoo
 
 @pytest.mark.parametrize("method", COMPILED + GENERAL)
 @pytest.mark.parametrize("bounded", [False, True])
+@pytest.mark.usefixtures("uncompiled")
 def test_on_both_functions(method, bounded, rng, compiled_or_not):
     y, on_x, on_rows = rng.standard_normal((3, N))
     g = (pp.Box(-0.5, 1.0) if bounded else pp.L2(sigma=0.0)) + on_x

@@ -5,7 +5,7 @@ import pylops
 import pyproximal as pp
 import pytest
 from known_spectra import case, excess, filtering, variation
-from oracles import norm, slow_but
+from oracles import needs_numba, norm, slow_but
 from scipy import fft
 from scipy.optimize import nnls
 
@@ -230,6 +230,7 @@ def test_a_weak_direction_is_solved_in_double_precision(rng, gain, start):
     assert error(result, x) <= 1e-3
 
 
+@needs_numba
 @pytest.mark.parametrize("level", [0.0, 2000.0])
 def test_single_data_under_an_operator_for_doubles(rng, level):
     prior, A, data, x = deblurring(rng, LARGE)
