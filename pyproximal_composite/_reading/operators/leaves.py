@@ -23,7 +23,6 @@ class Leaf(Node):
         self.forget()
 
     def forget(self) -> None:
-        self._keeps_input: dict[tuple[str, type], bool] = {}
         self._real: bool | None = None
 
     def _is_real(self, xp: Namespace) -> bool:
@@ -39,19 +38,14 @@ class Leaf(Node):
         if is_complex(x) and self._is_real(namespace(x)):
             return self._apply(name, x.real).copy() + 1j * self._apply(name, x.imag)
         product = getattr(self.operator, name)
-        key = name, type(x)
-        given = x if self._keeps_input.get(key) else x.copy()
         try:
-            output = product(given)
+            # Some operators overwrite their input.
+            output = product(x.copy())
         except TypeError:
             # An operator that holds arrays of one library may refuse those of another.
             if (other := other_library(x)) is None:
                 raise
             output = product(to_library(x, other).copy())
-        else:
-            # The first call with a non-zero input shows whether the operator overwrites its input.
-            if key not in self._keeps_input and x.any():
-                self._keeps_input[key] = bool((given == x).all())
         return to_library(output, namespace(x)).ravel()
 
     def forward(self, x: Array) -> Array:
