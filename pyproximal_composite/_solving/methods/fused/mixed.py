@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from ...._backends.arrays import Array, all_finite, complex_dtype, is_complex
+from ...._backends.arrays import Array, all_finite, inner
 from ...._model.problem import Problem
 from ...._stencil.generator import Scheme
 from ...._stencil.locality import Local
@@ -23,11 +23,6 @@ from .sweeps import Sweeps
 _MEASUREMENT = 32
 #: Single precision would blur the residual long before an estimate has its evidence.
 _SINGLE_FALL = 1e-4
-
-
-def _real(array: Array) -> Array:
-    """Return the real numbers that `array` holds, without a copy if it is contiguous."""
-    return np.ascontiguousarray(array).view(array.real.dtype)
 
 
 class MixedRun(DualIteration):
@@ -47,7 +42,6 @@ class MixedRun(DualIteration):
         self._sweeps.follow(self.options)
         self._last = {k: point[k].copy() for k in self._others}
         self._trials = {k: np.empty_like(point[k]) for k in self._others}
-        self._input = self.problem.y[:0]
         # The kernel holds the points of the local terms.
         self.point = [u if k in self._others else u[:0].copy() for k, u in enumerate(point)]
 
@@ -58,52 +52,46 @@ class MixedRun(DualIteration):
         return asked if cheap else max(2 * asked, _MEASUREMENT)
 
     def _shifted_input(self) -> Array:
-        """Return ``y`` less the other terms' ``tau C'v``, in the precision of the kernel."""
-        from .passes import take_off
-
+        """Return ``y`` less the other terms' ``tau C'v``."""
         problem = self.problem
-        dtype = self._sweeps.engine.dtype
-        dtype = complex_dtype(dtype) if is_complex(problem.y) else dtype
-        if self._input.dtype != dtype or not self._input.size:
-            self._input = np.empty(problem.y.size, dtype)
-        source = problem.y
+        shifted = problem.y
         for k in self._others:
-            back = problem.blocks[k].map.adjoint(self.point[k])
-            factor = self.step.mus[k]
-            back, factor = (
-                (back, factor * problem.tau)
-                if isinstance(problem.tau, float)
-                else (back * problem.tau, factor)
-            )
-            take_off(_real(source), _real(back), factor, _real(self._input))
-            source = self._input
-        return source
+            pull = self.step.mus[k] * problem.tau * problem.blocks[k].map.adjoint(self.point[k])
+            shifted = np.subtract(shifted, pull, out=pull)
+        return shifted
+
+    def _step_beside(self, k: int, x: Array, tested: bool) -> tuple[float, float]:
+        """Take the step of a term that is not local, and return the same sums as the kernel."""
+        block = self.problem.blocks[k]
+        point = self.point[k]
+        trial = np.add(point, block.argument(x), out=self._trials[k])
+        new = np.subtract(trial, block.function.prox(trial, 1 / self.step.mus[k]), out=trial)
+        move = np.subtract(new, point, out=point)
+        lead = np.subtract(new, self._last[k], out=self._last[k])
+        lead *= momentum(self._sweeps.steps)
+        agreement = inner(move, lead) if tested else 0.0
+        squared_move = inner(move, move)
+        if not math.isfinite(squared_move) and all_finite(x):
+            raise block.not_finite(prox=all_finite(block.argument(x)))
+        np.add(new, lead, out=point)
+        self._last[k], self._trials[k] = new, lead
+        return agreement, squared_move
 
     def iterate(self, last: bool) -> float:
-        from .passes import finish_step
-
         sweeps = self._sweeps
         problem = self.problem
-        sweeps.settle_precision()
-        sweeps.engine.replace_input(self._shifted_input())
+        shifted = self._shifted_input()
+        sweeps.engine.replace_input(shifted)
         tested = last or sweeps.steps % len(CYCLE) == len(CYCLE) - 1
         agreement, move = sweeps.sweep([1.0], tested)
         x = sweeps.engine.x()
         for k in self._others:
-            block = problem.blocks[k]
-            mu = self.step.mus[k]
-            point = self.point[k]
-            a = np.add(point, block.argument(x), out=self._trials[k])
-            z = block.function.prox(a, 1 / mu).astype(a.dtype, copy=False)
-            push = momentum(sweeps.steps)
-            sums = finish_step(_real(a), _real(z), _real(self._last[k]), _real(point), push)
+            own_agreement, own_move = self._step_beside(k, x, tested)
             # The kernel's sums are in the units of x, and these are brought into them.
-            weight = mu * problem.largest_tau / sweeps.engine.norm**2
-            agreement = agreement + weight * push * sums[0]
-            move = move + weight * sums[1]
-            if not math.isfinite(sums[1]) and all_finite(x):
-                raise block.not_finite(prox=all_finite(a))
-        if not (math.isfinite(move) or all_finite(self._input)):
+            weight = self.step.mus[k] * problem.largest_tau / sweeps.engine.norm**2
+            agreement += weight * own_agreement
+            move += weight * own_move
+        if not (math.isfinite(move) or all_finite(shifted)):
             raise problem.blocks[self._others[0]].not_finite(prox=False)
         if tested:
             sweeps.steps *= agreement >= 0 or not sweeps.restarts
