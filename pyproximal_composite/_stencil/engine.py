@@ -11,7 +11,6 @@ from .._backends import generated, threads
 from .._backends.arrays import Array, DType, inner
 from .._backends.cache import Compiled
 from .._backends.space import Space
-from .._backends.workspace import Workspace
 from .._model.functions.parts import PenaltyKind
 from .arguments import (
     Arguments,
@@ -26,7 +25,7 @@ from .generator import KernelSpec, Scheme
 from .grid import Grid, RowGroup, Slot
 from .kernels import certificate_source, spectral_source, sweep_source
 from .slabs import Slab, Slabs
-from .tables import Tables
+from .tables import Tables, aligned_zeros
 
 _DOUBLE = np.dtype(np.float64)
 _kernels: dict[tuple[object, ...], Compiled] = {}
@@ -48,6 +47,11 @@ def _read_only(array: Array) -> Array:
     return view
 
 
+def _converted(values: Array, dtype: DType) -> Array:
+    with np.errstate(over="ignore"):
+        return _read_only(values.astype(dtype, copy=False))
+
+
 class Engine:
     """The slabs and the tables of one grid.
 
@@ -62,17 +66,10 @@ class Engine:
     """
 
     def __init__(
-        self,
-        grid: Grid,
-        space: Space,
-        workspace: Workspace,
-        has_taus: bool = False,
-        exports: bool = False,
-        scheme: Scheme = Scheme.MOMENTUM,
+        self, grid: Grid, space: Space, has_taus: bool, exports: bool, scheme: Scheme
     ) -> None:
         self.grid = grid
         self._space = space
-        self.workspace = workspace
         self.threads = threads.thread_count()
         self._slabs = slabs = Slabs(
             grid, space, self.threads, 1 if exports or scheme is Scheme.SPECTRAL else None
@@ -123,7 +120,7 @@ class Engine:
         """Give `slab` its dual or its point in this precision, with the values that it has."""
         stride = self._of[slab.owned].sizes.row_stride
         pad = self._tables.row_pad
-        rows = self.workspace.zeros((index, slab.owned), (self._height, stride), dtype)
+        rows = aligned_zeros(self._height * stride, dtype).reshape(-1, stride)
         shape = (len(slab.held), *self.grid.dims[1:])
         planes = rows[:, pad : pad + math.prod(shape)].reshape(-1, *shape)
         if index < len(slab.state):
@@ -169,15 +166,7 @@ class Engine:
 
     def replace_input(self, y: Array) -> None:
         self._y = self._channels(y)
-        y = self._converted("y", self._y, self.dtype)
-        taus = self._operands.get(self.dtype, (y, y))[1]
-        self._operands = (
-            {self.dtype: (y, y if self._taus is None else taus)} if self._operands else {}
-        )
-
-    def _converted(self, name: str, values: Array, dtype: DType) -> Array:
-        with np.errstate(over="ignore"):
-            return _read_only(self.workspace.converted(name, values, dtype))
+        self._operands = {}
 
     def use(self, dtype: DType) -> None:
         """Iterate in the precision `dtype`."""
@@ -190,15 +179,10 @@ class Engine:
 
     def _new_buffers(self, slab: Slab, depth: int, dtype: DType) -> tuple[Array, Array]:
         tables = self._tables
-        zeros = self.workspace.zeros
         # Each row has a line for its trial value, its last point and a looped sum of taps.
         rows = 3 * len(self._rows) + 3
-        rings = zeros(
-            ("rings", depth, slab.owned),
-            (max(depth, 1) * tables.ring + 2 * tables.ring_pad,),
-            dtype,
-        )
-        return rings, zeros(("scratch", depth, slab.owned), (rows * tables.line,), dtype)
+        rings = aligned_zeros(max(depth, 1) * tables.ring + 2 * tables.pad, dtype)
+        return rings, aligned_zeros(rows * tables.line, dtype)
 
     def _numbers(self, dtype: DType) -> Array:
         # Weights beyond these limits act as the limits do, but would give NaN.
@@ -217,11 +201,8 @@ class Engine:
         # The certificate reads the input in the precision in which it came.
         given = self._y.dtype if certifying else dtype
         if given not in self._operands:
-            y = self._converted("y", self._y, given)
-            self._operands[given] = (
-                y,
-                y if self._taus is None else self._converted("taus", self._taus, given),
-            )
+            y = _converted(self._y, given)
+            self._operands[given] = y, y if self._taus is None else _converted(self._taus, given)
         y, taus = self._operands[given]
         constants = Constants(0, 1, float(np.finfo(dtype).tiny), self._tau)
         schedule = np.array([(*constants, *row) for row in rows], dtype)

@@ -4,9 +4,6 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from typing import TYPE_CHECKING
 
-import numpy as np
-
-from .._backends.workspace import Workspace
 from .._model.formulation import Formulation
 from .._model.linear.coefficients import NotLocal
 from .._model.memo import Memo
@@ -17,9 +14,6 @@ from .recognition import Scope, recognise
 
 if TYPE_CHECKING:
     from .engine import Engine
-
-#: A workspace has this much more for each point, for the paddings and the rings.
-_SPARE_BYTES = 12
 
 
 def _require(condition: object, need: str) -> None:
@@ -71,7 +65,6 @@ class Local:
         offsets = {offset for field in fields for _, offset in field}
         self.grid = grid
         self.axes = len({k for o in offsets for k, step in enumerate(o) if step})
-        self._memo = memo
         #: The engines that no run is using.
         self._idle: dict[Scheme, Engine] = {}
 
@@ -84,28 +77,13 @@ class Local:
     def engine(self, scheme: Scheme) -> Iterator["Engine"]:
         """Lend an engine. It is kept for the next run only if this one ends in good order."""
         from .._backends.threads import thread_count
+        from .engine import Engine
 
         engine = self._idle.pop(scheme, None)
         unfit = engine is None or engine.threads != thread_count()
         if self.form.space.any(unfit) or engine is None:
-            engine = self._new_engine(scheme)
+            has_taus = not self.form.spec.uniform_tau
+            engine = Engine(self.grid, self.form.space, has_taus, not self.whole, scheme)
         yield engine
         engine.release()
         self._idle[scheme] = engine
-
-    def _new_engine(self, scheme: Scheme) -> "Engine":
-        from .engine import Engine
-
-        grid = self.grid
-        spec = self.form.spec
-        height = scheme.dual_arrays(len(grid.rows), len(grid.channels))
-        # The dual and its point begin in single precision, and so does a copy of a wider y.
-        each = 8 * height + _SPARE_BYTES
-        if np.finfo(spec.dtype).bits > 32:
-            each += 16 * height + 4 * len(grid.channels)
-        # With an auxiliary field, a solve is long, and its memory counts more than its page faults.
-        each *= not self.form.model.hidden
-        workspace = self._memo.get(scheme, (grid.dims, each), lambda: Workspace(each * grid.size))
-        return Engine(
-            grid, self.form.space, workspace, not spec.uniform_tau, not self.whole, scheme
-        )

@@ -12,7 +12,6 @@ import numpy as np
 
 from .._backends.arrays import Array, DType, Shape
 from .._backends.space import Space
-from .._backends.workspace import aligned_zeros
 from .._model.linear.coefficients import constant, index_along, spread
 from .._model.linear.taps import strides_of
 from .arguments import Sizes
@@ -28,6 +27,13 @@ _COMPARED = 4096
 
 def _aligned(size: int) -> int:
     return -(-size // _ALIGNMENT) * _ALIGNMENT
+
+
+def aligned_zeros(size: int, dtype: DType) -> Array:
+    """Return zeros that start on a cache line, so that no vector load reads from two."""
+    block = np.zeros(size + _ALIGNMENT, dtype)
+    start = -block.ctypes.data // dtype.itemsize % _ALIGNMENT
+    return block[start : start + size]
 
 
 class _Stream(NamedTuple):
@@ -83,15 +89,15 @@ class Tables:
         lines, entries = zip((0, 0), *offsets, strict=True)
         self._ahead = max(lines)
         self._lag = max(lines) - min(lines)
-        self._pad = _aligned(max(map(abs, entries)))
-        self.row_pad = _aligned(max(map(abs, lines)) * self.line) + self._pad
+        self.pad = _aligned(max(map(abs, entries)))
+        self.row_pad = _aligned(max(map(abs, lines)) * self.line) + self.pad
         self._wrap = (1 << self._lag.bit_length()) - 1
-        self._ring_line = _aligned(self.line) + self._pad
+        self._ring_line = _aligned(self.line) + self.pad
         #: The entries that one iteration's ring of lines of ``x`` takes.
         self.ring = len(grid.channels) * (self._wrap + 1) * self._ring_line
         self._pooled: list[_Pooled] = []
         self._known: dict[object, int] = {}
-        self._size = self._pad
+        self._size = self.pad
         self._pools = dict[DType, Array]()
         self._zero = _Stream(self._add(constant(0.0, len(grid.dims))))
 
@@ -137,7 +143,7 @@ class Tables:
             self._known[key] = len(self._pooled)
             self._pooled.append(_Pooled(values, self._size, local, run))
             runs = math.prod(values.shape[: self._outer])
-            self._size += _aligned(runs * run) + self._pad
+            self._size += _aligned(runs * run) + self.pad
         return self._known[key]
 
     def _parameter(self, values: Array) -> _Stream:
@@ -243,10 +249,6 @@ class Tables:
             ring_line=self._ring_line,
             wrap=self._wrap,
             ring_stride=ring_stride,
-            ring_pad=self._pad,
+            ring_pad=self.pad,
         )
         return SlabTables(at, y_lines.ravel() * self.line, np.array(source), sizes)
-
-    @property
-    def ring_pad(self) -> int:
-        return self._pad

@@ -203,7 +203,7 @@ def test_a_call_keeps_no_input_and_changes_no_earlier_result(name, rng):
     assert_array_equal(first.dual, dual)
 
 
-def test_a_reused_workspace_leaves_no_trace(rng):
+def test_a_reused_engine_leaves_no_trace(rng):
     y = photograph(256)
     P = CompositeProx(pp.L21(2, 0.1), gradient(y.shape), rtol=0, niter=12, warm=False)
     first = P.prox(y, 1.0)
