@@ -71,6 +71,15 @@ def inside(axis: int, step: int, dims: Shape) -> Array:
     )
 
 
+def within(value: complex, steps: Shape, dims: Shape) -> Array:
+    """Return `value` at the positions from which these `steps` stay on the grid, and else 0."""
+    values = constant(value, len(dims))
+    for axis, step in enumerate(steps):
+        if step:
+            values = values * inside(axis, step, dims)
+    return values
+
+
 def _all_alike(slices: Array) -> bool:
     # Two slices rule out most axes at little cost.
     return np.array_equal(slices[0], slices[-1]) and bool((slices == slices[0]).all())

@@ -24,11 +24,11 @@ FEWEST_PRODUCTS = 8
 _MOST_ROWS = 256
 _MOST_COLUMNS = 1024
 #: A sum that cancels, or a product by FFT, leaves up to this many roundings in place of a zero.
-_NOISE = 64
+NOISE = 64
 #: The second impulse lies this far along the vector, which misses the borders of most grids.
 _INSIDE = 0.4871
-#: Only teeth that use all their digits can show that an operator drops some.
-_DIGITS = math.pi / 3
+#: The least height of a growing tooth. Irrational heights reveal rounding to float32.
+_HEIGHT = math.pi / 3
 
 
 class _NotSparse(Exception):
@@ -81,7 +81,7 @@ class _Reader:
             raise _NotSparse
         if places.size > most:
             self._is_noisy = True
-            places = places[moduli > _NOISE * epsilon(output.dtype) * largest]
+            places = places[moduli > NOISE * epsilon(output.dtype) * largest]
         if places.size > most:
             raise _NotSparse
         return places
@@ -122,7 +122,7 @@ class _Reader:
 
     def _noise(self, sizes: Array, precision: float) -> Array:
         """Return the noise of each row, from the size of its entries."""
-        noise: Array = _NOISE * precision * (sizes.max() if self._is_noisy else sizes)
+        noise: Array = NOISE * precision * (sizes.max() if self._is_noisy else sizes)
         return noise
 
     def read(self, period: int) -> tuple[Matrix, float]:
@@ -130,7 +130,7 @@ class _Reader:
         node = self._node.prepared()
         height, size = node.shape
         teeth = -(-size // period)
-        growing = _DIGITS * (1 + np.arange(teeth) / teeth)
+        growing = _HEIGHT * (1 + np.arange(teeth) / teeth)
         kind = np.int32 if max(height * period, size) < 2**31 else np.int64
         columns = np.empty((height, period), kind)
         values = np.empty((height, period))
@@ -146,7 +146,7 @@ class _Reader:
             weighted = _product(node, comb)
             precision = max(precision, _precision(weighted))
             tooth = (weighted / values[:, first]).real
-            tooth *= teeth / _DIGITS
+            tooth *= teeth / _HEIGHT
             np.rint(tooth, out=tooth)
             tooth *= period
             np.add(tooth, first - teeth * period, out=columns[:, first], casting="unsafe")
@@ -165,9 +165,9 @@ class _Reader:
             raise _NotSparse
         if self._is_noisy and largest:
             # Rounded to the noise, equal coefficients become equal again, and can be stored once.
-            unit = 2.0 ** math.floor(math.log2(_NOISE * precision * largest))
+            unit = 2.0 ** math.floor(math.log2(NOISE * precision * largest))
             matrix.data = np.round(matrix.data / unit) * unit
-        if moduli.min(initial=math.inf) <= _NOISE * precision * largest:
+        if moduli.min(initial=math.inf) <= NOISE * precision * largest:
             counts = np.diff(matrix.indptr)
             sizes = np.maximum.reduceat(moduli, matrix.indptr[:-1][counts > 0])
             matrix.data[moduli <= self._noise(sizes.repeat(counts[counts > 0]), precision)] = 0
@@ -192,7 +192,7 @@ class _Reader:
         back = _product(self._node, v, adjoint=True)
         ours = Stored(matrix).adjoint(v)
         error = ours - back if self._dtype.kind == "c" else (ours - back).real
-        return bool(np.abs(error).max() <= _NOISE * precision * np.abs(ours).max())
+        return bool(np.abs(error).max() <= NOISE * precision * np.abs(ours).max())
 
 
 def read_by_combs(node: Node, dtype: DType, products: float, unless_tight: bool) -> Reading | None:

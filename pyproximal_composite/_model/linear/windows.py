@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..._backends.arrays import Array, Matrix, Shape, namespace
-from .coefficients import constant, inside
+from .coefficients import within
 from .nodes import Node
 from .taps import Field, Place, Shifts, Traced
 
@@ -83,10 +83,7 @@ class Windows(Node):
             starts = range(0, self.shape[0], self._size)
             parts += [(Place(p.start + start, p.strides), {}) for start in starts for p in places]
         for row, column, coefficient, offset, margin in self._windows:
-            values = constant(coefficient, len(self._dims))
-            for axis, step in enumerate(margin):
-                values = values * inside(axis, step, self._dims) if step else values
-            shifts = Shifts(self._dims, {offset: values})
+            shifts = Shifts(self._dims, {offset: within(coefficient, margin, self._dims)})
             if adjoint:
                 row, column, shifts = column, row, shifts.adjoint()
             own = vector.between(column * self._size, (column + 1) * self._size)

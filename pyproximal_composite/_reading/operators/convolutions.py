@@ -1,6 +1,7 @@
 """PyLops' convolutions. Their taps are read from their response to impulses."""
 
 import copy
+from contextlib import suppress
 from itertools import product
 
 import numpy as np
@@ -8,10 +9,11 @@ import pylops
 from pylops import LinearOperator, signalprocessing
 
 from ..._backends.arrays import EPS, Array, Shape
-from ..._model.linear.coefficients import SHORT, constant, inside
+from ..._model.linear.coefficients import SHORT, within
+from ..._model.linear.combs import NOISE
 from ..._model.linear.convolution import FFTConvolution
 from ..._model.linear.nodes import Node
-from ..._model.linear.taps import Shifts
+from ..._model.linear.taps import Shifts, Traced
 from ..classes import classes_of
 from .confirmation import has_shifts
 from .leaves import Leaf, LocalLeaf
@@ -22,8 +24,7 @@ CONVOLUTIONS = (
 )
 #: A longer filter is applied sooner by an FFT.
 _MOST_TAPS = 81
-#: A convolution by FFT leaves noise of up to this many roundings where it has no tap.
-_NOISE = 64
+#: Our FFT stands in for PyLops' if their products agree to this part of the largest entry.
 _AGREEMENT = 1e-13
 #: A smaller array is not worth preparing for.
 _SMALLEST_FFT = 1024
@@ -43,6 +44,28 @@ def _with_double_filter(op: LinearOperator) -> LinearOperator:
     return wide
 
 
+def _response(op: LinearOperator, spot: Shape) -> tuple[Array, Array]:
+    """Return the response to an impulse at `spot`, and the places where it is more than noise."""
+    impulse = np.zeros(op.dims)
+    impulse[spot] = 1
+    response = Leaf(op).forward(impulse.ravel()).reshape(op.dims)
+    moduli = np.abs(response)
+    return response, np.argwhere(moduli > NOISE * EPS * moduli.max())
+
+
+def _find_shifts(op: LinearOperator, dims: Shape) -> Shifts | None:
+    found: dict[Shape, complex] = {}
+    # On a short axis the middle may be too near the ends to show the whole filter.
+    for spot in product(*({0, n - 1} if n < SHORT // 2 else {n // 2} for n in dims)):
+        response, seen = _response(op, spot)
+        if len(seen) > _MOST_TAPS:
+            return None
+        found |= {tuple((spot - at).tolist()): response[tuple(at)] for at in seen}
+    shifts = Shifts(dims, {at: within(found[at], at, dims) for at in sorted(found)})
+    # The bound needs the taps to double precision, whatever dtype the operator declares.
+    return shifts if found and has_shifts(op, shifts, np.dtype(float)) else None
+
+
 class Convolution(LocalLeaf):
     operator: LinearOperator
 
@@ -56,13 +79,9 @@ class Convolution(LocalLeaf):
         """PyLops transforms the filter again at every product, so we read it from an impulse."""
         if self.shape[0] != self.shape[1] or self.shape[0] < _SMALLEST_FFT:
             return self
-        exact = Leaf(_with_double_filter(self.operator))
-        impulse = np.zeros(self.dims)
+        exact = _with_double_filter(self.operator)
         middle = np.array(self.dims) // 2
-        impulse[*middle] = 1
-        response = exact.forward(impulse.ravel()).reshape(self.dims)
-        moduli = np.abs(response)
-        seen = np.argwhere(moduli > _NOISE * EPS * moduli.max())
+        response, seen = _response(exact, tuple(middle))
         if np.iscomplexobj(response) or not seen.size:
             return self
         first = np.minimum(seen.min(axis=0), middle)
@@ -70,34 +89,18 @@ class Convolution(LocalLeaf):
         taps = response[*map(slice, first, last + 1)].astype(float)
         fast = FFTConvolution(self.dims, taps, tuple((middle - first).tolist()))
         probe = np.random.default_rng(0).standard_normal(self.shape[1])
-        image = exact.forward(probe)
+        image = Leaf(exact).forward(probe)
         agrees = np.abs(fast.forward(probe) - image).max() <= _AGREEMENT * np.abs(image).max()
         return fast if agrees else self
 
-    def find_shifts(self) -> Shifts | None:
-        op = _with_double_filter(self.operator)
-        dims = self.dims
-        if op.shape[0] != op.shape[1]:
-            return None
-        found: dict[Shape, complex] = {}
-        # On a short axis the middle may be too near the ends to show the whole filter.
-        for spot in product(*({0, n - 1} if n < SHORT // 2 else {n // 2} for n in dims)):
-            impulse = np.zeros(dims, np.result_type(op.dtype, float))
-            impulse[spot] = 1
-            response = np.reshape(op.matvec(impulse.ravel()), dims)
-            moduli = np.abs(response)
-            seen = np.argwhere(moduli > _NOISE * EPS * moduli.max())
-            if len(seen) > _MOST_TAPS:
-                return None
-            found |= {tuple((spot - at).tolist()): response[tuple(at)] for at in seen}
-        shifts = Shifts(
-            dims, {offset: self._cut_off(offset, found[offset]) for offset in sorted(found)}
-        )
-        # The bound needs the taps to double precision, whatever dtype the operator declares.
-        return shifts if found and has_shifts(op, shifts, np.dtype(float)) else None
+    def forget(self) -> None:
+        super().forget()
+        self.shifts = None
+        self._is_read = False
 
-    def _cut_off(self, offset: Shape, value: complex) -> Array:
-        values = constant(value, len(offset))
-        for axis, step in enumerate(offset):
-            values = values * inside(axis, step, self.dims) if step else values
-        return values
+    def trace(self, vector: Traced, adjoint: bool) -> Traced:
+        if not self._is_read and self.shape[0] == self.shape[1]:
+            with suppress(ArithmeticError, AttributeError, LookupError, TypeError, ValueError):
+                self.shifts = _find_shifts(_with_double_filter(self.operator), self.dims)
+            self._is_read = True
+        return super().trace(vector, adjoint)

@@ -1,9 +1,7 @@
 """PyLops' derivatives. Their attributes may be out of date, so their products tell the scheme."""
 
-import math
 from contextlib import suppress
-from functools import partial
-from typing import cast
+from typing import NamedTuple
 
 import numpy as np
 import pylops
@@ -11,19 +9,23 @@ import scipy.sparse as sp
 from pylops import LinearOperator
 
 from ..._backends.arrays import Array, Matrix, Namespace, Shape
-from ..._model.linear.coefficients import SHORT
+from ..._model.linear.coefficients import SHORT, spread
 from ..._model.linear.stencil import Difference, Stencil
-from ..._model.linear.taps import Shifts
+from ..._model.linear.taps import Shifts, strides_of
 from ..classes import classes_of
 from ..state import once, runs_other_code
-from .confirmation import has_shifts, is_unmodified, matches, probe
+from .confirmation import has_shifts, is_unmodified, probe
 from .leaves import LocalLeaf
 
 DERIVATIVES = classes_of(pylops, "FirstDerivative", "SecondDerivative")
 #: No row of a PyLops derivative reaches further than two samples from the diagonal.
 _REACH = 2
-#: A line of this length has every kind of row: those of both edges, and inner ones.
-_SHORT = 4 * _REACH
+
+
+class _Reading(NamedTuple):
+    shifts: Shifts
+    #: What the taps amount to, if that is a one-sided difference.
+    difference: Difference | None
 
 
 def _settings(op: LinearOperator) -> dict[str, object]:
@@ -43,77 +45,64 @@ def _real_sampling(op: LinearOperator) -> float:
     return sampling.real
 
 
-def _one_sided(op: LinearOperator, kind: str) -> Stencil:
-    dims = tuple(map(int, op.dims))
-    axis = int(op.axis) % len(dims)
-    return Stencil(dims, (Difference(axis, kind == "forward", 1 / _real_sampling(op), dims[axis]),))
+def _dims(op: LinearOperator) -> Shape:
+    return tuple(map(int, np.ravel(op.dims)))
 
 
-def _apply(stencil: Stencil, adjoint: bool, x: Array) -> Array:
-    return stencil.differences[0].apply(x.reshape(stencil.dims), adjoint).ravel()
+def _axis(op: LinearOperator) -> int:
+    return int(op.axis) % len(op.dims)
 
 
-def _side(op: LinearOperator) -> str:
-    """Return the kind of one-sided difference that `op` computes, or "other"."""
-    for kind in ("forward", "backward"):
-        if matches(partial(_apply, _one_sided(op, kind), False), op):
-            return kind
-    return "other"
-
-
-def _stencil(op: LinearOperator, unmodified: bool) -> Stencil | None:
-    if unmodified or is_unmodified(op, _rebuilt):
-        dims = tuple(min(int(n), _SHORT) for n in op.dims)
-        settings = dims, *(_settings(op) | {"sampling": _real_sampling(op)}).values()
-        kind = once(type(op), settings, lambda: _side(_rebuilt(op, dims)))
-    else:
-        kind = _side(op)
-    return None if kind in (None, "other") else _one_sided(op, cast(str, kind))
-
-
-def _band(line: LinearOperator) -> Matrix:
+def _shifts(op: LinearOperator, scheme: dict[str, object]) -> Shifts:
+    """Return the taps that `op` has if it follows this scheme, from a short line of its class."""
+    dims = _dims(op)
+    along = [k == _axis(op) for k in range(len(dims))]
+    rows = np.arange(min(dims[_axis(op)], SHORT))
+    line = type(op)(rows.size, sampling=_real_sampling(op), edge=op.edge, **scheme)
     # Columns that are further apart than the band do not overlap, so one product reads many.
     period = 2 * _REACH + 1
-    rows = np.arange(line.shape[0])
-    combs = np.array([line.matvec((rows % period == k) * 1.0) for k in range(period)])
-    columns = rows[:, None] + np.arange(-_REACH, _REACH + 1)
-    values = combs[columns % period, rows[:, None]]
-    stored = (values != 0) & (columns >= 0) & (columns < rows.size)
-    starts = np.concatenate([[0], np.cumsum(stored.sum(axis=1))])
-    return sp.csr_array((values[stored], columns[stored], starts), shape=line.shape)
-
-
-def _matrix(op: LinearOperator, scheme: dict[str, object]) -> Matrix:
-    """Return the matrix that `op` has, in double precision, if it follows this scheme."""
-    dims = tuple(map(int, op.dims))
-    axis = int(op.axis) % len(dims)
-    band = _band(type(op)(dims[axis], sampling=_real_sampling(op), edge=op.edge, **scheme))
-    if band.shape == op.shape:
-        return band
-    band = sp.kron(sp.eye_array(math.prod(dims[:axis])), band, format="csr")
-    return sp.kron(band, sp.eye_array(math.prod(dims[axis + 1 :])), format="csr")
-
-
-def _shifts(op: LinearOperator) -> Shifts:
-    """Return the taps that `op` has if its attributes are up to date."""
-    dims = tuple(map(int, op.dims))
-    axis = int(op.axis) % len(dims)
-    settings = _settings(op)
-    settings |= {"axis": 0, "sampling": _real_sampling(op), "dtype": float}
-    length = min(dims[axis], SHORT)
-    band = _band(type(op)(length, **settings))
+    responses = np.array([line.matvec((rows % period == k) * 1.0) for k in range(period)])
     taps = {}
     for step in range(-_REACH, _REACH + 1):
-        if (diagonal := band.diagonal(step)).any():
-            values = np.pad(diagonal, (max(-step, 0), max(step, 0)))
-            offset = tuple(step * (k == axis) for k in range(len(dims)))
-            taps[offset] = values.reshape([-1 if k == axis else 1 for k in range(len(dims))])
+        values = responses[(rows + step) % period, rows]
+        if values.any():
+            offset = tuple(step * is_axis for is_axis in along)
+            taps[offset] = values.reshape([-1 if is_axis else 1 for is_axis in along])
     return Shifts(dims, taps)
 
 
-def _confirmed_shifts(op: LinearOperator) -> Shifts | None:
-    shifts = _shifts(op)
-    return shifts if has_shifts(op, shifts, np.dtype(op.dtype)) else None
+def _as_difference(op: LinearOperator, shifts: Shifts) -> Difference | None:
+    axis = _axis(op)
+    for forward in (True, False):
+        difference = Difference(axis, forward, 1 / _real_sampling(op), shifts.dims[axis])
+        own = difference.shifts(shifts.dims).taps
+        if all(np.all(own.get(at, 0) == shifts.taps.get(at, 0)) for at in own | shifts.taps):
+            return difference
+    return None
+
+
+def _read_by_products(op: LinearOperator) -> _Reading | None:
+    """Return the taps of the first scheme that gives both products of `op`."""
+    # Assigning to `kind` or `order` has no effect in PyLops, so they are only the first guess.
+    schemes = [{name: getattr(op, name) for name in ("kind", "order") if hasattr(op, name)}]
+    schemes += [{"kind": kind} for kind in ("forward", "backward", "centered")]
+    for scheme in [*schemes, {"kind": "centered", "order": 5}]:
+        with suppress(Exception):
+            shifts = _shifts(op, scheme)
+            if has_shifts(op, shifts, np.dtype(op.dtype)):
+                return _Reading(shifts, _as_difference(op, shifts))
+    return None
+
+
+def _read(op: LinearOperator, unmodified: bool) -> _Reading | None:
+    """Read a small copy if `op` is as its constructor made it, and otherwise `op` itself."""
+    if not (unmodified or is_unmodified(op, _rebuilt)):
+        return _read_by_products(op)
+    axis = _axis(op)
+    dims = tuple(min(n, SHORT if k == axis else 2) for k, n in enumerate(_dims(op)))
+    settings = dims, *(_settings(op) | {"sampling": _real_sampling(op)}).values()
+    reading = once(type(op), settings, lambda: _read_by_products(_rebuilt(op, dims)))
+    return reading if isinstance(reading, _Reading) else None
 
 
 class UnevenSampling(ValueError):
@@ -138,54 +127,42 @@ class Derivative(LocalLeaf):
 
     def __init__(self, op: LinearOperator, unmodified: bool = False) -> None:
         super().__init__(op)
-        self.explicit = type(op) in DERIVATIVES and not runs_other_code(op)
-        self.dims = tuple(map(int, np.ravel(op.dims)))
-        self._unmodified = unmodified
+        self.dims = _dims(op)
         if np.size(getattr(op, "sampling", 1)) > 1:
             _check_uneven_sampling(op)
-        self._stencil = None
-        if self.explicit and type(op) in classes_of(pylops, "FirstDerivative"):
+        reading = None
+        if type(op) in DERIVATIVES and not runs_other_code(op):
             with suppress(Exception):
-                self._stencil = _stencil(op, unmodified)
+                reading = _read(op, unmodified)
+        self._difference = reading.difference if reading else None
         # An array among the attributes, such as an uneven sampling, makes it no plain derivative.
         arrays = any(isinstance(value, np.ndarray) for value in vars(op).values())
-        if self._stencil is None and arrays:
-            self.explicit = False
+        if reading and (self._difference or not arrays):
+            self.explicit = True
+            self.shifts = reading.shifts._replace(dims=self.dims)
         self.traceable = self.explicit
 
     def _apply(self, name: str, x: Array) -> Array:
-        if self._stencil is None:
+        if self._difference is None:
             return super()._apply(name, x)
         # PyLops' own product transposes the array and rounds to the operator's dtype.
-        return _apply(self._stencil, name == "rmatvec", x)
+        return self._difference.apply(x.reshape(self.dims), name == "rmatvec").ravel()
 
     def stencil(self) -> Stencil | None:
-        return self._stencil
-
-    def find_shifts(self) -> Shifts | None:
-        op = self.operator
-        if self._stencil is not None:
-            return self._stencil.differences[0].shifts(self.dims)
-        if not self.explicit:
+        if (difference := self._difference) is None:
             return None
-        if not (self._unmodified or is_unmodified(op, _rebuilt)):
-            return _confirmed_shifts(op)
-        axis = int(op.axis) % len(self.dims)
-        dims = tuple(min(n, SHORT if k == axis else 2) for k, n in enumerate(self.dims))
-        settings = "taps", dims, *(_settings(op) | {"sampling": _real_sampling(op)}).values()
-        small = once(type(op), settings, lambda: _confirmed_shifts(_rebuilt(op, dims)))
-        return small._replace(dims=self.dims) if isinstance(small, Shifts) else None
+        return Stencil(self.dims, (difference._replace(length=self.dims[difference.axis]),))
 
     def padding(self, xp: Namespace) -> Array:
         return xp.equal(self.forward(xp.asarray(probe(self.shape[1]))), 0)
 
     def matrix(self) -> Matrix | None:
-        op = self.operator
-        # Assigning to `kind` or `order` has no effect in PyLops, so they are only the first guess.
-        schemes = [{name: getattr(op, name) for name in ("kind", "order") if hasattr(op, name)}]
-        schemes += [{"kind": kind} for kind in ("forward", "backward", "centered")]
-        for scheme in [*schemes, {"kind": "centered", "order": 5}] if self.explicit else []:
-            with suppress(Exception):
-                if matches((matrix := _matrix(op, scheme)).dot, op):
-                    return matrix
-        return None
+        if self.shifts is None:
+            return None
+        taps = self.shifts.taps
+        diagonals = np.empty((len(taps), *self.dims))
+        for diagonal, values in zip(diagonals, taps.values(), strict=True):
+            diagonal[:] = spread(values, self.dims)
+        # SciPy stores a diagonal by columns, and taps go by rows. So we build the transpose.
+        steps = [-np.dot(offset, strides_of(self.dims)) for offset in taps]
+        return sp.dia_array((diagonals.reshape(-1, self.shape[0]), steps), self.shape).tocsc().T

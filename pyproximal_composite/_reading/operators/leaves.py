@@ -59,28 +59,15 @@ class LocalLeaf(Leaf):
     """An operator from an array of shape `dims` to another, whose taps may be found."""
 
     dims: Shape
+    #: Taps that its own products confirm.
+    shifts: Shifts | None = None
     traceable = True
-
-    def forget(self) -> None:
-        super().forget()
-        # The taps of an explicit operator change only with its attributes, which are watched.
-        if not self.explicit:
-            self._shifts: list[Shifts | None] = []
-
-    def find_shifts(self) -> Shifts | None:
-        """Return taps that its own products confirm, or None."""
-        raise NotImplementedError
 
     def grids(self) -> Iterator[Shape]:
         yield self.dims
 
     def trace(self, vector: Traced, adjoint: bool) -> Traced:
-        if not self._shifts:
-            try:
-                self._shifts = [self.find_shifts()]
-            except (ArithmeticError, AttributeError, LookupError, TypeError, ValueError):
-                self._shifts = [None]
-        if (shifts := self._shifts[0]) is None:
+        if (shifts := self.shifts) is None:
             raise NotLocal
         return vector.shifted(shifts.adjoint() if adjoint else shifts)
 
