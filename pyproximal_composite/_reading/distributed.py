@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
 
 import numpy as np
 import pylops_mpi
@@ -21,8 +20,7 @@ from .._model.linear.stencil import Stencil
 from .._model.linear.taps import Traced
 from .._model.model import Model, Piece
 from .._solving.options import Options
-from .distributed_stencil import compared_at_full_size, is_derivative, watch_parts
-from .distributed_twin import find_twin
+from .distributed_twin import find_twin, is_derivative, watch_parts
 from .functions.reader import reads_like, reads_unconfirmed
 from .inputs import as_array, step_size
 from .operators import is_distributed
@@ -43,53 +41,44 @@ for distributed, serial in [
     reads_like(distributed, serial)
 
 
-class _Structure(NamedTuple):
-    """What is known of a distributed operator: its one-sided differences, or its serial twin."""
-
-    stencil: Stencil | None
-    twin: Node | None
+def _stencil(operator: MPILinearOperator, twin: Node | None) -> Stencil | None:
+    """Return the one-sided differences that `operator` takes on the whole grid, if it does."""
+    return twin.stencil() if twin and is_derivative(operator) else None
 
 
 class _DistributedLeaf(Leaf):
     def __init__(
         self,
         operator: MPILinearOperator,
-        known: _Structure,
+        twin: Node | None,
         domain: Partitioning,
         codomain: Partitioning,
     ) -> None:
         super().__init__(LocalView(operator, domain, codomain))
         self.range_space = Ranks(domain.comm, codomain.replicated)
-        stencil, self._twin = known
-        self._stencil = self._whole = stencil
-        self.has_derivative = is_derivative(operator) or self._twin is not None
-        if self._twin is not None:
+        self.has_derivative = is_derivative(operator) or twin is not None
+        self._stencil = _stencil(operator, twin)
+        if self._stencil is not None:
+            plane = self._stencil.dims[1:]
+            self._stencil = self._stencil._replace(dims=(domain.size // math.prod(plane), *plane))
+        if twin is not None:
             # The kernel takes each rank's part of every vector to be the same whole planes.
-            counts = by_planes(next(self._twin.grids()), domain.comm).counts
+            counts = by_planes(next(twin.grids()), domain.comm).counts
             if any(leaf.counts != counts for leaf in domain.leaves + codomain.leaves):
-                self._twin = None
-        self.traceable = stencil is not None or self._twin is not None
-        if stencil is not None:
-            planes = domain.size // math.prod(stencil.dims[1:])
-            self._stencil = stencil._replace(dims=(planes, *stencil.dims[1:]))
+                twin = None
+        self._twin = twin
+        self.traceable = twin is not None
 
     def stencil(self) -> Stencil | None:
         return self._stencil
 
     def grids(self) -> Iterator[Shape]:
-        yield from [self._whole.dims] if self._whole else self._twin.grids() if self._twin else []
+        yield from self._twin.grids() if self._twin else ()
 
     def trace(self, vector: Traced, adjoint: bool) -> Traced:
-        if self._twin is not None:
-            return self._twin.trace(vector, adjoint)
-        if self._whole is None:
+        if self._twin is None:
             raise NotLocal
-        dims = self._whole.dims
-        parts = [
-            vector.shifted(d.shifts(dims)).moved(k * math.prod(dims))
-            for k, d in enumerate(self._whole.differences)
-        ]
-        return vector.summed(item for part in parts for item in part.fields.items())
+        return self._twin.trace(vector, adjoint)
 
     def padding(self, xp: Namespace) -> Array:
         # Any row of zeros in a bare derivative is padding.
@@ -124,8 +113,8 @@ class DistributedSource(Source):
         self._probed: dict[
             tuple[int, bool], tuple[MPILinearOperator, Partitioning, Partitioning]
         ] = {}
-        self._structures: dict[int, tuple[MPILinearOperator, Watch, _Structure]] = {}
-        #: The forms and the structures that the last model was read for, and its operators.
+        self._twins: dict[int, tuple[MPILinearOperator, Watch, Node | None]] = {}
+        #: The forms and the twins that the last model was read for, and its operators.
         self._nodes: list[Node] = []
         self._read_for: tuple[Partitioning, list[Partitioning], Sequence[object]] | None = None
 
@@ -142,25 +131,21 @@ class DistributedSource(Source):
         # How an operator splits its output shows only once there is an input.
         return False
 
-    def _structure(self, operator: MPILinearOperator) -> _Structure:
-        """Return what is known of `operator`. That is found again if it has changed."""
-        known = self._structures.get(id(operator))
+    def _twin(self, operator: MPILinearOperator) -> Node | None:
+        """Return the serial twin of `operator`. It is found again if `operator` has changed."""
+        known = self._twins.get(id(operator))
         if self._ranks.any(known is None or known[1].changed()) or known is None:
             twin = find_twin(operator)
-            stencil = None
-            if is_derivative(operator):
-                stencil = twin.stencil() if twin else compared_at_full_size(operator)
-            found = _Structure(stencil, None if stencil else twin)
-            known = self._structures[id(operator)] = operator, Watch(), found
-            if is_derivative(operator) or found.twin:
+            known = self._twins[id(operator)] = operator, Watch(), twin
+            if is_derivative(operator) or twin:
                 watch_parts(operator, known[1])
         return known[2]
 
     def _forms(
-        self, operator: MPILinearOperator, known: _Structure, given: Partitioning
+        self, operator: MPILinearOperator, twin: Node | None, given: Partitioning
     ) -> tuple[Partitioning, Partitioning]:
         """Return the forms in which `operator` gives its adjoint and its forward product."""
-        if (stencil := known.stencil) is not None:
+        if (stencil := _stencil(operator, twin)) is not None:
             planes = by_planes(stencil.dims, given.comm)
             stacked = isinstance(operator, pylops_mpi.MPIStackedLinearOperator)
             stack = Stacking(given.comm, (planes,) * len(stencil.differences))
@@ -198,10 +183,10 @@ class DistributedSource(Source):
             if size != op.shape[1] or (shaped and shape != tuple(op.dims)):
                 raise ValueError(f"{name} has shape {value.global_shape}, but C expects {op.dims}")
         # A derivative needs whole planes, so it decides how x is split.
-        pairs = [(op, self._structure(op)) for op in operators]
-        working = self._forms(*max(pairs, key=lambda pair: any(pair[1])), given)[0]
+        pairs = [(op, self._twin(op)) for op in operators]
+        working = self._forms(*max(pairs, key=lambda pair: pair[1] is not None), given)[0]
         ranges = [self._forms(*pair, given)[1] for pair in pairs]
-        read_for = (working, ranges, [(id(op), known) for op, known in pairs])
+        read_for = (working, ranges, [(id(op), twin) for op, twin in pairs])
         local = working.flatten(value)
         changed = self._ranks.any(read_for != self._read_for)
         each = zip(pairs, ranges, strict=True)

@@ -102,6 +102,16 @@ def changed_derivatives():
     compare(P, CompositeProx(f, 0.5 * serial), scatter(y), y, "accelerated")
 
 
+def some_of_the_ranks():
+    comm = COMM.Split(RANK // 2)
+    y, f = rng.standard_normal((13, 5)), pp.L1(0.2)
+    D = pylops_mpi.MPIFirstDerivative(y.shape, kind="backward", base_comm=comm)
+    result = CompositeProx(f, D, method=FUSED).solve(scatter(y, base_comm=comm), 0.7)
+    expected = CompositeProx(f, pylops.FirstDerivative(y.shape, 0, kind="backward")).solve(y, 0.7)
+    assert result.converged
+    assert norm(result.x.asarray() - expected.x) <= result.error_bound + expected.error_bound
+
+
 def padding():
     y = np.array([0.0, 2, 1, 3, 5, 7])
     P = CompositeProx(pp.Box(lower=0.1), pylops_mpi.MPIFirstDerivative(6, kind="forward"))
@@ -261,6 +271,7 @@ if __name__ == "__main__":
     cases = (
         gradients,
         changed_derivatives,
+        some_of_the_ranks,
         padding,
         weights_and_bounds,
         other_operators,
