@@ -83,16 +83,7 @@ class LinearMap:
         check_adjoint: bool = True,
         quick_norm: bool = False,
     ) -> None:
-        # The node may be older than this map, and nothing has checked it since.
-        node.forget()
         self.node = node
-        #: What the products are taken with. A matrix that was read stands in for the node.
-        self._products = node
-        self.sparse: Matrix = None
-        #: The most products that `read_sparse` has been allowed so far.
-        self._allowed = 0.0
-        self.gram: Gram | None = None
-        self._sought_gram = False
         self.stencil = node.stencil()
         self.name = name
         self.domain = space
@@ -106,15 +97,27 @@ class LinearMap:
         self.tight = False
         self.revision = 0
         self.row_gains: Array | None = None
-        self._saved: SavedProduct | None = None
-        #: An adjoint product that the next forward product must pass the dot test with.
-        self._pending: SavedProduct | None = None
         self._given_norm = norm
         #: A minimisation has no proof that needs `smallest`, so it ends that search sooner.
         self._quick_norm = quick_norm
+        # The node may be older than this map, and nothing has checked it since.
+        self._forget()
+
+    def _forget(self) -> None:
+        """Drop all that was read from the operator. `examine` then replaces the other facts."""
+        self.node.forget()
+        self._use(self.node)
         self._examined = False
+        self.sparse: Matrix = None
+        #: The most products that `read_sparse` has been allowed so far.
+        self._allowed = 0.0
+        self.gram: Gram | None = None
+        self._sought_gram = False
         self._taps: dict[Hashable, tuple[Traced, float] | None] = {}
         self._norm_of_taps: float | None = None
+        self._saved: SavedProduct | None = None
+        #: An adjoint product that the next forward product must pass the dot test with.
+        self._pending: SavedProduct | None = None
 
     @cached_property
     def matrix(self) -> Matrix | None:
@@ -153,10 +156,7 @@ class LinearMap:
         probes = Probes(self.xp)
         rows, columns = self.node.shape
         x = probes.draw(columns, self.dtype, self.domain)
-        image = self._products.forward(x)
-        if is_complex(image) and image.imag.any():
-            self.range_dtype = complex_dtype(self.dtype)
-        image = self._conform(image, self.range_dtype).copy()
+        image = self._fit_range(self._products.forward(x))
         try:
             output = self.adjoint(image).copy()
         except (NotImplementedError, AttributeError):
@@ -175,6 +175,7 @@ class LinearMap:
         self._examined = True
 
     def _use(self, products: Node) -> None:
+        """Take the products with this node. A matrix that was read stands in for the user's."""
         self._products = products
         vars(self).pop("matrix", None)
 
@@ -264,6 +265,12 @@ class LinearMap:
             return output
         return self.xp.asarray(output if dtype.kind == "c" else output.real, dtype=dtype)
 
+    def _fit_range(self, image: Array) -> Array:
+        """Make the range complex if this product needs that, and return a copy of it there."""
+        if self.range.any(is_complex(image) and image.imag.any()):
+            self.range_dtype = complex_dtype(self.dtype)
+        return self._conform(image, self.range_dtype).copy()
+
     def forward(self, x: Array) -> Array:
         image = self._products.forward(x)
         if self._pending is not None:
@@ -301,9 +308,7 @@ class LinearMap:
         first, second = (probes.draw(columns, self.dtype, self.domain) for _ in range(2))
         image = self._products.forward(first)
         may_be_complex = self.range.any(is_complex(image))
-        if may_be_complex and self.range.any(is_complex(image) and image.imag.any()):
-            self.range_dtype = complex_dtype(self.dtype)
-        images = [self._conform(image, self.range_dtype).copy(), self.forward(second).copy()]
+        images = [self._fit_range(image), self.forward(second).copy()]
         if not all(self.range.finite(image) for image in images):
             raise self.not_finite()
         defect = self._linearity_defect(first, second, images)
@@ -333,18 +338,8 @@ class LinearMap:
         self._examined = True
 
     def _examine_again(self) -> None:
-        self._saved = None
-        self._pending = None
-        self._examined = False
+        self._forget()
         self.revision += 1
-        self._taps = {}
-        self.sparse = None
-        self._allowed = 0.0
-        self.gram = None
-        self._sought_gram = False
-        self._use(self.node)
-        self._norm_of_taps = None
-        self.node.forget()
         self.examine()
 
     def recheck(self) -> int:
