@@ -1,6 +1,6 @@
 """A sum of functions of consecutive slices."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from functools import cached_property
 
 import numpy as np
@@ -48,37 +48,34 @@ class Stacked(Derived):
         places = np.arange(size)
         return gathered([Member(f, places[s]) for f, s in self._each()])
 
+    def _each_for(self, c: Array) -> Iterable[tuple[Function, slice]]:
+        """Return the functions with their slices, or the batched sum if it can take `c`."""
+        if isinstance(c, np.ndarray) and self._batched:
+            return [(self._batched, slice(None))]
+        return self._each()
+
     def prox(self, a: Array, t: Values) -> Array:
-        if isinstance(a, np.ndarray) and self._batched:
-            return self._batched.prox(a, t)
+        each = self._each_for(a)
         # Copied at once, since one operator that reuses a buffer may serve several slices.
         return namespace(a).concatenate(
-            [f.prox(a[s], t if isinstance(t, float) else t[s]).copy() for f, s in self._each()]
+            [f.prox(a[s], t if isinstance(t, float) else t[s]).copy() for f, s in each]
         )
 
     def value(self, c: Array) -> float:
-        if isinstance(c, np.ndarray) and self._batched:
-            return self._batched.value(c)
-        return sum(f.value(c[s]) for f, s in self._each())
+        return sum(f.value(c[s]) for f, s in self._each_for(c))
 
     def nearest(self, c: Array) -> Array:
-        if isinstance(c, np.ndarray) and self._batched:
-            return self._batched.nearest(c)
-        return namespace(c).concatenate([f.nearest(c[s]).copy() for f, s in self._each()])
+        return namespace(c).concatenate([f.nearest(c[s]).copy() for f, s in self._each_for(c)])
 
     def gradient(self, c: Array) -> Array:
         return namespace(c).concatenate([f.gradient(c[s]) for f, s in self._each()])
 
     def gap(self, c: Array, z: Array, v: Array) -> tuple[float, float]:
-        if isinstance(c, np.ndarray) and self._batched:
-            return self._batched.gap(c, z, v)
-        gaps, sizes = zip(*(f.gap(c[s], z[s], v[s]) for f, s in self._each()), strict=True)
+        gaps, sizes = zip(*(f.gap(c[s], z[s], v[s]) for f, s in self._each_for(c)), strict=True)
         return sum(gaps), sum(sizes)
 
     def max_feasible_step(self, inside: Array, c: Array, slack: float) -> float:
-        if isinstance(c, np.ndarray) and self._batched:
-            return self._batched.max_feasible_step(inside, c, slack)
-        return min(f.max_feasible_step(inside[s], c[s], slack) for f, s in self._each())
+        return min(f.max_feasible_step(inside[s], c[s], slack) for f, s in self._each_for(c))
 
     def jacobian_quadratic_form(self, a: Array, t: Values, rows: Array) -> Array:
         if self._batched and isinstance(t, float):
