@@ -1,11 +1,23 @@
 """Giving each group of rows its anchor: the point of the grid from which its taps are measured.
 
-Groups that share an anchor go into different layers. A layer is an array with a group for each
-point, or -1 if it has none there. Any anchors give the right taps, and good ones give few.
+A kernel wants one group of rows at each point, and the same few taps at all points. A *layer* is
+such an arrangement: an array with the group of each point, or -1. Groups that share an anchor go
+into different layers. Any anchors give the right taps, and good ones give few.
+
+Groups have the same *pattern* if their entries lie at the same offsets from their first column.
+The patterns are placed in turn, the commonest first. Each takes the anchor at which it adds the
+fewest taps to a layer that has room. Otherwise it opens a new layer, with the anchor at its centre.
+
+For example, take second differences on 100 points with zeros beyond the ends, and the rows in any
+order. Each group is one row.
+
+1. 98 rows have the columns ``(i - 1, i, i + 1)``. They open a layer with the anchors ``i``, and
+   give it the taps -1, 0 and 1.
+2. The row with the columns ``(0, 1)`` adds no tap at the anchor 0, nor at 1. Only 0 is free.
+3. The row with the columns ``(98, 99)`` goes to 99 likewise. So one layer holds all the rows.
 """
 
 from collections import Counter
-from collections.abc import Iterator
 from dataclasses import dataclass, field
 from itertools import product
 
@@ -17,11 +29,12 @@ from .rows import MOST_REACH, Points, sample_of
 
 #: A stencil has at most this many patterns of entries, with all its borders.
 _MOST_PATTERNS = 400
-#: A pattern that fills less than this part of a layer may add taps to one, and so spare a new one.
+#: A pattern is rare if it fills less than this part of a layer. Only a rare one may add taps to
+#: a layer, since that costs less than a new layer that stays almost empty.
 _RARE = 0.05
-#: Layers that hold more than this many places for each group, beyond the first, do not pay.
+#: Beyond one layer for each channel, the layers may have about this many points for each group.
 _EMPTIEST = 4
-#: Odd numbers that mix the features of a row into one.
+#: Odd factors for the hash of a pattern.
 _MIXERS = (0x1E3779B97F4A7C15, 0x42B2AE3D27D4EB4F, 0x165667B19E3779F9, 0x27D4EB2F165667C5)
 
 #: The member of the group, the channel and the offset.
@@ -34,10 +47,11 @@ class _Layer:
     taps: set[_Tap] = field(default_factory=set)
 
 
-def _features(matrix: Matrix, rows: Array, points: Points) -> tuple[Array, Array]:
-    """Return the first column of each group, and a number that groups of one pattern share.
+def _leads_and_hashes(matrix: Matrix, rows: Array, points: Points) -> tuple[Array, Array]:
+    """Return the first column of each group, or -1 if it has no entries, and its pattern's hash.
 
-    A group without entries has the first column -1.
+    The hash covers the length and the two ends of each row. Unlike patterns may share one, which
+    can only add taps.
     """
     starts = matrix.indptr[rows]
     counts = matrix.indptr[rows + 1] - starts
@@ -55,7 +69,7 @@ def _features(matrix: Matrix, rows: Array, points: Points) -> tuple[Array, Array
 
 
 def _patterns(key: Array, groups: Array) -> list[Array]:
-    """Sort `groups` by their keys, the commonest first. Taking these off one by one is fastest."""
+    """Split `groups` by their keys, the commonest first. With few keys this beats sorting."""
     found = list[Array]()
     key = key[groups]
     while groups.size:
@@ -68,13 +82,14 @@ def _patterns(key: Array, groups: Array) -> list[Array]:
 
 
 class _Pattern:
-    """The entries of one group, which stands for all that are like it."""
+    """The entries of one group, which stands for all groups with its hash."""
 
     def __init__(self, matrix: Matrix, rows: Array, points: Points) -> None:
         each = [matrix.indices[matrix.indptr[row] : matrix.indptr[row + 1]] for row in rows]
         columns = np.concatenate(each)
         members = np.repeat(np.arange(rows.size), list(map(len, each)))
         self._points = points
+        #: The member of the group and the channel of each entry.
         self._sources = list(zip(members.tolist(), points.channel[columns].tolist(), strict=True))
         lead = points.coordinates(points.point[columns.min()])
         #: Offsets and anchors are measured from the first column.
@@ -84,6 +99,7 @@ class _Pattern:
             raise NotLocal
 
     def taps(self, anchor: Shape) -> set[_Tap]:
+        """Return the entries as they are seen from `anchor`."""
         offsets = self._points.offsets(self._offsets - anchor).tolist()
         return {(*source, tuple(o)) for source, o in zip(self._sources, offsets, strict=True)}
 
@@ -92,7 +108,10 @@ class _Pattern:
         return tuple(((self._offsets.min(axis=0) + self._offsets.max(axis=0)) // 2).tolist())
 
     def anchors_in(self, layer: _Layer, is_rare: bool) -> list[Shape]:
-        """Return the anchors that put some entry on a tap of `layer`, in a fixed order."""
+        """Return the anchors that put the first or the last entry on a tap of `layer`.
+
+        A rare pattern may also take those around its centre.
+        """
         anchors = {
             tuple((self._offsets[k] - offset).tolist())
             for k in (0, -1)
@@ -105,20 +124,22 @@ class _Pattern:
         return sorted(anchors)
 
     def shift(self, anchor: Shape) -> Array:
-        """Return the way from the first column to this anchor, which never leaves the grid."""
-        way: Array = (self._lead + anchor) % self._points.dims - self._lead
-        return way
+        """Return the step from the first column to this anchor, wrapped to stay on the grid."""
+        step: Array = (self._lead + anchor) % self._points.dims - self._lead
+        return step
 
-
-def _choices(
-    pattern: _Pattern, layers: list[_Layer], is_rare: bool
-) -> Iterator[tuple[_Layer, Shape]]:
-    ranked = sorted(
-        (len(pattern.taps(anchor) - layer.taps), k, anchor)
-        for k, layer in enumerate(layers)
-        for anchor in pattern.anchors_in(layer, is_rare)
-    )
-    return ((layers[k], anchor) for new, k, anchor in ranked if is_rare or not new)
+    def best_place(self, layers: list[_Layer], is_rare: bool) -> tuple[_Layer, Shape] | None:
+        """Return the layer and the free anchor at which this group adds the fewest taps."""
+        ranked = sorted(
+            (len(self.taps(anchor) - layer.taps), k, anchor)
+            for k, layer in enumerate(layers)
+            for anchor in self.anchors_in(layer, is_rare)
+        )
+        for new_taps, k, anchor in ranked:
+            point = np.ravel_multi_index(tuple(self._lead + self.shift(anchor)), self._points.dims)
+            if layers[k].groups[point] < 0 and (is_rare or not new_taps):
+                return layers[k], anchor
+        return None
 
 
 def _put(layer: _Layer, groups: Array, at: Array, shift: Array, points: Points) -> Array:
@@ -139,7 +160,7 @@ def find_layers(matrix: Matrix, rows: Array, points: Points) -> list[Array]:
     """Return the layers of the groups, which are the columns of `rows`, or raise `NotLocal`."""
     count = rows.shape[1]
     most = points.channels + _EMPTIEST * count // points.size + 1
-    leads, key = _features(matrix, rows, points)
+    leads, key = _leads_and_hashes(matrix, rows, points)
     layers: list[_Layer] = []
 
     def new_layer() -> _Layer:
@@ -150,19 +171,13 @@ def find_layers(matrix: Matrix, rows: Array, points: Points) -> list[Array]:
 
     for groups in _patterns(key, np.flatnonzero(leads >= 0)):
         is_rare = groups.size < _RARE * points.size
+        # Groups that find their anchor taken, or off the grid, are left for the next round.
         while groups.size:
             pattern = _Pattern(matrix, rows[:, groups[groups.size // 2]], points)
-            first = groups[groups.size // 2 :][:1]
-            at = points.point[leads[groups]]
-            own = points.point[leads[first]][0]
-            for layer, anchor in _choices(pattern, layers, is_rare):
-                target = points.coordinates(own) + pattern.shift(anchor)
-                if layer.groups[np.ravel_multi_index(tuple(target), points.dims)] < 0:
-                    break
-            else:
-                layer, anchor = new_layer(), pattern.centre
+            layer, anchor = pattern.best_place(layers, is_rare) or (new_layer(), pattern.centre)
             layer.taps |= pattern.taps(anchor)
-            groups = groups[~_put(layer, groups, at, pattern.shift(anchor), points)]
+            placed = _put(layer, groups, points.point[leads[groups]], pattern.shift(anchor), points)
+            groups = groups[~placed]
     # Rows of zeros may have an offset, so they need a place too.
     empty = np.flatnonzero(leads < 0)
     spare = list(layers)
