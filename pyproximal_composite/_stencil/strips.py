@@ -8,7 +8,7 @@ import math
 import numpy as np
 
 from .._backends.arrays import Array
-from .._model.linear.coefficients import index_along, spread
+from .._model.linear.coefficients import content_key, index_along, spread
 from .._model.linear.taps import strides_of
 from .grid import Grid, Slot
 
@@ -17,7 +17,6 @@ _SHARE = 1 / 24
 _MOST_POINTS = 2**14
 #: It has at least this many times as many planes of its own as it borrows on each side.
 _LEAST_PLANES = 4
-_COMPARED = 2**14
 
 
 class Strip:
@@ -36,7 +35,7 @@ class Strip:
         known: dict[object, Array] = {}
 
         def cut(values: Array) -> Array:
-            key = (values.shape, values.tobytes()) if values.size <= _COMPARED else id(values)
+            key = content_key(values)
             if key not in known:
                 known[key] = self.cut(values)
             return known[key]

@@ -12,7 +12,7 @@ import numpy as np
 
 from .._backends.arrays import Array, DType, Shape
 from .._backends.space import Space
-from .._model.linear.coefficients import constant, index_along, spread
+from .._model.linear.coefficients import constant, content_key, index_along, spread
 from .._model.linear.taps import strides_of
 from .arguments import Sizes
 from .generator import G_PARAMETERS, KernelSpec, Scheme, Taps
@@ -21,8 +21,6 @@ from .slabs import Slab, Slabs
 
 #: Runs and rows begin at a multiple of this many entries, which is a cache line or two.
 _ALIGNMENT = 16
-#: Arrays up to this size are compared by their contents, so that equal ones share their runs.
-_COMPARED = 4096
 
 
 def _aligned(size: int) -> int:
@@ -136,8 +134,7 @@ class Tables:
         return lines, sum(a * b for a, b in zip(offset[k:], strides_of(dims[k:]), strict=True))
 
     def _add(self, values: Array, local: bool = False, steady: bool = False) -> int:
-        content = (values.shape, values.tobytes()) if values.size <= _COMPARED else id(values)
-        key = (content, local, steady)
+        key = (content_key(values), local, steady)
         run = 1 if steady else self.line
         if key not in self._known:
             self._known[key] = len(self._pooled)

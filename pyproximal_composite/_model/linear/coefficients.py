@@ -11,6 +11,8 @@ from ..._backends.arrays import Array, Shape
 
 _BORDER = 12
 SHORT = 2 * _BORDER + 1
+#: Arrays up to this size are compared by their contents.
+_COMPARED = 2**14
 
 
 class NotLocal(Exception):
@@ -19,6 +21,11 @@ class NotLocal(Exception):
 
 def constant(value: complex, ndim: int) -> Array:
     return np.full((1,) * ndim, value)
+
+
+def content_key(values: Array) -> object:
+    """Return a key that small arrays share if they are equal, so that they can be stored once."""
+    return (values.shape, values.tobytes()) if values.size <= _COMPARED else id(values)
 
 
 def index_along(stored: int, length: int) -> Array:

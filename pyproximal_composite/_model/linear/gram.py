@@ -47,7 +47,7 @@ class Gram(NamedTuple):
         return np.asarray(values)
 
 
-def _divisors(size: int) -> list[int]:
+def divisors(size: int) -> list[int]:
     small = [k for k in range(1, math.isqrt(size) + 1) if size % k == 0]
     return sorted({*small, *(size // k for k in small)})
 
@@ -108,14 +108,14 @@ class GramReader:
         """Yield the shape with the longest periodic axes, and then those of two factors."""
         size = self._probe.size
         found: list[int] = []
-        for stride in _divisors(size):
+        for stride in divisors(size):
             inner = math.prod(found)
-            lengths = reversed(_divisors(size // stride)) if stride % inner == 0 else ()
+            lengths = reversed(divisors(size // stride)) if stride % inner == 0 else ()
             periodic = (n for n in lengths if self._commutes((size // n // stride, n, stride), 1))
             if length := next(periodic, None):
                 found = [length, stride // inner, *found]
         yield tuple(n for n in (size // math.prod(found), *found) if n > 1)
-        splits = [(n, size // n) for n in _divisors(size) if n + size // n <= most_columns]
+        splits = [(n, size // n) for n in divisors(size) if n + size // n <= most_columns]
         if splits and not found:
             response = self._product(np.eye(1, size, dtype=self._probe.dtype)[0]).copy()
             yield from (dims for dims in splits if _is_rank_one(response.reshape(dims)))

@@ -6,8 +6,9 @@ from itertools import pairwise
 
 import numpy as np
 
-from ..._backends.arrays import Array, Matrix, Shape
+from ..._backends.arrays import Matrix, Shape
 from ..._model.functions.parts import Part
+from ..._model.linear.gram import divisors
 from ..._model.linear.taps import MOST_TAPS
 from .rows import MOST_REACH, columns_of, groups_of, sample_of
 
@@ -35,11 +36,6 @@ def _farness(distances: Counter[int], strides: list[int]) -> tuple[float, int]:
     return sum(n * math.log(s) for s, n in steps if s > _NEAR), sum(n * s for s, n in steps)
 
 
-def _divisors(size: int) -> Array:
-    small = np.flatnonzero(size % np.arange(1, math.isqrt(size) + 1) == 0) + 1
-    return np.union1d(small, size // small)[1:-1]
-
-
 def guess_dims(terms: list[tuple[Matrix, list[Part]]]) -> Shape | None:
     """Return the shape on which the entries of each row lie nearest to each other."""
     size = terms[0][0].shape[1]
@@ -59,9 +55,9 @@ def guess_dims(terms: list[tuple[Matrix, list[Part]]]) -> Shape | None:
     has_channels = 1 < channels <= MOST_REACH and size % channels == 0
     strides = [1, *[channels] * has_channels, size]
     farness = _farness(distances, strides)
-    divisors = _divisors(size)
-    ratios = np.divide.outer(list(distances), divisors)
-    likely = divisors[((ratios > 0.5) & (ratios < _NEAR + 0.5)).any(axis=0)].tolist()
+    candidates = np.array(divisors(size)[1:-1], int)
+    ratios = np.divide.outer(list(distances), candidates)
+    likely = candidates[((ratios > 0.5) & (ratios < _NEAR + 0.5)).any(axis=0)].tolist()
     while farness[0] and len(strides) <= _MOST_AXES:
         longer = [sorted([*strides, stride]) for stride in likely if stride not in strides]
         longer = [own for own in longer if not any(b % a for a, b in pairwise(own))]
