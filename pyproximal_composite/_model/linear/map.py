@@ -131,17 +131,15 @@ class LinearMap:
         self._allowed = products
         if node.explicit and node.has_dense_part:
             return
-        # Combs give the matrix of a derivative sooner than its Kronecker products do.
-        if node.explicit and not node.has_derivative:
+        if node.explicit:
             self.sparse = canonical(self.matrix) if sp.issparse(self.matrix) else None
         elif products >= FEWEST_PRODUCTS and (
             reading := read_by_combs(node, self.dtype, products, unless_tight)
         ):
             self.sparse = reading.matrix
-            if not node.explicit:
-                self._use(Stored(reading.matrix))
-                self._saved = reading.saved
-                self._pending = None
+            self._use(Stored(reading.matrix))
+            self._saved = reading.saved
+            self._pending = None
         if self.sparse is not None and is_complex(self.sparse) and self.sparse.data.imag.any():
             self.range_dtype = complex_dtype(self.dtype)
 
