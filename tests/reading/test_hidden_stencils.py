@@ -117,9 +117,15 @@ def check_random(seed):
 
 
 @needs_numba
-@pytest.mark.parametrize("seed", slow_but(range(7, 120, 14), 0))
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(7, 120, 14))
 def test_random_stencils_match_the_general_path(seed):
     check_random(seed)
+
+
+@needs_numba
+def test_a_random_stencil_matches_uncompiled(uncompiled):
+    check_random(7)
 
 
 def gradient_matrix(padded=True):
@@ -180,13 +186,18 @@ WRITTEN = {
 
 
 @needs_numba
-@pytest.mark.parametrize("name", slow_but(WRITTEN, 0, 1, 2, 7))
+@pytest.mark.parametrize("name", slow_but(WRITTEN, 0, 1, 2))
 def test_the_default_call_takes_the_kernel(name):
     result = CompositeProx(pp.L1(0.05), WRITTEN[name]()).solve(Y, 1.0)
     general = CompositeProx(pp.L1(0.05), WRITTEN[name](), method="accelerated", rtol=2e-3)
     expected = general.solve(Y, 1.0)
     assert result.method == "fused"
     assert norm(result.x - expected.x) <= result.error_bound + expected.error_bound
+
+
+@needs_numba
+def test_a_filter_by_fft_takes_the_kernel_uncompiled(uncompiled):
+    test_the_default_call_takes_the_kernel("FFT")
 
 
 @pytest.mark.parametrize("padded", [True, False])
