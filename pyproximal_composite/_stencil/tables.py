@@ -12,8 +12,7 @@ import numpy as np
 
 from .._backends.arrays import Array, DType, Shape
 from .._backends.space import Space
-from .._backends.workspace import aligned_zeros
-from .._model.linear.coefficients import constant, index_along, spread
+from .._model.linear.coefficients import constant, content_key, index_along, spread
 from .._model.linear.taps import strides_of
 from .arguments import Sizes
 from .generator import G_PARAMETERS, KernelSpec, Scheme, Taps
@@ -22,12 +21,17 @@ from .slabs import Slab, Slabs
 
 #: Runs and rows begin at a multiple of this many entries, which is a cache line or two.
 _ALIGNMENT = 16
-#: Arrays up to this size are compared by their contents, so that equal ones share their runs.
-_COMPARED = 4096
 
 
 def _aligned(size: int) -> int:
     return -(-size // _ALIGNMENT) * _ALIGNMENT
+
+
+def aligned_zeros(size: int, dtype: DType) -> Array:
+    """Return zeros that start on a cache line, so that no vector load reads from two."""
+    block = np.zeros(size + _ALIGNMENT, dtype)
+    start = -block.ctypes.data // dtype.itemsize % _ALIGNMENT
+    return block[start : start + size]
 
 
 class _Stream(NamedTuple):
@@ -83,15 +87,15 @@ class Tables:
         lines, entries = zip((0, 0), *offsets, strict=True)
         self._ahead = max(lines)
         self._lag = max(lines) - min(lines)
-        self._pad = _aligned(max(map(abs, entries)))
-        self.row_pad = _aligned(max(map(abs, lines)) * self.line) + self._pad
+        self.pad = _aligned(max(map(abs, entries)))
+        self.row_pad = _aligned(max(map(abs, lines)) * self.line) + self.pad
         self._wrap = (1 << self._lag.bit_length()) - 1
-        self._ring_line = _aligned(self.line) + self._pad
+        self._ring_line = _aligned(self.line) + self.pad
         #: The entries that one iteration's ring of lines of ``x`` takes.
         self.ring = len(grid.channels) * (self._wrap + 1) * self._ring_line
         self._pooled: list[_Pooled] = []
         self._known: dict[object, int] = {}
-        self._size = self._pad
+        self._size = self.pad
         self._pools = dict[DType, Array]()
         self._zero = _Stream(self._add(constant(0.0, len(grid.dims))))
 
@@ -130,14 +134,13 @@ class Tables:
         return lines, sum(a * b for a, b in zip(offset[k:], strides_of(dims[k:]), strict=True))
 
     def _add(self, values: Array, local: bool = False, steady: bool = False) -> int:
-        content = (values.shape, values.tobytes()) if values.size <= _COMPARED else id(values)
-        key = (content, local, steady)
+        key = (content_key(values), local, steady)
         run = 1 if steady else self.line
         if key not in self._known:
             self._known[key] = len(self._pooled)
             self._pooled.append(_Pooled(values, self._size, local, run))
             runs = math.prod(values.shape[: self._outer])
-            self._size += _aligned(runs * run) + self._pad
+            self._size += _aligned(runs * run) + self.pad
         return self._known[key]
 
     def _parameter(self, values: Array) -> _Stream:
@@ -243,10 +246,6 @@ class Tables:
             ring_line=self._ring_line,
             wrap=self._wrap,
             ring_stride=ring_stride,
-            ring_pad=self._pad,
+            ring_pad=self.pad,
         )
         return SlabTables(at, y_lines.ravel() * self.line, np.array(source), sizes)
-
-    @property
-    def ring_pad(self) -> int:
-        return self._pad
