@@ -63,6 +63,14 @@ def test_attributes_that_mislead(build):
     check(build())
 
 
+@pytest.mark.parametrize("method", ["auto", "accelerated"])
+def test_a_derivative_whose_own_adjoint_is_wrong(method, without_kernels):
+    C = pylops.FirstDerivative((4, 3), edge=True, order=5)
+    y = np.arange(12.0) ** 2
+    x = CompositeProx(pp.L2(), C, method=method, rtol=1e-9).prox(y, 1.0)
+    assert_allclose(x, np.linalg.solve(np.eye(12) + dense(C).T @ dense(C), y), atol=1e-6)
+
+
 def test_a_renamed_product_is_still_recognised(monkeypatch):
     for name in ("_matvec_forward", "_rmatvec_forward"):
         monkeypatch.setattr(getattr(pylops.FirstDerivative, name), "__name__", "renamed")

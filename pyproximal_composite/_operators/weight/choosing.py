@@ -110,8 +110,8 @@ class ChoosesWeights(Arithmetic):
         >>> import numpy as np, pylops, pyproximal
         >>> from pyproximal_composite import TotalVariation
         >>> truth = np.repeat([0.0, 2.0, 1.0, 3.0], 25)
-        >>> A = pylops.Smoothing1D(5, truth.size)
-        >>> d = A @ truth + 0.1 * np.random.default_rng(0).standard_normal(truth.size)
+        >>> A = pylops.Pad(96, (2, 2)).H @ pylops.Smoothing1D(5, truth.size)
+        >>> d = A @ truth + 0.1 * np.random.default_rng(0).standard_normal(96)
         >>> choice = TotalVariation(truth.size).choose_weight(pyproximal.L2(A, d))
         >>> bool(np.std(choice.result.x - truth) < 0.1)
         True

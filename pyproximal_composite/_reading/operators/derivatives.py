@@ -14,7 +14,7 @@ from ..._model.linear.stencil import Difference, Stencil
 from ..._model.linear.taps import Shifts, strides_of
 from ..classes import classes_of
 from ..state import once, runs_other_code
-from .confirmation import has_shifts, is_unmodified, probe
+from .confirmation import has_shifts, is_unmodified, matches, probe
 from .leaves import LocalLeaf
 
 DERIVATIVES = classes_of(pylops, "FirstDerivative", "SecondDerivative")
@@ -26,6 +26,8 @@ class _Reading(NamedTuple):
     shifts: Shifts
     #: What the taps amount to, if that is a one-sided difference.
     difference: Difference | None
+    #: PyLops' own is wrong for order 5 with edges, on an axis of three samples.
+    has_true_adjoint: bool
 
 
 def _settings(op: LinearOperator) -> dict[str, object]:
@@ -82,15 +84,16 @@ def _as_difference(op: LinearOperator, shifts: Shifts) -> Difference | None:
 
 
 def _read_by_products(op: LinearOperator) -> _Reading | None:
-    """Return the taps of the first scheme that gives both products of `op`."""
+    """Return the taps of the first scheme that gives the product of `op`."""
     # Assigning to `kind` or `order` has no effect in PyLops, so they are only the first guess.
     schemes = [{name: getattr(op, name) for name in ("kind", "order") if hasattr(op, name)}]
     schemes += [{"kind": kind} for kind in ("forward", "backward", "centered")]
     for scheme in [*schemes, {"kind": "centered", "order": 5}]:
         with suppress(Exception):
             shifts = _shifts(op, scheme)
-            if has_shifts(op, shifts, np.dtype(op.dtype)):
-                return _Reading(shifts, _as_difference(op, shifts))
+            if matches(shifts.apply, op):
+                has_true_adjoint = has_shifts(op, shifts, np.dtype(op.dtype))
+                return _Reading(shifts, _as_difference(op, shifts), has_true_adjoint)
     return None
 
 
@@ -135,6 +138,7 @@ class Derivative(LocalLeaf):
             with suppress(Exception):
                 reading = _read(op, unmodified)
         self._difference = reading.difference if reading else None
+        self._has_true_adjoint = reading is None or reading.has_true_adjoint
         # An array among the attributes, such as an uneven sampling, makes it no plain derivative.
         arrays = any(isinstance(value, np.ndarray) for value in vars(op).values())
         if reading and (self._difference or not arrays):
@@ -143,6 +147,8 @@ class Derivative(LocalLeaf):
         self.traceable = self.explicit
 
     def _apply(self, name: str, x: Array) -> Array:
+        if name == "rmatvec" and self.shifts and not self._has_true_adjoint:
+            return self.shifts.adjoint().apply(x)
         if self._difference is None:
             return super()._apply(name, x)
         # PyLops' own product transposes the array and rounds to the operator's dtype.
