@@ -420,8 +420,8 @@ class LinearMap:
         if defect > DEFECT_LIMIT:
             raise ValueError(
                 f"the adjoint of {self.name} does not match its forward product (dot test defect "
-                f"{defect:.1e}). Correct rmatvec, or pass check_adjoint=False to go on "
-                "without a certificate"
+                f"{defect:.1e}). Correct rmatvec, or pass check_adjoint=False to the "
+                "outermost operator, to go on without a certificate"
             )
         return defect
 
