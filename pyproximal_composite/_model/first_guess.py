@@ -20,7 +20,8 @@ from .linear.map import LinearMap
 from .placement import placed
 from .problem import Problem, checked
 
-#: With this step, a prox gives the nearest minimiser. One beyond its root shows that there is none.
+#: With this step, a prox gives the nearest minimiser. A result above ``step**0.75`` means that
+#: there is none.
 _ENDLESS = {True: 1e100, False: 1e14}
 #: A smaller relative change of a value may be rounding.
 _NOTICEABLE = 1e-6
@@ -68,7 +69,7 @@ def _is_reliable(f: Function) -> bool:
 
 
 def _data_of(term: _Term, zero: Array) -> Array | None:
-    """Return the value of ``C x`` that the term likes best, unless 0 will do."""
+    """Return the ``C x`` that minimises the term, or None if that is 0 or there is none."""
     f = term.function
     rows = zero if term.linear is None else term.linear.zeros()
     start = rows + (0.0 if term.offset is None else term.offset)

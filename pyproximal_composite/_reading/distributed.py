@@ -91,15 +91,17 @@ def _acts_locally(f: Function, form: Partitioning) -> bool:
     counts = [leaf.counts for leaf in form.leaves]
     # A group is local if it has one entry from each of several blocks that are split alike.
     aligned = part.group == len(counts) and counts.count(counts[0]) == len(counts)
-    return (part.group == 1 or aligned) and not part.has_constant
+    # Each rank would find out something else about the user's own code.
+    return (part.group == 1 or aligned) and not (part.has_constant or f.opaque)
 
 
 def _check_local(pieces: list[Piece], form: Partitioning, name: str) -> None:
     for piece in pieces:
         if piece.operator or not (form.replicated or _acts_locally(piece.function, form)):
             raise ValueError(
-                f"{name} couples entries on different ranks. With distributed arrays use L1, Box, "
-                "Huber, L2 without Op, or L21 with ndim equal to the number of stacked blocks"
+                f"{name} couples entries on different ranks, or is your own code. With distributed "
+                "arrays use L1, Box, Huber, L2 without Op, or L21 with ndim equal to the number of "
+                "stacked blocks"
             )
 
 

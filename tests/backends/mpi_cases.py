@@ -23,6 +23,14 @@ FUSED = "fused" if importlib.util.find_spec("numba") else "accelerated"
 rng, norm, scatter = np.random.default_rng(0), np.linalg.norm, DistributedArray.to_dist
 
 
+class WithoutProx(pp.ProxOperator):
+    def __call__(self, z):
+        return z @ z / 2
+
+    def grad(self, z):
+        return z
+
+
 def compare(distributed, serial, given, y, method):
     result, expected = distributed.solve(given, 0.7), serial.solve(y, 0.7)
     assert result.converged
@@ -237,6 +245,7 @@ def bad_input_on_one_rank():
             "same on all|niter",
         ),
         (lambda: CompositeProx(pp.Euclidean(), G).prox(good, 1.0), "different ranks"),
+        (lambda: CompositeProx(WithoutProx(), G).prox(good, 1.0), "your own code"),
         (lambda: CompositeProx(pp.L1(), pylops.Gradient(dims)).prox(good, 1.0), "pylops-mpi"),
     ]:
         with pytest.raises((TypeError, ValueError), match=cause):

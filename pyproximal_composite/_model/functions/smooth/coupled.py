@@ -14,6 +14,7 @@ from .checks import NOTICEABLE
 from .oracle import Oracle
 
 _MEMORY = 20
+#: The Hessian is kept for up to so many entries. Even then a call takes about so many steps.
 _LARGEST_HESSIAN = 500
 _NEWTON_STEPS = 3
 _MOST_STEPS = 20_000

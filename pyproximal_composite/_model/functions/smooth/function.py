@@ -127,6 +127,7 @@ class Smooth(Resolvent):
         if self._entrywise is None or is_complex(c):
             return c if self.value(c) < math.inf else self._towards_start(c)
         lower, upper = self._ends
+        # An answer at an overflow then seems to be outside the domain, and is not accepted.
         low, high = (end.known * (1 - MARGIN * end.overflows) for end in self._ends)
         z = np.clip(_in_double(c), low, high)
         if self.leaves_domain and self.value(z) == math.inf:
