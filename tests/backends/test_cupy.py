@@ -185,7 +185,7 @@ CASES = {
 
 
 @pytest.mark.parametrize("name", CASES)
-def test_agrees_with_numpy(name, cupy):
+def test_agrees_with_numpy(name, cupy, without_kernels):
     expected, P = CASES[name](np.asarray), CASES[name](cupy.asarray)
     P.rtol = expected.rtol = 1e-6
     for tau in (0.5, W):

@@ -10,6 +10,10 @@ from oracles import needs_numba
 pytestmark = needs_numba
 
 SOURCE = "def kernel(x):\n    return 2 * x\n"
+DOUBLING = f"""
+from pyproximal_composite._backends.generated import compile_kernel
+assert compile_kernel({SOURCE!r}, (1.0,))(21.0) == 42
+"""
 
 
 @pytest.fixture
@@ -65,9 +69,7 @@ def test_a_folder_that_others_may_write_to_is_not_used(fresh):
 
 @pytest.mark.slow
 def test_several_processes_fill_it_at_once(fresh):
-    code = "from pyproximal_composite._backends.generated import compile_kernel as c\n"
-    code += f"assert c({SOURCE!r}, (1.0,))(21.0) == 42"
-    running = [subprocess.Popen([sys.executable, "-c", code]) for _ in range(3)]
+    running = [subprocess.Popen([sys.executable, "-c", DOUBLING]) for _ in range(3)]
     assert [process.wait(200) for process in running] == [0, 0, 0]
     fresh[0]()
     assert fresh[0]().stats.cache_hits
@@ -108,22 +110,21 @@ def run(code, **variables):
 @pytest.mark.slow
 @pytest.mark.skipif(os.name != "posix", reason="needs a limit on the size of files")
 def test_a_full_disk_and_then_a_truncated_file(fresh):
-    run("import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (4096, 4096))" + SERIES)
-    run(SERIES)
+    run("import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (4096, 4096))\n" + DOUBLING)
+    assert not list(fresh[1].rglob("*.nbc"))
+    run(DOUBLING)
     files = list(fresh[1].rglob("*.nb[ic]"))
     assert files
     for path in files:
         path.write_bytes(path.read_bytes()[:100])
-    run(SERIES)
+    run(DOUBLING)
     assert all(path.stat().st_size > 100 for path in files)
 
 
 @pytest.mark.slow
 def test_each_cpu_has_its_own_files(fresh):
-    code = "from pyproximal_composite._backends.generated import compile_kernel as c\n"
-    code += f"c({SOURCE!r}, (1.0,))"
-    run(code)
-    run(code, NUMBA_CPU_NAME="generic")
+    run(DOUBLING)
+    run(DOUBLING, NUMBA_CPU_NAME="generic")
     assert len(list(fresh[1].glob("*.py"))) == 2
 
 
