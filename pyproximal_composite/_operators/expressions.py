@@ -51,10 +51,12 @@ class _OfOneFunction(Standalone):
     def __init__(self, f: Any) -> None:
         self.f = f
         self._whole: Composite | None = None
-        super().__init__(None, f.hasgrad)
+        super().__init__(None, False)
+        # It follows that of `f`, unless the user assigns it.
+        del self.hasgrad
 
     def __getattr__(self, name: str) -> Any:
-        if name not in _SHARED:
+        if name not in (*_SHARED, "hasgrad"):
             raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
         return getattr(self.f, name)
 

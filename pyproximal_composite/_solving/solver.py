@@ -44,6 +44,8 @@ class Setup(NamedTuple):
     array_type: type
     #: The revision of each operator that must be checked at every call.
     revisions: list[tuple[LinearMap, int]]
+    #: It tells this setup from others, without keeping its arrays alive.
+    token: object
 
     @property
     def forced(self) -> bool:
@@ -100,6 +102,7 @@ class Solver:
         self._factors = Memo()
         self._forms: dict[InputSpec, Formulation] = {}
         self._setups: dict[tuple[DType, tuple[bool, ...]], Setup] = {}
+        self._last_token: object = None
         self.reset()
 
     def reset(self) -> None:
@@ -152,10 +155,7 @@ class Solver:
         revisions = [(linear, linear.recheck()) for linear in maps if spec.has_quadratic]
         kind = spec.dtype, spec.uniform_tau, spec.has_missing, spec.has_quadratic
         tools = tools_for(form, self._factors.get(kind, None, Memo), options, asked)
-        setup = Setup(choose(tools, options), tools, options, spec.xp.ndarray, revisions)
-        if self._warm is not None:
-            self._warm = self._warm._replace(same_model=False)
-        return setup
+        return Setup(choose(tools, options), tools, options, spec.xp.ndarray, revisions, object())
 
     def _setup(self, model: Model, layout: Layout, tau: Values, options: Options) -> Setup:
         """Return the method for this input. It is chosen again only if something has changed."""
@@ -199,6 +199,9 @@ class Solver:
     ) -> Result:
         """Solve a problem that is ready, from the point `first` and after `done` iterations."""
         self.interrupted = None
+        if setup.token is not self._last_token:
+            self._warm = self._warm and self._warm._replace(same_model=False)
+            self._last_token = setup.token
         if not setup.options.show:
             return self._solve(setup, problem, layout, SILENT, first, keep, done)
         report = Report(problem.space, shown=True)

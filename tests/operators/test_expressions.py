@@ -203,3 +203,11 @@ def test_a_product_of_functions_is_still_a_chain():
 def test_bad_expressions(build, error, message):
     with pytest.raises(error, match=message):
         build(TotalVariation(4))
+
+
+def test_hasgrad_of_a_multiple_follows_its_function():
+    P = CompositeProx(pp.L1(), np.eye(2))
+    multiple = 2.0 * P
+    assert not multiple.hasgrad
+    P.f = pp.L2()
+    assert multiple.hasgrad

@@ -209,3 +209,15 @@ def test_a_reused_engine_leaves_no_trace(rng):
     first = P.prox(y, 1.0)
     P.prox(1e3 * rng.standard_normal(y.shape), 50.0)
     assert_array_equal(P.prox(y, 1.0), first)
+
+
+def test_explaining_another_call_leaves_the_next_as_it_was(rng, without_kernels):
+    y = rng.standard_normal((9, 9))
+    answers = []
+    for explains in (False, True):
+        P = SumCompositeProx(pp.L2(), pp.L21(2, 0.3), gradient((9, 9)), method="admm", rtol=1e-3)
+        P.prox(y, 1.0)
+        if explains:
+            P.explain(y, 1 + y**2)
+        answers.append(P.prox(1.01 * y, 1.0))
+    assert np.array_equal(*answers)

@@ -106,7 +106,7 @@ class ConeRun(Run):
 
     def _tolerance(self, x: Array) -> float:
         point = self._stack.point(x)
-        return self._options.tolerance(self._problem.spread(point))
+        return self._options.tolerance(self._problem.scale_of(point))
 
     def _fail(self, failure: Literal["infeasible", "diverged"]) -> None:
         self._failure = failure

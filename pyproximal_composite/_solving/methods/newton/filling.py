@@ -114,7 +114,8 @@ class FillingRun(ProximalPointRun):
         problem = self._problem
         change = measured.x - self._centre.y
         move = length(change - problem.known(change))
-        tolerance = self._options.tolerance(measured.displacement)
+        scale = self._options.scale(problem, measured.displacement, lambda: measured.x)
+        tolerance = self._options.tolerance(scale)
         ample = FITTED.ample * (tolerance - problem.output_rounding(measured.displacement))
         if not self._has_stopped(move, max(error, ample)):
             return self._go_on(measured, move, error, FITTED.largest_factor)

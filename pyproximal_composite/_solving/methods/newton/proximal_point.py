@@ -169,7 +169,7 @@ class RunWithoutData(ProximalPointRun):
         if self._step_factor < FITTED.first_factor:
             return
         estimate = error + FITTED.safety * self._run.drift()
-        if estimate <= self._options.tolerance(self._problem.spread(measured.x)):
+        if estimate <= self._options.tolerance(self._problem.scale_of(measured.x)):
             self._estimated = measured._replace(estimate=estimate, finished=True), self._run
 
     def check_interval(self, asked: int) -> int:
