@@ -38,7 +38,7 @@ def test_photographs(kind, noise, scale, rng):
     assert loss(P, y, scale * clean, P.choose_tau(y)) < 0.4
 
 
-@pytest.mark.parametrize("noise", [0.2, None])
+@pytest.mark.parametrize("noise", slow_but([0.2, None], 0))
 @pytest.mark.parametrize("order", slow_but([2, 1, 3], 0))
 def test_uneven_series_with_gaps(order, noise, rng):
     # Against the luckiest weight for one draw of the noise, any estimate sometimes loses more.

@@ -116,7 +116,7 @@ def test_bad_input_changes_nothing():
 
 
 @pytest.mark.parametrize("dtype", ["f2", "f4", "f8", "g", "c8", "c16"])
-def test_shape_and_dtype_are_kept(dtype, rng):
+def test_shape_and_dtype_are_kept(dtype, rng, compiled_or_not):
     y = np.asfortranarray(rng.standard_normal((5, 6))).astype(dtype)
     P = CompositeProx(pp.L21(2, 0.3), gradient((5, 6)))
     x = P.prox(y, np.float64(1))

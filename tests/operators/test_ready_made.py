@@ -381,8 +381,7 @@ def colour_picture(side):
 @pytest.mark.parametrize(
     ("dtype", "bounds", "uneven"),
     slow_but(
-        [("f", {}, False), ("d", {"lower": 0.3, "upper": 0.7}, True), ("f", {"upper": 0.6}, True)],
-        0,
+        [("f", {}, False), ("d", {"lower": 0.3, "upper": 0.7}, True), ("f", {"upper": 0.6}, True)]
     ),
 )
 def test_the_bound_of_tgv_holds_when_measured_by_strips(dtype, bounds, uneven, monkeypatch):

@@ -301,7 +301,7 @@ def test_a_wide_filter_is_not_compiled_unasked(size, hidden):
 @needs_numba
 @pytest.mark.parametrize(
     ("size", "method", "gaps"),
-    slow_but([(5, "fused", False), (7, "fused", False), (5, "admm", False), (5, "auto", True)], 0),
+    slow_but([(5, "fused", False), (7, "fused", False), (5, "admm", False), (5, "auto", True)]),
 )
 def test_looped_taps_match_the_general_path(size, method, gaps):
     C = pylops.VStack([wide_filter(size), 2 * wide_filter(size).H])
@@ -328,8 +328,8 @@ def test_a_matrix_that_is_not_local_lends_no_axes_to_a_series(strides, rng):
 
 
 @needs_numba
-@pytest.mark.parametrize("g", slow_but([pp.L2(sigma=0.0), pp.Box(0.05, 0.6)], 0))
-@pytest.mark.parametrize("width", slow_but([1, 3], 0))
+@pytest.mark.parametrize("g", [pp.L2(sigma=0.0), pp.Box(0.05, 0.6)])
+@pytest.mark.parametrize("width", slow_but([1, 3]))
 def test_a_border_of_zeros_does_not_slow_admm(width, g):
     y = photograph(128).ravel()
     side = 128 + 2 * width

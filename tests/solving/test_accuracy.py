@@ -101,7 +101,7 @@ def test_the_bound_is_never_below_the_true_error(seed):
         assert result.error_bound + norm(rounded - scale * y) >= norm(result.x - scale * x)
 
 
-@pytest.mark.parametrize("method", ["auto", "accelerated"])
+@pytest.mark.parametrize("method", slow_but(["auto", "accelerated"], 1))
 @pytest.mark.parametrize("niter", slow_but([30, 3000], 0))
 def test_the_bound_holds_for_single_precision_iterations(method, niter, rng):
     G = gradient((190, 180))

@@ -71,7 +71,7 @@ def test_a_quantile_fit_keeps_newton(missing):
 
 
 @pytest.mark.parametrize("weight", [0.5, np.arange(18) % 3 / 4])
-def test_a_lure_system_with_rows_of_zeros(weight, rng):
+def test_a_lure_system_with_rows_of_zeros(weight, rng, compiled_or_not):
     G = gradient((3, 3))
     system = LureSystem(np.eye(9), G.H, G, pp.L1(weight) + np.full(18, 0.1))
     x0 = rng.standard_normal(9)
