@@ -118,15 +118,14 @@ def check_random(seed):
 
 @needs_numba
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", [7, 49, 91])
+@pytest.mark.parametrize("seed", range(7, 120, 14))
 def test_random_stencils_match_the_general_path(seed):
     check_random(seed)
 
 
 @needs_numba
-@pytest.mark.parametrize("seed", slow_but(range(7, 120, 14), 0))
-def test_random_stencils_match_uncompiled(seed, uncompiled):
-    check_random(seed)
+def test_a_random_stencil_matches_uncompiled(uncompiled):
+    check_random(7)
 
 
 def gradient_matrix(padded=True):
