@@ -26,7 +26,7 @@ def within(relative: float) -> Iterator[None]:
 
 
 def is_differentiable(function: Function) -> bool:
-    """Say whether it has a `gradient` wherever it is finite. A smooth one is finite everywhere."""
+    """Say whether it has a `gradient` wherever it is finite."""
     return function.smooth or all(part.kind in _DIFFERENTIABLE for part in function.parts(1))
 
 

@@ -36,9 +36,8 @@ def _data(site: Site, value: object, name: str) -> tuple[Values, Values]:
 def _value(function: Function, layout: Layout) -> float:
     x = layout.flat
     inside = function.nearest(x)
-    if (inside != x).any() and not layout.space.norm(x - inside) < leeway.get() * layout.space.norm(
-        x
-    ):
+    norm = layout.space.norm
+    if (inside != x).any() and not norm(x - inside) < leeway.get() * norm(x):
         return math.inf
     return function.value(inside)
 

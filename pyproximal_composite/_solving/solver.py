@@ -121,7 +121,7 @@ class Solver:
         self._warm = self._warm and self._warm.without_input()
 
     def light_copy(self) -> "Solver":
-        """Return a solver with the same warm start, but no factors or workspace."""
+        """Return a solver with the same warm start, but no factors or engines."""
         other = Solver()
         other._warm = self._warm
         other._accepted = self._accepted

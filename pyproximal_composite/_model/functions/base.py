@@ -56,6 +56,11 @@ class Function(ABC):
         """Whether it is the user's value and gradient, from which the prox is solved for."""
         return self.opaque and self.smooth
 
+    @property
+    def has_coupled_gradient(self) -> bool:
+        """Whether that gradient couples the entries, so that each prox is a costly solve."""
+        return self.is_known_by_gradient and not self.separable
+
     @abstractmethod
     def prox(self, a: Array, t: Values) -> Array:
         """Return the prox with step `t`, and leave `a` alone. Never write to the result."""

@@ -38,8 +38,7 @@ def is_certificate(violation: float, adjoint_term: float, dual_scale: float, x_s
 
 def restricts(f: Function) -> bool:
     # The nearest point of a domain cannot be found from a gradient that couples the entries.
-    is_unknown = f.is_known_by_gradient and not f.separable
-    return not (f.finite or is_unknown or type(f) is AffineResolvent)
+    return not (f.finite or f.has_coupled_gradient or type(f) is AffineResolvent)
 
 
 def counts_on_empty_rows(problem: Problem) -> bool:

@@ -193,8 +193,8 @@ class Semismooth(MatrixFree):
         rows = form.size - form.unknowns
         require(form.on_numpy and form.space.alone, "NumPy data that are not distributed")
         # It takes a prox for each row, and with steps that are too long to solve for.
-        solved_for = (f.is_known_by_gradient and not f.separable for f in form.functions)
-        require(not any(solved_for), "a prox for each function that couples its entries")
+        is_coupled = any(f.has_coupled_gradient for f in form.functions)
+        require(not is_coupled, "a prox for each function that couples its entries")
         require(rows <= _MOST_ROWS, f"a C of at most {_MOST_ROWS} rows")
         require(rows * form.unknowns <= _MOST_ENTRIES, f"a C of at most {_MOST_ENTRIES} entries")
         for block in form.blocks:

@@ -10,6 +10,7 @@ from collections import deque
 import numpy as np
 
 from ...._backends.arrays import Array, Values, inner, is_complex
+from ...._backends.space import SERIAL
 from .checks import NOTICEABLE
 from .oracle import Oracle
 
@@ -24,17 +25,13 @@ _ROUNDINGS = 16
 _PATIENCE = 10
 
 
-def _norm(v: Array) -> float:
-    return math.sqrt(inner(v, v))
-
-
 class CoupledProx:
     """Each call starts from the last, and at first from the point `z` of the domain."""
 
     def __init__(self, oracle: Oracle, z: Array) -> None:
         self._oracle = oracle
         self._z = z
-        self._first_size = _norm(oracle.gradient(z))
+        self._first_size = SERIAL.norm(oracle.gradient(z))
         #: The last moves, each with the change of the gradient. They hold for any step ``t``.
         self._pairs: deque[tuple[Array, Array]] = deque(maxlen=_MEMORY)
         #: The eigenvalues and eigenvectors of a recent Hessian, which then take their place.
@@ -94,10 +91,10 @@ class CoupledProx:
         return None
 
     def _check_convexity(self, move: Array, change: Array, gradient: Array) -> None:
-        is_long = _norm(move) > NOTICEABLE * _norm(self._z)
+        is_long = SERIAL.norm(move) > NOTICEABLE * SERIAL.norm(self._z)
         # A gradient near zero still has the rounding of the terms that cancel in it.
-        size = _norm(gradient) + self._first_size / 100
-        if is_long and inner(move, change) < -NOTICEABLE * _norm(move) * size:
+        size = SERIAL.norm(gradient) + self._first_size / 100
+        if is_long and inner(move, change) < -NOTICEABLE * SERIAL.norm(move) * size:
             raise self._oracle.not_convex()
 
     def __call__(self, a: Array, t: Values) -> Array:
@@ -116,15 +113,15 @@ class CoupledProx:
             z = self._z
             slope = gradient + (z - a) / t
             # The problem is strongly convex, so this bounds the error.
-            error = _norm(t * slope)
-            size = _norm(z) + _norm(a)
+            error = SERIAL.norm(t * slope)
+            size = SERIAL.norm(z) + SERIAL.norm(a)
             is_close = error <= math.sqrt(precision) * size
             best, waited = (error, 0) if 2 * error < best else (best, waited + 1)
             if error <= _ROUNDINGS * precision * size or (is_close and waited > _PATIENCE):
                 return z
             found = self._search(self._direction(slope, t, pairs), slope, a, t)
             move = self._z - z
-            if found is not None and _norm(move) > precision * _norm(z):
+            if found is not None and SERIAL.norm(move) > precision * SERIAL.norm(z):
                 change = found - gradient
                 self._check_convexity(move, change, found)
                 if inner(move, change) >= 0:
@@ -151,5 +148,6 @@ class CoupledProx:
         At a kink they do too, but a far longer move then changes it no further.
         """
         nudge = 100 * self._oracle.precision * np.cos(np.arange(slope.size)) * self._z
-        near, far = (_norm(self._oracle.gradient(self._z + k * nudge) - gradient) for k in (1, 1e3))
-        return _norm(slope) <= near < far / 100
+        changes = (self._oracle.gradient(self._z + k * nudge) - gradient for k in (1, 1e3))
+        near, far = map(SERIAL.norm, changes)
+        return SERIAL.norm(slope) <= near < far / 100

@@ -128,9 +128,8 @@ def _by_differences(f: Function, a: Array, t: Values, z: Array) -> Derivative:
 
     diagonal = change(np.ones(size))
     probe = 1.5 + np.cos(2.4 * np.arange(size))
-    if (f.separable and not is_complex(a)) or np.abs(
-        change(probe) - diagonal * probe
-    ).max() < noise:
+    is_entrywise = f.separable and not is_complex(a)
+    if is_entrywise or np.abs(change(probe) - diagonal * probe).max() < noise:
         return Derivative(snapped(diagonal), [])
     if f.opaque and size > _LARGEST_OPAQUE:
         raise LinAlgError
@@ -146,7 +145,7 @@ def _by_differences(f: Function, a: Array, t: Values, z: Array) -> Derivative:
 
 def is_too_coupled(f: Function, size: int) -> bool:
     """Say whether it is known beforehand that `derivative_of` will give up."""
-    return f.is_known_by_gradient and not f.separable and size > _LARGEST_OPAQUE
+    return f.has_coupled_gradient and size > _LARGEST_OPAQUE
 
 
 def has_formula(f: Function) -> bool:
