@@ -21,7 +21,7 @@ from .._model.formulation import Formulation, InputSpec
 from .._model.model import Model
 from .._model.problem import Problem, pose, spec_of_step
 from .._model.rewrites.quadratic_term import QuadraticTerm, quadratic_term
-from .._model.rewrites.units import are_alike, in_like_units
+from .._model.rewrites.units import in_like_units
 from .._model.rewrites.wild_values import Clipping
 from . import costs
 from .effort import SMALL_SIZE
@@ -172,8 +172,7 @@ class Minimizer:
             block.find_range()
         remarks: tuple[str, ...] = ()
         scalable = form.on_numpy and layout.space.alone
-        scalable = scalable and not _has_like_columns(form)
-        if scalable and (units := in_like_units(summands, spec.dtype)):
+        if scalable and (units := in_like_units(form, summands)):
             form = self._formulated(spec, units.summands)
             remarks = ("Some columns or rows are in other units than the rest, and are scaled.",)
             if (columns := units.columns) is not None:
@@ -263,12 +262,6 @@ class Minimizer:
         status: Status = "fixed_budget" if self._options.fixed_budget else "max_iterations"
         self._solver.advice = advice(status, self._options)
         return replace(result, converged=False, status=status, error_bound=None)
-
-
-def _has_like_columns(form: Formulation) -> bool:
-    """Say whether a sum of squares is known to weigh all entries of ``x`` alike."""
-    grams = [block.map.gram for block in form.blocks]
-    return any(are_alike(np.sqrt(gram.diagonal())) for gram in grams if gram)
 
 
 def _is_firm(term: QuadraticTerm, general: Problem) -> bool:

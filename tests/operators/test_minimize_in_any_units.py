@@ -99,6 +99,26 @@ def test_a_large_matrix_free_operator_with_columns_in_other_units(unit, g, rng):
     assert norm(result.x - expected / units) < 1e-3 * norm(expected / units)
 
 
+def test_rows_in_other_units_beside_a_periodic_blur(rng):
+    # The answer is made first, and then data for which it meets the conditions of optimality.
+    size = 4096
+    spectrum = 0.2 + np.cos(np.pi * np.fft.rfftfreq(size)) ** 2
+
+    def filtered(x, power=1):
+        return np.fft.irfft(spectrum**power * np.fft.rfft(x))
+
+    rows = rng.standard_normal((20, size)) / 64
+    expected = rng.standard_normal(size)
+    signs = np.sign(expected)
+    data = filtered(expected) + filtered(rows.T @ rng.uniform(1, 2, 20) + 0.01 * signs, -1)
+    scaled = 10 ** rng.uniform(-5, 5, (20, 1)) * rows
+    blur = pylops.FunctionOperator(filtered, filtered, size, size)
+    limits = CompositeProx(pp.Box(upper=scaled @ expected), scaled)
+    result = (limits + pp.L2(blur, data) + pp.L1(0.01)).minimize(niter=500)
+    assert result.converged
+    assert norm(result.x - expected) <= 1e-3 * norm(expected)
+
+
 def test_the_noise_of_an_fft_is_not_taken_for_a_weak_column(rng):
     blur = pylops.signalprocessing.Convolve1D(3000, np.hanning(41), offset=20, method="fft")
     A = pylops.Restriction(3000, np.arange(0, 2000, 50)) @ opaque(blur)

@@ -13,11 +13,13 @@ from ..._backends.arrays import Array, DType, complex_dtype, is_complex
 from ..._backends.space import SERIAL
 from ..._backends.transfer import to_numpy
 from ..arrangement import Summand
+from ..formulation import Formulation
 from ..functions.calculus import Stretched
 from ..functions.parts import PenaltyKind
 from ..linear.algebra import compose
 from ..linear.diagonal import Diagonal
-from ..linear.nodes import Slice, Stored
+from ..linear.gram import Gram
+from ..linear.nodes import Node, Slice, Stored
 from ..linear.probing import Probes
 
 
@@ -167,8 +169,8 @@ def _is_far(ratios: Array, factor: float) -> Array:
     return (ratios > factor) | (ratios * factor < 1)
 
 
-def are_alike(lengths: Array) -> bool:
-    """Say whether columns of these lengths need no scaling."""
+def _has_like_columns(gram: Gram) -> bool:
+    lengths = np.sqrt(gram.diagonal())
     return not _is_far(lengths / _median(lengths), _FITTED.far).any()
 
 
@@ -238,26 +240,41 @@ def _column_ratios(summands: list[Summand], lengths: list[_Lengths]) -> Array:
     return ratios / _median(ratios)
 
 
-def _looks_uniform(summands: list[Summand], dtype: DType) -> bool:
+def _rows_of_each(
+    summands: list[Summand], lengths: list[_Lengths], columns: Array, kept: list[Node]
+) -> list[Array | None]:
+    return [
+        None if any(summand.node is node for node in kept) else _row_factors(summand, own, columns)
+        for summand, own in zip(summands, lengths, strict=True)
+    ]
+
+
+def _looks_uniform(summands: list[Summand], dtype: DType, kept: list[Node]) -> bool:
     """Test with a few products whether there is nothing to scale."""
     lengths = [_Lengths(summand, dtype, is_thorough=False) for summand in summands]
     ones = np.ones(summands[0].node.shape[1])
-    if any(
-        _row_factors(s, own, ones) is not None for s, own in zip(summands, lengths, strict=True)
-    ):
+    if any(factors is not None for factors in _rows_of_each(summands, lengths, ones, kept)):
         return False
+    if kept:
+        return True
     return _factors(_column_lengths(summands, lengths, ones, level_rows=False)) is None
 
 
-def in_like_units(summands: list[Summand], dtype: DType) -> Units | None:
-    """Return the summands with rows and columns of like norms, or None if they have those."""
-    if _looks_uniform(summands, dtype):
+def in_like_units(form: Formulation, summands: list[Summand]) -> Units | None:
+    """Return the `summands` of `form` with rows and columns of like norms, or None if they are so.
+
+    If the spectrum of a sum of squares shows like columns, any scaling of it would only lose that
+    spectrum. So it is kept as it is, and only the rows of the other terms are scaled.
+    """
+    dtype = form.spec.dtype
+    grams = zip(form.in_blocks, (block.map.gram for block in form.blocks), strict=True)
+    kept = [summand.node for summand, gram in grams if gram and _has_like_columns(gram)]
+    if _looks_uniform(summands, dtype, kept):
         return None
     lengths = [_Lengths(summand, dtype, is_thorough=True) for summand in summands]
-    ratios = _column_ratios(summands, lengths)
-    columns = _factors(ratios)
-    units = np.ones(ratios.size) if columns is None else columns
-    rows = [_row_factors(s, own, units) for s, own in zip(summands, lengths, strict=True)]
+    columns = None if kept else _factors(_column_ratios(summands, lengths))
+    units = np.ones(summands[0].node.shape[1]) if columns is None else columns
+    rows = _rows_of_each(summands, lengths, units, kept)
     if columns is None and all(factors is None for factors in rows):
         return None
     return Units([_scaled(s, own, columns) for s, own in zip(summands, rows, strict=True)], columns)

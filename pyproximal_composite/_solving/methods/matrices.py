@@ -5,7 +5,8 @@ import math
 import numpy as np
 import scipy.sparse as sp
 
-from ..._backends.arrays import Array, Matrix, columns_of, inner, is_complex
+from ..._backends.arrays import Array, Matrix, columns_of, is_complex
+from ..._backends.space import SERIAL
 from ..._model.formulation import Block
 from ..._model.linear.map import LinearMap
 from .base import require
@@ -15,9 +16,7 @@ READABLE_ENTRIES = 2**23
 #: Beyond this size the factor of a grid with several axes is not worth even estimating.
 _LARGEST_GRID = 2**18
 
-
-def length(a: Array) -> float:
-    return math.sqrt(inner(a, a))
+length = SERIAL.norm
 
 
 def real_view(a: Array) -> Array:
