@@ -1,4 +1,4 @@
-"""`minimize` on reconstructions: its time beside a tuned `PrimalDual`, and its products."""
+"""`minimize` on reconstructions: its time beside tuned peers, and its products."""
 
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -6,7 +6,7 @@ from dataclasses import replace
 
 from ..measure import duration, peak_memory
 from ..whole.counting import Counter
-from ..whole.primal_dual import primal_dual
+from ..whole.peers import peers_for
 from ..whole.problem import Problem
 from ..whole.race import Race, chosen, race, row, spread, table
 from ..whole.reconstructions import NOISE_BALLS, PROBLEMS
@@ -17,17 +17,17 @@ _LARGE = "motion blur, light"
 
 def _race(problem: Problem) -> Race:
     truth = reference(problem)
-    return race(problem, primal_dual(problem, truth), truth, problem.key)
+    return race(problem, peers_for(problem, truth), truth, problem.key)
 
 
 def pictures(words: Sequence[str] = (), side: int = 128) -> Iterator[str]:
     races = ((title, _race(build(side))) for title, build in chosen(PROBLEMS, words))
-    yield from table(races, faster=True)
+    yield from table(races)
 
 
 def large(side: int = 512) -> Iterator[str]:
     problem = PROBLEMS[_LARGE](side)
-    yield row(f"{_LARGE}, {side}²", _race(problem), faster=True)
+    yield row(f"{_LARGE}, {side}²", _race(problem))
     peak = peak_memory(lambda: problem.statement().minimize())[1]
     yield f"its peak memory is {peak / (8 * sum(problem.A.shape)):.1f} times x and the data"
 

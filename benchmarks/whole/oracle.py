@@ -14,6 +14,7 @@ from .cache import remembered
 from .reference import Reference
 
 PROMISE = 1e-3
+_DIVERGED = 1e4
 
 
 class _Stop(Exception):
@@ -41,7 +42,7 @@ class Peer:
 
         def watch(x: np.ndarray) -> None:
             errors.append(truth.error(x))
-            if not PROMISE < errors[-1] < np.inf:
+            if not PROMISE < errors[-1] < _DIVERGED:
                 raise _Stop
 
         with suppress(_Stop):

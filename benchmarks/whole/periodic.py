@@ -12,17 +12,10 @@ from skimage import data as pictures
 from skimage.transform import resize
 
 from ..problems import photograph
-from .fft_admm import fft_admm
+from .fft_admm import fft_admm, sampled_admm, transfer
 from .oracle import Peer
 from .problem import Problem
 from .reconstructions import KERNELS, coil_picture, k_space_samples, noise, one_coil
-
-
-def transfer(kernel: np.ndarray, dims: tuple[int, ...], dtype: Any) -> np.ndarray:
-    """Return the spectrum of a centred kernel, on the grid of its first axes."""
-    padded = np.zeros(dims[: kernel.ndim], dtype)
-    padded[tuple(map(slice, kernel.shape))] = kernel / kernel.sum()
-    return fft.rfftn(np.roll(padded, [-(n // 2) for n in kernel.shape], range(kernel.ndim)))
 
 
 def periodic_blur(kernel: np.ndarray, dims: tuple[int, ...], dtype: Any = float) -> Any:
@@ -63,16 +56,11 @@ def undersampling(weight: float, side: int, single: bool) -> tuple[Problem, Peer
     kept, A = k_space_samples(side), one_coil(side)
     data = A @ coil_picture(side).ravel() + 0.01 * noise(2 * kept.size).view(complex)
     data = data.astype(np.complex64)
-    problem = Problem(A, data.astype(complex), (side, side), weight)
+    problem = Problem(A, data.astype(complex), (side, side), weight, samples=kept)
     if single:
         problem = replace(problem, A=one_coil(side, np.complex64), data=data)
 
-    def spectra() -> tuple[np.ndarray, np.ndarray]:
-        mask, filled = np.zeros(side**2, np.float32), np.zeros(side**2, np.complex64)
-        mask[kept], filled[kept] = 1, side * problem.data
-        return mask.reshape(side, side), filled.reshape(side, side)
-
-    return problem, fft_admm(spectra, problem.dims, weight, is_complex=True)
+    return problem, sampled_admm(problem)
 
 
 #: Each takes the side of the picture, and whether the data and the operator are single.

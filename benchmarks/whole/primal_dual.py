@@ -1,6 +1,5 @@
 """The general peer: PyProximal's `PrimalDual` on the operator stacked on the gradient."""
 
-from functools import cache
 from typing import Any
 
 import numpy as np
@@ -35,26 +34,16 @@ class _Stack(_Free):
 
 
 def primal_dual(problem: Problem, truth: Reference) -> Peer:
-    """Its steps are the primal one, and the gradient's share of the dual one over the misfit's.
-
-    It is given the norm of the operator for nothing.
-    """
+    """Its steps are the primal one, and the gradient's share of the dual one over the misfit's."""
     A = problem.A
-
-    @cache
-    def norm() -> float:
-        x = np.random.default_rng(0).standard_normal(A.shape[1])
-        for _ in range(40):
-            x = A.rmatvec(A.matvec(x / np.linalg.norm(x)))
-        return float(np.linalg.norm(x)) ** 0.5
 
     def run(steps: tuple[float, ...], niter: int, callback: Any) -> np.ndarray:
         tau, odds = steps
-        gain = norm() * (odds / 8) ** 0.5
+        gain = problem.norm * (odds / 8) ** 0.5
         G = pylops.Gradient(problem.dims, 1 / gain, kind="forward", dtype=A.dtype)
         g = _Free() if problem.lower is None else pp.Box(problem.lower)
         f = _Stack(problem, problem.weight / gain)
-        mu = 0.98 / (tau * norm() ** 2 * (1 + odds))
+        mu = 0.98 / (tau * problem.norm**2 * (1 + odds))
         start = np.zeros(A.shape[1], A.dtype)
         return PrimalDual(
             g, f, pylops.VStack([A, G]), start, tau, mu, niter=niter, callback=callback

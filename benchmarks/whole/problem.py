@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pyproximal as pp
@@ -10,6 +10,13 @@ import pyproximal as pp
 from pyproximal_composite import Poisson, SumCompositeProx, TotalVariation
 
 from .cache import digest
+
+
+class Blur(NamedTuple):
+    """A convolution with a black border, of whose output these pixels are `kept`."""
+
+    kernel: np.ndarray
+    kept: tuple[slice, slice] = np.s_[:, :]
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +38,9 @@ class Problem:
     #: What the data were made from, and the standard deviation of their noise if it is Gaussian.
     truth: np.ndarray | None = None
     noise: float | None = None
+    #: Only a specialist is told what `A` is: a blur, or these samples of an FFT.
+    blur: Blur | None = None
+    samples: np.ndarray | None = None
 
     def prior(self) -> TotalVariation:
         return TotalVariation(
@@ -51,6 +61,14 @@ class Problem:
             "ball": lambda: pp.EuclideanBall(self.data, self.radius),
         }[self.misfit]()
         return SumCompositeProx(self.prior(), misfit, self.A, **options)
+
+    @cached_property
+    def norm(self) -> float:
+        """The norm of `A`, which a peer is given for nothing."""
+        x = np.random.default_rng(0).standard_normal(self.A.shape[1])
+        for _ in range(40):
+            x = self.A.rmatvec(self.A.matvec(x / np.linalg.norm(x)))
+        return float(np.linalg.norm(x)) ** 0.5
 
     def dual_step(self, v: np.ndarray, step: float) -> np.ndarray:
         """Return the prox of the misfit's conjugate, with no help from the package."""

@@ -1,5 +1,6 @@
-"""Our default call beside a tuned peer, as a row of a table."""
+"""Our default call beside tuned peers, as a row of a table."""
 
+from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import NamedTuple, TypeVar
 
@@ -11,6 +12,10 @@ from .problem import Problem
 from .reference import Reference
 
 T = TypeVar("T")
+HEADER = (
+    "| Problem | Times faster | Fastest peer | Our time | Iterations: ours, the peer's | Our error "
+    "| Times faster than the others |"
+)
 
 
 def chosen(rows: Mapping[str, T], words: Sequence[str]) -> Iterator[tuple[str, T]]:
@@ -20,63 +25,71 @@ def chosen(rows: Mapping[str, T], words: Sequence[str]) -> Iterator[tuple[str, T
             yield title, row
 
 
-class Race(NamedTuple):
-    #: Our time over the peer's.
+class Rival(NamedTuple):
+    name: str
+    #: Its time over ours. That is a lower bound if it has not `reached` the promised error.
     ratio: float
+    niter: int
+    reached: bool
+
+    def __str__(self) -> str:
+        return f"{'' if self.reached else 'over '}{self.ratio:.2g}"
+
+
+class Race(NamedTuple):
+    #: The fastest that has reached the error comes first.
+    rivals: list[Rival]
     seconds: float
     niter: int
     error: float
     status: str
-    peer_niter: int
-    peer_reached: bool
 
 
-def race(problem: Problem, peer: Peer, truth: Reference, key: str, rounds: int = 2) -> Race:
-    """Time both in turns, after a call of each that compiles. Ours reads the problem each time."""
+def race(problem: Problem, peers: list[Peer], truth: Reference, key: str, rounds: int = 2) -> Race:
+    """Time all in turns, after a call of each that compiles. Ours reads the problem each time."""
 
     def ours():
         return problem.statement().minimize()
 
-    theirs, outcome = peer.tuned(key, truth)
+    calls, outcomes = zip(*(peer.tuned(key, truth) for peer in peers), strict=True)
     result = ours()
-    times = in_turns([ours, theirs], budget=1.0, least=rounds)
-    return Race(
-        float(np.median(times[:, 0] / times[:, 1])),
-        float(np.median(times[:, 0])),
-        result.niter,
-        truth.error(result.x),
-        result.status,
-        outcome.niter,
-        outcome.error <= PROMISE,
-    )
+    times = in_turns([ours, *calls], budget=1.0, least=rounds)
+    ratios = np.median(times[:, 1:] / times[:, :1], axis=0)
+    rivals = [
+        Rival(peer.name, float(ratio), outcome.niter, outcome.error <= PROMISE)
+        for peer, ratio, outcome in zip(peers, ratios, outcomes, strict=True)
+    ]
+    rivals.sort(key=lambda rival: (not rival.reached, rival.ratio))
+    seconds = float(np.median(times[:, 0]))
+    return Race(rivals, seconds, result.niter, truth.error(result.x), result.status)
 
 
 def spread(values: Sequence[float], form: str) -> str:
     return f"median {np.median(values):{form}}, from {min(values):{form}} to {max(values):{form}}"
 
 
-def row(title: str, race: Race, faster: bool) -> str:
-    """Describe a race. Its ratio is the peer's time over ours if `faster`."""
-    bound = "" if race.peer_reached else "over " if faster else "under "
+def row(title: str, race: Race) -> str:
+    best, *others = race.rivals
     status = "" if race.status == "converged" else f" ({race.status})"
     return (
-        f"| {title} | {bound}{1 / race.ratio if faster else race.ratio:.2f} "
-        f"| {duration(race.seconds)} | {race.niter}, {race.peer_niter} | {race.error:.1e}{status} |"
+        f"| {title} | {best} | {best.name} | {duration(race.seconds)} | {race.niter}, {best.niter} "
+        f"| {race.error:.0e}{status} | {', '.join(f'{r.name} {r}' for r in others)} |"
     )
 
 
-def header(faster: bool) -> str:
-    label = "Times faster" if faster else "Times the peer's time"
-    return f"| Problem | {label} | Our time | Iterations: ours, the peer's | Our error |"
-
-
-def table(races: Iterable[tuple[str, Race]], faster: bool) -> Iterator[str]:
+def table(races: Iterable[tuple[str, Race]]) -> Iterator[str]:
     """Yield the rows as they are run, and then a summary."""
-    yield header(faster)
+    yield HEADER
     done = []
+    ratios = defaultdict(list)
     for title, each in races:
         done.append(each)
-        yield row(title, each, faster)
+        ratios["the fastest peer"].append(each.rivals[0].ratio)
+        for rival in each.rivals:
+            ratios[rival.name].append(rival.ratio)
+        yield row(title, each)
+    for name, values in ratios.items():
+        wins = sum(value > 1 for value in values)
+        yield f"times faster than {name}: {spread(values, '.2g')}; {wins} wins in {len(values)}"
     if done:
-        yield f"ratio: {spread([1 / r.ratio if faster else r.ratio for r in done], '.2f')}"
         yield f"our error: {spread([r.error for r in done], '.1e')}"

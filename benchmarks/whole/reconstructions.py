@@ -15,7 +15,7 @@ from skimage.data import shepp_logan_phantom
 from skimage.transform import resize
 
 from ..problems import photograph
-from .problem import Problem
+from .problem import Blur, Problem
 
 
 def noise(size: int) -> np.ndarray:
@@ -83,7 +83,8 @@ def _least_squares(A: Any, x: np.ndarray, level: float, weight: float) -> Proble
 
 
 def _deblurring(blur: str, picture: str, level: float, weight: float, side: int) -> Problem:
-    return _least_squares(_blur(side, KERNELS[blur]), photograph(picture, side, 0), level, weight)
+    A, x = _blur(side, KERNELS[blur]), photograph(picture, side, 0)
+    return replace(_least_squares(A, x, level, weight), blur=Blur(KERNELS[blur]))
 
 
 def _tomography(angles: np.ndarray, weight: float, side: int) -> Problem:
@@ -93,7 +94,8 @@ def _tomography(angles: np.ndarray, weight: float, side: int) -> Problem:
 
 
 def _mri(weight: float, side: int) -> Problem:
-    return _least_squares(one_coil(side), coil_picture(side), 0.01, weight)
+    problem = _least_squares(one_coil(side), coil_picture(side), 0.01, weight)
+    return replace(problem, samples=k_space_samples(side))
 
 
 def _four_coils(weight: float, side: int) -> Problem:
@@ -110,9 +112,10 @@ def _four_coils(weight: float, side: int) -> Problem:
 
 
 def _super_resolution(weight: float, side: int) -> Problem:
-    kept = np.arange(side**2).reshape(side, side)[1::3, 1::3].ravel()
-    A = pylops.Restriction(side**2, kept) @ _blur(side, _gaussian(1.2))
-    return _least_squares(A, photograph("chelsea", side, 0), 0.005, weight)
+    blur = Blur(_gaussian(1.2), np.s_[1::3, 1::3])
+    kept = np.arange(side**2).reshape(side, side)[blur.kept].ravel()
+    A = pylops.Restriction(side**2, kept) @ _blur(side, blur.kernel)
+    return replace(_least_squares(A, photograph("chelsea", side, 0), 0.005, weight), blur=blur)
 
 
 def _seismic(weight: float, side: int) -> Problem:
@@ -130,19 +133,21 @@ def _seismic(weight: float, side: int) -> Problem:
 
 
 def _photon_counts(weight: float, side: int) -> Problem:
-    A = _blur(side, _gaussian(1.5))
+    blur = Blur(_gaussian(1.5))
+    A = _blur(side, blur.kernel)
     x = 100 * photograph("camera", side, 0) + 1
     counts = np.random.default_rng(0).poisson(A @ x.ravel())
-    return Problem(A, counts, x.shape, weight, "Poisson", lower=0.0, truth=x)
+    return Problem(A, counts, x.shape, weight, "Poisson", lower=0.0, truth=x, blur=blur)
 
 
 def _outliers(weight: float, side: int) -> Problem:
-    A = _blur(side, _gaussian(1.5))
+    blur = Blur(_gaussian(1.5))
+    A = _blur(side, blur.kernel)
     x = photograph("coins", side, 0)
     data = A @ x.ravel() + 0.005 * noise(side**2)
     rng = np.random.default_rng(1)
     data = np.where(rng.random(data.size) < 0.2, rng.random(data.size), data)
-    return Problem(A, data, x.shape, weight, "absolute", truth=x)
+    return Problem(A, data, x.shape, weight, "absolute", truth=x, blur=blur)
 
 
 def _noise_ball(blur: str, picture: str, level: float, radius: float, side: int) -> Problem:
