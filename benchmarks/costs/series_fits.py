@@ -67,6 +67,7 @@ def run(sizes: tuple[int, ...] = (1000, 10_000, 100_000)) -> Iterator[str]:
                 result, seconds = clock(ours)
                 ratios.append(seconds / theirs)
             problem.variables()[0].value = result.x
+            # Clarabel's monotone fit is slightly infeasible, and can undercut the least value.
             excess = problem.objective.value / least - 1
             yield (
                 f"{n}, {title}: {np.median(ratios):.1f} times Clarabel, {duration(seconds)}, "
