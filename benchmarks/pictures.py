@@ -19,6 +19,7 @@ from pyproximal_composite import CompositeProx, TotalGeneralizedVariation, Total
 
 from .peers import Budget, Case, Ladder, Tuned, distance_to
 from .problems import photograph, volume
+from .whole.fft_admm import fft_admm
 
 
 class _Data(pp.ProxOperator):
@@ -258,8 +259,14 @@ def deblurring(factor: int) -> Case:
     def inner(count: float, niter: int, callback: Any) -> np.ndarray:
         return fista(pp.TV(clean.shape, weight, niter=int(count), rtol=0), niter, callback)
 
+    def spectra() -> tuple[np.ndarray, np.ndarray]:
+        gain = Deconvolve.spectrum.astype(np.float32)
+        return gain**2, gain * fft.rfft2(d.reshape(clean.shape).astype(np.float32))
+
+    admm = fft_admm(spectra, clean.shape, weight, is_complex=False)
     least = cost(ours(400))
     peers = [
+        Tuned("ADMM with an FFT solve", lambda step, *rest: admm.run((step,), *rest), *admm.first),
         Tuned("PyProximal's PrimalDual", primal_dual, 0.75),
         Tuned(
             "PrimalDual with an FFT prox", _primal_dual(Deconvolve(d, blur(d)), f, G, 8, 1).run, 1
@@ -269,7 +276,7 @@ def deblurring(factor: int) -> Case:
     return Case(
         "Deblurring, 60 steps of FISTA, 128²",
         ours,
-        lambda x: cost(x) / least - 1,
+        lambda x: cost(np.ravel(x).astype(float)) / least - 1,
         peers,
         curve=ours,
     )

@@ -33,7 +33,8 @@ def _sigpy(title: str, folder: Path) -> Iterator[str]:
         return
     problem = scans.k_space(folder, periodic=True)
     truth, given = reference(problem, _DOUBT), (*scans.coils(folder), problem.weight)
-    yield row(title, race(problem, [mri_peers.sigpy(*given)], truth, problem.key, 1))
+    peers = [mri_peers.sigpy(*given), fista(problem)]
+    yield row(title, race(problem, peers, truth, problem.key, 1))
     x, seconds = clock(lambda: mri_peers.sigpy_app(*given).run())
     yield f"SigPy's default call takes {duration(seconds)}, and its error is {truth.error(x):.1e}"
 

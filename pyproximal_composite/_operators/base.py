@@ -254,7 +254,7 @@ class Composite(ChoosesWeights):
         x0 : array, optional
             The start, which also gives the shape and the floating dtype of ``x``. By default the
             problem gives them, and the start is the last answer if `warm`, or else a rough fit.
-            A start that is far off, as zeros may be, can take ten times as long as that fit.
+            A start that is far off, as zeros may be, can take far longer than that fit.
         rtol, atol, niter, callback, show : optional
             Options for this call only, in place of those of the operator.
 
