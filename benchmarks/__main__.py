@@ -5,12 +5,11 @@ import os
 import time
 from pathlib import Path
 
+from . import ONE_THREAD
+
 
 def main() -> None:
-    # The libraries read these when they are imported.
-    os.environ.update(
-        {f"{k}_NUM_THREADS": "1" for k in ("NUMBA", "OMP", "OPENBLAS", "MKL", "RAYON")}
-    )
+    os.environ.update(ONE_THREAD)
     from . import table
 
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)

@@ -13,6 +13,8 @@ from multiprocessing.connection import Connection
 from pathlib import Path
 from typing import Any
 
+from . import ONE_THREAD
+
 _HERE = Path(__file__).parents[1]
 
 
@@ -78,9 +80,7 @@ class _Checkout:
 
 
 def main() -> None:
-    # The libraries read these when they are imported.
-    libraries = ("NUMBA", "OMP", "OPENBLAS", "MKL", "RAYON")
-    os.environ.update({f"{library}_NUM_THREADS": "1" for library in libraries})
+    os.environ.update(ONE_THREAD)
     import numpy as np
 
     from .measure import duration

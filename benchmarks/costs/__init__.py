@@ -2,6 +2,7 @@
 
 import os
 
-# The libraries read these when they are imported.
-for _library in ("NUMBA", "OMP", "OPENBLAS", "MKL", "RAYON"):
-    os.environ.setdefault(f"{_library}_NUM_THREADS", "1")
+from .. import ONE_THREAD
+
+# Some suites are also run on more threads, so the caller's choice stands.
+os.environ.update(ONE_THREAD | os.environ)
